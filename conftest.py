@@ -1,0 +1,55 @@
+"""Options and fixtures shared by the tests and the doctests."""
+
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+DTYPES = {"float32": torch.float32, "float64": torch.float64}
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="torch's default device during the tests")
+    parser.addoption("--dtype", choices=DTYPES, help="run the tests that take a dtype in this one only")
+
+
+def pytest_generate_tests(metafunc):
+    if "dtype" in metafunc.fixturenames:
+        names = [name for name in DTYPES if metafunc.config.getoption("--dtype") in (None, name)]
+        metafunc.parametrize("dtype", [DTYPES[name] for name in names], ids=names)
+
+
+@pytest.fixture(autouse=True)
+def _fresh_torch_state(request):
+    device = request.config.getoption("--device")
+    torch.manual_seed(0)
+    if device != "cpu":
+        torch.set_default_device(device)
+    yield
+    torch.set_default_device(None)
+    torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture
+def double():
+    """Make float64 torch's default, so that kernels hold their parameters in it."""
+    torch.set_default_dtype(torch.float64)
+
+
+@pytest.fixture
+def shared_data():
+    """Read a public data set by name. They are not ours to ship, so they lie beside the checkout."""
+    import pandas as pd
+
+    folder = Path(__file__).parent.parent / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the public data sets are not in ../shared/data")
+    return lambda name: pd.read_csv(folder / f"{name}.csv")

@@ -1,0 +1,159 @@
+"""Turning input into tensors, and rules on precision and memory that every layer shares."""
+
+import copy
+import functools
+import math
+import numbers
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrf.errors import MemoryLimitError
+
+MEMORY_LIMIT = 4 * 2**30
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+
+def as_real(value: Any, name: str) -> Tensor:
+    """A floating tensor. Float32 and float64 arrays keep their dtype; all else becomes float64, unrounded."""
+    if not isinstance(value, Tensor):
+        try:
+            if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+                value = torch.stack([as_real(item, name) for item in value])
+            else:
+                array = np.asarray(value)
+                if array.dtype.kind not in "fiub":
+                    raise TypeError(f"its entries have type {array.dtype}")
+                value = torch.from_numpy(
+                    array.astype(np.float32 if array.dtype == np.float32 else np.float64)
+                )
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise TypeError(f"{name} must be a tensor, an array or a list of real numbers: {error}") from None
+    if value.is_complex():
+        raise TypeError(f"{name} must be real, not {value.dtype}")
+    return value if value.dtype in (torch.float32, torch.float64) else value.to(precise_dtype(value.device))
+
+
+def as_points(value: Any, name: str = "x", dim: int | None = None, *, validate: bool = True) -> Tensor:
+    """Points as an `(n, d)` tensor. `validate=False` skips the check for NaN, which needs the host."""
+    points = as_real(value, name)
+    if points.dim() == 1 and (dim in (None, 1) or points.shape[0] == 0):
+        points = points.reshape(points.shape[0], dim or 1)
+    if points.dim() != 2 or points.shape[1] == 0 or dim not in (None, points.shape[1]):
+        wanted = f"(n, {dim}), for dimension {dim}" if dim else "(n, d)"
+        raise ValueError(f"{name} must have shape {wanted}; got {tuple(points.shape)}")
+    if validate:
+        require_finite(points, name)
+    return points
+
+
+def require_finite(values: Tensor, name: str) -> None:
+    """Refuse NaN and infinity, wherever the values can be read."""
+    if not readable(values) or math.isfinite(values.detach().sum()):
+        return
+    bad = (~torch.isfinite(values)).nonzero()
+    if len(bad):
+        raise ValueError(
+            f"{name} must be finite, but holds NaN or infinity at index {tuple(bad[0].tolist())}"
+        )
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """A whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}")
+    return int(value)
+
+
+def as_positive(value: Any, name: str) -> float:
+    """A finite number above zero."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real | Tensor):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    if not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be positive and finite, got {value}")
+    return float(value)
+
+
+def precise_dtype(device: torch.device | str) -> torch.dtype:
+    """The widest float that the device has."""
+    return torch.float32 if torch.device(device).type == "mps" else torch.float64
+
+
+def eager() -> bool:
+    """False under a compiler, a tracer or a `torch.func` transform, where caches and branches on data fail."""
+    return not (
+        torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._are_functorch_transforms_active()
+    )
+
+
+def readable(tensor: Tensor) -> bool:
+    """Whether Python may branch on this tensor's values."""
+    return eager() and not tensor.is_meta and not isinstance(tensor, torch._subclasses.FakeTensor)
+
+
+def full_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Run a function with autocast off, so that its matrix products keep their dtype."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        for device_type in ("cpu", "cuda", "mps"):
+            if torch.is_autocast_enabled(device_type):
+                with torch.autocast(device_type, enabled=False):
+                    return wrapped(*args, **kwargs)
+        return function(*args, **kwargs)
+
+    return wrapped
+
+
+def chunks(count: int, width: int, device: torch.device) -> Iterator[slice]:
+    """Slices of `range(count)` whose rows of `width` numbers fit a CPU's cache, or keep a GPU busy.
+
+    There is always one slice, so that an empty input gives an empty result of the right shape.
+    """
+    step = max(1, (2**19 if device.type == "cpu" else 2**25) // max(width, 1))
+    for start in range(0, max(count, 1), step):
+        yield slice(start, min(start + step, count))
+
+
+def require_memory(size: float, limit: float, what: str, remedy: str) -> None:
+    """Refuse work of `size` bytes that is past the limit."""
+    if size > limit:
+        raise MemoryLimitError(
+            f"{what} needs about {size / 2**30:.3g} GiB of memory, past the limit of {limit / 2**30:.3g} GiB; "
+            f"{remedy}, or raise memory_limit"
+        )
+
+
+def map_tensors(tree: T, function: Callable[[Tensor], Tensor]) -> T:
+    """A copy of nested containers and plain torchrf objects, with `function` applied to each tensor."""
+    seen: dict[int, Any] = {}
+
+    def visit(node: Any) -> Any:
+        if id(node) not in seen:
+            seen[id(node)] = rebuild(node)
+        return seen[id(node)]
+
+    def rebuild(node: Any) -> Any:
+        if isinstance(node, Tensor):
+            return function(node)
+        if type(node) in (list, tuple):
+            return type(node)(visit(item) for item in node)
+        if isinstance(node, tuple) and hasattr(node, "_make"):
+            return node._make(visit(item) for item in node)
+        if type(node) is dict:
+            return {key: visit(item) for key, item in node.items()}
+        ours = any(base.__module__.startswith("torchrf.") for base in type(node).__mro__)
+        if ours and not isinstance(node, torch.nn.Module):
+            clone = copy.copy(node)
+            vars(clone).update({key: visit(item) for key, item in vars(node).items()})
+            return clone
+        return node
+
+    return visit(tree)
