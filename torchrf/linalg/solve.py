@@ -1,0 +1,126 @@
+"""Preconditioned conjugate gradients, to a checked residual."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrf._tensors import as_count, as_positive, full_precision
+from torchrf.errors import ToleranceError
+from torchrf.linalg.matvec import Matvec, as_columns, as_matvec, dot, largest, ratio, with_adjoint
+
+
+class Solution(NamedTuple):
+    """The result of an iteration, the largest error over its columns, and the steps taken."""
+
+    value: Tensor
+    error: float
+    iterations: int
+
+
+@full_precision
+def conjugate_gradients(
+    matrix: Any,
+    rhs: Tensor,
+    *,
+    preconditioner: Matvec | None = None,
+    tol: float = 1e-8,
+    max_iterations: int = 1000,
+    callback: Callable[[float], object] | None = None,
+) -> Solution:
+    """Solve A x = b for a positive definite A, until ‖b − A x‖ ≤ tol ‖b‖ in every column.
+
+    The columns share each product with A and stop one by one. The residual is recomputed at the end,
+    since the recurrence's own drifts. Gradients reach b and whatever A depends on through one more solve;
+    no iteration is stored.
+
+    Args:
+        matrix: A, as a tensor, a `LinearOperator` or a function of `(..., n, k)` tensors.
+        rhs: b, of shape `(n,)` or `(..., n, k)`.
+        preconditioner: A function that applies an approximation of A⁻¹, such as `vecchia`'s result.
+        tol: The relative residual to reach.
+        max_iterations: The most steps to take.
+        callback: Called after each step with the largest relative residual.
+
+    Raises:
+        ToleranceError: If `tol` is not reached, or A is not positive definite.
+
+    Example:
+        >>> matrix = torch.tensor([[2.0, 1.0], [1.0, 2.0]])
+        >>> conjugate_gradients(matrix, torch.tensor([3.0, 3.0]), tol=1e-6).value
+        tensor([1., 1.])
+    """
+    matvec, columns = as_matvec(matrix, as_columns(rhs, "rhs"))
+    tol, limit = as_positive(tol, "tol"), as_count(max_iterations, "max_iterations")
+
+    def solve(right: Tensor) -> tuple[Solution, Tensor]:
+        scale = dot(right, right).sqrt().detach()
+        value, residual = torch.zeros_like(right), right
+        steps, previous = 0, math.inf
+        while True:
+            with torch.no_grad():
+                update, taken = _descend(
+                    matvec, residual, preconditioner, scale, tol, limit - steps, callback
+                )
+            value, steps = value + update, steps + taken
+            residual = right - matvec(value)
+            error = largest(ratio(dot(residual, residual).sqrt(), scale, scale > 0))
+            if error <= tol:
+                return Solution(value, error, steps), residual
+            if steps >= limit or not error < previous / 2:
+                raise stalled("conjugate gradients", error, tol, steps)
+            previous = error
+
+    solution, residual = solve(columns)
+    value = with_adjoint(solution.value, residual, lambda gradient: solve(gradient)[0].value)
+    return solution._replace(value=value[..., 0] if rhs.dim() == 1 else value)
+
+
+def _descend(
+    matvec: Matvec,
+    residual: Tensor,
+    preconditioner: Matvec | None,
+    scale: Tensor,
+    tol: float,
+    limit: int,
+    callback: Callable[[float], object] | None,
+) -> tuple[Tensor, int]:
+    value, direction = torch.zeros_like(residual), torch.zeros_like(residual)
+    energy = torch.ones_like(scale)
+    live = dot(residual, residual).sqrt() > tol / 2 * scale
+    for step in range(limit):
+        if not live.any():
+            return value, step
+        smoothed = preconditioner(residual) if preconditioner else residual
+        previous, energy = energy, dot(residual, smoothed)
+        direction = torch.addcmul(smoothed, ratio(energy, previous, live), direction)
+        image = matvec(direction)
+        curvature = dot(direction, image)
+        require_positive(curvature, live)
+        length = ratio(energy, curvature, live)
+        value = torch.addcmul(value, length, direction)
+        residual = torch.addcmul(residual, length, image, value=-1)
+        error = ratio(dot(residual, residual).sqrt(), scale, scale > 0)
+        live = error > tol / 2
+        if callback:
+            callback(largest(error))
+    return value, limit
+
+
+def require_positive(curvature: Tensor, live: Tensor) -> None:
+    """Refuse a matrix that has shown a direction without positive curvature."""
+    if (live & ~(curvature > 0)).any():
+        raise ToleranceError(
+            "the matrix is not positive definite to working precision, so the error cannot be brought "
+            "down; check the kernel, use float64, or add noise to the diagonal"
+        )
+
+
+def stalled(method: str, error: float, tol: float, steps: int) -> ToleranceError:
+    """The refusal of an iteration that did not converge."""
+    return ToleranceError(
+        f"{method} reached an error of {error:.2g} in {steps} iterations, short of {tol:.2g}; "
+        "raise tol or max_iterations, precondition with more neighbors, or use float64"
+    )
