@@ -11,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torchrf._tensors import as_count, as_points, chunks, eager, full_precision, readable
 from torchrf.linalg.neighbors import neighbor_table
+from torchrf.linalg.solve import not_positive_definite
 
 Entries = Callable[[Tensor, Tensor], Tensor]
 
@@ -68,6 +69,23 @@ class InverseCholesky:
                 self._transposed = order // width, starts, order
         rows, starts, order = self._transposed
         return _sparse_product(rows, starts, self.weights.flatten(-2).index_select(-1, order), vectors)
+
+
+class DenseInverseCholesky:
+    """The exact G = L⁻¹, for a matrix that is small and too smooth for neighbours to screen."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.factor, failed = torch.linalg.cholesky_ex(matrix)
+        if readable(failed) and failed.any():
+            raise not_positive_definite()
+
+    def matmul(self, vectors: Tensor) -> Tensor:
+        """G v."""
+        return torch.linalg.solve_triangular(self.factor, vectors, upper=False)
+
+    def rmatmul(self, vectors: Tensor) -> Tensor:
+        """Gᵀ v."""
+        return torch.linalg.solve_triangular(self.factor.mT, vectors, upper=True)
 
 
 def vecchia(entries: Entries, points: Any, neighbors: int = 30) -> InverseCholesky:

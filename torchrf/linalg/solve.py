@@ -112,10 +112,15 @@ def _descend(
 def require_positive(curvature: Tensor, live: Tensor) -> None:
     """Refuse a matrix that has shown a direction without positive curvature."""
     if (live & ~(curvature > 0)).any():
-        raise ToleranceError(
-            "the matrix is not positive definite to working precision, so the error cannot be brought "
-            "down; check the kernel, use float64, or add noise to the diagonal"
-        )
+        raise not_positive_definite()
+
+
+def not_positive_definite() -> ToleranceError:
+    """The refusal of an indefinite matrix."""
+    return ToleranceError(
+        "the matrix is not positive definite to working precision, so its error stays above tol; "
+        "check the kernel, use float64, or raise tol"
+    )
 
 
 def stalled(method: str, error: float, tol: float, steps: int) -> ToleranceError:
