@@ -1,0 +1,251 @@
+"""The base of our GPyTorch kernels: a subclass holds parameters and says which `Covariance` they make."""
+
+import copy
+import inspect
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from gpytorch.constraints import Interval, Positive
+from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.priors import Prior
+from torch import Tensor, nn
+
+from torchrf._tensors import as_real, require_finite
+from torchrf.kernels.covariance import Covariance
+from torchrf.kernels.freezing import Freezer, freeze
+from torchrf.kernels.pairs import broadcast
+from torchrf.kernels.parameters import constraint_of, require_kernel
+from torchrf.operators import Functionals
+
+_COMMON_KEYWORDS = ("ard_num_dims", "batch_shape", "active_dims")
+_LENGTHSCALE_KEYWORDS = ("lengthscale_prior", "lengthscale_constraint")
+
+
+def positive_tensor(value: Any, name: str) -> Tensor:
+    tensor = as_real(value, name).detach()
+    if tensor.numel() == 0 or not bool(((tensor > 0) & tensor.isfinite()).all()):
+        raise ValueError(f"{name} must be positive and finite, got {tensor.tolist()}")
+    return tensor
+
+
+def assign(module: nn.Module, name: str, value: Tensor) -> None:
+    """Set a parameter from its natural value, which is rounded only once."""
+    raw, constraint = getattr(module, f"raw_{name}"), constraint_of(module, f"raw_{name}")
+    try:
+        value = value.to(raw.device).expand(raw.shape)
+    except RuntimeError:
+        raise ValueError(
+            f"{name} must broadcast to {tuple(raw.shape)}; got shape {tuple(value.shape)}"
+        ) from None
+    if constraint is not None:
+        natural, value = value, constraint.inverse_transform(value)
+        if not bool(value.isfinite().all()) or not constraint.check(natural):
+            raise ValueError(f"{name} must lie inside its constraint, {constraint}; got {natural.tolist()}")
+        # Torch's softplus is the identity above 20, and its inverse is not quite.
+        value = torch.where(constraint.transform(natural) == natural, natural, value)
+    module.initialize(**{f"raw_{name}": value.to(raw.dtype)})  # type: ignore[operator]
+
+
+class _Getter:
+    """A prior's closure that can be pickled."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __call__(self, module: nn.Module) -> Tensor:
+        return getattr(module, self.name)
+
+
+class _Setter(_Getter):
+    def __call__(self, module: nn.Module, value: Tensor) -> None:  # type: ignore[override]
+        setattr(module, self.name, value)
+
+
+class FreezableKernel(Kernel):
+    """A GPyTorch kernel that computes through the `Covariance` that its `_freeze` gives."""
+
+    def __init__(self, **kwargs: Any) -> None:
+        allowed = _COMMON_KEYWORDS + (_LENGTHSCALE_KEYWORDS if self.has_lengthscale else ())
+        for key in kwargs:
+            if key not in allowed:
+                own = [name for name in inspect.signature(type(self)).parameters if name != "kwargs"]
+                raise TypeError(f"{type(self).__name__} has no keyword {key!r}; it takes {[*own, *allowed]}")
+        if kwargs.get("batch_shape") is not None:
+            kwargs["batch_shape"] = torch.Size(kwargs["batch_shape"])
+        super().__init__(**kwargs)
+
+    def _freeze(self, freezer: Freezer) -> Covariance:
+        raise NotImplementedError
+
+    def _add_parameter(
+        self,
+        name: str,
+        value: Tensor,
+        event: tuple[int, ...],
+        prior: Prior | None,
+        constraint: Interval | None,
+    ) -> None:
+        """Register `raw_<name>`. The class must have a property `name`, with a setter."""
+        self.register_parameter(f"raw_{name}", nn.Parameter(torch.zeros((*self.batch_shape, *event))))
+        if constraint is not None:
+            self.register_constraint(f"raw_{name}", constraint)
+        if constraint is None or constraint.initial_value is None:
+            assign(self, name, value)
+        if prior is not None:
+            if not isinstance(prior, Prior):
+                raise TypeError(f"{name}_prior must be a gpytorch.priors.Prior, got {prior!r}")
+            self.register_prior(f"{name}_prior", prior, _Getter(name), _Setter(name))
+
+    def _add_positive(self, name: str, value: Any, prior: Prior | None, constraint: Interval | None) -> None:
+        constraint = Positive() if constraint is None else constraint
+        self._add_parameter(name, positive_tensor(value, name), (), prior, constraint)
+
+    def _set_parameter(self, name: str, value: Any) -> None:
+        raw, constraint = getattr(self, f"raw_{name}"), constraint_of(self, f"raw_{name}")
+        value = as_real(value, name).to(raw.device)
+        if isinstance(raw, nn.Parameter):
+            require_finite(value, name)
+            assign(self, name, value.detach())
+        else:
+            # In one of GPyTorch's random modules, the value keeps its history.
+            self.initialize(
+                **{f"raw_{name}": value if constraint is None else constraint.inverse_transform(value)}
+            )
+
+    def __call__(self, x1: Any, x2: Any = None, diag: bool = False, **params: Any) -> Any:
+        x1, x2 = as_real(x1, "x1"), None if x2 is None else as_real(x2, "x2")
+        if diag and x1.dim() <= len(self.batch_shape) + 1:
+            # GPyTorch would take a batch of n diagonals for a full matrix.
+            x1 = x1.unsqueeze(-1) if x1.dim() == 1 else x1
+            x1 = x1.expand(*broadcast(self.batch_shape, x1.shape[:-2]), -1, -1)
+        return super().__call__(x1, x2, diag=diag, **params)
+
+    def _frozen_for(self, x1: Tensor, x2: Tensor) -> Covariance:
+        dtype = torch.promote_types(x1.dtype, x2.dtype)
+        for parameter in self.parameters():
+            dtype = torch.promote_types(dtype, parameter.dtype)
+        return self._freeze(Freezer(dtype, x1.device))
+
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
+    ) -> Tensor:
+        covariance = self._frozen_for(x1, x2)
+        batch = broadcast(self.batch_shape, x1.shape[:-2], x2.shape[:-2])
+        if last_dim_is_batch:
+            x1, x2 = [x.expand(*batch, -1, -1).movedim(-1, 0).unsqueeze(-1) for x in (x1, x2)]
+        values = covariance._between(Functionals(x1), Functionals(x2), diag)
+        values = values.movedim(0, -3) if last_dim_is_batch else values.expand(*batch, -1, -1)
+        return values.squeeze(-1) if diag else values
+
+    def spectral_density(self, omega: Any) -> Tensor:
+        """S (*batch, n) at the angular frequencies (n, d), where K(τ) = ∫ S(ω) exp(iω·τ) dω."""
+        return spectral_density(self, omega)
+
+    def _rebatched(self, shape: torch.Size, change: Callable[[Tensor], Tensor], child: Callable) -> Self:
+        # GPyTorch's own versions also index the buffers, and ours (active_dims, anchors) have no batch axes.
+        kernel = copy.deepcopy(self)
+        for name, parameter in self.named_parameters(recurse=False):
+            getattr(kernel, name).data = change(parameter.data).clone()
+        for name, module in self.named_children():
+            if isinstance(module, Kernel) and module.batch_shape:
+                setattr(kernel, name, child(module.expand_batch(self.batch_shape)))
+        kernel.batch_shape = shape
+        return kernel
+
+    def __getitem__(self, index: Any) -> Self:
+        if not self.batch_shape:
+            return self
+        shape = torch.empty(self.batch_shape)[index].shape
+        return self._rebatched(shape, lambda data: data[index], lambda module: module[index])
+
+    def expand_batch(self, *sizes: Any) -> Self:
+        shape = torch.Size(sizes if isinstance(sizes[0], int) else sizes[0])
+        if shape == self.batch_shape:
+            return self
+        dims = len(self.batch_shape)
+        return self._rebatched(
+            shape,
+            lambda data: data.expand(shape + data.shape[dims:]),
+            lambda module: module.expand_batch(shape),
+        )
+
+
+class LengthscaleKernel(FreezableKernel):
+    """A kernel with a lengthscale that is set in the constructor: a number, or a list with one per axis."""
+
+    has_lengthscale = True
+
+    def __init__(self, lengthscale: Any, **kwargs: Any) -> None:
+        value = positive_tensor(lengthscale, "lengthscale")
+        if value.dim() > 0 and value.shape[-1] > 1:
+            if kwargs.get("ard_num_dims") not in (None, value.shape[-1]):
+                raise ValueError(
+                    f"lengthscale has {value.shape[-1]} entries, but ard_num_dims is {kwargs['ard_num_dims']}"
+                )
+            kwargs["ard_num_dims"] = value.shape[-1]
+        if value.dim() == 2 and value.shape[0] > 1 and kwargs.get("batch_shape"):
+            value = value.unsqueeze(-2)
+        if value.dim() > 2 and kwargs.get("batch_shape") is None:
+            kwargs["batch_shape"] = value.shape[:-2]
+        super().__init__(**kwargs)
+        # With the lengthscale left at its default, a constraint that excludes it or brings its own value wins.
+        constraint = self.raw_lengthscale_constraint
+        is_default = isinstance(lengthscale, float) and lengthscale == 1.0
+        fits = constraint.initial_value is None and bool(constraint.inverse_transform(value).isfinite().all())
+        if fits or not is_default:
+            assign(self, "lengthscale", value)
+
+    def _set_lengthscale(self, value: Any) -> None:
+        self._set_parameter("lengthscale", value)
+
+
+def scaled(kernel: Kernel, variance: Any, **kwargs: Any) -> ScaleKernel:
+    """variance · K, as a `gpytorch.kernels.ScaleKernel` whose output scale starts at `variance`.
+
+    Args:
+        kernel: any GPyTorch kernel.
+        variance: a positive number, or one for each member of a batch.
+        **kwargs: `outputscale_prior`, `outputscale_constraint` or `batch_shape`.
+
+    Examples:
+        >>> from torchrf.kernels import MaternKernel
+        >>> round(scaled(MaternKernel(), 4.0)(torch.zeros(1, 2), diag=True).item(), 5)
+        4.0
+    """
+    require_kernel(kernel)
+    for key in kwargs:
+        if key not in ("outputscale_prior", "outputscale_constraint", "batch_shape"):
+            raise TypeError(f"scaled has no keyword {key!r}; set it on the kernel")
+    value = positive_tensor(variance, "variance")
+    kwargs["batch_shape"] = torch.Size(kwargs.get("batch_shape", value.shape))
+    try:
+        torch.broadcast_shapes(kwargs["batch_shape"], kernel.batch_shape)
+    except RuntimeError:
+        shapes = f"{tuple(kernel.batch_shape)}; got {tuple(kwargs['batch_shape'])}"
+        raise ValueError(f"variance must broadcast against the kernel's batch_shape {shapes}") from None
+    result = ScaleKernel(kernel, **kwargs)
+    for parameter in list(kernel.parameters())[:1]:
+        result.raw_outputscale.data = result.raw_outputscale.data.to(parameter)
+    assign(result, "outputscale", value)
+    return result
+
+
+def spectral_density(kernel: Kernel, omega: Any) -> Tensor:
+    """The spectral density of a stationary kernel, ours or GPyTorch's: K(τ) = ∫ S(ω) exp(iω·τ) dω.
+
+    Args:
+        kernel: a stationary kernel whose spectrum has a density.
+        omega: angular frequencies (n, d).
+
+    Returns:
+        S, of shape (*batch, n), differentiable in the kernel's parameters.
+
+    Examples:
+        >>> from torchrf.kernels import MaternKernel
+        >>> round(spectral_density(MaternKernel(nu=0.5), [0.0]).item() * torch.pi, 5)
+        1.0
+    """
+    omega = as_real(omega, "omega")
+    require_finite(omega, "omega")
+    return freeze(kernel, dtype=omega.dtype, device=omega.device).spectral_density(omega)

@@ -1,0 +1,148 @@
+"""From a GPyTorch kernel, ours or theirs, to a `Covariance`."""
+
+import weakref
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from gpytorch import kernels
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
+from torch._subclasses import FakeTensor
+
+from torchrf._tensors import as_real
+from torchrf.kernels.composite import Product, Scaled, Selected, Sum
+from torchrf.kernels.covariance import Covariance
+from torchrf.kernels.linear import Constant, Linear
+from torchrf.kernels.matern_profile import MaternProfile
+from torchrf.kernels.opaque import Opaque
+from torchrf.kernels.parameters import event_shape, parameter_owners, require_kernel
+from torchrf.kernels.profile import Profile
+from torchrf.kernels.radial import Radial
+from torchrf.kernels.separable import Cosine, Periodic, SpectralMixture
+from torchrf.kernels.smooth import GaussianProfile, RationalProfile
+
+_known_dims: weakref.WeakKeyDictionary[Kernel, tuple[int, ...]] = weakref.WeakKeyDictionary()
+
+
+def freeze(
+    kernel: Kernel,
+    params: Mapping[str, Tensor] | None = None,
+    *,
+    dtype: torch.dtype = torch.float64,
+    device: torch.device | str | None = None,
+) -> Covariance:
+    """The kernel at its present parameters, as a plain object that does not change when it trains on.
+
+    Args:
+        kernel: any single-output GPyTorch kernel.
+        params: values (*batch, *event) in natural units that replace parameters, by full dotted name.
+        dtype: the least precision that the covariance computes in.
+        device: where its tensors go; by default they stay where they are.
+
+    Returns:
+        A callable `(a, b) -> (*batch, n1, n2)` on points or functionals. Gradients reach the kernel's
+        parameters and `params`.
+
+    Examples:
+        >>> from torchrf.kernels import MaternKernel
+        >>> covariance = freeze(MaternKernel(nu=0.5), {"lengthscale": torch.tensor([[2.0]])})
+        >>> round(covariance(torch.tensor([[0.0]]), torch.tensor([[2.0]])).item(), 4)
+        0.3679
+    """
+    require_kernel(kernel)
+    freezer = Freezer(dtype, device)
+    owners = parameter_owners(kernel) if params else {}
+    for name, value in (params or {}).items():
+        if name not in owners:
+            raise ValueError(f"params names {name!r}, but the kernel's parameters are {list(owners)}")
+        module, attribute = owners[name]
+        value, event = as_real(value, f"params[{name!r}]"), event_shape(module, attribute)
+        batch = value.shape[: max(0, value.dim() - len(event))]
+        if any(got not in (1, size) for got, size in zip(value.shape[::-1], event[::-1], strict=False)):
+            raise ValueError(
+                f"params[{name!r}] must end in the shape {tuple(event)}; got {tuple(value.shape)}"
+            )
+        own = getattr(module, attribute)
+        own_batch = own.shape[: own.dim() - len(event)]
+        batch = torch.broadcast_shapes(batch, own_batch) if own_batch else batch
+        freezer.replaced.append(
+            (module, attribute.removeprefix("raw_"), value.to(own.device).expand(batch + event))
+        )
+    return freezer.freeze(kernel)
+
+
+class Freezer:
+    """Reads parameters out of kernels, as copies in one dtype, some of them replaced."""
+
+    def __init__(self, dtype: torch.dtype, device: torch.device | str | None) -> None:
+        self.dtype, self.device = dtype, device
+        self.replaced: list[tuple[nn.Module, str, Tensor]] = []
+
+    def copy(self, value: Tensor) -> Tensor:
+        dtype = self.dtype if value.is_floating_point() else None
+        return value.to(device=self.device, dtype=dtype, copy=True)
+
+    def replacement(self, module: nn.Module, name: str) -> Tensor | None:
+        for owner, key, value in self.replaced:
+            if owner is module and key == name:
+                return value
+        return None
+
+    def read(self, module: nn.Module, name: str) -> Tensor:
+        """A parameter in natural units."""
+        value = self.replacement(module, name)
+        return self.copy(getattr(module, name) if value is None else value)
+
+    def row(self, module: nn.Module, name: str) -> Tensor:
+        """A parameter laid out as (*batch, 1, k), without the axis of size 1."""
+        return self.read(module, name).squeeze(-2)
+
+    def radial(self, kernel: Kernel, profile: Profile) -> Radial:
+        return Radial(profile, self.row(kernel, "lengthscale"))
+
+    def freeze(self, kernel: Kernel) -> Covariance:
+        """What `kernel(x1, x2)` computes."""
+        covariance = self.freeze_forward(kernel)
+        return covariance if kernel.active_dims is None else Selected(covariance, _active_dims(kernel))
+
+    def freeze_forward(self, kernel: Kernel) -> Covariance:
+        """What `kernel.forward` computes, which leaves out the kernel's own `active_dims`."""
+        # A subclass is known only as long as it keeps its parent's `forward`.
+        for cls in type(kernel).__mro__:
+            if cls in _RULES:
+                return _RULES[cls](kernel, self)
+            if "_freeze" in cls.__dict__:
+                return kernel._freeze(self)
+            if "forward" in cls.__dict__:
+                break
+        return Opaque.of(kernel, self)
+
+
+@torch.compiler.assume_constant_result
+def _active_dims(kernel: Kernel) -> tuple[int, ...]:
+    dims = kernel.active_dims
+    # Reading them from another device would wait for it, so that is done once.
+    if kernel not in _known_dims or (
+        dims.is_cpu and not isinstance(dims, FakeTensor) and not torch.jit.is_tracing()
+    ):
+        with torch._C._DisableFuncTorch():
+            _known_dims[kernel] = tuple(dims.reshape(-1).tolist())
+    return _known_dims[kernel]
+
+
+_RULES: dict[type, Callable[[Any, Freezer], Covariance]] = {
+    kernels.ScaleKernel: lambda k, f: Scaled(f.freeze_forward(k.base_kernel), f.read(k, "outputscale")),
+    kernels.AdditiveKernel: lambda k, f: Sum([f.freeze(part) for part in k.kernels]),
+    kernels.ProductKernel: lambda k, f: Product([f.freeze(part) for part in k.kernels]),
+    kernels.RBFKernel: lambda k, f: f.radial(k, GaussianProfile()),
+    kernels.MaternKernel: lambda k, f: f.radial(k, MaternProfile(float(k.nu))),
+    kernels.RQKernel: lambda k, f: f.radial(k, RationalProfile(f.read(k, "alpha").squeeze(-1))),
+    kernels.PeriodicKernel: lambda k, f: Periodic(f.row(k, "lengthscale"), f.row(k, "period_length")),
+    kernels.CosineKernel: lambda k, f: Cosine(f.row(k, "period_length")),
+    kernels.LinearKernel: lambda k, f: Linear(f.row(k, "variance")),
+    kernels.ConstantKernel: lambda k, f: Constant(f.read(k, "constant").squeeze(-1)),
+    kernels.SpectralMixtureKernel: lambda k, f: SpectralMixture(
+        f.read(k, "mixture_weights"), f.row(k, "mixture_means"), f.row(k, "mixture_scales")
+    ),
+}

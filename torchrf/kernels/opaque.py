@@ -1,0 +1,189 @@
+"""The fallback for a kernel whose formula is unknown: a private copy is called, and autograd differentiates it."""
+
+import copy
+import itertools
+import warnings
+from typing import TYPE_CHECKING, Self
+
+import torch
+from gpytorch.kernels import Kernel
+from linear_operator import to_dense
+from torch import Tensor, nn
+
+from torchrf._tensors import eager, readable
+from torchrf.errors import AccuracyWarning
+from torchrf.kernels.covariance import Covariance
+from torchrf.kernels.pairs import Pairs, Term, broadcast
+from torchrf.kernels.parameters import constraint_of, event_shape, parameter_owners
+from torchrf.kernels.radial import squared_distance
+from torchrf.operators.autodiff import autograd_partials
+
+if TYPE_CHECKING:
+    from torchrf.kernels.freezing import Freezer
+
+# A kernel may ignore `diag=True` and build the whole matrix, so diagonals are taken in short runs.
+_DIAGONAL_RUN = 1024
+# In units of the points' extent: pairs this close count as coincident, and are compared with pairs a step apart.
+_COINCIDENT = 1e-6
+_STEP = 1e-4
+
+
+class _Forward(nn.Module):
+    """Calls a kernel's `forward` and makes the result dense while the parameters are swapped in."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        super().__init__()
+        self.kernel = kernel
+
+    def forward(self, x: Tensor, y: Tensor, paired: bool) -> Tensor:
+        if not paired:
+            return to_dense(self.kernel.forward(x, y))
+        values = to_dense(self.kernel.forward(x, y, diag=True))
+        whole = values.dim() > len(broadcast(self.kernel.batch_shape, x.shape[:-2], y.shape[:-2])) + 1
+        return (values.diagonal(dim1=-2, dim2=-1) if whole else values).unsqueeze(-1)
+
+
+class Opaque(Covariance):
+    """A kernel known only by its values.
+
+    `state` holds its raw parameters and buffers. Those in `replaced` have batch axes of their own in front of
+    the given number of event axes, and are swapped in member by member.
+    """
+
+    trusted = False
+    _entrywise = False
+
+    def __init__(
+        self, module: _Forward, state: dict[str, Tensor], replaced: dict[str, int], unit: Tensor
+    ) -> None:
+        self.unit, self.module, self.state, self.replaced = unit, module, state, replaced
+        self.own_shape = tuple(module.kernel.batch_shape)
+        self.index: tuple[int, ...] | None = None
+
+    @classmethod
+    def of(cls, kernel: Kernel, freezer: "Freezer") -> "Opaque":
+        tensors = dict(itertools.chain(kernel.named_parameters(), kernel.named_buffers()))
+        probe = torch.zeros(1, kernel.ard_num_dims or 1, device="cpu")
+        if kernel.num_outputs_per_input(probe, probe) not in (1, (1, 1)):
+            raise ValueError(
+                f"kernel must have a single output, but {type(kernel).__name__} has several for each point; "
+                "use its base kernel, with an operator for derivatives"
+            )
+        replaced = {}
+        for name, (module, attribute) in parameter_owners(kernel).items():
+            key = name[: name.rfind(".") + 1] + attribute
+            tensors[key] = getattr(module, attribute)
+            value = freezer.replacement(module, attribute.removeprefix("raw_"))
+            if value is not None:
+                constraint = constraint_of(module, attribute)
+                value = value.to(freezer.dtype)
+                tensors[key] = value if constraint is None else constraint.inverse_transform(value)
+                if value.shape != getattr(module, attribute).shape:
+                    replaced[f"kernel.{key}"] = len(event_shape(module, attribute))
+        state = {f"kernel.{key}": freezer.copy(value) for key, value in tensors.items()}
+        device = next(iter(state.values())).device if state else freezer.device or "cpu"
+        unit = torch.ones((), dtype=freezer.dtype, device=device)
+        return cls(_Forward(_private_copy(kernel) if eager() else kernel), state, replaced, unit)
+
+    @property
+    def stationary(self) -> bool:
+        # GPyTorch calls any kernel with a lengthscale stationary, which is not always so.
+        return type(self.module.kernel).__name__ == "PiecewisePolynomialKernel"
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        shapes = [
+            self.state[key].shape[: self.state[key].dim() - dims] for key, dims in self.replaced.items()
+        ]
+        return broadcast(self.own_shape if self.index is None else (), *shapes)
+
+    def check_dimension(self, dim: int) -> None:
+        size = self.module.kernel.ard_num_dims
+        if size not in (None, dim):
+            raise ValueError(f"the kernel has ard_num_dims={size}, but the points have dimension {dim}")
+
+    def _member(self, shape: torch.Size, index: tuple[int, ...]) -> Self:
+        member = copy.copy(self)
+        member.state, member.replaced = dict(self.state), {}
+        for key, dims in self.replaced.items():
+            value = self.state[key]
+            own = self.module.get_parameter(key).shape
+            member.state[key] = value.expand(shape + value.shape[value.dim() - dims :])[index].expand(own)
+        if self.index is None:
+            tail = index[len(index) - len(self.own_shape) :]
+            member.index = tuple(i % size for i, size in zip(tail, self.own_shape, strict=True))
+        return member
+
+    def _values(self, pairs: Pairs) -> Tensor:
+        if 0 in pairs.shape:
+            return pairs.filled(0.0)
+        if self.replaced:
+            values = torch.stack([member._values(pairs) for member in self.members()])
+            return values.reshape(self.batch_shape + values.shape[1:])
+        state = {k: v.to(pairs.x.dtype) if v.is_floating_point() else v for k, v in self.state.items()}
+        runs = [(pairs.x, pairs.y)]
+        if pairs.paired:
+            runs = list(zip(pairs.x.split(_DIAGONAL_RUN, -2), pairs.y.split(_DIAGONAL_RUN, -2), strict=True))
+        parts = [torch.func.functional_call(self.module, state, (x, y, pairs.paired)) for x, y in runs]
+        values = parts[0] if len(parts) == 1 else torch.cat(parts, -2)
+        if self.index:
+            values = values.expand(*broadcast(self.own_shape, values.shape[:-2]), -1, -1)[
+                ..., *self.index, :, :
+            ]
+        return values.to(pairs.x.dtype)
+
+    def _partials(self, pairs: Pairs, terms: list[Term]) -> list[Tensor]:
+        results = self._autograd(pairs, terms)
+        if readable(pairs.x) and 0 not in pairs.shape:
+            with torch.no_grad():
+                self._check_coincident(pairs, terms, results)
+        return results
+
+    def _autograd(self, pairs: Pairs, terms: list[Term]) -> list[Tensor]:
+        """Each pair is given coordinates of its own, so that one backward pass serves all."""
+        shape, dim = pairs.shape, pairs.dim
+        x, y = pairs.x.unsqueeze(-2), pairs.y.unsqueeze(-2 if pairs.paired else -3)
+        both = torch.cat(torch.broadcast_tensors(x, y), -1).flatten(-3, -2)
+
+        def values(points: Tensor) -> Tensor:
+            return self._values(Pairs(points[..., :dim], points[..., dim:], True)).squeeze(-1)
+
+        partials = autograd_partials(values, both, [left + right for left, right in terms])
+        return [partial.unflatten(-1, shape[-2:]) for partial in partials]
+
+    def _check_coincident(self, pairs: Pairs, terms: list[Term], results: list[Tensor]) -> None:
+        """Warn if a derivative at r = 0 is not the limit of those nearby, as with a clamped distance."""
+        distance = squared_distance(pairs, pairs.x.new_ones(1)).sqrt()
+        lengthscale = self.module.kernel.lengthscale
+        extent = float(distance.max()) or 1.0 if lengthscale is None else float(lengthscale.min())
+        close = distance <= _COINCIDENT * extent
+        if not close.any():
+            return
+        step = _STEP * extent * (1 if pairs.x.dtype == torch.float64 else 100)
+        if pairs.x.dim() == pairs.y.dim() == 2:
+            rows, columns = close.nonzero().unbind(-1)
+            results = [result[..., rows, columns].unsqueeze(-1) for result in results]
+            pairs, close = Pairs(pairs.x[rows], pairs.y[rows if pairs.paired else columns], True), close.any()
+        sides = [self._autograd(Pairs(pairs.x, pairs.y + h, pairs.paired), terms) for h in (step, -step)]
+        size = self._values(pairs).abs().max()
+        for (left, right), result, above, below in zip(terms, results, *sides, strict=True):
+            scale = above.abs() + below.abs() + size / extent ** sum(left + right)
+            agrees = ((above + below) / 2 - result).abs() <= 0.02 * scale
+            if (close & ~agrees).any():
+                warnings.warn(
+                    f"{type(self.module.kernel).__name__} is differentiated by autograd, which is unsafe at "
+                    "r = 0: its derivatives at coincident points are not the limits of those nearby. Use a "
+                    "kernel that torchrf knows, or write this one without a square root or a clamp at r = 0",
+                    AccuracyWarning,
+                    stacklevel=2,
+                )
+                return
+
+
+def _private_copy(kernel: Kernel) -> Kernel:
+    """A deep copy, even where the kernel holds tensors with a history, which `deepcopy` refuses."""
+    held = [
+        value for module in kernel.modules() for value in (*vars(module).values(), *module._buffers.values())
+    ]
+    memo = {id(value): value.detach() for value in held if isinstance(value, Tensor) and not value.is_leaf}
+    return copy.deepcopy(kernel, memo).requires_grad_(False)

@@ -1,0 +1,68 @@
+"""The parameters of any GPyTorch kernel, by name and in natural units."""
+
+from typing import Any
+
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.kernels import Kernel
+from gpytorch.priors import Prior
+from torch import Tensor, nn
+
+
+def require_kernel(kernel: Any, name: str = "kernel") -> None:
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"{name} must be a gpytorch.kernels.Kernel, such as MaternKernel(); got {kernel!r}")
+
+
+def own_parameters(module: nn.Module) -> dict[str, str]:
+    """The attribute that holds each parameter of one module, by the parameter's natural name."""
+    # GPyTorch's random modules replace a parameter with a plain tensor, but keep its constraint.
+    constrained = [name.removesuffix("_constraint") for name in getattr(module, "_constraints", ())]
+    held = [name for name, value in module._parameters.items() if value is not None]
+    return {name.removeprefix("raw_"): name for name in held + constrained}
+
+
+def parameter_owners(kernel: nn.Module, prefix: str = "") -> dict[str, tuple[nn.Module, str]]:
+    """The module and attribute of each parameter, by dotted natural name. A shared one has its first name."""
+    owners: dict[str, tuple[nn.Module, str]] = {}
+    for name, attribute in own_parameters(kernel).items():
+        owners[prefix + name] = (kernel, attribute)
+    for name, child in kernel._modules.items():
+        if child is not None and not isinstance(child, Interval | Prior) and "." not in name:
+            for key, (module, attribute) in parameter_owners(child, f"{prefix}{name}.").items():
+                if not any(module is other and attribute == taken for other, taken in owners.values()):
+                    owners[key] = (module, attribute)
+    return owners
+
+
+def constraint_of(module: nn.Module, attribute: str) -> Any:
+    return module._modules.get(attribute + "_constraint")
+
+
+def natural_value(module: nn.Module, attribute: str) -> Tensor:
+    raw, constraint = getattr(module, attribute), constraint_of(module, attribute)
+    return raw if constraint is None else constraint.transform(raw)
+
+
+def event_shape(module: nn.Module, attribute: str) -> torch.Size:
+    shape = getattr(module, attribute).shape
+    batch = module.batch_shape if isinstance(module, Kernel) else ()
+    return shape[len(batch) :] if shape[: len(batch)] == batch else shape
+
+
+def natural_parameters(kernel: Kernel) -> dict[str, Tensor]:
+    """A kernel's parameters by dotted name, in natural units and GPyTorch's layout. They are differentiable.
+
+    Examples:
+        >>> from torchrf.kernels import MaternKernel, scaled
+        >>> list(natural_parameters(scaled(MaternKernel(), 2.0)))
+        ['outputscale', 'base_kernel.lengthscale']
+    """
+    require_kernel(kernel)
+    return {name: natural_value(*owner) for name, owner in parameter_owners(kernel).items()}
+
+
+def parameter_event_shapes(kernel: Kernel) -> dict[str, torch.Size]:
+    """The shape of each of `natural_parameters` without its batch axes."""
+    require_kernel(kernel)
+    return {name: event_shape(*owner) for name, owner in parameter_owners(kernel).items()}

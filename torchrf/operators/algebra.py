@@ -1,0 +1,248 @@
+"""The base of all operators, and their sums, products and compositions."""
+
+import math
+import numbers
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrf._tensors import as_points, as_real, require_finite
+from torchrf.operators.autodiff import MultiIndex, autograd_partials, leibniz
+from torchrf.operators.bound import Functionals, Stencil, Weight
+
+
+class Operator:
+    """A linear operator on functions of x.
+
+    Operators combine with `+`, `-` and `@` (composition, the right one first). `c * op` and `op * c` both
+    multiply the result by a number, a tensor with one entry per point, or a function `(n, d) -> (n,)`.
+    Under `@`, functions obey the product rule.
+
+    Attributes:
+        order: the highest order of derivative that is taken.
+
+    Examples:
+        >>> from torchrf.operators import Identity, Partial
+        >>> op = Partial((1,)) @ ((lambda x: x[:, 0]) * Identity())  # f -> (x f)'
+        >>> op.at([2.0]).apply_to(lambda x: x[:, 0] ** 2).tolist()
+        [12.0]
+    """
+
+    order: int = 0
+    _is_vector: bool = False
+    # Makes `array * op` come here, instead of NumPy multiplying entry by entry.
+    __array_ufunc__ = None
+
+    def at(self, points: Any) -> Functionals:
+        """The operator at each of the points (n, d)."""
+        return self._bind(as_points(points, "points", validate=False))
+
+    def components(self, dim: int) -> "list[Operator] | None":
+        """The scalar operators that make up a vector-valued one in `dim` dimensions; else None."""
+        return [self._component(axis, dim) for axis in range(dim)] if self._is_vector else None
+
+    def _component(self, axis: int, dim: int) -> "Operator":
+        return self
+
+    def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
+        """The stencils of ∂^outer ∘ self at x (..., n, q, d). Tensor weights broadcast to (..., n, q, p)."""
+        raise NotImplementedError
+
+    def _bind(self, points: Tensor) -> Functionals:
+        if self._is_vector:
+            raise ValueError(
+                f"op must give one number per point here, but {self!r} gives a vector; "
+                "use one Partial or Directional for each component"
+            )
+        stencils = self._stencils(points.unsqueeze(-2), (0,) * points.shape[-1])
+        for stencil in stencils:
+            stencil.weights = {
+                index: weight.squeeze(-2) if isinstance(weight, Tensor) else weight
+                for index, weight in stencil.weights.items()
+            }
+        return Functionals(points, stencils)
+
+    def __add__(self, other: "Operator") -> "Operator":
+        if isinstance(other, int) and other == 0:
+            return self
+        return Added(self, _require_operator(other, "added to"))
+
+    __radd__ = __add__
+
+    def __sub__(self, other: "Operator") -> "Operator":
+        return self + -_require_operator(other, "subtracted from")
+
+    def __neg__(self) -> "Operator":
+        return self * -1.0
+
+    def __mul__(self, coefficient: Any) -> "Operator":
+        if isinstance(coefficient, Operator):
+            raise TypeError("operators compose with @; * takes a number, a tensor or a function of x")
+        return Composed(Multiplier(as_coefficient(coefficient, "coefficient")), self)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float | Tensor) -> "Operator":
+        return self * (1 / divisor)
+
+    def __matmul__(self, other: "Operator") -> "Operator":
+        return Composed(self, _require_operator(other, "composed with"))
+
+
+def _require_operator(value: Any, verb: str) -> Operator:
+    if not isinstance(value, Operator):
+        raise TypeError(f"only an operator can be {verb} an operator, not {value!r}; write c * Identity()")
+    return value
+
+
+def functionals(points: Any, op: Operator | None = None) -> Functionals:
+    """`op` at the points, or the values there. Functionals pass through."""
+    if isinstance(points, Functionals):
+        if op is not None:
+            raise ValueError("op cannot be applied to functionals; compose the operators with @")
+        return points
+    if op is None:
+        return Functionals(as_points(points, "points", validate=False))
+    if not isinstance(op, Operator):
+        raise TypeError(f"op must be an operator such as Laplacian(), got {op!r}")
+    return op.at(points)
+
+
+def as_coefficient(value: Any, name: str) -> Any:
+    """A float, a finite tensor or a function."""
+    if callable(value):
+        return value
+    if isinstance(value, numbers.Real):
+        if not math.isfinite(value):
+            raise ValueError(f"{name} must be finite, got {value}")
+        return float(value)
+    tensor = as_real(value, name)
+    require_finite(tensor, name)
+    return tensor
+
+
+def merge(stencils: list[Stencil]) -> list[Stencil]:
+    """Add up the stencils that have the same offsets."""
+    merged: list[Stencil] = []
+    for stencil in stencils:
+        same = [other for other in merged if other.offsets is stencil.offsets]
+        if not same:
+            merged.append(Stencil(stencil.offsets, dict(stencil.weights)))
+            continue
+        weights = same[0].weights
+        for index, weight in stencil.weights.items():
+            weights[index] = weights[index] + weight if index in weights else weight
+    return merged
+
+
+class Multiplier(Operator):
+    """f -> c f, for a number, a tensor with one entry per point, or a function c."""
+
+    def __init__(self, coefficient: Any, name: str = "coefficient") -> None:
+        self.coefficient = coefficient
+        self.name = name
+
+    def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
+        value = self.coefficient
+        if callable(value):
+            terms = leibniz(outer)
+            slopes = autograd_partials(self._call, x.flatten(0, -2), [term[0] for term in terms])
+            weights: dict[MultiIndex, Weight] = {
+                rest: count * slope.reshape(*x.shape[:-1], 1)
+                for (_, rest, count), slope in zip(terms, slopes, strict=True)
+            }
+            return [Stencil(None, weights)]
+        if isinstance(value, Tensor):
+            if value.numel() != 1:
+                self._check_per_point(value, x.shape[-3])
+                if any(outer):
+                    raise ValueError(
+                        f"{self.name} is given per point, so it cannot be differentiated; give a function of x"
+                    )
+            value = value.to(x.device).reshape(value.numel(), 1, 1)
+        return [Stencil(None, {outer: value})]
+
+    def _call(self, points: Tensor) -> Tensor:
+        values = as_real(self.coefficient(points), self.name).to(points)
+        if values.dim() == 0:
+            return values.expand(points.shape[0])
+        self._check_per_point(values, points.shape[0])
+        return values.reshape(points.shape[0])
+
+    def _check_per_point(self, values: Tensor, count: int) -> None:
+        if values.shape not in ((count,), (count, 1)):
+            raise ValueError(
+                f"{self.name} must give one value, or one for each of the {count} points; "
+                f"got shape {tuple(values.shape)}"
+            )
+
+    def __repr__(self) -> str:
+        return f"{self.coefficient!r} * Identity()"
+
+
+class Added(Operator):
+    """The sum of several operators."""
+
+    def __init__(self, *parts: Operator) -> None:
+        if any(part._is_vector != parts[0]._is_vector for part in parts):
+            raise ValueError("a vector-valued operator such as Gradient() cannot be added to a scalar one")
+        self.parts = parts
+        self.order = max([part.order for part in parts])
+        self._is_vector = parts[0]._is_vector
+
+    def _component(self, axis: int, dim: int) -> Operator:
+        return Added(*[part._component(axis, dim) for part in self.parts])
+
+    def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
+        return merge([stencil for part in self.parts for stencil in part._stencils(x, outer)])
+
+    def __repr__(self) -> str:
+        return f"({' + '.join(map(repr, self.parts))})"
+
+
+class Composed(Operator):
+    """f -> left(right(f))."""
+
+    def __init__(self, left: Operator, right: Operator) -> None:
+        if left._is_vector and right._is_vector:
+            raise ValueError("two vector-valued operators cannot be composed; use Laplacian() or Partial")
+        self.left, self.right = left, right
+        self.order = left.order + right.order
+        self._is_vector = left._is_vector or right._is_vector
+
+    def _component(self, axis: int, dim: int) -> Operator:
+        return Composed(self.left._component(axis, dim), self.right._component(axis, dim))
+
+    def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
+        stencils = []
+        for first in self.left._stencils(x, outer):
+            moved = x
+            if first.offsets is not None:
+                moved = (x.unsqueeze(-2) + first.offsets.to(x).unsqueeze(-3)).flatten(-3, -2)
+            for index, weight in first.weights.items():
+                for second in self.right._stencils(moved, index):
+                    stencils.append(_chain(first, weight, second, x.shape[-2]))
+        return merge(stencils)
+
+    def __repr__(self) -> str:
+        if isinstance(self.left, Multiplier):
+            return f"({self.left.coefficient!r} * {self.right!r})"
+        return f"({self.left!r} @ {self.right!r})"
+
+
+def _chain(first: Stencil, weight: Weight, second: Stencil, count: int) -> Stencil:
+    """`second` taken at each location of `first` and weighted, around `count` locations per point."""
+    if first.offsets is None or second.offsets is None:
+        offsets = second.offsets if first.offsets is None else first.offsets
+    else:
+        offsets = (first.offsets.unsqueeze(-2) + second.offsets.unsqueeze(-3)).flatten(-3, -2)
+    weights: dict[MultiIndex, Weight] = {}
+    for index, inner in second.weights.items():
+        if isinstance(inner, Tensor):
+            inner = inner.unflatten(-2, (1, 1) if inner.shape[-2] == 1 else (count, first.size))
+        product = inner * (weight.unsqueeze(-1) if isinstance(weight, Tensor) else weight)
+        if isinstance(product, Tensor):
+            product = torch.broadcast_to(product, (*product.shape[:-2], first.size, second.size)).flatten(-2)
+        weights[index] = product
+    return Stencil(offsets, weights)

@@ -1,0 +1,33 @@
+"""Monomials and their derivatives."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchrf.operators.autodiff import MultiIndex
+
+
+def exponents(degree: int, dim: int) -> list[MultiIndex]:
+    """The multi-indices of total order at most `degree`, lowest first."""
+    return [
+        tuple([axes.count(axis) for axis in range(dim)])
+        for order in range(degree + 1)
+        for axes in itertools.combinations_with_replacement(range(dim), order)
+    ]
+
+
+def monomials(points: Tensor, powers: Sequence[MultiIndex], index: MultiIndex | None = None) -> Tensor:
+    """∂^index of x^power at the points (..., n, d), for each power: (..., n, len(powers))."""
+    index = index or (0,) * points.shape[-1]
+    columns = []
+    for power in powers:
+        count = math.prod([math.perm(p, k) for p, k in zip(power, index, strict=True)])
+        column = points.new_full(points.shape[:-1], count)
+        for axis in range(len(power) if count else 0):
+            for _ in range(power[axis] - index[axis]):
+                column = column * points[..., axis]
+        columns.append(column)
+    return torch.stack(columns, -1)
