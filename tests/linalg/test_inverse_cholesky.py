@@ -58,9 +58,8 @@ def test_thinning_bounds_the_conditional_variance(name):
     points = torch.cat([torch.rand(300, 2), 0.5 + 1e-4 * torch.rand(100, 2)]).repeat(2, 1)
     matrix = kernel_matrix(name, points, 0.5) + 1e-6 * torch.eye(800)
     budget = torch.full((800,), 1e-3)
-    kept, dropped, _, bound = thin(
-        lambda i, j: matrix[i, j], points.cpu().numpy(), budget, 15, lambda _: None
-    )
+    sites = points.cpu().numpy()
+    kept, dropped, _, bound = thin(lambda i, j: matrix[i, j], sites, coarse_to_fine(sites), budget, 15)
     cross = matrix[kept][:, dropped]
     left = matrix.diagonal()[dropped] - (cross * torch.linalg.solve(matrix[kept][:, kept], cross)).sum(0)
     assert len(kept) <= 301

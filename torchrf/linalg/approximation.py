@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrf.errors import ToleranceError
-from torchrf.linalg.matvec import Matvec, dot
+from torchrf.linalg.matvec import Matvec, dot, ratio
 
 
 class Polynomial(NamedTuple):
@@ -22,7 +22,7 @@ class Polynomial(NamedTuple):
     def apply(
         self, matvec: Matvec, vectors: Tensor, callback: Callable[[float], object] | None = None
     ) -> tuple[Tensor, Tensor]:
-        """p(A) v, and for each column whether the spectrum stayed inside: outside it, T_j(A) v grows."""
+        """p(A) v, and each column's ‖T_j(A) v‖ / ‖v‖ at the last j: above 1 if the spectrum sticks out."""
         middle, radius = (self.upper + self.lower) / 2, (self.upper - self.lower) / 2
         previous = current = vectors
         total = self.coefficients[0] * vectors
@@ -33,7 +33,8 @@ class Polynomial(NamedTuple):
             total = torch.add(total, current, alpha=coefficient)
             if callback:
                 callback(abs(coefficient / self.coefficients[0]))
-        return total, dot(current, current) <= 4 * dot(vectors, vectors)
+        start = dot(vectors, vectors).detach()
+        return total, ratio(dot(current, current).detach(), start, start > 0).sqrt()
 
 
 def _interpolate(function: Callable[[Tensor], Tensor], count: int) -> Tensor:

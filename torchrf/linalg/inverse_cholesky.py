@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 from torch.utils.checkpoint import checkpoint
 
-from torchrf._tensors import as_count, as_points, chunks, eager, full_precision, readable
+from torchrf._tensors import as_count, as_points, chunks, eager, full_precision
+from torchrf.linalg.matvec import concrete
 from torchrf.linalg.neighbors import neighbor_table
 from torchrf.linalg.solve import not_positive_definite
 
@@ -38,7 +39,7 @@ class InverseCholesky:
         self.table = table
         self.weights = regressions(entries, own, table)
         self._columns = torch.cat([table.clamp_min(0), own[:, None]], 1)
-        self._transposed: tuple[Tensor, Tensor, Tensor] | None = None
+        self._transposed_cache: tuple[Tensor, Tensor, Tensor] | None = None
 
     def __call__(self, vectors: Tensor) -> Tensor:
         return self.rmatmul(self.matmul(vectors))
@@ -47,9 +48,14 @@ class InverseCholesky:
         """The log-determinant of (GᵀG)⁻¹, which bounds that of A from above."""
         return -2 * self.weights[..., -1].log().sum(-1)
 
+    def to_dense(self) -> Tensor:
+        """G as `(*batch, n, n)`."""
+        zeros = self.weights.new_zeros(*self.weights.shape[:-1], len(self.table))
+        return zeros.scatter_add(-1, self._columns.expand_as(self.weights), self.weights)
+
     def matmul(self, vectors: Tensor) -> Tensor:
         """G v, for `(..., n, k)`."""
-        if not readable(vectors) or not vectors.numel():
+        if not concrete(vectors) or not vectors.numel():
             return (self.weights[..., None] * vectors[..., self._columns, :]).sum(-2)
         count, width = self._columns.shape
         starts = torch.arange(count, device=vectors.device) * width
@@ -58,16 +64,16 @@ class InverseCholesky:
     def rmatmul(self, vectors: Tensor) -> Tensor:
         """Gᵀ v, for `(..., n, k)`."""
         count, width = self._columns.shape
-        if not readable(vectors) or not vectors.numel():
+        if not concrete(vectors) or not vectors.numel():
             terms = self.weights[..., None] * vectors[..., None, :]
             total = torch.zeros_like(terms[..., 0, :])
             return total.index_add(-2, self._columns.flatten(), terms.flatten(-3, -2))
-        if self._transposed is None:
+        if self._transposed_cache is None:
             with torch.inference_mode(False):
                 columns, order = self._columns.flatten().sort()
                 starts = torch.searchsorted(columns, torch.arange(count, device=columns.device))
-                self._transposed = order // width, starts, order
-        rows, starts, order = self._transposed
+                self._transposed_cache = order // width, starts, order
+        rows, starts, order = self._transposed_cache
         return _sparse_product(rows, starts, self.weights.flatten(-2).index_select(-1, order), vectors)
 
 
@@ -76,7 +82,7 @@ class DenseInverseCholesky:
 
     def __init__(self, matrix: Tensor) -> None:
         self.factor, failed = torch.linalg.cholesky_ex(matrix)
-        if readable(failed) and failed.any():
+        if concrete(failed) and failed.any():
             raise not_positive_definite()
 
     def matmul(self, vectors: Tensor) -> Tensor:
@@ -142,7 +148,7 @@ def _regress(entries: Entries, targets: Tensor, table: Tensor) -> Tensor:
     high, low = torch.maximum(steps[:, None], steps), torch.minimum(steps[:, None], steps)
     blocks = packed.index_select(-1, (high * (high + 1) // 2 + low).flatten()).unflatten(-1, (width, width))
     factor, failed = torch.linalg.cholesky_ex(blocks)
-    if readable(failed) and failed.any():
+    if concrete(failed) and failed.any():
         variances = blocks.diagonal(dim1=-2, dim2=-1)
         alone = torch.diag_embed(torch.where(variances > 0, variances, 1))
         factor = torch.linalg.cholesky_ex(torch.where(failed[..., None, None] > 0, alone, blocks))[0]

@@ -58,6 +58,11 @@ def coarse_to_fine(points: np.ndarray) -> list[np.ndarray]:
     return [*rounds, repeats] if len(repeats) else rounds
 
 
+def spatial_order(points: np.ndarray) -> np.ndarray:
+    """An order in which consecutive points lie close together."""
+    return cKDTree(points).indices if len(points) else np.empty(0, dtype=np.int64)
+
+
 def neighbor_table(points: np.ndarray, count: int, order: np.ndarray | None = None) -> np.ndarray:
     """Row i lists the nearest points that precede point i in `order` (default: coarse to fine), or -1."""
     order = np.concatenate(coarse_to_fine(points)) if order is None else order

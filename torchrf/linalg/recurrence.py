@@ -8,8 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrf._tensors import readable
-from torchrf.linalg.matvec import Matvec, dot, largest, ratio
+from torchrf.linalg.matvec import Matvec, concrete, dot, largest, ratio
 from torchrf.linalg.solve import require_positive, stalled
 
 
@@ -52,7 +51,7 @@ def conjugate_steps(
     while True:
         image = matvec(direction)
         curvature = dot(direction, image)
-        if readable(curvature):
+        if concrete(curvature):
             require_positive(curvature, live)
         following = torch.addcmul(residual, ratio(energy, curvature, live), image, value=-1)
         if reorthogonalize:

@@ -148,8 +148,8 @@ class InverseRoot:
     def _chebyshev(self, matvec: Matvec, z: Tensor, callback: Callable[[float], object] | None) -> Solution:
         lower, upper = self.interval(matvec, z)
         polynomial = inverse_root_polynomial(lower, upper, 0.45 * self.tol, self.max_iterations)
-        value, inside = polynomial.apply(matvec, z, callback)
-        if not inside.all():
+        value, growth = polynomial.apply(matvec, z, callback)
+        if not (growth <= 2).all():
             raise ToleranceError(
                 f"the matrix has eigenvalues outside [{lower:.3g}, {upper:.3g}], where the error of the "
                 "Chebyshev polynomial is unbounded; give a wider spectrum, or use method='lanczos'"

@@ -11,6 +11,7 @@ from torchrf.errors import ToleranceError
 from torchrf.linalg import textbook
 from torchrf.linalg.inverse_cholesky import InverseCholesky
 from torchrf.linalg.matvec import as_columns, by_member
+from torchrf.linalg.recurrence import random_columns
 from torchrf.linalg.regularized import Regularized
 from torchrf.linalg.roots import METHODS, InverseRoot
 from torchrf.linalg.solve import Solution
@@ -152,8 +153,9 @@ def rsample(
 
     def draw(columns: Tensor) -> Tensor:
         if iterations:
+            start = random_columns(columns.new_empty(size, 1), 1)
             return matrix.matvec(
-                textbook.textbook_weights(method, matrix.padded, columns, iterations, sweeps)
+                textbook.textbook_weights(method, matrix.padded, columns, iterations, sweeps, start)
             )
         weights = matrix.weights(root, columns[..., :size, :]).value
         if method == "gradient_scan" and weights.numel():

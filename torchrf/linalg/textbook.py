@@ -70,17 +70,22 @@ def noise_size(method: str, size: int, iterations: int, sweeps: int) -> int:
     return sweeps * (size + min(iterations, size)) if method in ("cg", "gradient_scan") else size
 
 
-def textbook_weights(method: str, matvec: Matvec, noise: Tensor, iterations: int, sweeps: int) -> Tensor:
-    """The weights `(..., n, k)` of draws by any of the four methods, from `(..., noise_size, k)`."""
+def textbook_weights(
+    method: str, matvec: Matvec, noise: Tensor, iterations: int, sweeps: int, start: Tensor
+) -> Tensor:
+    """The weights `(..., n, k)` of draws by any of the four methods, from `(..., noise_size, k)`.
+
+    Chebyshev finds the top of the spectrum by a short run from `start`, a fixed random `(n, 1)` column.
+    """
+    size = start.shape[-2]
     if method == "lanczos":
         return lanczos_weights(tridiagonalize(first_steps(matvec, noise, iterations)), iterations)
     if method == "chebyshev":
-        lanczos = tridiagonalize(first_steps(matvec, random_columns(noise, 1), 12), keep_vectors=False)
-        top = 1.05 * torch.linalg.eigvalsh(lanczos.matrix)[..., -1:]
+        steps = first_steps(matvec, start.expand(*noise.shape[:-1], 1), 12)
+        top = 1.05 * torch.linalg.eigvalsh(tridiagonalize(steps, keep_vectors=False).matrix)[..., -1:]
         polynomial = root_quotient_polynomial(iterations)
         return polynomial.apply(lambda vectors: matvec(vectors) / top, noise)[0] / top.sqrt()
-    total = noise.shape[-2] // sweeps
-    return scan(matvec, noise, min(iterations, total // 2), sweeps)[0]
+    return scan(matvec, noise, min(iterations, size), sweeps)[0]
 
 
 def rescan(matvec: Matvec, state: Tensor, directions: Tensor, fresh: Tensor) -> Tensor:
