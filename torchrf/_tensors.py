@@ -1,5 +1,7 @@
 """Turning input into tensors, and rules on precision and memory that every layer shares."""
 
+import contextlib
+import contextvars
 import copy
 import functools
 import math
@@ -14,6 +16,8 @@ from torch import Tensor
 from torchrf.errors import MemoryLimitError
 
 MEMORY_LIMIT = 4 * 2**30
+
+_HOST_CHECKS = contextvars.ContextVar("host_checks", default=True)
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -95,7 +99,21 @@ def eager() -> bool:
 
 def readable(tensor: Tensor) -> bool:
     """Whether Python may branch on this tensor's values."""
-    return eager() and not tensor.is_meta and not isinstance(tensor, torch._subclasses.FakeTensor)
+    return eager() and _HOST_CHECKS.get() and not tensor.is_meta and not isinstance(tensor, torch._subclasses.FakeTensor)
+
+
+@contextlib.contextmanager
+def _checks_switched(enabled: bool) -> Iterator[None]:
+    token = _HOST_CHECKS.set(enabled)
+    try:
+        yield
+    finally:
+        _HOST_CHECKS.reset(token)
+
+
+def host_checks(enabled: bool) -> contextlib.AbstractContextManager[None]:
+    """A block in which nothing is `readable` unless enabled: how `validate=False` reaches the layers below."""
+    return contextlib.nullcontext() if enabled or not eager() else _checks_switched(False)
 
 
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:
@@ -132,7 +150,10 @@ def require_memory(size: float, limit: float, what: str, remedy: str) -> None:
 
 
 def map_tensors(tree: T, function: Callable[[Tensor], Tensor]) -> T:
-    """A copy of nested containers and plain torchrf objects, with `function` applied to each tensor."""
+    """A copy of nested containers and plain torchrf objects, with `function` applied to each tensor.
+
+    Attributes named `*_cache` become None in the copy.
+    """
     seen: dict[int, Any] = {}
 
     def visit(node: Any) -> Any:
@@ -152,7 +173,7 @@ def map_tensors(tree: T, function: Callable[[Tensor], Tensor]) -> T:
         ours = any(base.__module__.startswith("torchrf.") for base in type(node).__mro__)
         if ours and not isinstance(node, torch.nn.Module):
             clone = copy.copy(node)
-            vars(clone).update({key: visit(item) for key, item in vars(node).items()})
+            vars(clone).update({key: None if key.endswith("_cache") else visit(item) for key, item in vars(node).items()})
             return clone
         return node
 

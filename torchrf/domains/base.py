@@ -1,0 +1,128 @@
+"""What all domains share: a bounding box in float64, a dtype and a device."""
+
+import copy
+import math
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrf._tensors import as_points, as_real, map_tensors, precise_dtype, require_finite
+
+Device = torch.device | str | None
+
+
+class Domain:
+    """A bounded subset of d-dimensional space.
+
+    Attributes:
+        dtype: What a field on this domain computes in.
+        device: Where it does so.
+        bounds: The lower and upper end of each axis of the bounding box.
+    """
+
+    def __init__(
+        self, lower: list[float], upper: list[float], given: tuple[Any, ...], dtype: torch.dtype | None, device: Device
+    ) -> None:
+        self.bounds = tuple(zip(lower, upper, strict=True))
+        self.dtype = _checked_dtype(_dtype_of(given) if dtype is None else dtype)
+        devices = [value.device for value in given if isinstance(value, Tensor)]
+        self.device = torch.device(device or (devices[0] if devices else torch.get_default_device()))
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates, d."""
+        return len(self.bounds)
+
+    @property
+    def lower(self) -> Tensor:
+        """The lower corner of the bounding box, `(d,)` in float64."""
+        return self._precise([low for low, _ in self.bounds])
+
+    @property
+    def upper(self) -> Tensor:
+        """The upper corner of the bounding box, `(d,)` in float64."""
+        return self._precise([high for _, high in self.bounds])
+
+    @property
+    def extent(self) -> tuple[float, ...]:
+        """The side lengths of the bounding box."""
+        return tuple(high - low for low, high in self.bounds)
+
+    def to(self, dtype: torch.dtype | None = None, device: Device = None) -> Self:
+        """The same domain with another dtype or device. No coordinate is rounded."""
+        target = self.device if device is None else torch.device(device)
+        moved = map_tensors(copy.copy(self), lambda tensor: move(tensor, target))
+        moved.dtype, moved.device = _checked_dtype(dtype or self.dtype), target
+        return moved
+
+    def contains(self, x: Any) -> Tensor:
+        """Which of the points `(n, d)` lie in the domain, up to their rounding: `(n,)` booleans."""
+        x = as_points(x, dim=self.dim, validate=False)
+        inside = torch.ones(len(x), dtype=torch.bool, device=x.device)
+        for column, (low, high) in zip(x.unbind(1), self.bounds, strict=True):
+            slack = self._slack(low, high, x.dtype)
+            inside = inside & (column >= low - slack) & (column <= high + slack)
+        return inside
+
+    def probes(self, count: int, seed: int = 0) -> Tensor:
+        """About `count` well-spread points in float64, boundary included, on which to measure an error."""
+        raise NotImplementedError
+
+    def _precise(self, values: Any) -> Tensor:
+        return torch.as_tensor(values, dtype=precise_dtype(self.device), device=self.device)
+
+    def _rounded(self, points: Tensor, spacing: float) -> Tensor:
+        """Points in the domain's dtype, unless that could move one by 1% of the spacing."""
+        largest = max(abs(end) for axis in self.bounds for end in axis)
+        if self.dtype == torch.float32 and float(np.spacing(np.float32(largest))) / 2 >= 0.01 * spacing:
+            return points
+        return points.to(self.dtype)
+
+    def _slack(self, low: float, high: float, dtype: torch.dtype) -> float:
+        return 1e-6 * (high - low) + 2 * torch.finfo(dtype).eps * max(abs(low), abs(high))
+
+
+def move(tensor: Tensor, device: torch.device) -> Tensor:
+    """A tensor on another device, narrowed only where that device has no float64."""
+    return tensor.to(device, precise_dtype(device) if tensor.dtype == torch.float64 else tensor.dtype)
+
+
+def as_coordinates(value: Any, name: str) -> list[float]:
+    """One number, or one per axis, as finite Python floats."""
+    tensor = as_real(value, name).detach()
+    if tensor.dim() > 1 or tensor.numel() == 0:
+        raise ValueError(f"{name} must be a number or one number per axis, got shape {tuple(tensor.shape)}")
+    require_finite(tensor, name)
+    return tensor.reshape(-1).tolist()
+
+
+def corners(lower: Any, upper: Any, dim: int | None = None) -> tuple[list[float], list[float]]:
+    """The two corners of a box, with a single number standing for every axis."""
+    ends = [as_coordinates(lower, "lower"), as_coordinates(upper, "upper")]
+    dim = dim or max(len(end) for end in ends)
+    for name, value, end in zip(("lower", "upper"), (lower, upper), ends, strict=True):
+        if as_real(value, name).dim() == 0:
+            end *= dim
+        if len(end) != dim:
+            raise ValueError(f"{name} has {len(end)} coordinates, but the domain has dimension {dim}")
+    if any(not 0 < high - low < math.inf for low, high in zip(*ends, strict=True)):
+        raise ValueError(f"the domain is empty or inverted: lower {ends[0]} must lie below upper {ends[1]} on every axis")
+    return ends[0], ends[1]
+
+
+def _dtype_of(given: tuple[Any, ...]) -> torch.dtype:
+    found = set()
+    for value in given:
+        if isinstance(value, Tensor):
+            found.add(value.dtype)
+        elif hasattr(value, "__array__") and not np.isscalar(value) and np.asarray(value).dtype.kind == "f":
+            found.add(torch.float32 if np.asarray(value).dtype == np.float32 else torch.float64)
+    return next((dtype for dtype in (torch.float64, torch.float32) if dtype in found), torch.get_default_dtype())
+
+
+def _checked_dtype(dtype: torch.dtype) -> torch.dtype:
+    if dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"dtype must be torch.float32 or torch.float64, got {dtype}")
+    return dtype

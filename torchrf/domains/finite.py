@@ -1,0 +1,145 @@
+"""Grids and point sets."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrf._tensors import as_count, as_points, precise_dtype
+from torchrf.domains.base import Device, Domain, corners, move
+
+
+class FiniteDomain(Domain):
+    """Finitely many points. The promise covers them; paths continue over their bounding box.
+
+    Attributes:
+        shape: The last axes of `Path.values()`.
+    """
+
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return math.prod(self.shape)
+
+    @property
+    def points(self) -> Tensor:
+        """All points, `(size, d)`."""
+        raise NotImplementedError
+
+    def take(self, rows: Tensor) -> Tensor:
+        """`points[rows]`."""
+        return self.points[rows]
+
+    def probes(self, count: int, seed: int = 0) -> Tensor:
+        if count >= self.size:
+            return self.points.to(precise_dtype(self.device))
+        rows = np.random.default_rng(seed).choice(self.size, count, replace=False)
+        rows = np.union1d(rows, [0, self.size - 1])
+        return self.take(torch.as_tensor(rows, device=self.device)).to(precise_dtype(self.device))
+
+
+class Grid(FiniteDomain):
+    """Evenly spaced nodes in a box, both ends included unless periodic.
+
+    Args:
+        shape: The number of nodes on each axis.
+        lower: The first node: a number, or one per axis.
+        upper: The last node, or where the period ends.
+        periodic: Whether the box is a torus. A field's covariance is then the wrapped kernel
+            Σₖ K(x − y + kL), with L = upper − lower.
+        dtype: What fields on it compute in. Default: that of the arguments, else torch's.
+        device: Where they do so. Default: that of the arguments, else torch's.
+
+    Example:
+        >>> import torchrf as rf
+        >>> rf.Grid((3, 4), upper=(1.0, 6.0)).spacing
+        (0.5, 2.0)
+    """
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        lower: Any = 0.0,
+        upper: Any = 1.0,
+        periodic: bool = False,
+        *,
+        dtype: torch.dtype | None = None,
+        device: Device = None,
+    ) -> None:
+        sizes = shape.tolist() if isinstance(shape, Tensor | np.ndarray) else shape
+        self.shape = tuple(as_count(n, "shape") for n in ([sizes] if isinstance(sizes, numbers.Real | int) else sizes))
+        if not self.shape:
+            raise ValueError("shape is empty; give the number of nodes on each axis")
+        if not isinstance(periodic, bool):
+            raise TypeError(f"periodic must be True or False, for all axes at once; got {periodic!r}")
+        self.periodic = periodic
+        super().__init__(*corners(lower, upper, len(self.shape)), (lower, upper), dtype, device)
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        """The distance between neighbouring nodes on each axis."""
+        cells = [n if self.periodic else max(n - 1, 1) for n in self.shape]
+        return tuple(length / count for length, count in zip(self.extent, cells, strict=True))
+
+    @property
+    def points(self) -> Tensor:
+        """The nodes in row-major order, `(size, d)`; float64 if float32 would move one by 1% of the spacing."""
+        return self.take(torch.arange(self.size, device=self.device))
+
+    def take(self, rows: Tensor) -> Tensor:
+        columns, stride = [], self.size
+        for n, (low, high), step in zip(self.shape, self.bounds, self.spacing, strict=True):
+            stride //= n
+            columns.append(((rows // stride % n).to(precise_dtype(rows.device)) * step + low).clamp(max=high))
+        return self._rounded(torch.stack(columns, -1), min(self.spacing))
+
+    def contains(self, x: Any) -> Tensor:
+        if self.periodic:
+            return torch.isfinite(as_points(x, dim=self.dim, validate=False)).all(1)
+        return super().contains(x)
+
+    def __repr__(self) -> str:
+        lower, upper = (list(end) for end in zip(*self.bounds, strict=True))
+        return f"Grid({self.shape}, {lower}, {upper}{', periodic=True' if self.periodic else ''})"
+
+
+class PointSet(FiniteDomain):
+    """Scattered points, duplicates allowed. A plain `(n, d)` array stands for one.
+
+    Args:
+        points: `(n, d)`, or `(n,)` in one dimension. They are copied and never rounded.
+        dtype: What fields on it compute in. Default: that of the points, else torch's.
+        device: Where they do so. Default: that of the points, else torch's.
+
+    Example:
+        >>> import torch, torchrf as rf
+        >>> rf.PointSet([[500000, 5700000], [500010, 5700020]], dtype=torch.float32).points.dtype
+        torch.float64
+    """
+
+    def __init__(self, points: Any, *, dtype: torch.dtype | None = None, device: Device = None) -> None:
+        x = as_points(points, "the domain's points").detach()
+        if len(x) == 0:
+            raise ValueError("the domain is empty; give at least one point")
+        ends = [[float(end) for end in column.aminmax()] for column in x.unbind(1)]
+        super().__init__([low for low, _ in ends], [high for _, high in ends], (points,), dtype, device)
+        self.shape = (len(x),)
+        self._points = move(x, self.device).clone()
+
+    @property
+    def points(self) -> Tensor:
+        return self._points
+
+    def __repr__(self) -> str:
+        return f"PointSet({self.size} points in {self.dim} dimensions)"
+
+
+def as_domain(domain: Any) -> Domain:
+    """A domain as it is, and anything else as a point set."""
+    return domain if isinstance(domain, Domain) else PointSet(domain)

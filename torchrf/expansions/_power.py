@@ -1,0 +1,108 @@
+"""Measuring the squared power function of a basis of translates over a domain."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrf._tensors import chunks
+from torchrf.domains import FiniteDomain, Grid
+from torchrf.domains.continuous import ContinuousDomain
+from torchrf.expansions._translates import Sites, TranslateBasis
+from torchrf.expansions.base import Accuracy, Basis, Request
+from torchrf.kernels import Covariance
+from torchrf.operators import functionals
+
+
+def largest_variances(covariance: Covariance, request: Request) -> Tensor:
+    """The largest variance on the domain of each partial derivative that `tol` covers."""
+    domain = request.domain
+    everywhere = isinstance(domain, FiniteDomain) and not covariance.stationary
+    sites = Sites.at(domain.points if everywhere else domain.probes(2 if covariance.stationary else 2048), request.derivatives)  # type: ignore[attr-defined]
+    variances = sites.variances(covariance).reshape(len(sites.indices), -1)
+    if not torch.isfinite(variances).all():
+        raise ValueError("the kernel gives NaN or infinite variances on this domain; check its parameters")
+    largest = variances.amax(1)
+    require_nonnegative(variances / torch.where(largest > 0, largest, 1)[:, None])
+    return torch.where(largest > 0, largest, 1)
+
+
+def require_nonnegative(relative_variances: Tensor) -> None:
+    """Refuse a kernel that leaves a variance below zero by more than rounding could."""
+    lowest = float(relative_variances.min())
+    if not lowest > -1e-6:
+        raise ValueError(
+            f"the kernel is not positive definite on this domain: it gives a variance of {lowest:.3g}, relative to "
+            "its largest. Use a kernel that is valid in this dimension, or a smaller domain"
+        )
+
+
+def relative_power(basis: TranslateBasis, sites: Sites, scales: Tensor) -> Tensor:
+    """The variance that the basis misses at each site, relative to `scales`."""
+    pieces = []
+    for rows in chunks(len(sites), min(basis.size // 4, 512), sites.points.device):
+        part = sites[rows]
+        pieces.append((part.variances(basis.kernel) - basis.features(part).square().sum(0)) / scales[part.kinds])
+    return torch.cat(pieces)
+
+
+def survey(basis: TranslateBasis, request: Request, scales: Tensor, seed: int = 0) -> tuple[Sites, Tensor]:
+    """Sites and their relative power, among them the worst of the domain.
+
+    A finite domain is searched whole. A continuous one is probed, and the worst probes climb to their peaks.
+    """
+    domain = request.domain
+    if not isinstance(domain, ContinuousDomain):
+        sites = Sites.at(domain.points, request.derivatives)  # type: ignore[attr-defined]
+        return sites, relative_power(basis, sites, scales)
+    sites = Sites.at(domain.probes(max(1024, 6 * basis.size), 1000 + seed), request.derivatives)
+    power = relative_power(basis, sites, scales)
+    height, rows = power.topk(min(len(power), 128 + basis.size // 16))
+    peaks = sites[rows]
+    step = (domain.upper - domain.lower) / (basis.size + 1) ** (1 / domain.dim)
+    noise = np.random.default_rng(seed)
+    for shrink in np.geomspace(0.5, 0.03, 12 + 4 * min(domain.dim, 8)):
+        moves = torch.as_tensor(shrink * noise.standard_normal(peaks.points.shape)).to(step)
+        trial = Sites(domain.project(peaks.points + step * moves), peaks.kinds, peaks.indices)
+        reached = relative_power(basis, trial, scales)
+        better = (reached > height) & domain.contains(trial.points)
+        height = torch.where(better, reached, height)
+        peaks = Sites(torch.where(better[:, None], trial.points, peaks.points), peaks.kinds, peaks.indices)
+    return sites + peaks, torch.cat([power, height])
+
+
+def increment_error(basis: Basis, covariance: Covariance, request: Request) -> float:
+    """On a Grid, the largest relative error in the variance of a difference of neighbouring nodes.
+
+    All pairs are measured up to 2²⁴ basis values; beyond that, the corners and a sample.
+    """
+    grid = request.domain
+    if not isinstance(grid, Grid):
+        return 0.0
+    budget, worst = max(2048, 2**24 // basis.size), 0.0
+    nodes = np.arange(grid.size) if grid.size <= budget else _corners_and_sample(grid.shape, budget)
+    for axis, n in enumerate(grid.shape):
+        stride = math.prod(grid.shape[axis + 1 :])
+        first = torch.as_tensor(np.unique(nodes - stride * (nodes // stride % n == n - 1)), device=grid.device)
+        for rows in chunks(len(first), min(basis.size // 4, 512), grid.device) if n > 1 else ():
+            left, right = (functionals(grid.take(first[rows] + shift).double()) for shift in (0, stride))
+            variance = covariance.diagonal(left) + covariance.diagonal(right)
+            wanted = variance - 2 * covariance.diagonal(left, right)
+            drawn = (basis.features(left) - basis.features(right)).square().sum(0)
+            resolved = wanted > request.smallest_increment * variance.max()
+            worst = max(worst, float(torch.where(resolved, (drawn / wanted - 1).abs(), 0).max()))
+    return worst
+
+
+def _corners_and_sample(shape: tuple[int, ...], count: int) -> np.ndarray:
+    # Clamping puts a share of the sample on the edges and corners, where errors peak.
+    unit = np.random.default_rng(0).uniform(-0.1, 1.1, (count, len(shape))).clip(0, 1)
+    return np.ravel_multi_index(tuple(np.rint(unit * (np.array(shape) - 1)).astype(int).T), shape)
+
+
+def measure(basis: TranslateBasis, request: Request) -> Accuracy:
+    """The accuracy of an unbatched basis."""
+    _, power = survey(basis, request, largest_variances(basis.kernel, request))
+    finite = isinstance(request.domain, FiniteDomain)
+    return Accuracy(float(power.abs().max()), finite, increment_error(basis, basis.kernel, request))

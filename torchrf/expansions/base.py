@@ -1,0 +1,241 @@
+"""What a sampler is asked (`Request`), what it plans (`Expansion`) and what it draws with (`Basis`).
+
+Expansions and bases are plain objects of tensors and Python values. That is how they are moved, copied and
+saved without code of their own. Attributes whose names end in `_cache` are dropped on the way.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchrf._tensors import MEMORY_LIMIT, chunks
+from torchrf.domains import Domain, FiniteDomain
+from torchrf.errors import ToleranceError
+from torchrf.kernels import Covariance
+from torchrf.operators import Functionals, functionals
+
+if TYPE_CHECKING:
+    from torchrf.coefficients import Law
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """How far the paths' covariance is from the kernel, before rounding to the field's dtype.
+
+    Attributes:
+        error: The largest difference on the domain, relative to the largest variance there. It covers the
+            derivatives that were asked for, each relative to its own variance.
+        is_bound: Whether `error` is a bound rather than an estimate.
+        increments: On a Grid, the largest relative error in the variance of a difference of neighbours.
+    """
+
+    error: float
+    is_bound: bool
+    increments: float = 0.0
+
+    @staticmethod
+    def worst(accuracies: Iterable["Accuracy"]) -> "Accuracy":
+        """The worst of several, with NaN counted as infinite."""
+        found = list(accuracies)
+        errors, increments = ([math.inf if math.isnan(v) else v for v in values] for values in zip(*((a.error, a.increments) for a in found), strict=True))
+        return Accuracy(max(errors), all(a.is_bound for a in found), max(increments))
+
+
+@dataclass(frozen=True)
+class Request:
+    """The job that a method plans for.
+
+    Attributes:
+        members: Unbatched covariances in float64, without gradients: one for each member of the kernel's
+            batch and each sampled value of `ranges`. One plan must serve them all. On a periodic Grid they
+            are `Wrapped`.
+        normal: Whether the coefficients are Gaussian.
+        varying: Whether parameters will vary under a fixed z, as in inference.
+    """
+
+    members: tuple[Covariance, ...]
+    domain: Domain
+    tol: float = 1e-3
+    derivatives: int = 0
+    memory_limit: float = MEMORY_LIMIT
+    progress: bool = False
+    normal: bool = True
+    varying: bool = False
+
+    @property
+    def rounding(self) -> float:
+        """What the field's dtype adds to every error."""
+        return torch.finfo(self.domain.dtype).eps * (8 if self.domain.dtype == torch.float32 else 64)
+
+    @property
+    def target(self) -> float:
+        """The part of `tol` that a method may spend."""
+        return self.tol - self.rounding
+
+    @property
+    def increment_target(self) -> float:
+        """Just under 1% at the default `tol` and below; a looser `tol` loosens it."""
+        return 0.9 * max(0.01, 10 * self.tol)
+
+    @property
+    def smallest_increment(self) -> float:
+        """The least variance of a difference, relative to the field's, that the dtype resolves."""
+        return 1e-10 if self.domain.dtype == torch.float32 else 1e-12
+
+    def accepts(self, accuracy: Accuracy) -> bool:
+        """Whether this accuracy keeps the promise."""
+        return accuracy.error <= self.target and accuracy.increments <= self.increment_target
+
+    def out_of_reach(self, method: str, accuracy: Accuracy, remedy: str) -> ToleranceError:
+        """The error to raise when `accuracy` is the best that a method can do."""
+        reached = f"it reached an error of {accuracy.error + self.rounding:.3g}"
+        if accuracy.increments > self.increment_target:
+            reached += f", with differences of neighbouring nodes {accuracy.increments:.1%} off in variance"
+        return ToleranceError(f"method {method!r} cannot reach tol={self.tol:g}: {reached}; {remedy}")
+
+
+class Basis:
+    """The functions w₁ … wₘ at given parameter values. It never changes once it is made.
+
+    Leading axes of `z` broadcast against `batch_shape`. Results may be in any float dtype; `Path` casts them.
+    """
+
+    batch_shape: torch.Size
+    size: int
+
+    def prepare(self, z: Tensor) -> Any:
+        """The work on z `(..., m)` that does not depend on the points. A Path does it once."""
+        return z
+
+    def evaluate(self, prepared: Any, at: Functionals) -> Tensor:
+        """Σ zₖ wₖ under n functionals, `(..., n)`, in chunks where memory needs it."""
+        raise NotImplementedError
+
+    def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:
+        """The values `(..., *domain.shape)` on the field's own points, if there is a faster way to them."""
+        return None
+
+    def features(self, at: Functionals) -> Tensor:
+        """Each wₖ under each functional, `(*batch, m, n)`. By default one backward pass per functional."""
+        z = at.points.new_zeros(*self.batch_shape, self.size)
+        values, pull_back = torch.func.vjp(lambda z: self.evaluate(self.prepare(z), at), z)[:2]
+        units = torch.eye(len(at), dtype=values.dtype, device=values.device)
+        return torch.stack([pull_back(unit.expand_as(values))[0] for unit in units], -1)
+
+    def covariance(self, left: Functionals, right: Functionals) -> Tensor:
+        """Σ left(wₖ) right(wₖ), `(*batch, n1, n2)`."""
+        first = self.features(left)
+        return first.mT @ (first if right is left else self.features(right))
+
+    def variance(self, at: Functionals) -> Tensor:
+        """The diagonal of `covariance`, `(*batch, n)`."""
+        width = self.size * math.prod(self.batch_shape) // 8
+        return torch.cat([self.features(at[rows]).square().sum(-2) for rows in chunks(len(at), width, at.points.device)], -1)
+
+
+class SumBasis(Basis):
+    """Independent bases added up; z holds their coefficients one after another."""
+
+    def __init__(self, parts: list[Basis]) -> None:
+        self.parts = parts
+        self.size = sum(part.size for part in parts)
+        self.batch_shape = torch.broadcast_shapes(*(part.batch_shape for part in parts))
+
+    def prepare(self, z: Tensor) -> list[Any]:
+        return [part.prepare(piece) for part, piece in self._pieces(z)]
+
+    def evaluate(self, prepared: list[Any], at: Functionals) -> Tensor:
+        return _total(part.evaluate(state, at) for part, state in zip(self.parts, prepared, strict=True))
+
+    def values(self, z: Tensor, domain: FiniteDomain) -> Tensor:
+        return _total(values_on(part, piece, domain) for part, piece in self._pieces(z))
+
+    def covariance(self, left: Functionals, right: Functionals) -> Tensor:
+        return _total(part.covariance(left, right) for part in self.parts)
+
+    def variance(self, at: Functionals) -> Tensor:
+        return _total(part.variance(at) for part in self.parts)
+
+    def _pieces(self, z: Tensor) -> Iterable[tuple[Basis, Tensor]]:
+        return zip(self.parts, z.split([part.size for part in self.parts], -1), strict=True)
+
+
+def values_on(basis: Basis, z: Tensor, domain: FiniteDomain) -> Tensor:
+    """The values `(..., *domain.shape)` on a field's own points, by the basis's fastest route."""
+    values = basis.values(z, domain)
+    if values is None:
+        values = basis.evaluate(basis.prepare(z), functionals(domain.points)).unflatten(-1, domain.shape)
+    return values
+
+
+def _total(terms: Iterable[Tensor]) -> Tensor:
+    first, *rest = terms
+    return sum(rest, first)
+
+
+class Expansion:
+    """A plan: everything about a sampler that does not change with the kernel's parameters.
+
+    A subclass that sets `method`, in a public module of this package, is found by that name.
+
+    Attributes:
+        method: The name that `RandomField(method=)` takes.
+        num_coefficients: m, the length of z.
+        fixed_size: Whether the user set the size, so that the error is stated rather than enforced.
+        linear: Whether paths are linear in z, up to an error that counts toward `tol`.
+        fixed_basis: False if each path draws its own basis.
+    """
+
+    method: ClassVar[str]
+    num_coefficients: int
+    fixed_size = False
+    linear = True
+    fixed_basis = True
+
+    @classmethod
+    def plan(cls, request: Request) -> tuple[Self, Accuracy]:
+        """Plan, and measure the plan over all members. Keyword-only arguments are the method's options.
+
+        Raises `ToleranceError` if `tol` is out of reach, and `ValueError` for a job the method does not serve.
+        """
+        raise NotImplementedError
+
+    @classmethod
+    def cost(cls, request: Request) -> float:
+        """Rough seconds, on two cores, to plan and draw `TYPICAL_PATHS` paths; infinite if it does not apply.
+
+        On a continuous domain they are evaluated at `TYPICAL_POINTS` points. The estimate itself must take no
+        more than a millisecond or two.
+        """
+        return math.inf
+
+    def basis(self, covariance: Covariance) -> Basis:
+        """The basis at these parameter values, batched like them: differentiable, and free of host syncs."""
+        raise NotImplementedError
+
+    def accuracy(self, member: Covariance, request: Request) -> Accuracy:
+        """Measure this plan at other parameter values, given as one unbatched covariance."""
+        raise NotImplementedError
+
+    def draw(
+        self, basis: Basis, law: "Law", shape: torch.Size, domain: Domain, generator: torch.Generator | None
+    ) -> tuple[Basis, Tensor]:
+        """A basis and coefficients for paths of leading shape `shape`. Random bases are redrawn here."""
+        return basis, law.sample((*shape, self.num_coefficients), domain.dtype, domain.device, generator)
+
+    def remarks(self) -> str:
+        """What the report should add about this plan."""
+        return ""
+
+
+TYPICAL_PATHS = 8
+TYPICAL_POINTS = 10_000
+
+
+def typical_points(domain: Domain) -> int:
+    """The number of points at which the cost model evaluates paths."""
+    return domain.size if isinstance(domain, FiniteDomain) else TYPICAL_POINTS

@@ -1,0 +1,86 @@
+"""The Cholesky factor of the kernel matrix: the baseline on small point sets."""
+
+import math
+from typing import Self
+
+import torch
+
+from torchrf._tensors import require_memory
+from torchrf.domains import FiniteDomain
+from torchrf.expansions._power import largest_variances, measure
+from torchrf.expansions._translates import Sites, TranslateBasis, multi_indices
+from torchrf.expansions.base import Accuracy, Expansion, Request
+from torchrf.expansions.newton import CenterSearch
+from torchrf.kernels import Covariance
+
+# Relative pivots below this count as zero.
+SINGULAR = 1e-12
+
+
+def all_sites(request: Request, method: str) -> Sites:
+    """Every functional that `tol` covers, for a method that factorises their whole matrix."""
+    domain = request.domain
+    if not isinstance(domain, FiniteDomain):
+        raise ValueError(f"method {method!r} needs a Grid or a point set; on a {type(domain).__name__} use 'newton' or 'fft'")
+    count = _site_count(domain, request)
+    require_memory(32 * count**2, request.memory_limit, f"method {method!r} on {count} values", "use 'fft', 'newton' or 'lanczos'")
+    return Sites.at(domain.points, request.derivatives)
+
+
+def dense_cost(request: Request, seconds_per_cube: float) -> float:
+    """The cost of building and factorising the whole kernel matrix."""
+    if not isinstance(request.domain, FiniteDomain):
+        return math.inf
+    count = _site_count(request.domain, request)
+    if 32 * count**2 > request.memory_limit:
+        return math.inf
+    return len(request.members) * (0.002 + 3e-8 * count**2 + seconds_per_cube * count**3)
+
+
+def _site_count(domain: FiniteDomain, request: Request) -> int:
+    return domain.size * len(multi_indices(domain.dim, request.derivatives))
+
+
+class Cholesky(Expansion):
+    """f = L z on the points, with L Lᵀ = K; between them, the kriging interpolant of those values.
+
+    A singular K is factorised with pivoting, up to its numerical rank. No jitter goes unreported.
+    """
+
+    method = "cholesky"
+
+    def __init__(self, sites: Sites, nugget: float, complete: bool) -> None:
+        self.sites, self.nugget, self.complete = sites, nugget, complete
+        self.num_coefficients = len(sites)
+
+    @classmethod
+    def plan(cls, request: Request) -> tuple[Self, Accuracy]:
+        sites = all_sites(request, cls.method)
+        if all(_well_conditioned(member, sites, request) for member in request.members):
+            # The nugget, and the backward error of the factorisation.
+            rounding = torch.finfo(torch.float64).eps * math.sqrt(len(sites))
+            return cls(sites, rounding, complete=True), Accuracy(4 * rounding, True)
+        search = CenterSearch(request, 96, None, goal=min(SINGULAR, request.target))
+        accuracy = search.run()
+        return cls(search.sites, search.nugget, complete=False), accuracy
+
+    @classmethod
+    def cost(cls, request: Request) -> float:
+        return dense_cost(request, 2e-11)
+
+    def basis(self, covariance: Covariance) -> TranslateBasis:
+        return TranslateBasis(covariance, self.sites, self.nugget, complete=self.complete)
+
+    def accuracy(self, member: Covariance, request: Request) -> Accuracy:
+        return measure(self.basis(member), request)
+
+
+def _well_conditioned(member: Covariance, sites: Sites, request: Request) -> bool:
+    scales = largest_variances(member, request)[sites.kinds]
+    factor, failed = torch.linalg.cholesky_ex(sites.against(member, sites))
+    if failed:
+        return False
+    # Small pivots alone can miss a near-singular matrix, so one step of inverse iteration checks it.
+    signs = torch.cos(torch.arange(len(sites), dtype=scales.dtype, device=scales.device) ** 2)
+    growth = torch.linalg.solve_triangular(factor, (signs * scales.sqrt())[:, None], upper=False).square().mean()
+    return bool((factor.diagonal() ** 2 / scales).min() > 1e2 * SINGULAR and growth < 1e-2 / SINGULAR)
