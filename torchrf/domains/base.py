@@ -66,6 +66,10 @@ class Domain:
             inside = inside & (column >= low - slack) & (column <= high + slack)
         return inside
 
+    def holds(self, x: Tensor) -> bool:
+        """Whether the domain contains all of these points `(n, d)`."""
+        return bool(self.contains(x).all())
+
     def probes(self, count: int, seed: int = 0) -> Tensor:
         """About `count` well-spread points in float64, boundary included, on which to measure an error."""
         raise NotImplementedError

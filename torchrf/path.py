@@ -1,0 +1,217 @@
+"""Drawn functions."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchrf._mean import Mean
+from torchrf._tensors import as_points, eager, full_precision, host_checks, map_tensors, readable, require_finite
+from torchrf.domains import Domain, FiniteDomain, Grid, Region
+from torchrf.domains.base import move
+from torchrf.errors import AccuracyWarning, SmoothnessError
+from torchrf.expansions.base import Basis, values_on
+from torchrf.kernels import Covariance
+from torchrf.operators import Functionals, Operator, functionals
+
+
+class Path(torch.nn.Module):
+    """Fixed functions f = mean + Σ zₖ wₖ, as `RandomField.sample`, `rsample` and `path` return them.
+
+    A path holds its own copy of the kernel's parameters, so it stays the same function while the kernel trains.
+
+    Attributes:
+        coefficients: z, `(..., m)`.
+        domain: Where the promise holds, if anywhere in particular.
+        validate: Whether calls run the checks that need the host: NaN, points outside the domain, and the
+            variance of derivatives.
+
+    Example:
+        >>> import torch, torchrf as rf
+        >>> f = rf.RandomField(rf.MaternKernel(nu=3.5), rf.Box([0, 0], [1, 1]), derivatives=1).sample((8,))
+        >>> x = torch.rand(5, 2)
+        >>> f(x).shape, f(x, rf.Gradient()).shape, f[0](rf.Grid((3, 4))).shape
+        (torch.Size([8, 5]), torch.Size([8, 5, 2]), torch.Size([3, 4]))
+    """
+
+    coefficients: Tensor
+
+    def __init__(
+        self,
+        basis: Basis,
+        coefficients: Tensor,
+        domain: Domain | None = None,
+        *,
+        kernel: Covariance | None = None,
+        mean: Mean | None = None,
+        derivatives: int = 0,
+        validate: bool = True,
+    ) -> None:
+        super().__init__()
+        self.register_buffer("coefficients", coefficients)
+        self.domain, self.validate = domain, validate
+        self._basis, self._kernel, self._mean, self._derivatives = basis, kernel, mean, derivatives
+        self._selection: Tensor | None = None
+        self._prepared_cache: tuple[Any, Any] | None = None
+
+    @property
+    def shape(self) -> torch.Size:
+        """The leading axes of every result: `(*sample_shape, *kernel.batch_shape)`."""
+        return self._full_shape if self._selection is None else self._selection.shape
+
+    @property
+    def _full_shape(self) -> torch.Size:
+        return torch.broadcast_shapes(self.coefficients.shape[:-1], self._basis.batch_shape)
+
+    @full_precision
+    def forward(self, x: Any, op: Operator | None = None) -> Tensor:
+        """The paths, or an operator applied to them, at points `(n, d)` or on a Grid.
+
+        Returns:
+            `(*shape, n)` or `(*shape, *grid.shape)`. `Gradient()` adds a last axis of size d.
+        """
+        with host_checks(self.validate):
+            if op is None and isinstance(x, Grid) and _same_nodes(x, self.domain):
+                return self.values()
+            points = query_points(x, self.domain, self.coefficients.device)
+            return apply_operator(self._evaluate, points, op, x.shape if isinstance(x, Grid) else None)
+
+    @full_precision
+    def values(self) -> Tensor:
+        """The paths on the field's own Grid or point set, `(*shape, *domain.shape)`, by the fastest route."""
+        domain = self.domain
+        if not isinstance(domain, FiniteDomain):
+            raise TypeError("values() needs a field on a Grid or a point set; call the path on points instead: f(x)")
+        with host_checks(self.validate):
+            values = values_on(self._basis, self.coefficients, domain)
+            if self._mean is not None:
+                values = values + self._mean.values(domain.points).unflatten(-1, domain.shape)
+            return self._finished(values, domain.shape).contiguous()
+
+    def __getitem__(self, index: Any) -> "Path":
+        """Some of the paths, indexed like a tensor of shape `self.shape`."""
+        z, parts = self.coefficients, index if isinstance(index, tuple) else (index,)
+        batch = len(self._basis.batch_shape)
+        leading_only = all(isinstance(part, int | slice) for part in parts) and len(parts) < z.dim() - batch
+        selection = None
+        if self._selection is None and (batch == 0 or leading_only):
+            if sum(part is not None and part is not Ellipsis for part in parts) >= z.dim():
+                raise IndexError(f"too many indices for paths of shape {tuple(self.shape)}")
+            z = z[(*parts, slice(None))]
+        elif self._selection is None:
+            selection = torch.arange(math.prod(self.shape), device=z.device).reshape(self.shape)[index]
+        else:
+            selection = self._selection[index]
+        path = Path(self._basis, z, self.domain, kernel=self._kernel, mean=self._mean, derivatives=self._derivatives, validate=self.validate)
+        path._selection = selection
+        return path
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("a single path has no length")
+        return self.shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def extra_repr(self) -> str:
+        return f"shape={tuple(self.shape)}, coefficients={self.coefficients.shape[-1]}, domain={self.domain}"
+
+    def _evaluate(self, at: Functionals) -> Tensor:
+        if self._kernel is not None and at.order > 0 and at.order >= self._kernel.smoothness:
+            raise SmoothnessError(
+                f"the operator takes derivatives of order {at.order}, but the kernel (smoothness "
+                f"{self._kernel.smoothness:g}) has them up to order {math.ceil(self._kernel.smoothness) - 1}; use a smoother kernel"
+            )
+        if readable(at.points) and len(at):
+            warn_outside(self.domain, at)
+            if at.order > self._derivatives:
+                self._warn_if_truncated(at)
+        values = self._basis.evaluate(self._prepared(), at)
+        return self._finished(values if self._mean is None else values + self._mean(at), (len(at),))
+
+    def _finished(self, values: Tensor, trailing: tuple[int, ...]) -> Tensor:
+        if self._selection is not None:
+            values = values.reshape(math.prod(self._full_shape), *trailing)[self._selection]
+        return values.to(self.coefficients.dtype)
+
+    def _prepared(self) -> Any:
+        z = self.coefficients
+        if not eager():
+            return self._basis.prepare(z)
+        # What was prepared without a graph, or for inference only, must not serve a call that needs gradients.
+        key = (id(z), 0 if z.is_inference() else z._version, z.requires_grad, torch.is_grad_enabled(), torch.is_inference_mode_enabled())
+        if self._prepared_cache is not None and self._prepared_cache[0] == key:
+            return self._prepared_cache[1]
+        prepared = self._basis.prepare(z)
+        if not (z.requires_grad and z.is_leaf):
+            self._prepared_cache = key, prepared
+        return prepared
+
+    @torch.no_grad()
+    def _warn_if_truncated(self, at: Functionals) -> None:
+        if self._kernel is None:
+            return
+        sample = at[:: math.ceil(len(at) / 64)]
+        wanted = self._kernel.diagonal(sample)
+        error = float(((self._basis.variance(sample) - wanted).abs() / (wanted + 1e-6 * wanted.amax(-1, keepdim=True) + 1e-300)).max())
+        if error > 0.1:
+            message = f"the variance of this derivative is {error:.0%} off, as the field was planned for orders up to {self._derivatives}; make it with derivatives={at.order}"
+            warnings.warn(message, AccuracyWarning, stacklevel=8)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        dtype, device = converted(fn, self.coefficients.dtype, self.coefficients.device)
+        super()._apply(fn, recurse)
+        held = (self._basis, self._kernel, self._mean, self._selection)
+        self._basis, self._kernel, self._mean, self._selection = map_tensors(held, lambda tensor: move(tensor, device))
+        self.domain, self._prepared_cache = self.domain and self.domain.to(dtype, device), None
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Copies and saved paths are the same functions, cut loose from the autograd graph."""
+        state = map_tensors({**super().__getstate__(), "_prepared_cache": None}, lambda tensor: tensor.detach())
+        if isinstance(self.domain, Region):
+            state["domain"] = self.domain.portable()
+        return state
+
+
+def converted(fn: Callable[[Tensor], Tensor], dtype: torch.dtype, device: torch.device) -> tuple[torch.dtype, torch.device]:
+    """Where `Module.to` and its kin send a tensor."""
+    probe = fn(torch.empty(0, dtype=dtype, device=device))
+    if probe.dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"dtype must be torch.float32 or torch.float64, got {probe.dtype}; cast the values instead")
+    return probe.dtype, probe.device
+
+
+def query_points(x: Any, domain: Domain | None, device: torch.device, name: str = "x") -> Tensor:
+    """Points `(n, d)` on a device, from an array, a Grid or a point set."""
+    points = as_points(x.points if isinstance(x, FiniteDomain) else x, name, domain and domain.dim, validate=False)
+    points = move(points, device)
+    require_finite(points, name)
+    return points
+
+
+def apply_operator(
+    evaluate: Callable[[Functionals], Tensor], points: Tensor, op: Operator | None, shape: tuple[int, ...] | None = None
+) -> Tensor:
+    """Evaluate an operator at points, with a last axis for the components of a vector-valued one."""
+    if op is not None and not isinstance(op, Operator):
+        raise TypeError(f"op must be a torchrf operator such as rf.Gradient(), got {op!r}")
+    components = None if op is None else op.components(points.shape[1])
+    results = [evaluate(functionals(points, part)) for part in components or [op]]
+    results = [result if shape is None else result.unflatten(-1, shape) for result in results]
+    return torch.stack(results, -1) if components else results[0]
+
+
+def warn_outside(domain: Domain | None, at: Functionals) -> None:
+    """Warn if the functionals touch points where nothing is promised."""
+    if domain is not None and not domain.holds(locations := at.locations().detach()):
+        message = f"{int((~domain.contains(locations)).sum())} of {len(locations)} points lie outside {domain!r}, where the paths do not have the kernel's covariance; make the field on a larger domain"
+        warnings.warn(message, AccuracyWarning, stacklevel=8)
+
+
+def _same_nodes(grid: Grid, domain: Domain | None) -> bool:
+    return isinstance(domain, Grid) and (grid.shape, grid.bounds, grid.periodic) == (domain.shape, domain.bounds, domain.periodic)
