@@ -1,0 +1,1 @@
+"""Stationary fields as trigonometric sums on a lattice, continued between its nodes by a spline."""
