@@ -31,7 +31,7 @@ from torchrf.domains import as_domain
 from torchrf.domains.base import move
 from torchrf.errors import AccuracyWarning, ToleranceError
 from torchrf.expansions import Accuracy, Basis, Expansion, Request
-from torchrf.kernels import Covariance, ExpansionKernel, freeze, natural_parameters, parameter_event_shapes
+from torchrf.kernels import Covariance, freeze, natural_parameters, parameter_event_shapes
 from torchrf.operators import Functionals, Operator, functionals
 from torchrf.path import Path, apply_operator, converted, query_points
 from torchrf.report import Report
@@ -124,6 +124,8 @@ class RandomField(torch.nn.Module):
             >>> lines.path(torch.tensor([1.0, 2.0]))([0.25])
             tensor([1.5000]...)
         """
+        from torchrf.kernels import ExpansionKernel
+
         return RandomField(ExpansionKernel(basis), domain, coefficients=coefficients, method="basis", **options)
 
     @property
@@ -214,7 +216,7 @@ class RandomField(torch.nn.Module):
         """The covariance that the paths should have, with `params` in place of the kernel's own."""
         device = device or self.domain.device
         frozen = freeze(self.kernel, params, dtype=precise_dtype(device), device=device)
-        return target_covariance(frozen, self.domain, self._anchors)
+        return target_covariance(frozen, self.domain, self._anchors, self.tol)
 
     def _overall_scales(self) -> set[str]:
         return _parameters.overall_scales(self.kernel)

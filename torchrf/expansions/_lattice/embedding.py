@@ -30,7 +30,7 @@ def decay_reach(covariance: Covariance, extent: Sequence[float], level: float, d
     return None
 
 
-def embedded_power(covariance: Covariance, lattice: Lattice, torus: Torus, reach: Sequence[int]) -> Tensor:
+def embedded_power(covariance: Covariance, lattice: Lattice, torus: Torus, reach: Sequence[int], clip: bool = True) -> Tensor:
     """The power of the kernel, taken out to `reach` nodes and wrapped round the torus.
 
     Wrapping keeps a kernel positive definite, so only the cut can make a power negative. Such powers are raised to
@@ -45,4 +45,4 @@ def embedded_power(covariance: Covariance, lattice: Lattice, torus: Torus, reach
         table = table.new_zeros(*table.shape[:axis], n, *table.shape[axis + 1 :]).index_add(axis, lag % n, table)
     axes = tuple(range(-dim, 0))
     power = torch.fft.rfftn(table, dim=axes, norm="forward").real * torus.copies
-    return power.clamp(min=0) + 1e-18 * power.detach().amax(axes, keepdim=True) + 1e-200
+    return power.clamp(min=0) + 1e-18 * power.detach().amax(axes, keepdim=True) if clip else power

@@ -86,6 +86,21 @@ def _mixture(covariance: Covariance, nodes: Iterator[Nodes], dim: int) -> Mixtur
     return Mixture(weights, precisions.expand(*precisions.shape[:-1], dim))
 
 
+def count_gaussians(covariance: Covariance, nodes: Sequence[Nodes]) -> int:
+    """J, without making the mixture."""
+    remaining = iter(nodes)
+
+    def count(part: Covariance) -> int:
+        if isinstance(part, Scaled | Selected):
+            return count(part.base)
+        if isinstance(part, Sum | Product):
+            return (sum if isinstance(part, Sum) else math.prod)([count(inner) for inner in part.parts])
+        logs, first = next(remaining)
+        return len(logs) - first
+
+    return count(covariance)
+
+
 def _shape(leaf: Radial) -> float | Tensor | None:
     profile = leaf.profile
     return profile.nu if isinstance(profile, MaternProfile) else profile.alpha if isinstance(profile, RationalProfile) else None

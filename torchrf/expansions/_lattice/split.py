@@ -85,7 +85,7 @@ class SplitSpectrum:
 
 def _summed(weights: Tensor, spectra: list[Tensor]) -> Tensor:
     """Σⱼ weights[j] ⊗ₐ spectra[a][j]."""
-    product = weights[..., None] + TINY * weights.sum(-1)[..., None, None] + 1e-200
+    product = weights[..., None] + TINY * weights.sum(-1)[..., None, None]
     for spectrum in spectra[:-1]:
         product = (product[..., None] * spectrum[..., None, :]).flatten(-2)
     power = product.mT @ spectra[-1]

@@ -79,7 +79,7 @@ class Torus(Waves):
         self.size = 2 * math.prod(leading) * len(steps)
 
     def amplitudes(self, power: Tensor, dtype: torch.dtype) -> Tensor:
-        root = (power.sqrt() / self.copies).to(dtype)
+        root = (_root(power) / self.copies).to(dtype)
         return torch.stack([root, root], -1).flatten(-len(self.shape) - 1)
 
     def synthesize(self, scaled: Tensor, lattice: Lattice, margin: int) -> Tensor:
@@ -117,7 +117,7 @@ class Modes(Waves):
             self.matrices.append(torch.cat([phase.cos(), phase[:, 1:].sin()], 1))
 
     def amplitudes(self, power: Tensor, dtype: torch.dtype) -> Tensor:
-        root = power.sqrt().to(dtype)
+        root = _root(power).to(dtype)
         for axis in range(-len(self.angles), 0):
             root = torch.cat([root, root.narrow(axis, 1, root.shape[axis] - 1)], axis)
         return root.flatten(-len(self.angles))
@@ -132,3 +132,8 @@ class Modes(Waves):
 
     def pair_covariance(self, power: Tensor, products: Sequence[Tensor]) -> Tensor:
         return along(power, [product.real for product in products])
+
+
+def _root(power: Tensor) -> Tensor:
+    # The floor keeps the gradient finite where a power underflows.
+    return power.clamp(min=torch.finfo(power.dtype).tiny).sqrt()

@@ -1,0 +1,55 @@
+"""The covariance on a periodic Grid."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchrf._tensors import chunks
+from torchrf.errors import ToleranceError
+from torchrf.expansions._lattice.embedding import decay_reach
+from torchrf.kernels import Covariance
+from torchrf.kernels.pairs import Form, Pairs
+
+MOST_IMAGES = 2**22
+TOO_SLOW_TO_WRAP = (
+    "a periodic Grid wraps the kernel, Σₖ K(x − y + kL), and this kernel decays too slowly for that sum to "
+    "reach tol; use periodic=False, a shorter lengthscale or a larger tol"
+)
+
+
+class Wrapped(Covariance):
+    """Σₖ K(x − y + kL), summed until the kernel has fallen below `level` times its variance."""
+
+    def __init__(self, base: Covariance, periods: Sequence[float], level: float) -> None:
+        self.base, self.periods, self.level = base, tuple(periods), level
+        self.reach_cache: list[float] | None = None
+
+    @property
+    def _entrywise(self) -> bool:
+        return False
+
+    def reach(self, device: torch.device) -> list[float]:
+        """How far the sum goes along each axis."""
+        self.reach_cache = self.reach_cache or decay_reach(self.base, self.periods, self.level, device)
+        if self.reach_cache is None or math.prod(2 * r / p + 3 for r, p in zip(self.reach_cache, self.periods, strict=True)) > MOST_IMAGES:
+            raise ToleranceError(TOO_SLOW_TO_WRAP)
+        return self.reach_cache
+
+    def _values(self, pairs: Pairs) -> Tensor:
+        zero = (0,) * pairs.dim
+        return self._forms(pairs, [{(zero, zero): 1.0}])[0]
+
+    def _forms(self, pairs: Pairs, forms: list[Form]) -> list[Tensor]:
+        periods = pairs.x.new_tensor(self.periods)
+        counts = [math.ceil(r / p) for r, p in zip(self.reach(periods.device), self.periods, strict=True)]
+        steps = [torch.arange(-count, count + 1, device=periods.device) for count in counts]
+        shifts = torch.cartesian_prod(*steps).reshape(-1, *[1] * (len(self.batch_shape) + 1), pairs.dim) * periods
+        x, y = pairs.x.remainder(periods), pairs.y.remainder(periods)
+        totals: list[Tensor] = []
+        for rows in chunks(len(shifts), math.prod(pairs.shape), periods.device):
+            images = Pairs(x + shifts[rows], y.expand(len(shifts[rows]), *shifts.shape[1:-2], -1, -1), pairs.paired)
+            terms = [term.sum(0) for term in self.base.forms(images, forms)]
+            totals = [total + term for total, term in zip(totals, terms, strict=True)] if totals else terms
+        return totals
