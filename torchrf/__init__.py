@@ -6,7 +6,7 @@ from typing import Any
 
 __version__ = "0.1.0"
 
-_LAYERS = "errors domains operators kernels path field conditioning regression data saving".split()
+_LAYERS = ["errors", "domains", "operators", "kernels", "path", "field", "conditioning", "regression", "data", "saving"]
 
 
 def __getattr__(name: str) -> Any:

@@ -21,7 +21,9 @@ class Mean:
         self.function: Callable[[Tensor], Any] | None = mean if callable(mean) else None
         self.state: dict[str, Tensor] = {}
         if isinstance(mean, torch.nn.Module):
-            self.state = {name: value.clone() for name, value in (*mean.named_parameters(), *mean.named_buffers())}
+            self.state = {
+                name: value.clone() for name, value in (*mean.named_parameters(), *mean.named_buffers())
+            }
         elif self.function is None:
             self.state = {"constant": as_real(mean, "mean").clone()}
 
@@ -35,7 +37,10 @@ class Mean:
             # Adding 0·x lets autograd differentiate the constant.
             return self.state["constant"].to(x.device)[..., None] + 0 * x[:, 0]
         if isinstance(self.function, torch.nn.Module):
-            state = {name: value.to(x) if value.is_floating_point() else value for name, value in self.state.items()}
+            state = {
+                name: value.to(x) if value.is_floating_point() else value
+                for name, value in self.state.items()
+            }
             result = torch.func.functional_call(self.function, state, (x,))
         else:
             result = self.function(x)
@@ -43,7 +48,9 @@ class Mean:
         if values.dim() >= 2 and values.shape[-2:] == (len(x), 1):
             values = values.squeeze(-1)
         if values.dim() and values.shape[-1] != len(x):
-            raise ValueError(f"mean must map points (n, d) to values (n,); for n = {len(x)} it gave {tuple(values.shape)}")
+            raise ValueError(
+                f"mean must map points (n, d) to values (n,); for n = {len(x)} it gave {tuple(values.shape)}"
+            )
         return values if values.dim() else values.expand(len(x))
 
     def check(self, points: Tensor, batch_shape: torch.Size) -> None:
@@ -51,7 +58,9 @@ class Mean:
         values = self.values(points)
         require_finite(values, "mean")
         shape = values.shape[:-1]
-        if len(shape) > len(batch_shape) or any(n not in (1, b) for n, b in zip(shape[::-1], batch_shape[::-1], strict=False)):
+        if len(shape) > len(batch_shape) or any(
+            n not in (1, b) for n, b in zip(shape[::-1], batch_shape[::-1], strict=False)
+        ):
             raise ValueError(
                 f"mean has the batch shape {tuple(shape)}, but the kernel has {tuple(batch_shape)}; "
                 "give a number, or a function from points (n, d) to values (n,)"

@@ -25,10 +25,16 @@ def resolve(names: Iterable[str], given: Any, argument: str) -> dict[str, Any]:
         raise TypeError(f"{argument} must map parameter names to values, got {type(given).__name__}")
     known, resolved = list(names), {}
     for key, value in given.items():
-        matches = [key] if key in known else [name for name in known if f"kernel.{name}".endswith(f".{key}") or f"kernel.{name}" == key]
+        matches = (
+            [key]
+            if key in known
+            else [name for name in known if f"kernel.{name}".endswith(f".{key}") or f"kernel.{name}" == key]
+        )
         if len(matches) != 1:
             problem = "is ambiguous" if matches else "is not a parameter of the kernel"
-            raise ValueError(f"{argument}: {key!r} {problem}; choose from {', '.join(matches or known) or 'none'}")
+            raise ValueError(
+                f"{argument}: {key!r} {problem}; choose from {', '.join(matches or known) or 'none'}"
+            )
         if matches[0] in resolved:
             raise ValueError(f"{argument} names {matches[0]!r} twice")
         resolved[matches[0]] = value
@@ -44,16 +50,22 @@ def laid_out(name: str, value: Any, event: torch.Size, leading: torch.Size) -> T
     shape, size = tuple(tensor.shape), math.prod(event)
     tails = [tuple(event[k:]) for k in range(len(event) + 1) if math.prod(event[k:]) == size]
     tails = [tails[-1], *tails[:-1]] if size == 1 else [*tails[::-1], ()]
-    readings = [(shape[: len(shape) - len(tail)], tail) for tail in tails if shape[len(shape) - len(tail) :] == tail]
+    readings = [
+        (shape[: len(shape) - len(tail)], tail) for tail in tails if shape[len(shape) - len(tail) :] == tail
+    ]
     fitting = [reading for reading in readings if _within(reading[0], tuple(leading))]
     batch, tail = (fitting or sorted(readings, key=lambda reading: len(reading[0])))[0]
     if not all(1 in pair or pair[0] == pair[1] for pair in zip(batch[::-1], leading[::-1], strict=False)):
-        raise ValueError(f"params[{name!r}] has shape {shape}, which does not broadcast against z's leading axes {tuple(leading)}")
+        raise ValueError(
+            f"params[{name!r}] has shape {shape}, which does not broadcast against z's leading axes {tuple(leading)}"
+        )
     return tensor.reshape(batch + (1,) * (len(event) - len(tail)) + tail).expand(batch + tuple(event))
 
 
 def _within(shape: tuple[int, ...], outer: tuple[int, ...]) -> bool:
-    return len(shape) <= len(outer) and all(n in (1, m) for n, m in zip(shape[::-1], outer[::-1], strict=False))
+    return len(shape) <= len(outer) and all(
+        n in (1, m) for n, m in zip(shape[::-1], outer[::-1], strict=False)
+    )
 
 
 def is_positive(kernel: torch.nn.Module, name: str) -> bool:
@@ -68,7 +80,9 @@ def require_valid(kernel: torch.nn.Module, name: str, value: Tensor) -> None:
     if readable(value) and value.numel():
         low, high = (float(end) for end in value.detach().aminmax())
         if not (math.isfinite(low) and math.isfinite(high)) or (low <= 0 and is_positive(kernel, name)):
-            raise ValueError(f"the kernel's {name} must be finite{' and positive' if low <= 0 else ''}, got values from {low:g} to {high:g}")
+            raise ValueError(
+                f"the kernel's {name} must be finite{' and positive' if low <= 0 else ''}, got values from {low:g} to {high:g}"
+            )
 
 
 def overall_scales(kernel: torch.nn.Module) -> set[str]:
@@ -92,10 +106,14 @@ def checked_ranges(kernel: torch.nn.Module, names: Iterable[str], ranges: Any) -
     return checked
 
 
-def registered_priors(kernel: torch.nn.Module, names: Iterable[str]) -> dict[str, torch.distributions.Distribution]:
+def registered_priors(
+    kernel: torch.nn.Module, names: Iterable[str]
+) -> dict[str, torch.distributions.Distribution]:
     """The priors that are registered in GPyTorch's way, as `<parameter>_prior`, by their parameter's name."""
     known = set(names)
-    priors = {name.removesuffix("_prior"): prior for name, _, prior, _, _ in gpytorch.Module.named_priors(kernel)}
+    priors = {
+        name.removesuffix("_prior"): prior for name, _, prior, _, _ in gpytorch.Module.named_priors(kernel)
+    }
     return {name: prior for name, prior in priors.items() if name in known}
 
 
@@ -124,12 +142,18 @@ def covering_values(ranges: Ranges, events: dict[str, torch.Size]) -> list[dict[
     steps = min(2 + math.ceil(max(spans) / math.log(1.4)), 16)
     positions = [np.full(count, position) for position in np.linspace(0, 1, steps)]
     if count > 1:
-        corners = np.array(list(itertools.product((0.0, 1.0), repeat=count)))[1:-1] if count <= 4 else halton(14, count).round()
+        corners = (
+            np.array(list(itertools.product((0.0, 1.0), repeat=count)))[1:-1]
+            if count <= 4
+            else halton(14, count).round()
+        )
         positions += [*corners, *halton(6, count)]
     samples = []
     for position in positions:
         sample = {}
-        for (name, (low, high)), part in zip(ranges.items(), np.split(position, np.cumsum(sizes)[:-1]), strict=True):
+        for (name, (low, high)), part in zip(
+            ranges.items(), np.split(position, np.cumsum(sizes)[:-1]), strict=True
+        ):
             values = low * (high / low) ** part if low > 0 else low + (high - low) * part
             sample[name] = torch.from_numpy(values).reshape(events[name])
         samples.append(sample)

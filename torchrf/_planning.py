@@ -60,11 +60,17 @@ def require_positive_definite(request: Request) -> None:
             )
 
 
-def make_plan(request: Request, method: str, options: dict[str, Any], anchors: Tensor | None) -> tuple[Expansion, Accuracy, str]:
+def make_plan(
+    request: Request, method: str, options: dict[str, Any], anchors: Tensor | None
+) -> tuple[Expansion, Accuracy, str]:
     """An expansion, its accuracy, and the report's reason."""
     if request.target <= 0:
-        remedy = "use a domain with dtype=torch.float64" if request.domain.dtype == torch.float32 else "raise tol"
-        raise ToleranceError(f"tol={request.tol:g} is out of reach: rounding to {request.domain.dtype} alone makes an error of {request.rounding:.2g}; {remedy}")
+        remedy = (
+            "use a domain with dtype=torch.float64" if request.domain.dtype == torch.float32 else "raise tol"
+        )
+        raise ToleranceError(
+            f"tol={request.tol:g} is out of reach: rounding to {request.domain.dtype} alone makes an error of {request.rounding:.2g}; {remedy}"
+        )
     smoothness = min(member.smoothness for member in request.members)
     if request.derivatives >= smoothness and request.derivatives > 0:
         raise SmoothnessError(

@@ -99,7 +99,12 @@ def eager() -> bool:
 
 def readable(tensor: Tensor) -> bool:
     """Whether Python may branch on this tensor's values."""
-    return eager() and _HOST_CHECKS.get() and not tensor.is_meta and not isinstance(tensor, torch._subclasses.FakeTensor)
+    return (
+        eager()
+        and _HOST_CHECKS.get()
+        and not tensor.is_meta
+        and not isinstance(tensor, torch._subclasses.FakeTensor)
+    )
 
 
 @contextlib.contextmanager
@@ -173,7 +178,9 @@ def map_tensors(tree: T, function: Callable[[Tensor], Tensor]) -> T:
         ours = any(base.__module__.startswith("torchrf.") for base in type(node).__mro__)
         if ours and not isinstance(node, torch.nn.Module):
             clone = copy.copy(node)
-            vars(clone).update({key: None if key.endswith("_cache") else visit(item) for key, item in vars(node).items()})
+            vars(clone).update(
+                {key: None if key.endswith("_cache") else visit(item) for key, item in vars(node).items()}
+            )
             return clone
         return node
 

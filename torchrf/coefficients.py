@@ -14,7 +14,11 @@ class Law:
     is_normal = True
 
     def sample(
-        self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, generator: torch.Generator | None
+        self,
+        shape: tuple[int, ...],
+        dtype: torch.dtype,
+        device: torch.device,
+        generator: torch.Generator | None,
     ) -> Tensor:
         """Independent draws."""
         if dtype == torch.float64 and device.type == "cpu" and math.prod(shape) >= 2**16:

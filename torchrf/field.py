@@ -126,7 +126,9 @@ class RandomField(torch.nn.Module):
         """
         from torchrf.kernels import ExpansionKernel
 
-        return RandomField(ExpansionKernel(basis), domain, coefficients=coefficients, method="basis", **options)
+        return RandomField(
+            ExpansionKernel(basis), domain, coefficients=coefficients, method="basis", **options
+        )
 
     @property
     def expansion(self) -> Expansion:
@@ -149,15 +151,21 @@ class RandomField(torch.nn.Module):
         checked, plan = self._check(), self._plan
         accuracy = plan.accuracy if checked is None else checked.accuracy
         error = accuracy.error + self._request(()).rounding
-        return Report(self.expansion.method, self.num_coefficients, error, accuracy.is_bound, plan.reason, self.tol)
+        return Report(
+            self.expansion.method, self.num_coefficients, error, accuracy.is_bound, plan.reason, self.tol
+        )
 
-    def sample(self, sample_shape: int | Sequence[int] = (), *, generator: torch.Generator | None = None) -> Path:
+    def sample(
+        self, sample_shape: int | Sequence[int] = (), *, generator: torch.Generator | None = None
+    ) -> Path:
         """Independent paths, of shape `(*sample_shape, *batch_shape)`, constant in the kernel's parameters."""
         with torch.no_grad():
             return self.rsample(sample_shape, generator=generator)
 
     @full_precision
-    def rsample(self, sample_shape: int | Sequence[int] = (), *, generator: torch.Generator | None = None) -> Path:
+    def rsample(
+        self, sample_shape: int | Sequence[int] = (), *, generator: torch.Generator | None = None
+    ) -> Path:
         """Like `sample`, but gradients reach the parameters of the kernel and the mean."""
         sizes = sample_shape if isinstance(sample_shape, Sequence) else (sample_shape,)
         shape = torch.Size([*(as_count(n, "sample_shape", 0) for n in sizes), *self.batch_shape])
@@ -165,9 +173,13 @@ class RandomField(torch.nn.Module):
             if self._is_stale():
                 self._replan()
             size = math.prod(shape) * self.num_coefficients * self.domain.dtype.itemsize
-            require_memory(size, self.memory_limit, f"drawing {math.prod(shape)} paths at once", "draw them in batches")
+            require_memory(
+                size, self.memory_limit, f"drawing {math.prod(shape)} paths at once", "draw them in batches"
+            )
             covariance, basis = self._frozen()
-            return self._path(covariance, *self.expansion.draw(basis, self.law, shape, self.domain, generator))
+            return self._path(
+                covariance, *self.expansion.draw(basis, self.law, shape, self.domain, generator)
+            )
 
     @full_precision
     def path(self, z: Any, params: Mapping[str, Any] | None = None) -> Path:
@@ -191,7 +203,9 @@ class RandomField(torch.nn.Module):
             left = functionals(self._precise_points(x1, "x1"))
             right = left if x2 is None else functionals(self._precise_points(x2, "x2"))
             size = 8 * len(left) * len(right) * math.prod(self.batch_shape)
-            require_memory(size, self.memory_limit, f"a {len(left)} x {len(right)} covariance", "ask for fewer points")
+            require_memory(
+                size, self.memory_limit, f"a {len(left)} x {len(right)} covariance", "ask for fewer points"
+            )
             self._warn_if_off({})
             return self._frozen()[1].covariance(left, right).to(self.domain.dtype)
 
@@ -228,7 +242,14 @@ class RandomField(torch.nn.Module):
         # A device without float64 plans on the CPU.
         narrow = precise_dtype(self.domain.device) != torch.float64
         domain = self.domain.to(device="cpu") if narrow else self.domain
-        options = (self.tol, self.derivatives, self.memory_limit, self.progress, self.law.is_normal, bool(self.ranges))
+        options = (
+            self.tol,
+            self.derivatives,
+            self.memory_limit,
+            self.progress,
+            self.law.is_normal,
+            bool(self.ranges),
+        )
         return Request(tuple(members), domain, *options)
 
     def _members(self, params: Params | None = None) -> list[Covariance]:
@@ -265,7 +286,9 @@ class RandomField(torch.nn.Module):
                 _parameters.require_valid(self.kernel, name, value)
             varied = {name: ends for name, ends in self.ranges.items() if name not in self._overall_scales()}
             samples = _parameters.covering_values(varied, self._events) if varied else []
-            request = self._request([member for params in [*samples, None] for member in self._members(params)])
+            request = self._request(
+                [member for params in [*samples, None] for member in self._members(params)]
+            )
             require_positive_definite(request)
             expansion, accuracy, reason = self._make_plan(request)
             if request.domain.device != self.domain.device:
@@ -285,7 +308,9 @@ class RandomField(torch.nn.Module):
         state, checked = self._kernel_state(), self._checked_cache
         if checked is None or len(state) != len(checked.state) or not all(map(_equal, state, checked.state)):
             with torch.inference_mode(False), torch.no_grad():
-                checked = self._checked_cache = _Checked([tensor.clone() for tensor in state], self._accuracy({}))
+                checked = self._checked_cache = _Checked(
+                    [tensor.clone() for tensor in state], self._accuracy({})
+                )
         return checked
 
     @torch.no_grad()
@@ -293,9 +318,17 @@ class RandomField(torch.nn.Module):
         """The plan's accuracy at other parameters: measured, unless the plan is known to cover them."""
         values = {**natural_parameters(self.kernel), **params}
         free = {*self._overall_scales(), *excused}
-        moved = {name: value for name, value in values.items() if name not in free and not self._covers(name, value)}
+        moved = {
+            name: value
+            for name, value in values.items()
+            if name not in free and not self._covers(name, value)
+        }
         buffers = list(self.kernel.buffers())
-        if not moved and len(buffers) == len(self._plan.buffers) and all(map(_equal, buffers, self._plan.buffers)):
+        if (
+            not moved
+            and len(buffers) == len(self._plan.buffers)
+            and all(map(_equal, buffers, self._plan.buffers))
+        ):
             return self._plan.accuracy
         for name, value in moved.items():
             _parameters.require_valid(self.kernel, name, value)
@@ -303,10 +336,14 @@ class RandomField(torch.nn.Module):
         expansion = self.expansion
         if request.domain.device != self.domain.device:
             expansion = map_tensors(expansion, lambda tensor: move(tensor, request.domain.device))
-        return Accuracy.worst(expansion.accuracy(member, request) for member in _extremes(request, math.prod(self.batch_shape)))
+        return Accuracy.worst(
+            expansion.accuracy(member, request) for member in _extremes(request, math.prod(self.batch_shape))
+        )
 
     def _covers(self, name: str, value: Tensor) -> bool:
-        return self._in_range(name, value) if name in self.ranges else _equal(value, self._plan.parameters[name])
+        return (
+            self._in_range(name, value) if name in self.ranges else _equal(value, self._plan.parameters[name])
+        )
 
     def _in_range(self, name: str, value: Tensor) -> bool:
         (low, high), (least, most) = self.ranges[name], (float(end) for end in value.detach().aminmax())
@@ -339,7 +376,9 @@ class RandomField(torch.nn.Module):
 
     def _frozen(self, params: Params | None = None) -> tuple[Covariance, Basis]:
         """The covariance and the basis, from the cache where no gradient has to pass through them."""
-        tracked = torch.is_grad_enabled() and any(parameter.requires_grad for parameter in self.kernel.parameters())
+        tracked = torch.is_grad_enabled() and any(
+            parameter.requires_grad for parameter in self.kernel.parameters()
+        )
         checked = None if params or tracked else self._check()
         if checked is None:
             covariance = self._freeze(params)
@@ -352,14 +391,27 @@ class RandomField(torch.nn.Module):
 
     def _path(self, covariance: Covariance, basis: Basis, z: Tensor) -> Path:
         mean = None if self.mean is None else Mean(self.mean)
-        return Path(basis, z, self.domain, kernel=covariance, mean=mean, derivatives=self.derivatives, validate=self.validate)
+        return Path(
+            basis,
+            z,
+            self.domain,
+            kernel=covariance,
+            mean=mean,
+            derivatives=self.derivatives,
+            validate=self.validate,
+        )
 
     def _checked_coefficients(self, z: Any) -> Tensor:
         z = as_real(z, "z")
-        fits = all(1 in pair or pair[0] == pair[1] for pair in zip(z.shape[-2::-1], self.batch_shape[::-1], strict=False))
+        fits = all(
+            1 in pair or pair[0] == pair[1]
+            for pair in zip(z.shape[-2::-1], self.batch_shape[::-1], strict=False)
+        )
         if z.dim() == 0 or z.shape[-1] != self.num_coefficients or not fits:
             wanted = ", ".join(map(str, ["...", *self.batch_shape, self.num_coefficients]))
-            raise ValueError(f"z must have shape ({wanted}), ending in num_coefficients; got {tuple(z.shape)}")
+            raise ValueError(
+                f"z must have shape ({wanted}), ending in num_coefficients; got {tuple(z.shape)}"
+            )
         require_finite(z, "z")
         return z.to(self.domain.device, self.domain.dtype, copy=True)
 
@@ -376,7 +428,9 @@ class RandomField(torch.nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         dtype, device = converted(fn, self.domain.dtype, self.domain.device)
         super()._apply(fn, recurse)
-        self._plan, self._anchors = map_tensors((self._plan, self._anchors), lambda tensor: move(tensor, device))
+        self._plan, self._anchors = map_tensors(
+            (self._plan, self._anchors), lambda tensor: move(tensor, device)
+        )
         if isinstance(self.mean, Tensor) and not isinstance(self.mean, torch.nn.Parameter):
             self.mean = fn(self.mean)
         self.domain, self._checked_cache = self.domain.to(dtype, device), None
@@ -397,5 +451,9 @@ def _extremes(request: Request, least: int) -> list[Covariance]:
         return list(members)
     middle = ((domain.lower + domain.upper) / 2).expand(domain.dim, -1)
     beside = middle + torch.diag(domain.upper - domain.lower) / 64
-    correlations = torch.stack([member.diagonal(middle, beside) / member.diagonal(middle) for member in members])
-    return [members[row] for row in sorted({*correlations.argmin(0).tolist(), *correlations.argmax(0).tolist()})]
+    correlations = torch.stack(
+        [member.diagonal(middle, beside) / member.diagonal(middle) for member in members]
+    )
+    return [
+        members[row] for row in sorted({*correlations.argmin(0).tolist(), *correlations.argmax(0).tolist()})
+    ]

@@ -9,7 +9,15 @@ import torch
 from torch import Tensor
 
 from torchrf._mean import Mean
-from torchrf._tensors import as_points, eager, full_precision, host_checks, map_tensors, readable, require_finite
+from torchrf._tensors import (
+    as_points,
+    eager,
+    full_precision,
+    host_checks,
+    map_tensors,
+    readable,
+    require_finite,
+)
 from torchrf.domains import Domain, FiniteDomain, Grid, Region
 from torchrf.domains.base import move
 from torchrf.errors import AccuracyWarning, SmoothnessError
@@ -84,7 +92,9 @@ class Path(torch.nn.Module):
         """The paths on the field's own Grid or point set, `(*shape, *domain.shape)`, by the fastest route."""
         domain = self.domain
         if not isinstance(domain, FiniteDomain):
-            raise TypeError("values() needs a field on a Grid or a point set; call the path on points instead: f(x)")
+            raise TypeError(
+                "values() needs a field on a Grid or a point set; call the path on points instead: f(x)"
+            )
         with host_checks(self.validate):
             values = values_on(self._basis, self.coefficients, domain)
             if self._mean is not None:
@@ -105,7 +115,15 @@ class Path(torch.nn.Module):
             selection = torch.arange(math.prod(self.shape), device=z.device).reshape(self.shape)[index]
         else:
             selection = self._selection[index]
-        path = Path(self._basis, z, self.domain, kernel=self._kernel, mean=self._mean, derivatives=self._derivatives, validate=self.validate)
+        path = Path(
+            self._basis,
+            z,
+            self.domain,
+            kernel=self._kernel,
+            mean=self._mean,
+            derivatives=self._derivatives,
+            validate=self.validate,
+        )
         path._selection = selection
         return path
 
@@ -143,7 +161,13 @@ class Path(torch.nn.Module):
         if not eager():
             return self._basis.prepare(z)
         # What was prepared without a graph, or for inference only, must not serve a call that needs gradients.
-        key = (id(z), 0 if z.is_inference() else z._version, z.requires_grad, torch.is_grad_enabled(), torch.is_inference_mode_enabled())
+        key = (
+            id(z),
+            0 if z.is_inference() else z._version,
+            z.requires_grad,
+            torch.is_grad_enabled(),
+            torch.is_inference_mode_enabled(),
+        )
         if self._prepared_cache is not None and self._prepared_cache[0] == key:
             return self._prepared_cache[1]
         prepared = self._basis.prepare(z)
@@ -157,7 +181,12 @@ class Path(torch.nn.Module):
             return
         sample = at[:: math.ceil(len(at) / 64)]
         wanted = self._kernel.diagonal(sample)
-        error = float(((self._basis.variance(sample) - wanted).abs() / (wanted + 1e-6 * wanted.amax(-1, keepdim=True) + 1e-300)).max())
+        error = float(
+            (
+                (self._basis.variance(sample) - wanted).abs()
+                / (wanted + 1e-6 * wanted.amax(-1, keepdim=True) + 1e-300)
+            ).max()
+        )
         if error > 0.1:
             message = f"the variance of this derivative is {error:.0%} off, as the field was planned for orders up to {self._derivatives}; make it with derivatives={at.order}"
             warnings.warn(message, AccuracyWarning, stacklevel=8)
@@ -166,36 +195,49 @@ class Path(torch.nn.Module):
         dtype, device = converted(fn, self.coefficients.dtype, self.coefficients.device)
         super()._apply(fn, recurse)
         held = (self._basis, self._kernel, self._mean, self._selection)
-        self._basis, self._kernel, self._mean, self._selection = map_tensors(held, lambda tensor: move(tensor, device))
+        self._basis, self._kernel, self._mean, self._selection = map_tensors(
+            held, lambda tensor: move(tensor, device)
+        )
         self.domain, self._prepared_cache = self.domain and self.domain.to(dtype, device), None
         return self
 
     def __getstate__(self) -> dict[str, Any]:
         """Copies and saved paths are the same functions, cut loose from the autograd graph."""
-        state = map_tensors({**super().__getstate__(), "_prepared_cache": None}, lambda tensor: tensor.detach())
+        state = map_tensors(
+            {**super().__getstate__(), "_prepared_cache": None}, lambda tensor: tensor.detach()
+        )
         if isinstance(self.domain, Region):
             state["domain"] = self.domain.portable()
         return state
 
 
-def converted(fn: Callable[[Tensor], Tensor], dtype: torch.dtype, device: torch.device) -> tuple[torch.dtype, torch.device]:
+def converted(
+    fn: Callable[[Tensor], Tensor], dtype: torch.dtype, device: torch.device
+) -> tuple[torch.dtype, torch.device]:
     """Where `Module.to` and its kin send a tensor."""
     probe = fn(torch.empty(0, dtype=dtype, device=device))
     if probe.dtype not in (torch.float32, torch.float64):
-        raise TypeError(f"dtype must be torch.float32 or torch.float64, got {probe.dtype}; cast the values instead")
+        raise TypeError(
+            f"dtype must be torch.float32 or torch.float64, got {probe.dtype}; cast the values instead"
+        )
     return probe.dtype, probe.device
 
 
 def query_points(x: Any, domain: Domain | None, device: torch.device, name: str = "x") -> Tensor:
     """Points `(n, d)` on a device, from an array, a Grid or a point set."""
-    points = as_points(x.points if isinstance(x, FiniteDomain) else x, name, domain and domain.dim, validate=False)
+    points = as_points(
+        x.points if isinstance(x, FiniteDomain) else x, name, domain and domain.dim, validate=False
+    )
     points = move(points, device)
     require_finite(points, name)
     return points
 
 
 def apply_operator(
-    evaluate: Callable[[Functionals], Tensor], points: Tensor, op: Operator | None, shape: tuple[int, ...] | None = None
+    evaluate: Callable[[Functionals], Tensor],
+    points: Tensor,
+    op: Operator | None,
+    shape: tuple[int, ...] | None = None,
 ) -> Tensor:
     """Evaluate an operator at points, with a last axis for the components of a vector-valued one."""
     if op is not None and not isinstance(op, Operator):
@@ -214,4 +256,8 @@ def warn_outside(domain: Domain | None, at: Functionals) -> None:
 
 
 def _same_nodes(grid: Grid, domain: Domain | None) -> bool:
-    return isinstance(domain, Grid) and (grid.shape, grid.bounds, grid.periodic) == (domain.shape, domain.bounds, domain.periodic)
+    return isinstance(domain, Grid) and (grid.shape, grid.bounds, grid.periodic) == (
+        domain.shape,
+        domain.bounds,
+        domain.periodic,
+    )

@@ -23,7 +23,12 @@ class Domain:
     """
 
     def __init__(
-        self, lower: list[float], upper: list[float], given: tuple[Any, ...], dtype: torch.dtype | None, device: Device
+        self,
+        lower: list[float],
+        upper: list[float],
+        given: tuple[Any, ...],
+        dtype: torch.dtype | None,
+        device: Device,
     ) -> None:
         self.bounds = tuple(zip(lower, upper, strict=True))
         self.dtype = _checked_dtype(_dtype_of(given) if dtype is None else dtype)
@@ -112,7 +117,9 @@ def corners(lower: Any, upper: Any, dim: int | None = None) -> tuple[list[float]
         if len(end) != dim:
             raise ValueError(f"{name} has {len(end)} coordinates, but the domain has dimension {dim}")
     if any(not 0 < high - low < math.inf for low, high in zip(*ends, strict=True)):
-        raise ValueError(f"the domain is empty or inverted: lower {ends[0]} must lie below upper {ends[1]} on every axis")
+        raise ValueError(
+            f"the domain is empty or inverted: lower {ends[0]} must lie below upper {ends[1]} on every axis"
+        )
     return ends[0], ends[1]
 
 
@@ -123,7 +130,9 @@ def _dtype_of(given: tuple[Any, ...]) -> torch.dtype:
             found.add(value.dtype)
         elif hasattr(value, "__array__") and not np.isscalar(value) and np.asarray(value).dtype.kind == "f":
             found.add(torch.float32 if np.asarray(value).dtype == np.float32 else torch.float64)
-    return next((dtype for dtype in (torch.float64, torch.float32) if dtype in found), torch.get_default_dtype())
+    return next(
+        (dtype for dtype in (torch.float64, torch.float32) if dtype in found), torch.get_default_dtype()
+    )
 
 
 def _checked_dtype(dtype: torch.dtype) -> torch.dtype:

@@ -55,7 +55,9 @@ class ContinuousDomain(Domain):
             found.append(points[self.contains(points)])
             total, drawn = total + len(found[-1]), drawn + size
             if drawn >= 2**18 and total < 1e-4 * drawn:
-                raise ValueError("the region is empty, or fills under 0.01% of its box; give it a tighter box")
+                raise ValueError(
+                    "the region is empty, or fills under 0.01% of its box; give it a tighter box"
+                )
         return torch.cat(found)[:count]
 
     def _from_unit(self, points: np.ndarray) -> Tensor:
@@ -81,7 +83,9 @@ class Box(ContinuousDomain):
                 [0.5000, 0.6667]]...)
     """
 
-    def __init__(self, lower: Any, upper: Any, *, dtype: torch.dtype | None = None, device: Device = None) -> None:
+    def __init__(
+        self, lower: Any, upper: Any, *, dtype: torch.dtype | None = None, device: Device = None
+    ) -> None:
         super().__init__(*corners(lower, upper), (lower, upper), dtype, device)
 
     def boundary(self, n: int) -> Tensor:
@@ -137,7 +141,9 @@ class Ball(ContinuousDomain):
         torch.Size([36, 2])
     """
 
-    def __init__(self, center: Any, radius: Any, *, dtype: torch.dtype | None = None, device: Device = None) -> None:
+    def __init__(
+        self, center: Any, radius: Any, *, dtype: torch.dtype | None = None, device: Device = None
+    ) -> None:
         self._center = as_coordinates(center, "center")
         self.radius = as_positive(radius, "radius")
         lower, upper = ([middle + sign * self.radius for middle in self._center] for sign in (-1, 1))
@@ -189,7 +195,9 @@ class Ball(ContinuousDomain):
 
     def _interior(self, count: int) -> Tensor:
         # In many dimensions a ball fills next to nothing of its box.
-        return super()._interior(count) if self.dim <= 6 else self._from_polar(halton(count, self.dim + 1), 1.0)
+        return (
+            super()._interior(count) if self.dim <= 6 else self._from_polar(halton(count, self.dim + 1), 1.0)
+        )
 
     def _from_polar(self, unit: np.ndarray, stretch: float) -> Tensor:
         distance = stretch * self.radius * self._precise(unit[:, :1]) ** (1 / self.dim)
@@ -222,7 +230,12 @@ class Region(ContinuousDomain):
     """
 
     def __init__(
-        self, box: Box, inside: Callable[[Tensor], Any], *, dtype: torch.dtype | None = None, device: Device = None
+        self,
+        box: Box,
+        inside: Callable[[Tensor], Any],
+        *,
+        dtype: torch.dtype | None = None,
+        device: Device = None,
     ) -> None:
         if not isinstance(box, Box):
             raise TypeError(f"box must be a Box, got {type(box).__name__}")
@@ -247,7 +260,9 @@ class Region(ContinuousDomain):
         x = as_points(x, dim=self.dim, validate=False)
         verdict = torch.as_tensor(self.inside(x.detach()), device=x.device)
         if verdict.dtype != torch.bool or verdict.numel() != len(x):
-            raise ValueError(f"inside must return ({len(x)},) booleans, got {tuple(verdict.shape)} of {verdict.dtype}")
+            raise ValueError(
+                f"inside must return ({len(x)},) booleans, got {tuple(verdict.shape)} of {verdict.dtype}"
+            )
         return super().contains(x) & verdict.reshape(-1)
 
     def probes(self, count: int, seed: int = 0) -> Tensor:

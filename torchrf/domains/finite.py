@@ -73,7 +73,9 @@ class Grid(FiniteDomain):
         device: Device = None,
     ) -> None:
         sizes = shape.tolist() if isinstance(shape, Tensor | np.ndarray) else shape
-        self.shape = tuple(as_count(n, "shape") for n in ([sizes] if isinstance(sizes, numbers.Real | int) else sizes))
+        self.shape = tuple(
+            as_count(n, "shape") for n in ([sizes] if isinstance(sizes, numbers.Real | int) else sizes)
+        )
         if not self.shape:
             raise ValueError("shape is empty; give the number of nodes on each axis")
         if not isinstance(periodic, bool):

@@ -24,12 +24,17 @@ class Greedy:
         known: The values `(m, n)` on the candidates of basis functions that were chosen before.
     """
 
-    def __init__(self, covariance: Covariance, candidates: Sites, scales: Tensor, known: Tensor | None = None) -> None:
+    def __init__(
+        self, covariance: Covariance, candidates: Sites, scales: Tensor, known: Tensor | None = None
+    ) -> None:
         self.covariance, self.candidates = covariance, candidates
         self.weights = scales[candidates.kinds].rsqrt()
         self.table = self.weights.new_empty(0, len(candidates)) if known is None else known.mul_(self.weights)
         self.rank = len(self.table)
-        self.residual = candidates.variances(covariance) * self.weights**2 - torch.linalg.vector_norm(self.table, dim=0) ** 2
+        self.residual = (
+            candidates.variances(covariance) * self.weights**2
+            - torch.linalg.vector_norm(self.table, dim=0) ** 2
+        )
         self.pivots: list[int] = []
         self.history: list[float] = []
         self._generator = torch.Generator(self.weights.device).manual_seed(0)
@@ -60,10 +65,16 @@ class Greedy:
         else:
             # The largest residuals crowd into a few holes, so the pool is drawn at random, tilted toward them.
             tilt = torch.rand(count, generator=self._generator, dtype=top.dtype, device=top.device) ** 0.25
-            pool = (self.residual * tilt.index_fill_(0, best, 1)).topk(min(6 * block, 64 + 4 * self.rank)).indices
+            pool = (
+                (self.residual * tilt.index_fill_(0, best, 1))
+                .topk(min(6 * block, 64 + 4 * self.rank))
+                .indices
+            )
             floor = max(threshold, NEARLY_LARGEST * float(top))
         sites, known, weights = self.candidates[pool], self.table[: self.rank, pool], self.weights[pool]
-        gram = (sites.against(self.covariance, sites) * weights * weights[:, None]).addmm_(known.T, known, alpha=-1)
+        gram = (sites.against(self.covariance, sites) * weights * weights[:, None]).addmm_(
+            known.T, known, alpha=-1
+        )
         residual, rows, chosen = self.residual[pool], gram.new_empty(block, len(pool)), []
         for step in range(block):
             pivot = int(residual.argmax())
@@ -71,7 +82,9 @@ class Greedy:
             if size <= floor:
                 break
             scale = 1 / math.sqrt(size)
-            row = torch.addmv(gram[pivot], rows[:step].T, rows[:step, pivot], beta=scale, alpha=-scale, out=rows[step])
+            row = torch.addmv(
+                gram[pivot], rows[:step].T, rows[:step, pivot], beta=scale, alpha=-scale, out=rows[step]
+            )
             residual.addcmul_(row, row, value=-1)
             row[pivot], residual[pivot] = 1 / scale, 0
             chosen.append(pivot)
@@ -80,7 +93,9 @@ class Greedy:
     def _append(self, pivots: Tensor, factor: Tensor, threshold: float) -> int:
         known = self.table[: self.rank]
         rows = self.candidates[pivots].against(self.covariance, self.candidates)
-        rows = (rows * self.weights).mul_(self.weights[pivots, None]).addmm_(known[:, pivots].T, known, alpha=-1)
+        rows = (
+            (rows * self.weights).mul_(self.weights[pivots, None]).addmm_(known[:, pivots].T, known, alpha=-1)
+        )
         rows = torch.linalg.solve_triangular(factor.T, rows.T, upper=True, left=False).T
         taken = 0
         for pivot, row in zip(pivots.tolist(), rows, strict=True):

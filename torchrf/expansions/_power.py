@@ -19,7 +19,10 @@ def largest_variances(covariance: Covariance, request: Request) -> Tensor:
     """The largest variance on the domain of each partial derivative that `tol` covers."""
     domain = request.domain
     everywhere = isinstance(domain, FiniteDomain) and not covariance.stationary
-    sites = Sites.at(domain.points if everywhere else domain.probes(2 if covariance.stationary else 2048), request.derivatives)  # type: ignore[attr-defined]
+    sites = Sites.at(
+        domain.points if everywhere else domain.probes(2 if covariance.stationary else 2048),
+        request.derivatives,
+    )  # type: ignore[attr-defined]
     variances = sites.variances(covariance).reshape(len(sites.indices), -1)
     if not torch.isfinite(variances).all():
         raise ValueError("the kernel gives NaN or infinite variances on this domain; check its parameters")
@@ -43,7 +46,9 @@ def relative_power(basis: TranslateBasis, sites: Sites, scales: Tensor) -> Tenso
     pieces = []
     for rows in chunks(len(sites), min(basis.size // 4, 512), sites.points.device):
         part = sites[rows]
-        pieces.append((part.variances(basis.kernel) - basis.features(part).square().sum(0)) / scales[part.kinds])
+        pieces.append(
+            (part.variances(basis.kernel) - basis.features(part).square().sum(0)) / scales[part.kinds]
+        )
     return torch.cat(pieces)
 
 
@@ -84,7 +89,9 @@ def increment_error(basis: Basis, covariance: Covariance, request: Request) -> f
     nodes = np.arange(grid.size) if grid.size <= budget else _corners_and_sample(grid.shape, budget)
     for axis, n in enumerate(grid.shape):
         stride = math.prod(grid.shape[axis + 1 :])
-        first = torch.as_tensor(np.unique(nodes - stride * (nodes // stride % n == n - 1)), device=grid.device)
+        first = torch.as_tensor(
+            np.unique(nodes - stride * (nodes // stride % n == n - 1)), device=grid.device
+        )
         for rows in chunks(len(first), min(basis.size // 4, 512), grid.device) if n > 1 else ():
             left, right = (functionals(grid.take(first[rows] + shift).double()) for shift in (0, stride))
             variance = covariance.diagonal(left) + covariance.diagonal(right)

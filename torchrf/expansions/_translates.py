@@ -65,7 +65,9 @@ class Sites:
         return Sites(self.points[rows], self.kinds[rows], self.indices)
 
     def __add__(self, other: "Sites") -> "Sites":
-        return Sites(torch.cat([self.points, other.points]), torch.cat([self.kinds, other.kinds]), self.indices)
+        return Sites(
+            torch.cat([self.points, other.points]), torch.cat([self.kinds, other.kinds]), self.indices
+        )
 
     def against(self, covariance: Covariance, other: "Sites | Functionals") -> Tensor:
         """The covariance of these functionals with others, `(*batch, m, n)`."""
@@ -96,7 +98,12 @@ class TranslateBasis(Basis):
     """
 
     def __init__(
-        self, covariance: Covariance, sites: Sites, nugget: float, mixing: Tensor | None = None, complete: bool = False
+        self,
+        covariance: Covariance,
+        sites: Sites,
+        nugget: float,
+        mixing: Tensor | None = None,
+        complete: bool = False,
     ) -> None:
         self.kernel, self.sites, self.mixing, self.complete = covariance, sites, mixing, complete
         self.batch_shape = covariance.batch_shape
@@ -112,23 +119,35 @@ class TranslateBasis(Basis):
             if share < nugget:
                 continue
             padded = torch.diagonal_scatter(gram, diagonal + share * scale, dim1=-2, dim2=-1)
-            factor, failed = torch.linalg.cholesky_ex(padded if self.mixing is None else self.mixing.mT @ padded @ self.mixing)
+            factor, failed = torch.linalg.cholesky_ex(
+                padded if self.mixing is None else self.mixing.mT @ padded @ self.mixing
+            )
             if not readable(gram) or not failed.any():
                 return factor
-        raise ValueError("the kernel is not positive definite at these parameters: its Gram matrix has no Cholesky factor")
+        raise ValueError(
+            "the kernel is not positive definite at these parameters: its Gram matrix has no Cholesky factor"
+        )
 
     def prepare(self, z: Tensor) -> Tensor:
         z = z.to(self.factor.dtype)
         if self.factor.dim() == 2:
-            rows = torch.linalg.solve_triangular(self.factor, z.reshape(-1, self.size), upper=False, left=False)
+            rows = torch.linalg.solve_triangular(
+                self.factor, z.reshape(-1, self.size), upper=False, left=False
+            )
             weights = rows.reshape(z.shape)
         else:
-            weights = _by_member(lambda rows: torch.linalg.solve_triangular(self.factor, rows, upper=False, left=False), z, self.batch_shape)
+            weights = _by_member(
+                lambda rows: torch.linalg.solve_triangular(self.factor, rows, upper=False, left=False),
+                z,
+                self.batch_shape,
+            )
         return weights if self.mixing is None else weights @ self.mixing.mT
 
     def evaluate(self, prepared: Tensor, at: Functionals) -> Tensor:
         width = len(self.sites) * math.prod(self.batch_shape) // 2
-        pieces = [combine(prepared, self._translates(at[rows])) for rows in chunks(len(at), width, prepared.device)]
+        pieces = [
+            combine(prepared, self._translates(at[rows])) for rows in chunks(len(at), width, prepared.device)
+        ]
         return torch.cat(pieces, -1)
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:

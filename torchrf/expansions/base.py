@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchrf._tensors import MEMORY_LIMIT, chunks
-from torchrf.domains import Domain, FiniteDomain
+from torchrf.domains import Domain, FiniteDomain, Grid
 from torchrf.errors import ToleranceError
 from torchrf.kernels import Covariance
 from torchrf.operators import Functionals, functionals
@@ -41,7 +41,10 @@ class Accuracy:
     def worst(accuracies: Iterable["Accuracy"]) -> "Accuracy":
         """The worst of several, with NaN counted as infinite."""
         found = list(accuracies)
-        errors, increments = ([math.inf if math.isnan(v) else v for v in values] for values in zip(*((a.error, a.increments) for a in found), strict=True))
+        errors, increments = (
+            [math.inf if math.isnan(v) else v for v in values]
+            for values in zip(*((a.error, a.increments) for a in found), strict=True)
+        )
         return Accuracy(max(errors), all(a.is_bound for a in found), max(increments))
 
 
@@ -68,8 +71,11 @@ class Request:
 
     @property
     def rounding(self) -> float:
-        """What the field's dtype adds to every error."""
-        return torch.finfo(self.domain.dtype).eps * (8 if self.domain.dtype == torch.float32 else 64)
+        """What the field's dtype adds to every error; on a periodic Grid, also the end of the wrapped sum."""
+        wrapping = 0.01 * self.tol if isinstance(self.domain, Grid) and self.domain.periodic else 0
+        return (
+            torch.finfo(self.domain.dtype).eps * (8 if self.domain.dtype == torch.float32 else 64) + wrapping
+        )
 
     @property
     def target(self) -> float:
@@ -134,7 +140,10 @@ class Basis:
     def variance(self, at: Functionals) -> Tensor:
         """The diagonal of `covariance`, `(*batch, n)`."""
         width = self.size * math.prod(self.batch_shape) // 8
-        return torch.cat([self.features(at[rows]).square().sum(-2) for rows in chunks(len(at), width, at.points.device)], -1)
+        return torch.cat(
+            [self.features(at[rows]).square().sum(-2) for rows in chunks(len(at), width, at.points.device)],
+            -1,
+        )
 
 
 class SumBasis(Basis):

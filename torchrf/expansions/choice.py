@@ -13,6 +13,8 @@ from torchrf.expansions.base import Accuracy, Expansion, Request
 
 # How many estimated seconds a non-Gaussian field may spend on a Newton basis before another method is taken.
 NEWTON_BUDGET = 10.0
+# A random basis is Gaussian only in the limit and serves no inference, so it must save this many seconds.
+FIXED_BASIS_WORTH = 3.0
 
 
 @functools.cache
@@ -36,7 +38,9 @@ def plan(request: Request, method: str, options: dict[str, Any]) -> tuple[Expans
     known = _options(methods()[method])
     for name in options:
         if name not in known:
-            raise TypeError(f"method {method!r} has no option {name!r}; its options are: {', '.join(known) or 'none'}")
+            raise TypeError(
+                f"method {method!r} has no option {name!r}; its options are: {', '.join(known) or 'none'}"
+            )
     return *_plan_with(methods()[method], request, options), "it was asked for"
 
 
@@ -45,7 +49,9 @@ def _options(method: type[Expansion]) -> list[str]:
     return [parameter.name for parameter in parameters if parameter.kind == parameter.KEYWORD_ONLY]
 
 
-def _plan_with(method: type[Expansion], request: Request, options: dict[str, Any]) -> tuple[Expansion, Accuracy]:
+def _plan_with(
+    method: type[Expansion], request: Request, options: dict[str, Any]
+) -> tuple[Expansion, Accuracy]:
     expansion, accuracy = method.plan(request, **options)
     if not (expansion.fixed_size or request.accepts(accuracy)):
         raise request.out_of_reach(method.method, accuracy, "raise tol, or try another method")
@@ -56,12 +62,17 @@ def _choose(request: Request, options: dict[str, Any]) -> tuple[Expansion, Accur
     able = {name: method for name, method in methods().items() if set(options) <= set(_options(method))}
     if not able:
         known = sorted({name for method in methods().values() for name in _options(method)})
-        raise TypeError(f"no method has the options {', '.join(options)}; the known options are {', '.join(known)}")
+        raise TypeError(
+            f"no method has the options {', '.join(options)}; the known options are {', '.join(known)}"
+        )
     costs = {name: method.cost(request) for name, method in able.items()}
     order = sorted(
-        (name for name in able if options or costs[name] < math.inf),
-        # A random basis is Gaussian only in the limit, so it is the last resort.
-        key=lambda name: (not able[name].fixed_basis, costs[name]),
+        (
+            name
+            for name in able
+            if options or (costs[name] < math.inf and (able[name].fixed_basis or not request.varying))
+        ),
+        key=lambda name: costs[name] + (0 if able[name].fixed_basis else FIXED_BASIS_WORTH),
     )
     if "newton" in order and ("rank" in options or (not request.normal and costs["newton"] <= NEWTON_BUDGET)):
         order.insert(0, order.pop(order.index("newton")))
@@ -74,12 +85,22 @@ def _choose(request: Request, options: dict[str, Any]) -> tuple[Expansion, Accur
             failures[name] = failure
             continue
         return expansion, accuracy, _reason(name, request, options, costs, list(failures))
-    kind = MemoryLimitError if all(isinstance(f, MemoryLimitError) for f in failures.values()) else ToleranceError
+    kind = (
+        MemoryLimitError
+        if all(isinstance(f, MemoryLimitError) for f in failures.values())
+        else ToleranceError
+    )
     raise kind("no method keeps the promise. " + ". ".join(str(failure) for failure in failures.values()))
 
 
-def _reason(name: str, request: Request, options: dict[str, Any], costs: dict[str, float], failed: list[str]) -> str:
-    rivals = sorted((cost, other) for other, cost in costs.items() if other != name and other not in failed and cost < math.inf)
+def _reason(
+    name: str, request: Request, options: dict[str, Any], costs: dict[str, float], failed: list[str]
+) -> str:
+    rivals = sorted(
+        (cost, other)
+        for other, cost in costs.items()
+        if other != name and other not in failed and cost < math.inf
+    )
     if options:
         reason = f"it takes the options {', '.join(options)}"
     elif name == "newton" and not request.normal:

@@ -21,9 +21,16 @@ def all_sites(request: Request, method: str) -> Sites:
     """Every functional that `tol` covers, for a method that factorises their whole matrix."""
     domain = request.domain
     if not isinstance(domain, FiniteDomain):
-        raise ValueError(f"method {method!r} needs a Grid or a point set; on a {type(domain).__name__} use 'newton' or 'fft'")
+        raise ValueError(
+            f"method {method!r} needs a Grid or a point set; on a {type(domain).__name__} use 'newton' or 'fft'"
+        )
     count = _site_count(domain, request)
-    require_memory(32 * count**2, request.memory_limit, f"method {method!r} on {count} values", "use 'fft', 'newton' or 'lanczos'")
+    require_memory(
+        32 * count**2,
+        request.memory_limit,
+        f"method {method!r} on {count} values",
+        "use 'fft', 'newton' or 'lanczos'",
+    )
     return Sites.at(domain.points, request.derivatives)
 
 
@@ -82,5 +89,7 @@ def _well_conditioned(member: Covariance, sites: Sites, request: Request) -> boo
         return False
     # Small pivots alone can miss a near-singular matrix, so one step of inverse iteration checks it.
     signs = torch.cos(torch.arange(len(sites), dtype=scales.dtype, device=scales.device) ** 2)
-    growth = torch.linalg.solve_triangular(factor, (signs * scales.sqrt())[:, None], upper=False).square().mean()
+    growth = (
+        torch.linalg.solve_triangular(factor, (signs * scales.sqrt())[:, None], upper=False).square().mean()
+    )
     return bool((factor.diagonal() ** 2 / scales).min() > 1e2 * SINGULAR and growth < 1e-2 / SINGULAR)

@@ -41,7 +41,9 @@ class Eigen(Expansion):
         require_nonnegative(values / scales[0])
         resolved = int((values > 1e-15 * math.sqrt(len(sites)) * values[-1]).sum())
         keep = min(most or len(sites), max(resolved, 1) if len(request.members) == 1 else len(sites))
-        plan = cls(sites, vectors[:, -keep:].flip(1) * weights[:, None], values[-keep:].flip(0), rank is not None)
+        plan = cls(
+            sites, vectors[:, -keep:].flip(1) * weights[:, None], values[-keep:].flip(0), rank is not None
+        )
         return plan, Accuracy.worst(plan.accuracy(member, request) for member in request.members)
 
     @classmethod

@@ -12,7 +12,15 @@ from torchrf.expansions._lattice.layout import lay_out
 from torchrf.expansions._lattice.mixture import leaves
 from torchrf.expansions._lattice.spectrum import EmbeddedSpectrum, MixtureSpectrum, Spectrum, is_mixture
 from torchrf.expansions._lattice.wrapped import Wrapped
-from torchrf.expansions.base import TYPICAL_PATHS, Accuracy, Basis, Expansion, Request, SumBasis, typical_points
+from torchrf.expansions.base import (
+    TYPICAL_PATHS,
+    Accuracy,
+    Basis,
+    Expansion,
+    Request,
+    SumBasis,
+    typical_points,
+)
 from torchrf.expansions.newton import Newton
 from torchrf.kernels import Covariance, Scaled, Selected, Sum
 
@@ -40,11 +48,15 @@ class FFT(Expansion):
         if not request.members[0].stationary:
             raise ValueError("method 'fft' needs a stationary kernel; use 'newton' or 'auto'")
         if request.domain.dim > 3:
-            raise ValueError(f"method 'fft' serves up to 3 dimensions, not {request.domain.dim}; use 'newton' or 'auto'")
+            raise ValueError(
+                f"method 'fft' serves up to 3 dimensions, not {request.domain.dim}; use 'newton' or 'auto'"
+            )
         parts: list[tuple[list[int], Spectrum | Newton]] = []
         accuracies = []
         for kind, terms in _grouped(request).items():
-            job = dataclasses.replace(request, members=tuple(_part(member, terms) for member in request.members))
+            job = dataclasses.replace(
+                request, members=tuple(_part(member, terms) for member in request.members)
+            )
             part, accuracy = Newton.plan(job) if kind == "lasting" else plan_spectrum(job)
             parts.append((terms, part))
             accuracies.append(accuracy)
@@ -60,7 +72,11 @@ class FFT(Expansion):
         for kind, terms in _grouped(request).items():
             ends = tuple(_part(request.members[k], terms) for k in {0, len(request.members) - 1})
             job = dataclasses.replace(request, members=ends)
-            seconds += len(request.members) / len(ends) * (0.001 + Newton.cost(job) if kind == "lasting" else _lattice_cost(job, kind))
+            seconds += (
+                len(request.members)
+                / len(ends)
+                * (0.001 + Newton.cost(job) if kind == "lasting" else _lattice_cost(job, kind))
+            )
         return seconds
 
     def basis(self, covariance: Covariance) -> Basis:
@@ -71,7 +87,12 @@ class FFT(Expansion):
         return Accuracy.worst(part.accuracy(_part(member, terms), request) for terms, part in self.parts)
 
     def remarks(self) -> str:
-        return " and ".join(f"a Newton basis of rank {part.num_coefficients} for the terms that do not decay" if isinstance(part, Newton) else part.describe() for _, part in self.parts)
+        return " and ".join(
+            f"a Newton basis of rank {part.num_coefficients} for the terms that do not decay"
+            if isinstance(part, Newton)
+            else part.describe()
+            for _, part in self.parts
+        )
 
 
 def plan_spectrum(request: Request) -> tuple[Spectrum, Accuracy]:
@@ -81,7 +102,10 @@ def plan_spectrum(request: Request) -> tuple[Spectrum, Accuracy]:
     for _ in range(ATTEMPTS):
         try:
             lattice = lay_out(members, request, "fft", SPLINE_SHARE * request.target * math.sqrt(tightness))
-            budget, increments = (0.5 if on_nodes else 0.25) * request.target * tightness, 0.4 * request.increment_target * tightness
+            budget, increments = (
+                (0.5 if on_nodes else 0.25) * request.target * tightness,
+                0.4 * request.increment_target * tightness,
+            )
             if is_mixture(members, lattice, request):
                 spectrum: Spectrum = MixtureSpectrum(members, lattice, request, budget, increments)
             else:
@@ -124,7 +148,10 @@ def _grouped(request: Request) -> dict[str, list[int]]:
         kind = "embedded" if leaves(term) is None else "mixture"
         if kind == "embedded" and term.smoothness > 2 and not isinstance(request.members[0], Wrapped):
             reach = decay_reach(term, extent, request.tol, domain.device)
-            if reach is None or math.prod(1 + far / length for far, length in zip(reach, extent, strict=True)) > 64:
+            if (
+                reach is None
+                or math.prod(1 + far / length for far, length in zip(reach, extent, strict=True)) > 64
+            ):
                 kind = "lasting"
         groups.setdefault(kind, []).append(position)
     return groups
@@ -141,7 +168,15 @@ def _lattice_cost(request: Request, kind: str) -> float:
     if kind == "embedded":
         extent = [n * step for n, step in zip(lattice.shape, lattice.spacing, strict=True)]
         reach = decay_reach(request.members[0], extent, request.tol, domain.device)
-        nodes *= math.inf if reach is None else 2 * math.prod(1 + far / length for far, length in zip(reach, extent, strict=True))
-    off_nodes = 0 if isinstance(domain, Grid) else typical_points(domain) * (lattice.degree + 1) ** domain.dim * 8e-9
+        nodes *= (
+            math.inf
+            if reach is None
+            else 2 * math.prod(1 + far / length for far, length in zip(reach, extent, strict=True))
+        )
+    off_nodes = (
+        0 if isinstance(domain, Grid) else typical_points(domain) * (lattice.degree + 1) ** domain.dim * 8e-9
+    )
     overhead = 0.008 if isinstance(domain, Grid) else 0.015
-    return min(1e6, len(request.members) * (overhead + 8e-8 * nodes) + 1.5e-8 * TYPICAL_PATHS * nodes + off_nodes)
+    return min(
+        1e6, len(request.members) * (overhead + 8e-8 * nodes) + 1.5e-8 * TYPICAL_PATHS * nodes + off_nodes
+    )

@@ -45,7 +45,9 @@ class Newton(Expansion):
     @classmethod
     def plan(cls, request: Request, *, rank: int | None = None, block: int = 96) -> tuple[Self, Accuracy]:
         """Choose centres until `tol` holds, or `rank` of them, up to `block` at a time."""
-        search = CenterSearch(request, as_count(block, "block"), None if rank is None else as_count(rank, "rank"))
+        search = CenterSearch(
+            request, as_count(block, "block"), None if rank is None else as_count(rank, "rank")
+        )
         accuracy = search.run()
         return cls(search.sites, search.history, search.nugget, rank is not None), accuracy
 
@@ -90,8 +92,14 @@ class CenterSearch:
 
     def run(self) -> Accuracy:
         """Serve every member in turn. Further centres never raise an earlier member's error."""
-        members = sorted(self.request.members, key=lambda member: -estimate_rank(member, self.request)) if len(self.request.members) > 1 else self.request.members
-        with tqdm(desc="Newton basis", unit=" centres", total=self.rank, disable=not self.request.progress) as bar:
+        members = (
+            sorted(self.request.members, key=lambda member: -estimate_rank(member, self.request))
+            if len(self.request.members) > 1
+            else self.request.members
+        )
+        with tqdm(
+            desc="Newton basis", unit=" centres", total=self.rank, disable=not self.request.progress
+        ) as bar:
             return Accuracy.worst([self._serve(member, bar) for member in members])
 
     def _serve(self, member: Covariance, bar: tqdm) -> Accuracy:
@@ -109,7 +117,11 @@ class CenterSearch:
             else:
                 sites, power = survey(basis, self.request, scales, self.rounds)
             error = float(power.abs().max())
-            stuck = self.rank is not None or threshold == NOISE or (self.rounds > 20 and len(self.sites) == before)
+            stuck = (
+                self.rank is not None
+                or threshold == NOISE
+                or (self.rounds > 20 and len(self.sites) == before)
+            )
             if not (self.whole or stuck) and error > (goal if self.finite else 0.9 * goal):
                 candidates = sites[power.topk(min(int((power > threshold).sum()), 4096) or 1).indices]
                 continue
@@ -119,18 +131,28 @@ class CenterSearch:
             if accuracy.error > self.request.target:
                 goal /= 2
             else:
-                goal = min(goal, error) * min(0.5, max(1e-2, self.request.increment_target / accuracy.increments))
+                goal = min(goal, error) * min(
+                    0.5, max(1e-2, self.request.increment_target / accuracy.increments)
+                )
             candidates = None
 
-    def _select(self, member: Covariance, scales: Tensor, threshold: float, candidates: Sites | None, bar: tqdm) -> Greedy:
+    def _select(
+        self, member: Covariance, scales: Tensor, threshold: float, candidates: Sites | None, bar: tqdm
+    ) -> Greedy:
         """Add centres until the candidates are served: the given ones, or ever more drawn from the domain."""
         greedy = None
         while True:
             stage = self.rank or max(256, 2 * len(self.sites))
             if greedy is None or not (self.whole or candidates):
                 count = self.available if self.whole else max(2048, CANDIDATES_PER_CENTER * stage)
-                pool = candidates or Sites.at(self.request.domain.probes(int(count), self.rounds), self.request.derivatives)
-                known = TranslateBasis(member, self.sites, self.nugget).features(pool) if len(self.sites) else None
+                pool = candidates or Sites.at(
+                    self.request.domain.probes(int(count), self.rounds), self.request.derivatives
+                )
+                known = (
+                    TranslateBasis(member, self.sites, self.nugget).features(pool)
+                    if len(self.sites)
+                    else None
+                )
                 greedy = Greedy(member, pool, scales, known)
             done = len(greedy.pivots)
             greedy.run(threshold, stage, self.block, bar)
@@ -171,7 +193,9 @@ class CenterSearch:
         return 8 * rank * (1.25 * candidates * len(self.sites.indices) + 3 * rank)
 
     def _require_memory(self, rank: float) -> None:
-        require_memory(self._memory(rank), self.request.memory_limit, f"a Newton basis of rank {rank}", "lower rank")
+        require_memory(
+            self._memory(rank), self.request.memory_limit, f"a Newton basis of rank {rank}", "lower rank"
+        )
 
 
 def estimate_rank(member: Covariance, request: Request) -> float:
@@ -180,10 +204,17 @@ def estimate_rank(member: Covariance, request: Request) -> float:
     lower, upper = domain.lower, domain.upper
     cells = 2 ** torch.arange(0, 14, 0.5, dtype=lower.dtype, device=lower.device)
     stencil = lower.new_tensor([-2.5, -1.5, -0.5, 0.5, 1.5, 2.5, 0.0])
-    lines = (lower + upper) / 2 + (stencil / cells[:, None])[..., None] * torch.diag(upper - lower)[:, None, None]
-    left, right = (side.expand(-1, -1, 7, 7, -1).reshape(-1, domain.dim) for side in (lines[:, :, None], lines[:, :, :, None]))
+    lines = (lower + upper) / 2 + (stencil / cells[:, None])[..., None] * torch.diag(upper - lower)[
+        :, None, None
+    ]
+    left, right = (
+        side.expand(-1, -1, 7, 7, -1).reshape(-1, domain.dim)
+        for side in (lines[:, :, None], lines[:, :, :, None])
+    )
     gram = member.diagonal(left, right).reshape(domain.dim, len(cells), 7, 7)
-    gram = gram / gram[..., -1:, -1:].clamp(min=1e-300) + 1e-14 * torch.eye(7, dtype=gram.dtype, device=gram.device)
+    gram = gram / gram[..., -1:, -1:].clamp(min=1e-300) + 1e-14 * torch.eye(
+        7, dtype=gram.dtype, device=gram.device
+    )
     factor, failed = torch.linalg.cholesky_ex(gram)
     power = torch.where(failed > 0, 0, factor[..., -1, -1] ** 2)
     order = request.derivatives

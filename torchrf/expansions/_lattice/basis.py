@@ -32,7 +32,12 @@ class LatticeBasis(Basis):
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:
         if not isinstance(domain, Grid):
             return None
-        strides = [round(step / fine) if n > 1 else size for step, fine, n, size in zip(domain.spacing, self.lattice.spacing, domain.shape, self.lattice.shape, strict=True)]
+        strides = [
+            round(step / fine) if n > 1 else size
+            for step, fine, n, size in zip(
+                domain.spacing, self.lattice.spacing, domain.shape, self.lattice.shape, strict=True
+            )
+        ]
         return self._synthesize(z, 0)[(..., *(slice(None, None, stride) for stride in strides))]
 
     def covariance(self, left: Functionals, right: Functionals) -> Tensor:
@@ -44,11 +49,16 @@ class LatticeBasis(Basis):
         if len(locations) != len(at):
             table = self._coefficient_covariance(locations)
             blocks = (at[start : start + 8] for start in range(0, len(at), 8))
-            return torch.cat([self._covariance(table, block, block).diagonal(dim1=-2, dim2=-1) for block in blocks], -1)
+            return torch.cat(
+                [self._covariance(table, block, block).diagonal(dim1=-2, dim2=-1) for block in blocks], -1
+            )
         table = self._coefficient_covariance(locations[:1])
 
         def against_itself(x: Tensor, indices: list[MultiIndex]) -> list[Tensor]:
-            return [at.apply(lambda _, others, a=a: [self._paired(table, x, a, x, b) for b in others]) for a in indices]  # type: ignore[misc]
+            return [
+                at.apply(lambda _, others, a=a: [self._paired(table, x, a, x, b) for b in others])
+                for a in indices
+            ]  # type: ignore[misc]
 
         return at.apply(against_itself)
 
@@ -59,7 +69,10 @@ class LatticeBasis(Basis):
 
         def summed(rows: Tensor) -> Tensor:
             pieces = rows.split([part.size for part in self.waves], -1)
-            fields = [part.synthesize(piece * amplitude, self.lattice, margin) for part, piece, amplitude in zip(self.waves, pieces, amplitudes, strict=True)]
+            fields = [
+                part.synthesize(piece * amplitude, self.lattice, margin)
+                for part, piece, amplitude in zip(self.waves, pieces, amplitudes, strict=True)
+            ]
             return sum(fields[1:], fields[0])
 
         if z.numel() == 0:
@@ -97,8 +110,13 @@ class LatticeBasis(Basis):
         if len(points) > 1 and readable(points):
             firsts, _ = lattice.locate(points.detach(), (0,) * lattice.dim, points.dtype)
             reach = [int(first.max() - first.min()) for first in firsts]
-        lags = [torch.arange(-n - lattice.degree, n + lattice.degree + 1, device=points.device) for n in reach]
-        tables = [part.lag_covariance(power, lags) for part, power in zip(self.waves, self._coefficient_powers(), strict=True)]
+        lags = [
+            torch.arange(-n - lattice.degree, n + lattice.degree + 1, device=points.device) for n in reach
+        ]
+        tables = [
+            part.lag_covariance(power, lags)
+            for part, power in zip(self.waves, self._coefficient_powers(), strict=True)
+        ]
         return sum(tables[1:], tables[0])
 
     def _covariance(self, table: Tensor, left: Functionals, right: Functionals) -> Tensor:
@@ -110,7 +128,9 @@ class LatticeBasis(Basis):
             return torch.cat(rows, -1).unflatten(-1, (len(x), len(y)))
 
         def against_right(x: Tensor, indices: list[MultiIndex]) -> list[Tensor]:
-            return [right.apply(lambda y, others, a=a: [pairs(x, a, y, b) for b in others]).mT for a in indices]  # type: ignore[misc]
+            return [
+                right.apply(lambda y, others, a=a: [pairs(x, a, y, b) for b in others]).mT for a in indices
+            ]  # type: ignore[misc]
 
         return left.apply(against_right).mT
 
@@ -121,9 +141,17 @@ class LatticeBasis(Basis):
         flat, pieces = table.reshape(-1, math.prod(sizes)), []
         for rows in chunks(len(x), len(flat) * (2 * degree + 1) ** lattice.dim // 2, x.device):
             firsts, weights = [], []
-            for size, i, u, j, v in zip(sizes, *lattice.locate(x[rows], a, flat.dtype), *lattice.locate(y[rows], b, flat.dtype), strict=True):
+            for size, i, u, j, v in zip(
+                sizes,
+                *lattice.locate(x[rows], a, flat.dtype),
+                *lattice.locate(y[rows], b, flat.dtype),
+                strict=True,
+            ):
                 firsts.append(i - j + size // 2 - degree)
-                shifted = [torch.nn.functional.pad(u * v[tap], (0, 0, degree - tap, tap)) for tap in range(degree + 1)]
+                shifted = [
+                    torch.nn.functional.pad(u * v[tap], (0, 0, degree - tap, tap))
+                    for tap in range(degree + 1)
+                ]
                 weights.append(sum(shifted[1:], shifted[0]))
             pieces.append(weighted_windows(flat, sizes, firsts, weights))
         return torch.cat(pieces, -1).reshape(*self.batch_shape, len(x))

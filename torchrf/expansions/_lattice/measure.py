@@ -17,7 +17,11 @@ from torchrf.kernels import Covariance
 from torchrf.operators import MultiIndex
 
 # Pairs of positions on one axis, in cells, around which a spline's covariance is furthest off.
-NEAR_PAIRS = [(0, y) for y in (0, 0.25, 0.5, 1, 1.5)] + [(0.25, y) for y in (0.25, 0.5, 0.75)] + [(0.5, y) for y in (0.5, 0, 1.5, 2.5, -0.5)]
+NEAR_PAIRS = (
+    [(0, y) for y in (0, 0.25, 0.5, 1, 1.5)]
+    + [(0.25, y) for y in (0.25, 0.5, 0.75)]
+    + [(0.5, y) for y in (0.5, 0, 1.5, 2.5, -0.5)]
+)
 
 
 def kernel_at_lags(covariance: Covariance, lags: Sequence[Tensor], index: MultiIndex | None = None) -> Tensor:
@@ -49,7 +53,9 @@ def measure(basis: LatticeBasis, target: Covariance | LatticeBasis, request: Req
         if isinstance(target, LatticeBasis):
             wanted = _at_lags(target, lags, index)
         else:
-            wanted = kernel_at_lags(target, [lag.double() * step for lag, step in zip(lags, lattice.spacing, strict=True)], index)
+            wanted = kernel_at_lags(
+                target, [lag.double() * step for lag, step in zip(lags, lattice.spacing, strict=True)], index
+            )
         gap = _at_lags(basis, lags, index) - wanted
         variance = wanted[zero].clamp(min=1e-300) if wanted[zero] != 0 else torch.ones_like(wanted[zero])
         errors.append(torch.stack(gap.aminmax()).abs().max() / variance)
@@ -58,14 +64,19 @@ def measure(basis: LatticeBasis, target: Covariance | LatticeBasis, request: Req
             errors.append(_between_nodes(basis, target, index) / variance)
         elif not any(index):
             increments = _increment_error(gap, wanted, zero, lattice, grid, request)
-    return Accuracy(float(torch.stack(errors).max()), isinstance(grid, Grid) and not lattice.periodic, increments)
+    return Accuracy(
+        float(torch.stack(errors).max()), isinstance(grid, Grid) and not lattice.periodic, increments
+    )
 
 
 def _at_lags(basis: LatticeBasis, lags: list[Tensor], index: MultiIndex) -> Tensor:
     lattice, tables = basis.lattice, []
     for waves, power in zip(basis.waves, basis.powers, strict=True):
         if any(index):
-            responses = [lattice.response(theta, theta.new_zeros(1), order)[0] / step**order for theta, order, step in zip(waves.angles, index, lattice.spacing, strict=True)]
+            responses = [
+                lattice.response(theta, theta.new_zeros(1), order)[0] / step**order
+                for theta, order, step in zip(waves.angles, index, lattice.spacing, strict=True)
+            ]
             power = power * outer([response.abs() ** 2 for response in responses])
         tables.append(waves.lag_covariance(power, lags))
     return sum(tables[1:], tables[0])
@@ -74,7 +85,9 @@ def _at_lags(basis: LatticeBasis, lags: list[Tensor], index: MultiIndex) -> Tens
 def _between_nodes(basis: LatticeBasis, target: Covariance, index: MultiIndex) -> Tensor:
     lattice = basis.lattice
     pairs = [lattice.pieces.new_tensor(NEAR_PAIRS if n > 1 else [(0, 0)]).T for n in lattice.shape]
-    gap = -kernel_at_lags(target, [(x - y) * step for (x, y), step in zip(pairs, lattice.spacing, strict=True)], index)
+    gap = -kernel_at_lags(
+        target, [(x - y) * step for (x, y), step in zip(pairs, lattice.spacing, strict=True)], index
+    )
     for waves, power in zip(basis.waves, basis.powers, strict=True):
         products = [
             lattice.response(theta, x, order) * lattice.response(theta, y, order).conj() / step ** (2 * order)
@@ -84,7 +97,9 @@ def _between_nodes(basis: LatticeBasis, target: Covariance, index: MultiIndex) -
     return gap.abs().max()
 
 
-def _increment_error(gap: Tensor, wanted: Tensor, zero: tuple[int, ...], lattice: Lattice, grid: Grid, request: Request) -> float:
+def _increment_error(
+    gap: Tensor, wanted: Tensor, zero: tuple[int, ...], lattice: Lattice, grid: Grid, request: Request
+) -> float:
     worst = 0.0
     for axis, n in enumerate(grid.shape):
         if n > 1:
@@ -103,12 +118,21 @@ def spline_errors(member: Covariance, axis: int, spacings: Tensor, degree: int, 
     angles = 2 * math.pi * torch.fft.rfftfreq(span, dtype=spacings.dtype, device=spacings.device)
     positions = spacings.new_tensor([0.0] if isinstance(request.domain, Grid) else [0.0, 0.25, 0.5])
     steps = torch.arange(span // 2, device=spacings.device)
-    lags = [(spacings[:, None] * steps).flatten() if other == axis else spacings.new_zeros(1) for other in range(dim)]
+    lags = [
+        (spacings[:, None] * steps).flatten() if other == axis else spacings.new_zeros(1)
+        for other in range(dim)
+    ]
     worst = torch.zeros_like(spacings)
     for order in range(request.derivatives + 1):
         index = tuple(order * (other == axis) for other in range(dim))
-        taps = torch.fft.irfft(line.response(angles, positions, order).abs() ** 2, span)[:, : span // 2] * (1 + (steps > 0))
-        drawn = kernel_at_lags(member, lags).reshape(len(spacings), -1) @ taps.T / spacings[:, None] ** (2 * order)
+        taps = torch.fft.irfft(line.response(angles, positions, order).abs() ** 2, span)[:, : span // 2] * (
+            1 + (steps > 0)
+        )
+        drawn = (
+            kernel_at_lags(member, lags).reshape(len(spacings), -1)
+            @ taps.T
+            / spacings[:, None] ** (2 * order)
+        )
         wanted = member.diagonal(partial_at(spacings.new_zeros(1, dim), index))
         if wanted > 0:
             worst = torch.maximum(worst, (drawn / wanted - 1).abs().amax(1))

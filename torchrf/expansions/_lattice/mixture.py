@@ -14,7 +14,17 @@ import torch
 from scipy.special import gammaln, loggamma
 from torch import Tensor
 
-from torchrf.kernels import Covariance, GaussianProfile, MaternProfile, Product, Radial, RationalProfile, Scaled, Selected, Sum
+from torchrf.kernels import (
+    Covariance,
+    GaussianProfile,
+    MaternProfile,
+    Product,
+    Radial,
+    RationalProfile,
+    Scaled,
+    Selected,
+    Sum,
+)
 
 # Products multiply the number of Gaussians; past this, a plain embedding is cheaper.
 MOST_GAUSSIANS = 5000
@@ -41,7 +51,11 @@ def leaves(covariance: Covariance) -> list[Radial] | None:
     if isinstance(covariance, Sum | Product):
         found = [leaves(part) for part in covariance.parts]
         return None if None in found else [leaf for part in found for leaf in part or ()]
-    known = isinstance(covariance, Radial) and type(covariance.profile) in (MaternProfile, GaussianProfile, RationalProfile)
+    known = isinstance(covariance, Radial) and type(covariance.profile) in (
+        MaternProfile,
+        GaussianProfile,
+        RationalProfile,
+    )
     return [covariance] if known else None  # type: ignore[list-item]
 
 
@@ -63,9 +77,14 @@ def _mixture(covariance: Covariance, nodes: Iterator[Nodes], dim: int) -> Mixtur
     if isinstance(covariance, Sum | Product):
         batch = covariance.batch_shape
         parts = [_mixture(part, nodes, dim) for part in covariance.parts]
-        parts = [Mixture(part.weights.expand(*batch, -1), part.precisions.expand(*batch, -1, -1)) for part in parts]
+        parts = [
+            Mixture(part.weights.expand(*batch, -1), part.precisions.expand(*batch, -1, -1)) for part in parts
+        ]
         if isinstance(covariance, Sum):
-            return Mixture(torch.cat([part.weights for part in parts], -1), torch.cat([part.precisions for part in parts], -2))
+            return Mixture(
+                torch.cat([part.weights for part in parts], -1),
+                torch.cat([part.precisions for part in parts], -2),
+            )
         weights, precisions = parts[0]
         for part in parts[1:]:
             weights = (weights[..., None] * part.weights[..., None, :]).flatten(-2)
@@ -80,7 +99,9 @@ def _mixture(covariance: Covariance, nodes: Iterator[Nodes], dim: int) -> Mixtur
     mass = torch.softmax(shape * (logs - logs.exp()), -1)
     # Left of the first node the masses fall geometrically.
     beyond = mass[..., :1] / torch.expm1(shape * (logs[1] - logs[0]))
-    weights = torch.cat([mass[..., : first + 1].sum(-1, keepdim=True) + beyond, mass[..., first + 1 :]], -1) / (1 + beyond)
+    weights = torch.cat(
+        [mass[..., : first + 1].sum(-1, keepdim=True) + beyond, mass[..., first + 1 :]], -1
+    ) / (1 + beyond)
     gamma = logs[first:, None].exp()
     precisions = inverse / gamma if isinstance(covariance.profile, MaternProfile) else inverse * gamma
     return Mixture(weights, precisions.expand(*precisions.shape[:-1], dim))
@@ -103,11 +124,22 @@ def count_gaussians(covariance: Covariance, nodes: Sequence[Nodes]) -> int:
 
 def _shape(leaf: Radial) -> float | Tensor | None:
     profile = leaf.profile
-    return profile.nu if isinstance(profile, MaternProfile) else profile.alpha if isinstance(profile, RationalProfile) else None
+    return (
+        profile.nu
+        if isinstance(profile, MaternProfile)
+        else profile.alpha
+        if isinstance(profile, RationalProfile)
+        else None
+    )
 
 
 def choose_nodes(
-    members: Sequence[Covariance], finest: float, longest: float, error: float, powers: tuple[float, float], step: float
+    members: Sequence[Covariance],
+    finest: float,
+    longest: float,
+    error: float,
+    powers: tuple[float, float],
+    step: float,
 ) -> list[Nodes]:
     """Nodes that serve every member.
 
@@ -119,10 +151,20 @@ def choose_nodes(
             −k for derivatives of order k, d/2 for a wrapped kernel.
         step: The largest step in ln G.
     """
-    return [_leaf_nodes(same, finest, longest, error, powers, step) for same in zip(*(leaves(member) or () for member in members), strict=True)]
+    return [
+        _leaf_nodes(same, finest, longest, error, powers, step)
+        for same in zip(*(leaves(member) or () for member in members), strict=True)
+    ]
 
 
-def _leaf_nodes(same: Sequence[Radial], finest: float, longest: float, error: float, powers: tuple[float, float], step: float) -> Nodes:
+def _leaf_nodes(
+    same: Sequence[Radial],
+    finest: float,
+    longest: float,
+    error: float,
+    powers: tuple[float, float],
+    step: float,
+) -> Nodes:
     template = same[0].lengthscale
     if _shape(same[0]) is None:
         return Nodes(template.new_zeros(1), 0)
@@ -131,7 +173,10 @@ def _leaf_nodes(same: Sequence[Radial], finest: float, longest: float, error: fl
     if isinstance(same[0].profile, MaternProfile):
         merged = 2 * math.log(finest / 8 / float(lengths.max()))
     else:
-        merged, powers = math.log(error) + 2 * math.log(float(lengths.min()) / longest), (-powers[1], -powers[0])
+        merged, powers = (
+            math.log(error) + 2 * math.log(float(lengths.min()) / longest),
+            (-powers[1], -powers[0]),
+        )
     # The rule's error is the density's Fourier transform at 2π/step.
     peak = max(shapes) + powers[1]
     while loggamma(peak + 2j * math.pi / step).real - gammaln(peak) > math.log(error / 4):

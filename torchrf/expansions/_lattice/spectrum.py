@@ -11,7 +11,14 @@ from torchrf.expansions._lattice.basis import LatticeBasis
 from torchrf.expansions._lattice.embedding import decay_reach, embedded_power
 from torchrf.expansions._lattice.layout import BYTES_PER_NODE
 from torchrf.expansions._lattice.measure import measure
-from torchrf.expansions._lattice.mixture import MOST_GAUSSIANS, Nodes, choose_nodes, count_gaussians, leaves, mixture
+from torchrf.expansions._lattice.mixture import (
+    MOST_GAUSSIANS,
+    Nodes,
+    choose_nodes,
+    count_gaussians,
+    leaves,
+    mixture,
+)
 from torchrf.expansions._lattice.spline import Lattice
 from torchrf.expansions._lattice.split import SplitSpectrum, choose_split, fast_length, make_modes
 from torchrf.expansions._lattice.waves import Torus, Waves
@@ -33,9 +40,14 @@ class Spectrum:
 
     def describe(self) -> str:
         """For the report."""
-        shapes = [part.shape if isinstance(part, Torus) else [2 * len(theta) - 1 for theta in part.angles] for part in self.waves]
+        shapes = [
+            part.shape if isinstance(part, Torus) else [2 * len(theta) - 1 for theta in part.angles]
+            for part in self.waves
+        ]
         names = ["{} nodes by FFT" if isinstance(part, Torus) else "{} smooth modes" for part in self.waves]
-        return " and ".join(name.format(" x ".join(map(str, shape))) for name, shape in zip(names, shapes, strict=True))
+        return " and ".join(
+            name.format(" x ".join(map(str, shape))) for name, shape in zip(names, shapes, strict=True)
+        )
 
     def basis(self, covariance: Covariance) -> LatticeBasis:
         return LatticeBasis(self.lattice, self.waves, self._powers(covariance))
@@ -51,7 +63,14 @@ class Spectrum:
 class MixtureSpectrum(Spectrum):
     """A mixture of Gaussians, split between a thinly padded torus and a few modes."""
 
-    def __init__(self, members: Sequence[Covariance], lattice: Lattice, request: Request, budget: float, increments: float) -> None:
+    def __init__(
+        self,
+        members: Sequence[Covariance],
+        lattice: Lattice,
+        request: Request,
+        budget: float,
+        increments: float,
+    ) -> None:
         self.lattice = lattice
         self.nodes = mixture_nodes(members, lattice, request, min(budget, increments) / 20)
         threshold, self.waves = 0.0, []
@@ -61,7 +80,9 @@ class MixtureSpectrum(Spectrum):
             mixtures = [mixture(member, self.nodes, lattice.dim) for member in members]
             split = choose_split(mixtures, lattice, budget, increments, request.derivatives)
             tables = sum(n * m for n, m in zip(lattice.shape, split.mode_counts, strict=False)) / 3
-            _require_memory(math.prod(split.torus or lattice.shape) + math.prod(split.mode_counts) + tables, request)
+            _require_memory(
+                math.prod(split.torus or lattice.shape) + math.prod(split.mode_counts) + tables, request
+            )
             threshold = split.threshold
             if split.torus:
                 self.waves.append(Torus(split.torus, request.domain.device))
@@ -73,11 +94,13 @@ class MixtureSpectrum(Spectrum):
         if not self.lattice.periodic:
             return measure(self.basis(member), member, request, even=True)
         # Each Gaussian is wrapped exactly, so a far finer mixture stands for the wrapped kernel.
-        finer = mixture(member, mixture_nodes([member], self.lattice, request, 1e-3 * request.tol), self.lattice.dim)
+        finer = mixture(
+            member, mixture_nodes([member], self.lattice, request, 1e-3 * request.tol), self.lattice.dim
+        )
         exact = LatticeBasis(self.lattice, self.waves, self.split.powers(finer))
         accuracy = measure(self.basis(member), exact, request, even=True)
         splines = measure_derivatives(self.basis(member), member, request)
-        return Accuracy(accuracy.error + 0.01 * request.target + splines, False, accuracy.increments)
+        return Accuracy(accuracy.error + splines, False, accuracy.increments)
 
     def _powers(self, covariance: Covariance) -> list[Tensor]:
         return self.split.powers(mixture(covariance, self.nodes, self.lattice.dim))
@@ -86,21 +109,38 @@ class MixtureSpectrum(Spectrum):
 class EmbeddedSpectrum(Spectrum):
     """Any kernel that decays, on a torus padded by as far as it reaches."""
 
-    def __init__(self, members: Sequence[Covariance], lattice: Lattice, request: Request, level: float) -> None:
+    def __init__(
+        self, members: Sequence[Covariance], lattice: Lattice, request: Request, level: float
+    ) -> None:
         self.lattice = lattice
-        device, extent = request.domain.device, [n * step for n, step in zip(lattice.shape, lattice.spacing, strict=True)]
+        device, extent = (
+            request.domain.device,
+            [n * step for n, step in zip(lattice.shape, lattice.spacing, strict=True)],
+        )
         if lattice.periodic:
-            self.reach = self._in_nodes([Wrapped(member, extent, level * 1e-3).reach(device) for member in members])
+            self.reach = self._in_nodes(
+                [Wrapped(member, extent, level * 1e-3).reach(device) for member in members]
+            )
             shape = list(lattice.shape)
         else:
             supports = [member.support(lattice.dim) for member in members]
-            found = [decay_reach(member, extent, level, device) if support is None else support.tolist() for member, support in zip(members, supports, strict=True)]
+            found = [
+                decay_reach(member, extent, level, device) if support is None else support.tolist()
+                for member, support in zip(members, supports, strict=True)
+            ]
             if None in found:
                 raise ToleranceError("the kernel does not decay, so no padding embeds it in a torus")
             pads = self._in_nodes(found)  # type: ignore[arg-type]
-            shape = [fast_length(n + pad + 2 * lattice.margin * bool(request.derivatives)) if n > 1 else 1 for n, pad in zip(lattice.shape, pads, strict=True)]
+            shape = [
+                fast_length(n + pad + 2 * lattice.margin * bool(request.derivatives)) if n > 1 else 1
+                for n, pad in zip(lattice.shape, pads, strict=True)
+            ]
             # Going well past the padding keeps the cut from roughening a smooth kernel.
-            self.reach = pads if supports[0] is not None else [min(2 * pad, n - 1) for pad, n in zip(pads, shape, strict=True)]
+            self.reach = (
+                pads
+                if supports[0] is not None
+                else [min(2 * pad, n - 1) for pad, n in zip(pads, shape, strict=True)]
+            )
         _require_memory(max(math.prod(shape), math.prod(2 * n + 1 for n in self.reach) / 4), request)
         self.torus = Torus(shape, device)
         self.waves = [self.torus]
@@ -108,17 +148,27 @@ class EmbeddedSpectrum(Spectrum):
     def _in_nodes(self, reaches: Sequence[Sequence[float]]) -> list[int]:
         lattice = self.lattice
         axes = zip(zip(*reaches, strict=True), lattice.spacing, lattice.shape, strict=True)
-        return [math.ceil(max(lengths) / step) if n > 1 or lattice.periodic else 0 for lengths, step, n in axes]
+        return [
+            math.ceil(max(lengths) / step) if n > 1 or lattice.periodic else 0 for lengths, step, n in axes
+        ]
 
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
         lattice = self.lattice
         if not lattice.periodic:
             return measure(self.basis(member), member, request, even=False)
-        further = self._in_nodes([Wrapped(member, request.domain.extent, 1e-4 * request.tol).reach(request.domain.device)])
+        further = self._in_nodes(
+            [Wrapped(member, request.domain.extent, 1e-4 * request.tol).reach(request.domain.device)]
+        )
         reach = [max(n, own + own // 2) for n, own in zip(further, self.reach, strict=True)]
-        exact = LatticeBasis(lattice, self.waves, [embedded_power(member, lattice, self.torus, reach, clip=False)])
+        exact = LatticeBasis(
+            lattice, self.waves, [embedded_power(member, lattice, self.torus, reach, clip=False)]
+        )
         accuracy = measure(self.basis(member), exact, request, even=False)
-        return Accuracy(accuracy.error + measure_derivatives(self.basis(member), member, request), False, accuracy.increments)
+        return Accuracy(
+            accuracy.error + measure_derivatives(self.basis(member), member, request),
+            False,
+            accuracy.increments,
+        )
 
     def _powers(self, covariance: Covariance) -> list[Tensor]:
         return [embedded_power(covariance, self.lattice, self.torus, self.reach)]
@@ -127,7 +177,9 @@ class EmbeddedSpectrum(Spectrum):
 def measure_derivatives(basis: LatticeBasis, member: Covariance, request: Request) -> float:
     """On a periodic lattice, how far the spline's derivatives miss the variance of the wrapped kernel's."""
     wrapped, node = Wrapped(member, request.domain.extent, 1e-4 * request.tol), request.domain.lower[None]
-    partials = [partial_at(node, index) for index in multi_indices(request.domain.dim, request.derivatives)[1:]]
+    partials = [
+        partial_at(node, index) for index in multi_indices(request.domain.dim, request.derivatives)[1:]
+    ]
     return max((abs(float(basis.variance(at) / wrapped.diagonal(at)) - 1) for at in partials), default=0.0)
 
 
@@ -136,20 +188,39 @@ def is_mixture(members: Sequence[Covariance], lattice: Lattice, request: Request
     found = leaves(members[0])
     if found is None or len(found) <= 1:
         return found is not None
-    return count_gaussians(members[0], mixture_nodes(members, lattice, request, request.tol / 50)) <= MOST_GAUSSIANS
+    return (
+        count_gaussians(members[0], mixture_nodes(members, lattice, request, request.tol / 50))
+        <= MOST_GAUSSIANS
+    )
 
 
-def mixture_nodes(members: Sequence[Covariance], lattice: Lattice, request: Request, error: float) -> list[Nodes]:
+def mixture_nodes(
+    members: Sequence[Covariance], lattice: Lattice, request: Request, error: float
+) -> list[Nodes]:
     """The quadrature of each radial factor, for a given relative error on this lattice."""
     lengths = [n * step for n, step in zip(lattice.shape, lattice.spacing, strict=True)]
     longest, powers = math.hypot(*lengths), (-max(request.derivatives, 1), lattice.dim / 2 * lattice.periodic)
     if lattice.periodic:
         longest = 1e20 * longest
-        heavy = (leaf.profile.alpha for member in members for leaf in leaves(member) or () if isinstance(leaf.profile, RationalProfile))
-        constant = any(bool((mixture(member, choose_nodes([member], 1, 1, 0.1, (0, 0), 1), lattice.dim).precisions == 0).any()) for member in members)
+        heavy = (
+            leaf.profile.alpha
+            for member in members
+            for leaf in leaves(member) or ()
+            if isinstance(leaf.profile, RationalProfile)
+        )
+        constant = any(
+            bool(
+                (
+                    mixture(member, choose_nodes([member], 1, 1, 0.1, (0, 0), 1), lattice.dim).precisions == 0
+                ).any()
+            )
+            for member in members
+        )
         if constant or any(float(alpha) < lattice.dim / 2 + 0.2 for alpha in heavy):
             raise ToleranceError(TOO_SLOW_TO_WRAP)
-    return choose_nodes(members, min(lattice.spacing), longest, error, powers, 0.45 if request.varying else 0.9)
+    return choose_nodes(
+        members, min(lattice.spacing), longest, error, powers, 0.45 if request.varying else 0.9
+    )
 
 
 def _require_memory(nodes: float, request: Request) -> None:

@@ -19,7 +19,13 @@ class Lattice:
     """
 
     def __init__(
-        self, origin: Sequence[float], spacing: Sequence[float], shape: Sequence[int], degree: int, periodic: bool, device: torch.device
+        self,
+        origin: Sequence[float],
+        spacing: Sequence[float],
+        shape: Sequence[int],
+        degree: int,
+        periodic: bool,
+        device: torch.device,
     ) -> None:
         self.origin, self.spacing, self.shape = tuple(origin), tuple(spacing), tuple(shape)
         self.degree, self.periodic = degree, periodic
@@ -55,14 +61,18 @@ class Lattice:
     def locate(self, x: Tensor, index: MultiIndex, dtype: torch.dtype) -> tuple[list[Tensor], list[Tensor]]:
         """Per axis, the first coefficient `(n,)` that each point touches and the weights of a partial derivative."""
         firsts, weights = [], []
-        for column, origin, step, n, order in zip(x.unbind(1), self.origin, self.spacing, self.shape, index, strict=True):
+        for column, origin, step, n, order in zip(
+            x.unbind(1), self.origin, self.spacing, self.shape, index, strict=True
+        ):
             position = (column.to(precise_dtype(x.device)) - (origin - step)) * (1 / step)
             held = (position - 1).remainder(n) + 1 if self.periodic else position.clamp(0, n + 1)
             # The second clamp keeps the index of an unchecked NaN in range.
             first = held.detach().long().clamp(0, n)
             weight = self.weights((held - first).to(dtype), order)
             if order:
-                weight = weight * (step**-order if self.periodic else (held == position).to(dtype) * step**-order)
+                weight = weight * (
+                    step**-order if self.periodic else (held == position).to(dtype) * step**-order
+                )
             firsts.append(first)
             weights.append(weight)
         return firsts, weights
@@ -85,11 +95,17 @@ class Lattice:
         values = table.new_empty(paths, len(x))
         for rows in chunks(len(x), max(taps, paths) if bagged else taps * paths, x.device):
             located = self.locate(x[rows], index, table.dtype)
-            values[:, rows] = _bagged_windows(columns, sizes, *located) if bagged else weighted_windows(table, sizes, *located)
+            values[:, rows] = (
+                _bagged_windows(columns, sizes, *located)
+                if bagged
+                else weighted_windows(table, sizes, *located)
+            )
         return values.reshape(*leading, len(x))
 
 
-def weighted_windows(table: Tensor, sizes: Sequence[int], firsts: list[Tensor], weights: list[Tensor]) -> Tensor:
+def weighted_windows(
+    table: Tensor, sizes: Sequence[int], firsts: list[Tensor], weights: list[Tensor]
+) -> Tensor:
     """Σⱼ Πₐ weights[a][jₐ] · table[:, firsts + j], for tables `(paths, prod(sizes))`: `(paths, n)`."""
     start, offsets = _window(sizes, firsts, weights[0].shape[0])
     values = table.gather(1, (offsets[:, None] + start).reshape(1, -1).expand(table.shape[0], -1))
@@ -99,13 +115,17 @@ def weighted_windows(table: Tensor, sizes: Sequence[int], firsts: list[Tensor], 
     return values
 
 
-def _bagged_windows(columns: Tensor, sizes: Sequence[int], firsts: list[Tensor], weights: list[Tensor]) -> Tensor:
+def _bagged_windows(
+    columns: Tensor, sizes: Sequence[int], firsts: list[Tensor], weights: list[Tensor]
+) -> Tensor:
     start, offsets = _window(sizes, firsts, weights[0].shape[0])
     products = weights[0]
     for weight in weights[1:]:
         products = (products[:, None] * weight).flatten(0, 1)
     rows = start.int()[:, None] + offsets.int()
-    return torch.nn.functional.embedding_bag(rows, columns, per_sample_weights=products.T.contiguous(), mode="sum").T
+    return torch.nn.functional.embedding_bag(
+        rows, columns, per_sample_weights=products.T.contiguous(), mode="sum"
+    ).T
 
 
 def _window(sizes: Sequence[int], firsts: list[Tensor], taps: int) -> tuple[Tensor, Tensor]:
@@ -122,7 +142,11 @@ def _spline_pieces(degree: int) -> list[list[list[float]]]:
     pieces = [[[0.0 for _ in span] for _ in span] for _ in span]
     for tap, power in itertools.product(span, span):
         knots = range(degree - tap + 1)
-        total = sum((-1) ** k * math.comb(degree + 1, k) * (degree - tap - k) ** (degree - power) for k in knots)
+        total = sum(
+            (-1) ** k * math.comb(degree + 1, k) * (degree - tap - k) ** (degree - power) for k in knots
+        )
         for order in range(power + 1):
-            pieces[order][tap][power - order] = total * math.comb(degree, power) * math.perm(power, order) / math.factorial(degree)
+            pieces[order][tap][power - order] = (
+                total * math.comb(degree, power) * math.perm(power, order) / math.factorial(degree)
+            )
     return pieces

@@ -47,12 +47,17 @@ class SplitSpectrum:
 
     def __init__(self, lattice: Lattice, waves: Sequence[Waves], threshold: float) -> None:
         self.threshold, self.wrapped, self.dim = threshold, lattice.periodic, lattice.dim
-        self.lengths, self.squared_spacing = axis_lengths(lattice), lattice.pieces.new_tensor(lattice.spacing) ** 2
+        self.lengths, self.squared_spacing = (
+            axis_lengths(lattice),
+            lattice.pieces.new_tensor(lattice.spacing) ** 2,
+        )
         # The frequencies of every axis of every part stand in one row, so one pass serves them all.
         self.sizes = [len(theta) for part in waves for theta in part.angles]
         angles = torch.cat([theta.abs() for part in waves for theta in part.angles])
         self.widths = torch.cat([width for part in waves for width in part.widths])
-        axes = torch.cat([torch.full((n,), k % self.dim, device=angles.device) for k, n in enumerate(self.sizes)])
+        axes = torch.cat(
+            [torch.full((n,), k % self.dim, device=angles.device) for k, n in enumerate(self.sizes)]
+        )
         self.on_axis = (axes == torch.arange(self.dim, device=angles.device)[:, None]).to(angles.dtype)
         self.aliases = -0.5 * torch.stack([angles, 2 * math.pi - angles, 2 * math.pi + angles])[:, None] ** 2
         lags = torch.arange(1, 7, dtype=angles.dtype, device=angles.device)
@@ -70,17 +75,30 @@ class SplitSpectrum:
         totals: list[Tensor] = []
         for rows in chunks(precisions.shape[-2], width, precisions.device):
             spectra = self._spectra(precisions[..., rows, :])
-            terms = [_summed(share[..., rows], spectra[k * self.dim : (k + 1) * self.dim]) for k, share in enumerate(shares)]
+            terms = [
+                _summed(share[..., rows], spectra[k * self.dim : (k + 1) * self.dim])
+                for k, share in enumerate(shares)
+            ]
             totals = [total + term for total, term in zip(totals, terms, strict=True)] if totals else terms
         return totals
 
     def _spectra(self, precisions: Tensor) -> list[Tensor]:
         """For each axis of each part, the share of every Gaussian's variance at each frequency."""
         spread = (1 / precisions) @ self.on_axis
-        by_aliases = (spread[..., None, :, :] * self.aliases).clamp(min=-80).exp().sum(-3) * (2 * math.pi * spread).sqrt()
-        by_lags = 1 + (precisions[..., None] * self.lag_exponents).clamp(min=-80).exp().flatten(-2) @ self.cosines
-        spectra = (torch.where(spread > 1 / NARROW_FORM, by_aliases, by_lags) * self.widths).split(self.sizes, -1)
-        return list(spectra) if self.wrapped else [spectrum / spectrum.sum(-1, keepdim=True) for spectrum in spectra]
+        by_aliases = (spread[..., None, :, :] * self.aliases).clamp(min=-80).exp().sum(-3) * (
+            2 * math.pi * spread
+        ).sqrt()
+        by_lags = (
+            1 + (precisions[..., None] * self.lag_exponents).clamp(min=-80).exp().flatten(-2) @ self.cosines
+        )
+        spectra = (torch.where(spread > 1 / NARROW_FORM, by_aliases, by_lags) * self.widths).split(
+            self.sizes, -1
+        )
+        return (
+            list(spectra)
+            if self.wrapped
+            else [spectrum / spectrum.sum(-1, keepdim=True) for spectrum in spectra]
+        )
 
 
 def _summed(weights: Tensor, spectra: list[Tensor]) -> Tensor:
@@ -117,10 +135,18 @@ class ModeRule(NamedTuple):
     cutoff: float
 
     def position(self, angles: np.ndarray) -> np.ndarray:
-        return (self.length * angles + self.crowding * np.arcsinh(2 * self.reach * np.sin(angles / 2) / self.crowding)) / (2 * math.pi)
+        return (
+            self.length * angles
+            + self.crowding * np.arcsinh(2 * self.reach * np.sin(angles / 2) / self.crowding)
+        ) / (2 * math.pi)
 
     def density(self, angles: np.ndarray) -> np.ndarray:
-        return (self.length + self.reach * np.cos(angles / 2) / np.hypot(1, 2 * self.reach * np.sin(angles / 2) / self.crowding)) / (2 * math.pi)
+        return (
+            self.length
+            + self.reach
+            * np.cos(angles / 2)
+            / np.hypot(1, 2 * self.reach * np.sin(angles / 2) / self.crowding)
+        ) / (2 * math.pi)
 
     @property
     def count(self) -> int:
@@ -155,42 +181,73 @@ def fast_length(least: int) -> int:
     return least if least == 1 else 2 * next_fast_len(math.ceil(least / 2), real=True)
 
 
-def choose_split(mixtures: Sequence[Mixture], lattice: Lattice, budget: float, increment_budget: float, derivatives: int) -> Split:
+def choose_split(
+    mixtures: Sequence[Mixture], lattice: Lattice, budget: float, increment_budget: float, derivatives: int
+) -> Split:
     """The cheapest split whose wrap-round and cut-off, by Gaussian tail bounds, each stay within the budgets."""
     weights = torch.stack([mixture.weights for mixture in mixtures]).cpu().numpy()
-    scaled = torch.stack([mixture.precisions for mixture in mixtures]) * lattice.pieces.new_tensor(lattice.spacing) ** 2
+    scaled = (
+        torch.stack([mixture.precisions for mixture in mixtures])
+        * lattice.pieces.new_tensor(lattice.spacing) ** 2
+    )
     precisions, logits = scaled.clamp(min=TINY).cpu().numpy(), wide_logit(scaled, axis_lengths(lattice)).cpu()
     thresholds = torch.tensor([-1e3, *np.arange(-9, 2.1, 0.2), 1e3], dtype=torch.float64, device="cpu")
     wide = torch.special.ndtr((logits[:, None] - thresholds[:, None]) / HANDOVER).numpy()
     # Differences of neighbours behave like a first derivative, but wrap round only over the whole torus.
-    criteria = [(0, budget, False), (1, increment_budget, True), *((order, budget, False) for order in range(1, derivatives + 1))]
-    axes = [_axis_needs(weights, precisions[..., axis], wide, n, criteria, lattice.dim) for axis, n in enumerate(lattice.shape)]
+    criteria = [
+        (0, budget, False),
+        (1, increment_budget, True),
+        *((order, budget, False) for order in range(1, derivatives + 1)),
+    ]
+    axes = [
+        _axis_needs(weights, precisions[..., axis], wide, n, criteria, lattice.dim)
+        for axis, n in enumerate(lattice.shape)
+    ]
     digits = math.log(4 / min(budget, increment_budget))
     crowding, spread = 4 / math.pi * digits + 2 * derivatives, math.sqrt(2 * digits) + 0.5 * derivatives
     splits = []
     for k, threshold in enumerate(thresholds.tolist()):
         torus = [n - 1 + math.ceil(pads[k]) for n, (pads, _, _) in zip(lattice.shape, axes, strict=True)]
-        rules = [ModeRule(n + crowding / 2, spread * widest[k], crowding, cutoffs[k]) for n, (_, cutoffs, widest) in zip(lattice.shape, axes, strict=True)]
+        rules = [
+            ModeRule(n + crowding / 2, spread * widest[k], crowding, cutoffs[k])
+            for n, (_, cutoffs, widest) in zip(lattice.shape, axes, strict=True)
+        ]
         splits.append(Split(threshold, torus if k else None, rules if k < len(thresholds) - 1 else None))
     best = min(splits, key=lambda split: _cost(split, lattice.shape))
     return best._replace(torus=best.torus and [fast_length(n) for n in best.torus])
 
 
 def _axis_needs(
-    weights: np.ndarray, precisions: np.ndarray, wide: np.ndarray, n: int, criteria: list[tuple[int, float, bool]], dim: int
+    weights: np.ndarray,
+    precisions: np.ndarray,
+    wide: np.ndarray,
+    n: int,
+    criteria: list[tuple[int, float, bool]],
+    dim: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each threshold: the padding, the modes' cut-off, and the widest Gaussian that they must resolve."""
     count = wide.shape[1]
     if n == 1:
         return np.ones(count), np.zeros(count), np.ones(count)
-    pads, cutoffs, widths = np.geomspace(1, 4096 * n, 160), np.geomspace(1e-6 / n, math.pi, 200), np.geomspace(0.5, 1e7 * n, 64)
+    pads, cutoffs, widths = (
+        np.geomspace(1, 4096 * n, 160),
+        np.geomspace(1e-6 / n, math.pi, 200),
+        np.geomspace(0.5, 1e7 * n, 64),
+    )
     cutoffs[-1] = math.pi
     precision = precisions[..., None]
     needs = np.zeros((3, count), dtype=int)
     for order, budget, whole_torus in criteria:
         mass = weights * np.minimum(precisions, 1) ** order
         # Along an axis that the kernel ignores, differences have no variance to get right.
-        mass = (mass / (mass.sum(1, keepdims=True) + 1e-20**order * weights.sum(1, keepdims=True) * (order > 0) + 1e-300))[:, None]
+        mass = (
+            mass
+            / (
+                mass.sum(1, keepdims=True)
+                + 1e-20**order * weights.sum(1, keepdims=True) * (order > 0)
+                + 1e-300
+            )
+        )[:, None]
         wrapped, cut = precision * (pads + whole_torus * (n - 2)) ** 2, cutoffs**2 / precision
         unresolved = (precision * widths**2 < 1) * (np.minimum(1, precision * n**2) if order == 0 else 1)
         errors = [

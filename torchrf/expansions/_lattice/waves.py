@@ -75,7 +75,10 @@ class Torus(Waves):
         steps = torch.arange(last // 2 + 1, device=device)
         # Each frequency of the last axis also stands for its mirror image, unless it is its own.
         self.copies = 1.0 + ((steps > 0) & (2 * steps < last)).double()
-        self.widths = [*(torch.full_like(cycle, 1 / n) for cycle, n in zip(cycles, leading, strict=False)), self.copies / last]
+        self.widths = [
+            *(torch.full_like(cycle, 1 / n) for cycle, n in zip(cycles, leading, strict=False)),
+            self.copies / last,
+        ]
         self.size = 2 * math.prod(leading) * len(steps)
 
     def amplitudes(self, power: Tensor, dtype: torch.dtype) -> Tensor:
@@ -87,9 +90,15 @@ class Torus(Waves):
         field = torch.view_as_complex(scaled.unflatten(-1, (*leading, last // 2 + 1, 2)))
         # Cropping after each axis spares the later transforms the padding.
         for axis, n in enumerate(lattice.shape, -lattice.dim):
-            field = torch.fft.irfft(field, last, norm="forward") if axis == -1 else torch.fft.ifft(field, dim=axis, norm="forward")
+            field = (
+                torch.fft.irfft(field, last, norm="forward")
+                if axis == -1
+                else torch.fft.ifft(field, dim=axis, norm="forward")
+            )
             if margin:
-                field = field.index_select(axis, torch.arange(-margin, n + margin, device=field.device) % field.shape[axis])
+                field = field.index_select(
+                    axis, torch.arange(-margin, n + margin, device=field.device) % field.shape[axis]
+                )
             else:
                 field = field.narrow(axis, 0, n)
         return field
@@ -97,8 +106,16 @@ class Torus(Waves):
     def lag_covariance(self, power: Tensor, lags: Sequence[Tensor]) -> Tensor:
         table = power / self.copies
         for axis, (n, wanted) in enumerate(zip(self.shape, lags, strict=True), -len(self.shape)):
-            table = torch.fft.irfft(table, n, norm="forward") if axis == -1 else torch.fft.ifft(table, dim=axis, norm="forward")
-            table = table.gather(-1, (wanted % n).expand(*table.shape[:-1], -1)) if axis == -1 else table.index_select(axis, wanted % n)
+            table = (
+                torch.fft.irfft(table, n, norm="forward")
+                if axis == -1
+                else torch.fft.ifft(table, dim=axis, norm="forward")
+            )
+            table = (
+                table.gather(-1, (wanted % n).expand(*table.shape[:-1], -1))
+                if axis == -1
+                else table.index_select(axis, wanted % n)
+            )
         return table
 
     def pair_covariance(self, power: Tensor, products: Sequence[Tensor]) -> Tensor:
@@ -128,7 +145,9 @@ class Modes(Waves):
         return along(scaled.unflatten(-1, [matrix.shape[1] for matrix in matrices]), matrices)
 
     def lag_covariance(self, power: Tensor, lags: Sequence[Tensor]) -> Tensor:
-        return along(power, [torch.cos(lag[:, None] * theta) for lag, theta in zip(lags, self.angles, strict=True)])
+        return along(
+            power, [torch.cos(lag[:, None] * theta) for lag, theta in zip(lags, self.angles, strict=True)]
+        )
 
     def pair_covariance(self, power: Tensor, products: Sequence[Tensor]) -> Tensor:
         return along(power, [product.real for product in products])

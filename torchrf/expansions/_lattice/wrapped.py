@@ -33,7 +33,11 @@ class Wrapped(Covariance):
     def reach(self, device: torch.device) -> list[float]:
         """How far the sum goes along each axis."""
         self.reach_cache = self.reach_cache or decay_reach(self.base, self.periods, self.level, device)
-        if self.reach_cache is None or math.prod(2 * r / p + 3 for r, p in zip(self.reach_cache, self.periods, strict=True)) > MOST_IMAGES:
+        if (
+            self.reach_cache is None
+            or math.prod(2 * r / p + 3 for r, p in zip(self.reach_cache, self.periods, strict=True))
+            > MOST_IMAGES
+        ):
             raise ToleranceError(TOO_SLOW_TO_WRAP)
         return self.reach_cache
 
@@ -45,11 +49,15 @@ class Wrapped(Covariance):
         periods = pairs.x.new_tensor(self.periods)
         counts = [math.ceil(r / p) for r, p in zip(self.reach(periods.device), self.periods, strict=True)]
         steps = [torch.arange(-count, count + 1, device=periods.device) for count in counts]
-        shifts = torch.cartesian_prod(*steps).reshape(-1, *[1] * (len(self.batch_shape) + 1), pairs.dim) * periods
+        shifts = (
+            torch.cartesian_prod(*steps).reshape(-1, *[1] * (len(self.batch_shape) + 1), pairs.dim) * periods
+        )
         x, y = pairs.x.remainder(periods), pairs.y.remainder(periods)
         totals: list[Tensor] = []
         for rows in chunks(len(shifts), math.prod(pairs.shape), periods.device):
-            images = Pairs(x + shifts[rows], y.expand(len(shifts[rows]), *shifts.shape[1:-2], -1, -1), pairs.paired)
+            images = Pairs(
+                x + shifts[rows], y.expand(len(shifts[rows]), *shifts.shape[1:-2], -1, -1), pairs.paired
+            )
             terms = [term.sum(0) for term in self.base.forms(images, forms)]
             totals = [total + term for total, term in zip(totals, terms, strict=True)] if totals else terms
         return totals

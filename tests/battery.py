@@ -1,0 +1,113 @@
+"""The checks that every method must pass. They compare paths with the kernel, never with the sampler's report."""
+
+import itertools
+import math
+
+import gpytorch
+import numpy as np
+import torch
+
+import torchrf as rf
+
+
+def check_points(domain, count=60):
+    """Points of the domain: its extremes, scattered ones, and close pairs."""
+    generator = np.random.default_rng(7)
+    if isinstance(domain, rf.domains.FiniteDomain):
+        rows = np.union1d(
+            generator.permutation(domain.size)[:count], [0, min(1, domain.size - 1), domain.size - 1]
+        )
+        return domain.points[torch.as_tensor(rows)].double()
+    unit = torch.as_tensor(generator.uniform(-0.1, 1.1, (8 * count, domain.dim)))
+    points = domain.project(torch.lerp(domain.lower, domain.upper, unit))
+    points = points[domain.contains(points)][:count]
+    beside = torch.lerp(points[: count // 4], points[-(count // 4) :], 0.01)
+    return torch.cat([points, beside[domain.contains(beside)]])
+
+
+def kernel_matrix(kernel, domain, x, op=None):
+    """The target covariance in float64, by the kernel's own `forward`; wrapped on a periodic Grid."""
+    kernel = kernel if op is None else rf.OperatorKernel(kernel, op)
+    with torch.no_grad(), gpytorch.settings.debug(False):
+        if not getattr(domain, "periodic", False):
+            return kernel(x, x.clone()).to_dense().double()
+        periods = domain.upper - domain.lower
+        shifts = itertools.product(range(-8, 9) if domain.dim < 3 else range(-3, 4), repeat=domain.dim)
+        return sum(kernel(x, x + torch.tensor(shift) * periods).to_dense() for shift in shifts)
+
+
+def basis_values(field, evaluate):
+    """What `evaluate` gives for each unit coefficient vector, in float64: `(m, *batch, ...)`."""
+    size, pieces = field.num_coefficients, []
+    step = max(1, 2**22 // size)
+    with torch.no_grad():
+        for start in range(0, size, step):
+            units = torch.zeros(min(step, size - start), size, dtype=field.domain.dtype)
+            units.diagonal(start).fill_(1)
+            pieces.append(
+                evaluate(field.path(units.reshape(len(units), *[1] * len(field.batch_shape), size)))
+            )
+    return torch.cat(pieces).double()
+
+
+def path_covariance(field, x, op=None):
+    """The exact covariance of the paths: from every unit z if they are few, else by the adjoint of z -> f(x)."""
+    size = field.num_coefficients
+    if size <= 2000:
+        values = basis_values(field, lambda f: f(x, op)).movedim(0, -1)
+    else:
+        z = torch.zeros(len(x), *field.batch_shape, size, dtype=field.domain.dtype, requires_grad=True)
+        (values,) = torch.autograd.grad(field.path(z)(x, op).diagonal(dim1=0, dim2=-1).sum(), z)
+        values = values.double().movedim(0, -2)
+    return values @ values.mT
+
+
+def relative_error(covariance, wanted):
+    scale = wanted.diagonal(dim1=-2, dim2=-1).amax(-1)
+    return float(((covariance - wanted).abs().amax((-2, -1)) / scale).max())
+
+
+def check_promise(field):
+    """The paths' covariance is within `tol`, and the report and `covariance` tell the truth about it."""
+    domain, report = field.domain, field.report
+    x = check_points(domain)
+    wanted, drawn = kernel_matrix(field.kernel, domain, x), path_covariance(field, x)
+    error = relative_error(drawn, wanted)
+    assert field.expansion.fixed_size or max(error, report.error) <= field.tol
+    assert report.error >= (error if report.is_bound else error / 2)
+    assert relative_error(field.covariance(x).detach().double(), drawn) <= 0.5 * field.tol
+    if isinstance(domain, rf.Grid) and field.tol <= 1e-3 and not field.expansion.fixed_size:
+        check_increments(field)
+    for index in itertools.product(range(field.derivatives + 1), repeat=domain.dim):
+        if 0 < sum(index) <= field.derivatives:
+            op = rf.Partial(index)
+            assert (
+                relative_error(path_covariance(field, x, op), kernel_matrix(field.kernel, domain, x, op))
+                <= field.tol
+            )
+
+
+def check_increments(field):
+    """The difference of neighbouring nodes has the kernel's variance within 1%, in a corner and in the middle."""
+    grid = field.domain
+    nodes = grid.points.double().reshape(*grid.shape, grid.dim)
+    for axis, start in itertools.product(
+        range(grid.dim), ([0] * grid.dim, [(n - 1) // 2 for n in grid.shape])
+    ):
+        if grid.shape[axis] > 1:
+            x = torch.stack([nodes[tuple(start)], nodes[tuple(k + (a == axis) for a, k in enumerate(start))]])
+            sign = torch.tensor([1.0, -1.0], dtype=torch.float64)
+            matrix = kernel_matrix(field.kernel, grid, x)
+            wanted, drawn = matrix @ sign @ sign, path_covariance(field, x) @ sign @ sign
+            resolved = wanted > (1e-9 if grid.dtype == torch.float32 else 1e-11) * matrix[..., 0, 0]
+            assert ((drawn / wanted - 1).abs()[resolved] <= 0.01).all()
+
+
+def check_by_sampling(field, count=4000):
+    """Seeded draws have the kernel's covariance within five standard errors: the check for random bases."""
+    x = check_points(field.domain, 12)
+    wanted = kernel_matrix(field.kernel, field.domain, x)
+    values = field.sample((count,), generator=torch.Generator(field.domain.device).manual_seed(1))(x).double()
+    products = values[..., :, None] * values[..., None, :]
+    allowed = 5 * products.std(0) / math.sqrt(count) + field.tol * wanted.diagonal(dim1=-2, dim2=-1).max()
+    assert ((products.mean(0) - wanted).abs() <= allowed).all()
