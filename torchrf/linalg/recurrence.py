@@ -122,7 +122,8 @@ class Tridiagonal(NamedTuple):
 
 def tridiagonalize(steps: Iterable[Step], keep_vectors: bool = True) -> Tridiagonal:
     """Read Lanczos' matrix off conjugate-gradient steps. Dead columns repeat their first diagonal entry."""
-    vectors, diagonal, beside = [], [], []
+    vectors, diagonal = [], []
+    beside: list[Tensor] = []
     carried: Tensor | float = 0.0
     for index, step in enumerate(steps):
         inverse = ratio(step.curvature, step.energy, step.live)

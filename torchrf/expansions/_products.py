@@ -1,0 +1,179 @@
+"""Products with kernel matrices that need not fit in memory: by tiles, and by FFT on grids."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torchrf._tensors import chunks
+from torchrf.domains import Grid
+from torchrf.kernels import Covariance
+from torchrf.linalg.matvec import concrete
+from torchrf.operators import Functionals
+
+# Past this many entries, the backward pass evaluates the kernel again rather than keeping its graph.
+GRAPH_LIMIT = 2**22
+
+
+def learnable(kernel: Covariance, sites: Functionals) -> bool:
+    """Whether the kernel's values carry a gradient just now."""
+    return torch.is_grad_enabled() and kernel(sites[:1], sites[:1]).requires_grad
+
+
+def recomputed(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function without keeping its intermediate results for the backward pass."""
+    return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
+
+
+class TiledProduct:
+    """v ↦ K(rows, columns) v, tile by tile. Tiles are kept until they fill `storage` bytes.
+
+    Without `columns` the matrix is symmetric and only its lower tiles are evaluated. Tiles beyond a compact
+    support are skipped, which makes the product sparse if near points are listed together.
+    """
+
+    def __init__(
+        self, kernel: Covariance, rows: Functionals, columns: Functionals | None, storage: float
+    ) -> None:
+        self.kernel, self.rows, self.storage = kernel, rows, storage
+        self.symmetric = columns is None
+        self.columns = rows if columns is None else columns
+        self.layout_cache: tuple[int, list[tuple[int, int]]] | None = None
+        self.tiles_cache: dict[tuple[int, int], Tensor] | None = None
+
+    def __call__(self, vectors: Tensor) -> Tensor:
+        if not concrete(vectors) or not len(self.rows):
+            return self.kernel(self.rows, self.columns) @ vectors
+        side, pairs = self._layout()
+        tracked = learnable(self.kernel, self.columns)
+        parts = vectors.split(side, -2)
+        batch = torch.broadcast_shapes(self.kernel.batch_shape, vectors.shape[:-2])
+        totals = list(vectors.new_zeros(*batch, len(self.rows), vectors.shape[-1]).split(side, -2))
+        for i, j in pairs:
+            mirrored = parts[i] if self.symmetric and i != j else None
+            if tracked and self.size > 8 * GRAPH_LIMIT:
+                direct, mirror = recomputed(self._multiply, i, j, parts[j], mirrored, tracked)
+            else:
+                direct, mirror = self._multiply(i, j, parts[j], mirrored, tracked)
+            totals[i] = totals[i] + direct
+            if mirror is not None:
+                totals[j] = totals[j] + mirror
+        return torch.cat(totals, -2)
+
+    @property
+    def size(self) -> int:
+        """The bytes of all tiles."""
+        side, pairs = self._layout()
+        return (
+            8
+            * len(pairs)
+            * min(side, len(self.rows))
+            * min(side, len(self.columns))
+            * self.kernel.batch_shape.numel()
+        )
+
+    @property
+    def cheap(self) -> bool:
+        """Whether a product evaluates no kernel after the first."""
+        return self.size <= self.storage
+
+    def _multiply(
+        self, i: int, j: int, vectors: Tensor, mirrored: Tensor | None, tracked: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        tile = self._evaluate(i, j) if tracked else self._stored(i, j)
+        return tile @ vectors, None if mirrored is None else (mirrored.mT @ tile).mT
+
+    def _evaluate(self, i: int, j: int) -> Tensor:
+        side = self._layout()[0]
+        return self.kernel(self.rows[i * side : (i + 1) * side], self.columns[j * side : (j + 1) * side])
+
+    def _stored(self, i: int, j: int) -> Tensor:
+        tiles = self.tiles_cache = self.tiles_cache or {}
+        if (i, j) in tiles:
+            return tiles[i, j]
+        with torch.inference_mode(False), torch.no_grad():
+            tile = self._evaluate(i, j)
+        if (len(tiles) + 1) * self.size <= self.storage * len(self._layout()[1]):
+            tiles[i, j] = tile
+        return tile
+
+    @torch.no_grad()
+    def _layout(self) -> tuple[int, list[tuple[int, int]]]:
+        """The side of a tile, and the tiles that are not zero."""
+        if self.layout_cache is None:
+            points = self.rows.points
+            support = self.kernel.support(points.shape[1])
+            side = (360 if points.device.type == "cpu" else 4096) // (1 if support is None else 2)
+            side = max(32, side // math.isqrt(max(1, self.kernel.batch_shape.numel())))
+            (low, high), (other_low, other_high) = _boxes(points, side), _boxes(self.columns.points, side)
+            gaps = torch.maximum(low[:, None] - other_high, other_low - high[:, None])
+            reach = math.inf if support is None else support.reshape(-1, points.shape[1]).amax(0)
+            needed = (gaps <= reach).all(-1)
+            self.layout_cache = (
+                side,
+                [(i, j) for i, j in (needed.tril() if self.symmetric else needed).nonzero().tolist()],
+            )
+        return self.layout_cache
+
+
+def _boxes(points: Tensor, side: int) -> tuple[Tensor, Tensor]:
+    padded = torch.cat([points, points[-1:].expand(-len(points) % side, -1)])
+    return padded.unflatten(0, (-1, side)).aminmax(dim=1)
+
+
+class Embedding:
+    """Where some nodes of a Grid lie in a torus on which a stationary kernel's matrix is circulant."""
+
+    def __init__(self, grid: Grid, nodes: Tensor) -> None:
+        self.shape, self.spacing, self.nodes = grid.shape, grid.spacing, nodes
+        self.torus = tuple(n if grid.periodic else next_fast_len(2 * n - 1, real=True) for n in grid.shape)
+        self.cells = math.prod(self.torus)
+
+
+class GridProduct:
+    """v ↦ K(nodes, nodes) v by FFT, exactly: the embedding need not be positive definite."""
+
+    cheap = True
+
+    def __init__(self, kernel: Covariance, embedding: Embedding, sites: Functionals) -> None:
+        self.kernel, self.embedding, self.sites = kernel, embedding, sites
+        self.spectrum_cache: Tensor | None = None
+
+    def __call__(self, vectors: Tensor) -> Tensor:
+        return self.everywhere(vectors).index_select(-2, self.embedding.nodes)
+
+    def everywhere(self, vectors: Tensor) -> Tensor:
+        """K(all nodes, nodes) v."""
+        if not concrete(vectors) or learnable(self.kernel, self.sites):
+            spectrum = self._spectrum()
+        else:
+            if self.spectrum_cache is None:
+                with torch.inference_mode(False), torch.no_grad():
+                    self.spectrum_cache = self._spectrum()
+            spectrum = self.spectrum_cache
+        shape, torus = self.embedding.shape, self.embedding.torus
+        axes, pieces = tuple(range(-len(shape), 0)), []
+        for columns in chunks(
+            vectors.shape[-1], self.embedding.cells * vectors.shape[:-2].numel(), vectors.device
+        ):
+            rows = vectors[..., columns].mT
+            image = rows.new_zeros(*rows.shape[:-1], math.prod(shape)).index_add(
+                -1, self.embedding.nodes, rows
+            )
+            image = torch.fft.irfftn(
+                torch.fft.rfftn(image.unflatten(-1, shape), torus, axes) * spectrum, torus, axes
+            )
+            pieces.append(image[(..., *[slice(n) for n in shape])].flatten(-len(shape)))
+        return torch.cat(pieces, -2).mT
+
+    def _spectrum(self) -> Tensor:
+        torus, like = self.embedding.torus, self.sites.points
+        steps = [(torch.arange(n, dtype=like.dtype, device=like.device) + n // 2) % n - n // 2 for n in torus]
+        axes = [step * spacing for step, spacing in zip(steps, self.embedding.spacing, strict=True)]
+        lags = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(torus))
+        column = self.kernel(lags, lags[:1]).mT.unflatten(-1, torus)
+        return torch.fft.rfftn(column, dim=tuple(range(-len(torus), 0))).real

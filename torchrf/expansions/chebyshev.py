@@ -1,0 +1,12 @@
+"""A Chebyshev polynomial for the matrix root."""
+
+from torchrf.expansions._krylov import Krylov
+
+
+class Chebyshev(Krylov):
+    """B^(-1/2) z ≈ p(B) z, where p is the Chebyshev series of λ^(-1/2) on B's measured spectrum.
+
+    The polynomial does not depend on z, so the paths are exactly linear in it.
+    """
+
+    method = "chebyshev"
