@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from gpytorch.constraints import Interval, Positive
 from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
@@ -119,13 +120,20 @@ class FreezableKernel(Kernel):
             # GPyTorch would take a batch of n diagonals for a full matrix.
             x1 = x1.unsqueeze(-1) if x1.dim() == 1 else x1
             x1 = x1.expand(*broadcast(self.batch_shape, x1.shape[:-2]), -1, -1)
-        return super().__call__(x1, x2, diag=diag, **params)
+        result = super().__call__(x1, x2, diag=diag, **params)
+        if isinstance(result, LazyEvaluatedKernelTensor) and not result.last_dim_is_batch:
+            # Refuse now, not when the matrix is first used.
+            self._frozen_for(x1, x1).check_dimension(result.x1.shape[-1])
+        return result
 
-    def _frozen_for(self, x1: Tensor, x2: Tensor) -> Covariance:
+    def _freezer_for(self, x1: Tensor, x2: Tensor) -> Freezer:
         dtype = torch.promote_types(x1.dtype, x2.dtype)
         for parameter in self.parameters():
             dtype = torch.promote_types(dtype, parameter.dtype)
-        return self._freeze(Freezer(dtype, x1.device))
+        return Freezer(dtype, x1.device, lasting=False)
+
+    def _frozen_for(self, x1: Tensor, x2: Tensor) -> Covariance:
+        return self._freeze(self._freezer_for(x1, x2))
 
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
@@ -198,6 +206,19 @@ class LengthscaleKernel(FreezableKernel):
 
     def _set_lengthscale(self, value: Any) -> None:
         self._set_parameter("lengthscale", value)
+
+
+class WrapperKernel(FreezableKernel):
+    """A kernel made from another, its `base_kernel`."""
+
+    def __init__(self, base: Kernel, **kwargs: Any) -> None:
+        require_kernel(base, "base")
+        super().__init__(**kwargs)
+        self.base_kernel = base
+
+    @property
+    def is_stationary(self) -> bool:
+        return self.base_kernel.is_stationary
 
 
 def scaled(kernel: Kernel, variance: Any, **kwargs: Any) -> ScaleKernel:

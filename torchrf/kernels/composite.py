@@ -115,6 +115,15 @@ class Selected(Covariance):
             return None
         return torch.stack([widths[..., self.dims.index(axis)] for axis in range(dim)], -1)
 
+    def anchored(self, points: Tensor) -> Covariance:
+        return Selected(self.base.anchored(self.select(points)), self.dims)
+
+    def choose_anchors(self, points: Tensor) -> Tensor:
+        inner = self.base.choose_anchors(self.select(points))
+        anchors = points[:1].to(inner).repeat(len(inner), 1)
+        anchors[:, self.dims] = inner
+        return anchors
+
     def select(self, points: Tensor) -> Tensor:
         return torch.stack([points[..., axis] for axis in self.dims], -1)
 

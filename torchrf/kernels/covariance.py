@@ -129,9 +129,15 @@ class Covariance(Batched):
 
     def anchored(self, points: Tensor) -> "Covariance":
         """The positive definite form of a conditionally positive definite kernel, zero at the points."""
-        from torchrf.kernels.anchoring import Anchored
+        from torchrf.kernels.anchoring import Anchored, checked_anchors
 
-        return Anchored.checked(self, points)
+        return Anchored(self, checked_anchors(points, self.drift_degree))
+
+    def choose_anchors(self, points: Tensor) -> Tensor:
+        """The fewest anchors (q, d) for `anchored`: well spread, and among the points if those allow it."""
+        from torchrf.kernels.anchoring import unisolvent
+
+        return unisolvent(points, self.drift_degree)
 
     def __call__(self, a: Tensor | Functionals, b: Tensor | Functionals) -> Tensor:
         """The covariances (*batch, n1, n2) between two sets of points or functionals."""
@@ -221,12 +227,8 @@ class Covariance(Batched):
 
     def _check_order(self, order: int) -> None:
         # A composite leaves the check to its parts: each may see only some of the axes.
-        if not self._parts() and order >= self.smoothness:
-            nu = self.smoothness
-            raise SmoothnessError(
-                f"the kernel has smoothness ν = {nu:g}, so derivatives up to order {math.ceil(nu) - 1} only, "
-                f"but order {order} was asked for; use a kernel with ν > {order}, or an operator of lower order"
-            )
+        if not self._parts():
+            require_smoothness(self.smoothness, order)
 
     def _values(self, pairs: Pairs) -> Tensor:
         zero = (0,) * pairs.dim
@@ -246,6 +248,15 @@ def _groups(stencil: Stencil) -> list[tuple[dict[MultiIndex, float], Weight]]:
     constant = {index: weight for index, weight in stencil.weights.items() if not isinstance(weight, Tensor)}
     groups: list[tuple[dict[MultiIndex, float], Weight]] = [(constant, 1.0)] if constant else []
     return groups + [({index: 1.0}, w) for index, w in stencil.weights.items() if isinstance(w, Tensor)]
+
+
+def require_smoothness(nu: float, order: int) -> None:
+    """Refuse a derivative that a field of smoothness ν does not have."""
+    if order >= nu:
+        raise SmoothnessError(
+            f"the kernel has smoothness ν = {nu:g}, so derivatives up to order {math.ceil(nu) - 1} only, "
+            f"but order {order} was asked for; use a kernel with nu > {order}, or an operator of lower order"
+        )
 
 
 def check_axes(name: str, size: int, dim: int) -> None:

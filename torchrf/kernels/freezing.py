@@ -10,7 +10,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 from torch._subclasses import FakeTensor
 
-from torchrf._tensors import as_real
+from torchrf._tensors import as_real, eager
 from torchrf.kernels.composite import Product, Scaled, Selected, Sum
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.linear import Constant, Linear
@@ -51,7 +51,7 @@ def freeze(
         0.3679
     """
     require_kernel(kernel)
-    freezer = Freezer(dtype, device)
+    freezer = Freezer(dtype, _device_of(kernel) if device is None else device, lasting=eager())
     owners = parameter_owners(kernel) if params else {}
     for name, value in (params or {}).items():
         if name not in owners:
@@ -72,11 +72,20 @@ def freeze(
     return freezer.freeze(kernel)
 
 
-class Freezer:
-    """Reads parameters out of kernels, as copies in one dtype, some of them replaced."""
+def _device_of(kernel: Kernel) -> torch.device | None:
+    for parameter in kernel.parameters():
+        return parameter.device
+    return None
 
-    def __init__(self, dtype: torch.dtype, device: torch.device | str | None) -> None:
-        self.dtype, self.device = dtype, device
+
+class Freezer:
+    """Reads parameters out of kernels, as copies in one dtype, some of them replaced.
+
+    A covariance that is not `lasting` is used at once, so it may share modules with the kernel.
+    """
+
+    def __init__(self, dtype: torch.dtype, device: torch.device | str | None, lasting: bool) -> None:
+        self.dtype, self.device, self.lasting = dtype, device, lasting
         self.replaced: list[tuple[nn.Module, str, Tensor]] = []
 
     def copy(self, value: Tensor) -> Tensor:
@@ -97,6 +106,10 @@ class Freezer:
     def row(self, module: nn.Module, name: str) -> Tensor:
         """A parameter laid out as (*batch, 1, k), without the axis of size 1."""
         return self.read(module, name).squeeze(-2)
+
+    def ones(self, kernel: Kernel, *event: int) -> Tensor:
+        """Ones (*batch, *event), which give a covariance without parameters its dtype and batch shape."""
+        return torch.ones((*kernel.batch_shape, *event), dtype=self.dtype, device=self.device)
 
     def radial(self, kernel: Kernel, profile: Profile) -> Radial:
         return Radial(profile, self.row(kernel, "lengthscale"))

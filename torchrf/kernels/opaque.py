@@ -10,7 +10,7 @@ from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor, nn
 
-from torchrf._tensors import eager, readable
+from torchrf._tensors import readable
 from torchrf.errors import AccuracyWarning
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.pairs import Pairs, Term, broadcast
@@ -62,28 +62,15 @@ class Opaque(Covariance):
 
     @classmethod
     def of(cls, kernel: Kernel, freezer: "Freezer") -> "Opaque":
-        tensors = dict(itertools.chain(kernel.named_parameters(), kernel.named_buffers()))
         probe = torch.zeros(1, kernel.ard_num_dims or 1, device="cpu")
         if kernel.num_outputs_per_input(probe, probe) not in (1, (1, 1)):
             raise ValueError(
                 f"kernel must have a single output, but {type(kernel).__name__} has several for each point; "
                 "use its base kernel, with an operator for derivatives"
             )
-        replaced = {}
-        for name, (module, attribute) in parameter_owners(kernel).items():
-            key = name[: name.rfind(".") + 1] + attribute
-            tensors[key] = getattr(module, attribute)
-            value = freezer.replacement(module, attribute.removeprefix("raw_"))
-            if value is not None:
-                constraint = constraint_of(module, attribute)
-                value = value.to(freezer.dtype)
-                tensors[key] = value if constraint is None else constraint.inverse_transform(value)
-                if value.shape != getattr(module, attribute).shape:
-                    replaced[f"kernel.{key}"] = len(event_shape(module, attribute))
-        state = {f"kernel.{key}": freezer.copy(value) for key, value in tensors.items()}
-        device = next(iter(state.values())).device if state else freezer.device or "cpu"
-        unit = torch.ones((), dtype=freezer.dtype, device=device)
-        return cls(_Forward(_private_copy(kernel) if eager() else kernel), state, replaced, unit)
+        state, replaced = snapshot(_Forward(kernel), freezer)
+        unit = torch.ones((), dtype=freezer.dtype, device=freezer.device)
+        return cls(_Forward(private_copy(kernel) if freezer.lasting else kernel), state, replaced, unit)
 
     @property
     def stationary(self) -> bool:
@@ -180,7 +167,23 @@ class Opaque(Covariance):
                 return
 
 
-def _private_copy(kernel: Kernel) -> Kernel:
+def snapshot(root: nn.Module, freezer: "Freezer") -> tuple[dict[str, Tensor], dict[str, int]]:
+    """Copies of a module's raw tensors, and the event rank of each that `params` gave new batch axes."""
+    tensors = dict(itertools.chain(root.named_parameters(), root.named_buffers()))
+    batched = {}
+    for name, (module, attribute) in parameter_owners(root).items():
+        key = name[: name.rfind(".") + 1] + attribute
+        tensors[key] = getattr(module, attribute)
+        value = freezer.replacement(module, attribute.removeprefix("raw_"))
+        if value is not None:
+            if value.shape != tensors[key].shape:
+                batched[key] = len(event_shape(module, attribute))
+            constraint, value = constraint_of(module, attribute), value.to(freezer.dtype)
+            tensors[key] = value if constraint is None else constraint.inverse_transform(value)
+    return {key: freezer.copy(value) for key, value in tensors.items()}, batched
+
+
+def private_copy(kernel: nn.Module) -> nn.Module:
     """A deep copy, even where the kernel holds tensors with a history, which `deepcopy` refuses."""
     held = [
         value for module in kernel.modules() for value in (*vars(module).values(), *module._buffers.values())

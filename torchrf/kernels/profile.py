@@ -30,6 +30,11 @@ class Profile(Batched):
     def smoothness(self) -> float:
         return math.inf
 
+    @property
+    def edge_order(self) -> float:
+        """The power of 1 − r with which a compact profile vanishes."""
+        return math.inf
+
     def check_dimension(self, dim: int) -> None:
         """Raise ValueError if the profile is not positive definite in `dim` dimensions."""
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrf.kernels.covariance import Covariance, check_axes, per_axis
 from torchrf.kernels.pairs import Pairs, Term, product, total
-from torchrf.special.matern import LOG2_E
+from torchrf.special.scales import LOG2_E
 
 
 class Separable(Covariance):

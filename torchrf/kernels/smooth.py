@@ -10,7 +10,7 @@ from torch import Tensor
 from torchrf._tensors import precise_dtype
 from torchrf.kernels.profile import Profile
 from torchrf.special import log_bessel_k
-from torchrf.special.matern import LOG2_E
+from torchrf.special.scales import LOG2_E
 
 
 class GaussianProfile(Profile):

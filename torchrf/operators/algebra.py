@@ -31,6 +31,9 @@ class Operator:
 
     order: int = 0
     _is_vector: bool = False
+    # Whether it commutes with shifts, and the fewest derivatives that any of its terms takes.
+    _is_invariant: bool = True
+    _lowest_order: int = 0
     # Makes `array * op` come here, instead of NumPy multiplying entry by entry.
     __array_ufunc__ = None
 
@@ -49,13 +52,25 @@ class Operator:
         """The stencils of ∂^outer ∘ self at x (..., n, q, d). Tensor weights broadcast to (..., n, q, p)."""
         raise NotImplementedError
 
-    def _bind(self, points: Tensor) -> Functionals:
+    def _same_as(self, other: "Operator") -> bool:
+        """Whether the two were built alike, from equal numbers and the very same tensors and functions."""
+
+        def same(a: Any, b: Any) -> bool:
+            if isinstance(a, Operator):
+                return type(a) is type(b) and same(tuple(vars(a).values()), tuple(vars(b).values()))
+            if isinstance(a, tuple):
+                return isinstance(b, tuple) and len(a) == len(b) and all(map(same, a, b))
+            return a is b or (isinstance(a, int | float | str) and type(a) is type(b) and a == b)
+
+        return same(self, other)
+
+    def _bind(self, points: Tensor, outer: MultiIndex | None = None) -> Functionals:
         if self._is_vector:
             raise ValueError(
                 f"op must give one number per point here, but {self!r} gives a vector; "
                 "use one Partial or Directional for each component"
             )
-        stencils = self._stencils(points.unsqueeze(-2), (0,) * points.shape[-1])
+        stencils = self._stencils(points.unsqueeze(-2), outer or (0,) * points.shape[-1])
         for stencil in stencils:
             stencil.weights = {
                 index: weight.squeeze(-2) if isinstance(weight, Tensor) else weight
@@ -122,6 +137,13 @@ def as_coefficient(value: Any, name: str) -> Any:
     return tensor
 
 
+def is_uniform(coefficient: Any, rank: int) -> bool:
+    """Whether a coefficient, whose value at one point has `rank` axes, is the same at all points."""
+    if isinstance(coefficient, Tensor):
+        return coefficient.dim() <= rank or coefficient.shape[0] == 1
+    return not callable(coefficient)
+
+
 def merge(stencils: list[Stencil]) -> list[Stencil]:
     """Add up the stencils that have the same offsets."""
     merged: list[Stencil] = []
@@ -142,6 +164,7 @@ class Multiplier(Operator):
     def __init__(self, coefficient: Any, name: str = "coefficient") -> None:
         self.coefficient = coefficient
         self.name = name
+        self._is_invariant = is_uniform(coefficient, 0)
 
     def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
         value = self.coefficient
@@ -190,6 +213,8 @@ class Added(Operator):
         self.parts = parts
         self.order = max([part.order for part in parts])
         self._is_vector = parts[0]._is_vector
+        self._is_invariant = all(part._is_invariant for part in parts)
+        self._lowest_order = min([part._lowest_order for part in parts])
 
     def _component(self, axis: int, dim: int) -> Operator:
         return Added(*[part._component(axis, dim) for part in self.parts])
@@ -210,6 +235,8 @@ class Composed(Operator):
         self.left, self.right = left, right
         self.order = left.order + right.order
         self._is_vector = left._is_vector or right._is_vector
+        self._is_invariant = left._is_invariant and right._is_invariant
+        self._lowest_order = left._lowest_order + right._lowest_order
 
     def _component(self, axis: int, dim: int) -> Operator:
         return Composed(self.left._component(axis, dim), self.right._component(axis, dim))

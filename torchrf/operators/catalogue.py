@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrf._tensors import as_count, as_real, require_finite
-from torchrf.operators.algebra import Added, Composed, Multiplier, Operator, as_coefficient
+from torchrf.operators.algebra import Added, Composed, Multiplier, Operator, as_coefficient, is_uniform
 from torchrf.operators.autodiff import MultiIndex, add_indices, unit_index
 from torchrf.operators.bound import Stencil, Weight
 
@@ -45,7 +45,7 @@ class Partial(Operator):
         if not isinstance(orders, Sequence) or len(orders) == 0:
             raise ValueError(f"index must hold one order for each axis, such as (1, 0); got {index!r}")
         self.index = tuple([as_count(order, "each order in the multi-index", 0) for order in orders])
-        self.order = sum(self.index)
+        self.order = self._lowest_order = sum(self.index)
 
     def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
         if len(self.index) != len(outer):
@@ -67,7 +67,7 @@ class Laplacian(Operator):
         [18.0]
     """
 
-    order = 2
+    order = _lowest_order = 2
 
     def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
         dim = len(outer)
@@ -123,10 +123,11 @@ class Directional(Operator):
         [-2.0]
     """
 
-    order = 1
+    order = _lowest_order = 1
 
     def __init__(self, v: Any) -> None:
         self.v = as_coefficient(v, "v")
+        self._is_invariant = is_uniform(self.v, 1)
 
     def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
         return _along(self.v, len(outer), "v")._stencils(x, outer)
@@ -156,6 +157,7 @@ class Elliptic(Operator):
         self.c = None if c is None else as_coefficient(c, "c")
         if isinstance(self.A, float) and self.A == 0:
             self.order = 0 if self.b is None else 1
+        self._is_invariant = is_uniform(self.A, 2) and is_uniform(self.b, 1) and is_uniform(self.c, 0)
 
     def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
         dim = len(outer)
@@ -221,6 +223,7 @@ class Average(Operator):
                     f"weights must have shape ({size},) or (n, {size}), as offsets do; got {shape}"
                 )
             require_finite(self.weights, "weights")
+        self._is_invariant = is_uniform(self.offsets, 2) and is_uniform(self.weights, 1)
 
     def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
         size, dim = self.offsets.shape[-2:]

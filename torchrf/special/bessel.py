@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrf._tensors import as_real, chunks, precise_dtype
+from torchrf.special.cosine_integral import EULER
 
 # The integrand is followed until it has fallen by exp(-_DEPTH). That spans at most 56 units, and a step of
 # 1/4 leaves an error of about exp(-4π²).
@@ -15,7 +16,6 @@ _NODES = 224
 # Below this ln(bc), and this order, the integrand is too wide, and two terms of the series are exact.
 _SERIES_BELOW = -46.0
 _SERIES_ORDER = 0.9
-_EULER = 0.5772156649015329
 
 
 def log_bessel_integral(a: Tensor, b: Tensor, log_c: Tensor) -> Tensor:
@@ -57,7 +57,7 @@ def _log_width(large: Tensor, small: Tensor) -> Tensor:
 def _log_series(a: Tensor, log_t: Tensor) -> Tensor:
     """ln(Γ(a) + Γ(−a) tᵃ), without the cancellation at small a."""
     wide = a.clamp(min=0.01)
-    near_zero = 2 * _EULER + a**2 * (0.8013712687730629 + a**2 * 0.414771102057348)
+    near_zero = 2 * EULER + a**2 * (0.8013712687730629 + a**2 * 0.414771102057348)
     slope = log_t + torch.where(a < 0.01, near_zero, ((1 - wide).lgamma() - (1 + wide).lgamma()) / wide)
     x = a * slope
     far = x.clamp(max=-1e-4)

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from torchrf._tensors import eager, precise_dtype
+from torchrf._tensors import eager
 from torchrf.special.bessel import log_bessel_integral
+from torchrf.special.scales import LOG2_E, cells_up_to, largest_power, log_s_at, position_of, power
 from torchrf.special.tables import (
-    PIECES,
     constant,
     differentiated,
     look_up,
@@ -24,51 +24,36 @@ from torchrf.special.tables import (
     tabulate,
 )
 
-LOG2_E = math.log2(math.e)
 _LARGEST_CLOSED_FORM = 12.5
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156, -3617 / 122400)
 
-# Tables hold log2 |g⁽ᵏ⁾| against the position _STRETCH / (_POLE − ln s), in cells. That spends few cells on
-# the long, plain stretch of tiny s, and leaves the first cell to s = 0 alone.
-_CELLS = 64
-_POLE = 36.0
-_STRETCH = 1024.0
+# Tables hold log2 |g⁽ᵏ⁾|, up to where it has underflowed.
 _LARGEST_S = math.exp(19.99)
+_CELLS = cells_up_to(_LARGEST_S)
 
 _tables_by_nu = WeakTensorKeyDictionary()
-
-
-def largest_power(dtype: torch.dtype) -> float:
-    """log2 of the cap on a derivative that is infinite at 0, with room left for the factors it meets."""
-    return 0.75 * math.log2(torch.finfo(dtype).max)
-
-
-def singular_power(s: Tensor, exponent: float) -> Tensor:
-    """s to a negative power, capped, and 0 at s = 0."""
-    floor = max(2.0 ** (largest_power(s.dtype) / exponent), torch.finfo(s.dtype).tiny)
-    return s.clamp(min=floor).pow(exponent) * s.sign()
 
 
 def matern(s: Tensor, nu: float | Tensor, orders: Sequence[int]) -> list[Tensor]:
     """g⁽ᵏ⁾(s) for each k in `orders`. s is (..., n1, n2), and a tensor ν has the batch shape."""
     if not isinstance(nu, Tensor) and nu % 1 == 0.5 and nu <= _LARGEST_CLOSED_FORM:
         return _closed_form(s, nu, orders)
-    position = _position(s)
+    position = position_of(s, _LARGEST_S)
     results = []
     for order in orders:
         if isinstance(nu, Tensor):
             table = _learned_table(nu, order, position.dtype, slope=False)
         else:
             table = constant(position, _fixed_table, nu, order)
-        power = look_up(table, position)
-        value = (power.clamp(max=largest_power(s.dtype)) if order else power).exp2().to(s.dtype)
+        exponent = look_up(table, position)
+        value = (exponent.clamp(max=largest_power(s.dtype)) if order else exponent).exp2().to(s.dtype)
         results.append(-value if order % 2 else value)
     return results
 
 
 def matern_log_slope(s: Tensor, nu: Tensor, order: int) -> Tensor:
     """∂ ln|g⁽ᵏ⁾(s)| / ∂ν."""
-    position = _position(s)
+    position = position_of(s, _LARGEST_S)
     return look_up(_learned_table(nu, order, position.dtype, slope=True), position).to(s.dtype)
 
 
@@ -81,7 +66,7 @@ def _reverse_bessel(degree: int) -> list[float]:
 
 
 def _closed_form(s: Tensor, nu: float, orders: Sequence[int]) -> list[Tensor]:
-    """At half-integers, a polynomial in z = √(2νs) times exp(−z), over a power of z if the order exceeds ν."""
+    """At half-integers: exp(−z) times a polynomial in z = √(2νs), over a power of z for orders past ν."""
     rate, info = math.sqrt(2 * nu), torch.finfo(s.dtype)
     # Past this distance exp(−z) is 0, and the polynomial must stay finite.
     far = 1.25 * math.log(info.max) / rate
@@ -99,17 +84,8 @@ def _closed_form(s: Tensor, nu: float, orders: Sequence[int]) -> list[Tensor]:
             value = decay if terms[0] == 1 else decay * terms[0]
         else:
             value = polynomial(r, terms).mul_(decay) if reuse else polynomial(r, terms) * decay
-        results.append(value * singular_power(s, nu - order) if order > nu else value)
+        results.append(value * power(s, nu - order) if order > nu else value)
     return results
-
-
-def _position(s: Tensor) -> Tensor:
-    s = s.to(precise_dtype(s.device)).clamp(max=_LARGEST_S)
-    if differentiated(s):
-        zero = s == 0
-        return torch.where(zero, 0.0, _STRETCH * PIECES / (_POLE - torch.where(zero, 1.0, s).log()))
-    gap = torch.sub(s.new_full((), _POLE), s.log_(), out=s)
-    return torch.div(s.new_full((), _STRETCH * PIECES), gap, out=gap)
 
 
 def _log_normaliser(nu: Tensor) -> Tensor:
@@ -122,7 +98,7 @@ def _log_normaliser(nu: Tensor) -> Tensor:
 def _log_samples(nu: Tensor, order: int) -> Tensor:
     """ln |g⁽ᵏ⁾| at the table's samples, for ν that broadcasts against (cells, samples)."""
     positions = constant(nu, sample_positions, _CELLS)
-    log_s = _POLE - _STRETCH / positions.clamp(min=1.0)
+    log_s = log_s_at(positions)
     inside = log_bessel_integral(nu - order, nu, log_s - math.log(2)) + _log_normaliser(nu)
     finite = torch.where(nu > order, nu, order + 1.0)
     at_zero = sum([-(-j / finite).log1p() for j in range(1, order + 1)], 0 * nu)

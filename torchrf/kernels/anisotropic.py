@@ -1,0 +1,92 @@
+"""A kernel in linearly mapped coordinates."""
+
+import itertools
+from typing import Any
+
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.kernels import Kernel
+from gpytorch.priors import Prior
+from torch import Tensor
+
+from torchrf._tensors import as_real, require_finite
+from torchrf.kernels.base import WrapperKernel, positive_tensor
+from torchrf.kernels.composite import Mapped
+from torchrf.kernels.covariance import Covariance
+from torchrf.kernels.freezing import Freezer
+from torchrf.kernels.parameters import natural_value
+
+
+class AnisotropicKernel(WrapperKernel):
+    """K(x, y) = base(M x, M y). The matrix is a parameter, `raw_matrix`.
+
+    Args:
+        base: any single-output kernel.
+        matrix: M, of shape (k, d) or (*batch, k, d).
+        matrix_prior: a prior on the entries of M.
+        matrix_constraint: a constraint on them; by default there is none.
+        **kwargs: `ard_num_dims`, `batch_shape`, `active_dims`.
+
+    Examples:
+        >>> from torchrf.kernels import MaternKernel
+        >>> kernel = AnisotropicKernel.from_angles(MaternKernel(0.5), [2.0, 0.1], torch.pi / 2)
+        >>> round(kernel(torch.tensor([[0.0, 0.0], [0.0, 2.0]])).to_dense()[0, 1].item(), 4)
+        0.3679
+    """
+
+    def __init__(
+        self,
+        base: Kernel,
+        matrix: Any,
+        *,
+        matrix_prior: Prior | None = None,
+        matrix_constraint: Interval | None = None,
+        **kwargs: Any,
+    ) -> None:
+        matrix = as_real(matrix, "matrix").detach()
+        if matrix.dim() < 2 or matrix.numel() == 0:
+            raise ValueError(f"matrix must have shape (k, d) or (*batch, k, d); got {tuple(matrix.shape)}")
+        require_finite(matrix, "matrix")
+        super().__init__(base, **{"batch_shape": matrix.shape[:-2], **kwargs})
+        self._add_parameter("matrix", matrix, matrix.shape[-2:], matrix_prior, matrix_constraint)
+        for parameter in itertools.islice(base.parameters(), 1):
+            self.raw_matrix.data = self.raw_matrix.data.to(parameter)
+            self.matrix = matrix
+
+    @property
+    def matrix(self) -> Tensor:
+        """M, of shape (*batch, k, d)."""
+        return natural_value(self, "raw_matrix")
+
+    @matrix.setter
+    def matrix(self, value: Any) -> None:
+        self._set_parameter("matrix", value)
+
+    @classmethod
+    def from_angles(cls, base: Kernel, lengths: Any, angles: Any, **kwargs: Any) -> "AnisotropicKernel":
+        """`base` stretched by `lengths` along turned axes.
+
+        Args:
+            base: a kernel, usually of unit lengthscale.
+            lengths: (d,). The first lies along the direction turned anticlockwise from the first axis.
+            angles: in radians, one for each pair of axes in the order (1, 2), (1, 3), ..., (2, 3), ....
+                Each turns the first of its pair of axes, as they then stand, towards the second.
+            **kwargs: as for the constructor.
+        """
+        lengths = torch.atleast_1d(positive_tensor(lengths, "lengths")).double()
+        angles = torch.atleast_1d(as_real(angles, "angles").detach()).to(lengths)
+        require_finite(angles, "angles")
+        dim = lengths.shape[-1]
+        planes = list(itertools.combinations(range(dim), 2))
+        if angles.shape[-1] != len(planes):
+            raise ValueError(
+                f"angles must have {len(planes)} entries for {dim} lengths; got {angles.shape[-1]}"
+            )
+        axes = list(torch.eye(dim, dtype=lengths.dtype, device=lengths.device))
+        for (i, j), angle in zip(planes, angles.unsqueeze(-1).unbind(-2), strict=True):
+            cos, sin = angle.cos(), angle.sin()
+            axes[i], axes[j] = cos * axes[i] + sin * axes[j], cos * axes[j] - sin * axes[i]
+        return cls(base, torch.stack(axes, -2) / lengths.unsqueeze(-1), **kwargs)
+
+    def _freeze(self, freezer: Freezer) -> Covariance:
+        return Mapped(freezer.freeze(self.base_kernel), freezer.read(self, "matrix"))

@@ -1,0 +1,166 @@
+"""Compactly supported kernels, and their sparse matrices."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from torchrf._tensors import MEMORY_LIMIT, as_points, as_positive, require_memory
+from torchrf.kernels.base import LengthscaleKernel
+from torchrf.kernels.covariance import Covariance
+from torchrf.kernels.freezing import Freezer, freeze
+from torchrf.kernels.profile import Profile
+from torchrf.special.wendland import truncated_polynomial, wendland, wendland_density
+
+
+class WendlandProfile(Profile):
+    """The generalised Wendland function of support radius 1."""
+
+    compact = True
+
+    def __init__(self, kappa: float, mu: float) -> None:
+        self.kappa, self.mu = kappa, mu
+
+    @property
+    def smoothness(self) -> float:
+        return self.kappa + 0.5
+
+    @property
+    def edge_order(self) -> float:
+        return self.kappa + self.mu
+
+    def check_dimension(self, dim: int) -> None:
+        least = (dim + 1) / 2 + self.kappa
+        if self.mu < least - 1e-12:
+            raise ValueError(
+                f"WendlandKernel with kappa={self.kappa:g} and mu={self.mu:g} is not positive definite in "
+                f"dimension {dim}; raise mu to at least (d + 1)/2 + kappa = {least:g}"
+            )
+
+    def derivatives(self, s: Tensor, orders: Sequence[int]) -> list[Tensor]:
+        return wendland(s, self.kappa, self.mu, orders)
+
+    def density(self, frequency_squared: Tensor, dim: int) -> Tensor:
+        frequency = frequency_squared.clamp(min=torch.finfo(frequency_squared.dtype).tiny).sqrt()
+        return wendland_density(frequency, self.kappa, self.mu, dim)
+
+
+class SphericalProfile(Profile):
+    """(1 − r)₊² (1 + r/2)."""
+
+    compact = True
+    smoothness = 0.5
+    edge_order = 2.0
+
+    def check_dimension(self, dim: int) -> None:
+        if dim > 3:
+            raise ValueError(
+                f"SphericalKernel is not positive definite in dimension {dim}, only up to 3; use WendlandKernel"
+            )
+
+    def derivatives(self, s: Tensor, orders: Sequence[int]) -> list[Tensor]:
+        return truncated_polynomial(s, 2.0, [1.0, 0.5], 0.5, orders)
+
+    def density(self, frequency_squared: Tensor, dim: int) -> Tensor:
+        square, cube = [WendlandProfile(0.0, mu).density(frequency_squared, dim) for mu in (2.0, 3.0)]
+        return (1.5 * square - 0.5 * cube).clamp(min=0.0)
+
+
+class CompactKernel(LengthscaleKernel):
+    """A kernel that is 0 beyond one lengthscale."""
+
+    def sparse(self, x1: Any, x2: Any = None, *, memory_limit: float = MEMORY_LIMIT) -> Tensor:
+        """The kernel matrix as a sparse tensor; see `sparse_matrix`."""
+        return sparse_matrix(self, x1, x2, memory_limit=memory_limit)
+
+
+class WendlandKernel(CompactKernel):
+    """K = ∫_t^1 u (u² − t²)^(κ − 1) (1 − u)^μ du / B(2κ, μ + 1) at t = r/ℓ < 1, and 0 beyond.
+
+    κ = 0 is Askey's (1 − t)^μ, and whole κ give Wendland's polynomials. The field is as smooth as a Matérn
+    one with ν = κ + 1/2.
+
+    Args:
+        kappa: any κ ≥ 0.
+        mu: μ, at least (d + 1)/2 + κ in d dimensions.
+        lengthscale: the radius of the support; a list means one per axis.
+        **kwargs: `ard_num_dims`, `batch_shape`, `active_dims`, `lengthscale_prior`, `lengthscale_constraint`.
+
+    Examples:
+        >>> WendlandKernel(1, 3)(torch.tensor([0.0, 0.5, 2.0])).to_dense()[0].detach()
+        tensor([1.0000, 0.1875, 0.0000])
+    """
+
+    def __init__(self, kappa: float, mu: float, lengthscale: Any = 1.0, **kwargs: Any) -> None:
+        super().__init__(lengthscale, **kwargs)
+        if not isinstance(kappa, numbers.Real | Tensor):
+            raise TypeError(f"kappa must be a number, got {kappa!r}")
+        if not 0 <= float(kappa) < math.inf:
+            raise ValueError(f"kappa must be finite and at least 0, got {kappa}")
+        self.kappa, self.mu = float(kappa), as_positive(mu, "mu")
+        WendlandProfile(self.kappa, self.mu).check_dimension(1)
+
+    def _freeze(self, freezer: Freezer) -> Covariance:
+        return freezer.radial(self, WendlandProfile(self.kappa, self.mu))
+
+
+class SphericalKernel(CompactKernel):
+    """K = 1 − 3t/2 + t³/2 at t = r/ℓ < 1, and 0 beyond: the spherical model, in up to three dimensions.
+
+    Args:
+        lengthscale: the range; a list means one per axis.
+        **kwargs: `ard_num_dims`, `batch_shape`, `active_dims`, `lengthscale_prior`, `lengthscale_constraint`.
+
+    Examples:
+        >>> SphericalKernel(2.0)(torch.tensor([0.0, 1.0, 3.0])).to_dense()[0].detach()
+        tensor([1.0000, 0.3125, 0.0000])
+    """
+
+    def __init__(self, lengthscale: Any = 1.0, **kwargs: Any) -> None:
+        super().__init__(lengthscale, **kwargs)
+
+    def _freeze(self, freezer: Freezer) -> Covariance:
+        return freezer.radial(self, SphericalProfile())
+
+
+def sparse_matrix(kernel: Kernel, x1: Any, x2: Any = None, *, memory_limit: float = MEMORY_LIMIT) -> Tensor:
+    """The matrix of a compactly supported kernel, without forming its zeros.
+
+    Args:
+        kernel: one with a compact support, such as a Wendland kernel, scaled or multiplied by another.
+        x1: points (n1, d).
+        x2: points (n2, d); by default `x1`.
+        memory_limit: in bytes. More pairs than fit are refused.
+
+    Returns:
+        A coalesced sparse COO tensor (*batch, n1, n2). Gradients reach the points and the parameters.
+
+    Examples:
+        >>> sparse_matrix(WendlandKernel(1, 3, lengthscale=1.5), torch.arange(100.0)).values().shape
+        torch.Size([298])
+    """
+    x = as_points(x1, "x1")
+    y = x if x2 is None else as_points(x2, "x2", x.shape[1])
+    covariance = freeze(kernel, dtype=torch.promote_types(x.dtype, y.dtype), device=x.device)
+    covariance.check_dimension(x.shape[1])
+    support, batch = covariance.support(x.shape[1]), covariance.batch_shape
+    if support is None:
+        raise ValueError("kernel must have a compact support, as WendlandKernel and SphericalKernel do")
+    widths = support.detach().reshape(-1, x.shape[1]).amax(0).double().cpu()
+    first, second = [KDTree((points.detach().double().cpu() / widths).numpy()) for points in (x, y)]
+    size = first.count_neighbors(second, 1.0, p=math.inf) * (64 + 16 * x.shape[1]) * batch.numel()
+    require_memory(size, memory_limit, "the sparse matrix", "shorten the lengthscale")
+    near = first.sparse_distance_matrix(second, 1.0, p=math.inf, output_type="ndarray")
+    flat = torch.from_numpy(near["i"] * len(y) + near["j"]).to(x.device).sort().values
+    rows, columns = flat // max(len(y), 1), flat % max(len(y), 1)
+    values = covariance.diagonal(x[rows], y[columns])
+    *members, kept = values.nonzero().unbind(-1)
+    indices = torch.stack([*members, rows[kept], columns[kept]])
+    return torch.sparse_coo_tensor(
+        indices, values[*members, kept], (*batch, len(x), len(y)), is_coalesced=True, check_invariants=False
+    )

@@ -1,0 +1,89 @@
+"""The kernel of a finite expansion."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from torchrf._tensors import as_real
+from torchrf.kernels.base import FreezableKernel
+from torchrf.kernels.covariance import Covariance
+from torchrf.kernels.freezing import Freezer
+from torchrf.kernels.opaque import private_copy, snapshot
+from torchrf.kernels.pairs import Pairs, Term
+from torchrf.operators import MultiIndex
+from torchrf.operators.autodiff import autograd_partials
+
+
+class Features(Covariance):
+    """Σ w_k(x) w_k(y). `state` holds the tensors of a basis that is a Module; `unit` the dtype and batch."""
+
+    _event_dims: ClassVar = {"unit": 0}
+    stationary = False
+    _entrywise = False
+
+    def __init__(self, unit: Tensor, basis: Callable[[Tensor], Any], state: dict[str, Tensor]) -> None:
+        self.unit, self.basis, self.state = unit, basis, state
+
+    def _call(self, points: Tensor) -> Any:
+        if isinstance(self.basis, nn.Module) and self.state:
+            state = {k: v.to(points.dtype) if v.is_floating_point() else v for k, v in self.state.items()}
+            return torch.func.functional_call(self.basis, state, (points,))
+        try:
+            return self.basis(points)
+        except RuntimeError as error:
+            if "dtype" not in str(error) and "scalar type" not in str(error):
+                raise
+            # The function multiplies the points by a matrix of its own, in the other precision.
+            return self.basis(points.float() if points.dtype == torch.float64 else points.double())
+
+    def _transposed(self, points: Tensor) -> Tensor:
+        values = as_real(self._call(points), "basis(x)")
+        if values.dim() != 2 or values.shape[0] != points.shape[0]:
+            raise ValueError(
+                f"basis must map (n, d) to (n, m); it maps {tuple(points.shape)} to {tuple(values.shape)}"
+            )
+        return values.to(points.dtype).mT
+
+    def _features(self, points: Tensor, indices: list[MultiIndex]) -> dict[MultiIndex, Tensor]:
+        distinct = list(dict.fromkeys(indices))
+        partials = autograd_partials(self._transposed, points.flatten(0, -2), distinct)
+        return {
+            i: p.mT.reshape(*points.shape[:-1], p.shape[0]) for i, p in zip(distinct, partials, strict=True)
+        }
+
+    def _partials(self, pairs: Pairs, terms: list[Term]) -> list[Tensor]:
+        lefts = self._features(pairs.x, [left for left, _ in terms])
+        rights = self._features(pairs.y, [right for _, right in terms])
+        return [pairs.inner(lefts[left], rights[right]) for left, right in terms]
+
+
+class ExpansionKernel(FreezableKernel):
+    """K(x, y) = Σ w_k(x) w_k(y).
+
+    Args:
+        basis: a callable `(n, d) -> (n, m)` that gives the w_k. If it is a Module, its parameters train.
+        **kwargs: `ard_num_dims`, `batch_shape`, `active_dims`.
+
+    Examples:
+        >>> kernel = ExpansionKernel(lambda x: torch.cat([x, x**2], -1))
+        >>> kernel(torch.tensor([1.0, 2.0])).to_dense().tolist()
+        [[2.0, 6.0], [6.0, 20.0]]
+    """
+
+    def __init__(self, basis: Callable[[Tensor], Tensor], **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        if not callable(basis):
+            raise TypeError(f"basis must be a callable (n, d) -> (n, m), got {basis!r}")
+        self.basis = basis
+
+    def _freeze(self, freezer: Freezer) -> Covariance:
+        if not isinstance(self.basis, nn.Module):
+            return Features(freezer.ones(self), self.basis, {})
+        state, batched = snapshot(self.basis, freezer)
+        if batched:
+            raise ValueError(f"params cannot add batch axes to the basis's parameters {list(batched)}")
+        return Features(
+            freezer.ones(self), private_copy(self.basis) if freezer.lasting else self.basis, state
+        )

@@ -1,0 +1,121 @@
+"""Polyharmonic generalised covariances, and their anchored forms."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from torchrf._tensors import as_points, as_positive, as_real
+from torchrf.kernels.anchoring import Anchored, checked_anchors
+from torchrf.kernels.base import FreezableKernel
+from torchrf.kernels.covariance import Covariance
+from torchrf.kernels.freezing import Freezer, freeze
+from torchrf.kernels.profile import Profile
+from torchrf.kernels.radial import Radial
+from torchrf.special.scales import off_the_pole, power
+
+
+class PolyharmonicProfile(Profile):
+    """±r^β, or ±r^β ln r for even β."""
+
+    def __init__(self, exponent: float) -> None:
+        self.exponent = exponent
+
+    @property
+    def smoothness(self) -> float:
+        return self.exponent / 2
+
+    @property
+    def drift_degree(self) -> int:  # type: ignore[override]
+        return math.floor(self.exponent / 2)
+
+    def derivatives(self, s: Tensor, orders: Sequence[int]) -> list[Tensor]:
+        half, sign = self.exponent / 2, (-1.0) ** (self.drift_degree + 1)
+        results = []
+        for order in orders:
+            # g⁽ᵏ⁾ = s^(β/2 − k) (plain + logarithmic · ln s)
+            plain, logarithmic = (sign, 0.0) if half % 1 else (0.0, sign / 2)
+            for k in range(order):
+                plain, logarithmic = plain * (half - k) + logarithmic, logarithmic * (half - k)
+            factor = off_the_pole(s, 0).log() * logarithmic + plain if logarithmic else plain
+            results.append((s if half - order == 1 else power(s, half - order)) * factor)
+        return results
+
+    def density(self, frequency_squared: Tensor, dim: int) -> Tensor:
+        half = self.exponent / 2
+        log_size = half * math.log(4) + math.lgamma(half + dim / 2) - dim / 2 * math.log(math.pi)
+        log_size += -math.lgamma(-half) if half % 1 else math.lgamma(half + 1) - math.log(2)
+        return math.exp(log_size) * frequency_squared ** (-half - dim / 2)
+
+
+class PolyharmonicKernel(FreezableKernel):
+    """The generalised covariance ±r^β, or ±r^β ln r for even β, signed to be conditionally positive definite.
+
+    It is indefinite, so GPyTorch's models need `.anchored(points)`. For β < 2 the field is fractional
+    Brownian, with Hurst index β/2 and Var(f(x) − f(y)) = 2 r^β. Its spectral density is a power law,
+    proportional to |ω|^(−d − β).
+
+    Args:
+        exponent: β > 0.
+        **kwargs: `ard_num_dims`, `batch_shape`, `active_dims`.
+
+    Examples:
+        >>> import torch
+        >>> kernel = PolyharmonicKernel(1.0).anchored([[0.0]])
+        >>> kernel(torch.tensor([1.0, 3.0])).to_dense().tolist()
+        [[2.0, 2.0], [2.0, 6.0]]
+    """
+
+    is_stationary = True
+
+    def __init__(self, exponent: float, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.exponent = as_positive(exponent, "exponent")
+
+    @property
+    def drift_degree(self) -> int:
+        """⌊β/2⌋: the field is defined up to a polynomial of this degree."""
+        return PolyharmonicProfile(self.exponent).drift_degree
+
+    def anchored(self, points: Any) -> "AnchoredKernel":
+        """The positive definite kernel of the field that is 0 at the points (q, d).
+
+        They must determine a polynomial of degree `drift_degree`. With just enough of them, the increments
+        keep their law; each further one is a condition on the field.
+        """
+        return AnchoredKernel(self, points)
+
+    def _freeze(self, freezer: Freezer) -> Covariance:
+        return Radial(PolyharmonicProfile(self.exponent), freezer.ones(self, 1))
+
+
+class AnchoredKernel(FreezableKernel):
+    """A conditionally positive definite kernel, made positive definite by fixing its field to 0 at anchors.
+
+    Args:
+        base: a polyharmonic kernel, perhaps scaled, made anisotropic or added to others.
+        points: the anchors (q, d). They are kept in the buffer `anchors`, on the active axes only.
+
+    Examples:
+        >>> AnchoredKernel(PolyharmonicKernel(3.0), [0.0, 1.0]).anchors.shape
+        torch.Size([2, 1])
+    """
+
+    def __init__(self, base: Kernel, points: Any) -> None:
+        degree = freeze(base).drift_degree
+        super().__init__(active_dims=base.active_dims)
+        self.base_kernel = base
+        anchors = as_real(points, "points").detach()
+        # A single anchor may be given as a plain vector.
+        anchors = as_points(
+            anchors.reshape(1, -1) if anchors.dim() < 2 and degree == 0 else anchors, "points"
+        )
+        if base.active_dims is not None and anchors.shape[1] > int(base.active_dims.max()):
+            anchors = anchors[:, base.active_dims]
+        self.register_buffer("anchors", checked_anchors(anchors, degree).clone())
+
+    def _freeze(self, freezer: Freezer) -> Covariance:
+        anchors = self.anchors.to(device=freezer.device, copy=True)
+        return Anchored(freezer.freeze_forward(self.base_kernel), anchors)

@@ -1,0 +1,173 @@
+"""Bakhvalov's regularised thin-plate kernel."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrf._tensors import as_positive, as_real, precise_dtype, readable
+from torchrf.errors import AccuracyWarning, ToleranceError
+from torchrf.kernels.base import FreezableKernel
+from torchrf.kernels.covariance import Covariance
+from torchrf.kernels.freezing import Freezer
+from torchrf.kernels.pairs import Pairs
+from torchrf.kernels.polyharmonic import PolyharmonicProfile
+from torchrf.kernels.profile import Profile
+from torchrf.kernels.radial import Radial, squared_distance
+from torchrf.special.cosine_integral import EULER, cin
+from torchrf.special.scales import off_the_pole, power
+
+# In units of 1/ω0. Past the first distance, e^b, two points are more than perfectly correlated. Between the
+# two it depends on how the points lie, and that many of them are tried.
+_INDEFINITE_SPAN = math.exp(1 - EULER)
+_SAFE_SPAN = 1.2
+_TRIED_POINTS = 256
+# The rounding of c, relative to how much the matrix varies, past which the user is told.
+_SWAMPED = 1e-5
+
+
+class ThinPlateProfile(Profile):
+    """r² (ln r − b) + c, with b and c constant, or varying with r if `exact`."""
+
+    smoothness = 1.0
+    trusted = False
+
+    def __init__(self, omega0: float, exact: bool) -> None:
+        self.omega0, self.exact = omega0, exact
+
+    def b(self, x: Tensor) -> Tensor:
+        """b at the distance x/ω0."""
+        return torch.sinc(x / math.pi) + cin(x) - (math.log(self.omega0) + EULER)
+
+    def derivatives(self, s: Tensor, orders: Sequence[int]) -> list[Tensor]:
+        spline = PolyharmonicProfile(2.0).derivatives(s, orders)
+        x = self.omega0 * off_the_pole(s, 0).sqrt() if self.exact else s.new_zeros(())
+        b = self.b(x) if self.exact else 1 - math.log(self.omega0) - EULER
+        results = []
+        for order, value in zip(orders, spline, strict=True):
+            if order == 0:
+                value = value - b * s + x.cos() / self.omega0**2
+            elif order == 1:
+                value = value - b - (0.5 if self.exact else 0.0)
+            elif self.exact:
+                value = _higher_derivative(x, order) * power(s, 1.0 - order)
+            results.append(value)
+        return results
+
+    def density(self, frequency_squared: Tensor, dim: int) -> Tensor:
+        law = PolyharmonicProfile(2.0).density(frequency_squared, dim)
+        if self.exact and dim > 1:
+            raise ValueError("ThinPlateKernel(exact=True) has a spectral density in dimension 1 only")
+        return torch.where(frequency_squared >= self.omega0**2, law, 0.0) if self.exact else law
+
+
+def _higher_derivative(x: Tensor, order: int) -> Tensor:
+    """s^(k − 1) g⁽ᵏ⁾(s) of the exact kernel, from g'' = sin(x) / (2xs) and s d/ds = (x/2) d/dx."""
+    # The coefficients of x^(j − 1) times the j-th derivative of the sine.
+    terms = [0.5]
+    for k in range(2, order):
+        pairs = zip([*terms, 0.0], [0.0, *terms], strict=True)
+        terms = [((j - 1) / 2 + 1 - k) * same + lower / 2 for j, (same, lower) in enumerate(pairs)]
+    waves = [term * x ** (j - 1) * (x + j * math.pi / 2).sin() for j, term in enumerate(terms) if j]
+    return sum(waves, terms[0] * torch.sinc(x / math.pi))
+
+
+class ThinPlate(Radial):
+    """The thin-plate covariance, which refuses points too far apart for it to be positive definite."""
+
+    profile: ThinPlateProfile
+
+    def is_limited(self, dim: int) -> bool:
+        return dim > 1 or not self.profile.exact
+
+    def _values(self, pairs: Pairs) -> Tensor:
+        s = squared_distance(pairs, self.lengthscale)
+        if self.is_limited(pairs.dim) and readable(s) and s.numel():
+            span = math.sqrt(s.detach().max())
+            if span * self.profile.omega0 > _INDEFINITE_SPAN:
+                raise _too_wide(self.profile.omega0, span)
+        return self.profile(s)[0]
+
+
+def _too_wide(omega0: float, span: float) -> ToleranceError:
+    return ToleranceError(
+        f"ThinPlateKernel with omega0={omega0:g} is not positive definite on points that span {span:.4g} or "
+        f"more; lower omega0 below {0.1 / span:.1g}, rescale the points, or use PolyharmonicKernel(2)"
+    )
+
+
+class ThinPlateKernel(FreezableKernel):
+    """K = r² (ln r − b) + c: the spectrum |ω|^(−d − 2), cut off below ω0 (Bakhvalov's (64)).
+
+    It is positive definite on points that span well under 1/ω0, and refuses those that span too much.
+    It warns where the dtype's rounding of c swamps the rest.
+
+    Args:
+        omega0: the lowest angular frequency.
+        exact: let b and c vary with r (Bakhvalov's (61)). In one dimension any span is then allowed.
+        **kwargs: `ard_num_dims`, `batch_shape`, `active_dims`.
+
+    Examples:
+        >>> kernel = ThinPlateKernel(omega0=1e-3)
+        >>> round(kernel.b, 5), kernel.c
+        (7.33054, 1000000.0)
+    """
+
+    is_stationary = True
+
+    def __init__(self, omega0: float = 1e-3, exact: bool = False, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.omega0, self.exact = as_positive(omega0, "omega0"), bool(exact)
+
+    @property
+    def b(self) -> float:
+        """1 − γ − ln ω0."""
+        return 1 - EULER - math.log(self.omega0)
+
+    @property
+    def c(self) -> float:
+        """1/ω0², the variance."""
+        return (1 / self.omega0) ** 2
+
+    def coefficients(self, distance: Any) -> tuple[Tensor, Tensor]:
+        """b(r) and c(r) of the exact kernel (Bakhvalov's (62) and (63))."""
+        distance = as_real(distance, "distance")
+        x = self.omega0 * distance.to(precise_dtype(distance.device)).abs()
+        return ThinPlateProfile(self.omega0, True).b(x), self.c * x.cos()
+
+    def _freeze(self, freezer: Freezer) -> Covariance:
+        return ThinPlate(ThinPlateProfile(self.omega0, self.exact), freezer.ones(self, 1))
+
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
+    ) -> Tensor:
+        wide = [x.to(precise_dtype(x.device)) for x in (x1, x2)]
+        values = super().forward(wide[0], wide[1], diag, last_dim_is_batch, **params)
+        dtype = torch.promote_types(x1.dtype, x2.dtype)
+        if not diag and readable(values) and values.numel():
+            self._check_rounding(values.detach(), dtype)
+            if not last_dim_is_batch and torch.equal(x1, x2) and (x1.shape[-1] > 1 or not self.exact):
+                self._check_definite(wide[0].detach(), values.detach())
+        return values.to(dtype)
+
+    def _check_rounding(self, values: Tensor, dtype: torch.dtype) -> None:
+        variation, rounding = float((values - self.c).abs().max()), self.c * torch.finfo(dtype).eps
+        if 0 < _SWAMPED * variation < rounding:
+            remedy = "raise omega0" if dtype == torch.float64 else "use float64 (.double()), or raise omega0"
+            warnings.warn(
+                f"{dtype} cannot hold ThinPlateKernel's constant c = {self.c:.3g} beside the rest: it is rounded "
+                f"by {rounding:.2g} while the matrix varies by {variation:.2g}; {remedy}",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+
+    def _check_definite(self, x: Tensor, values: Tensor) -> None:
+        span = float((x.amax(-2) - x.amin(-2)).norm(dim=-1).max())
+        if span * self.omega0 > _SAFE_SPAN:
+            outermost = (x - x.mean(-2, keepdim=True)).norm(dim=-1).reshape(-1, x.shape[-2]).amax(0).argsort()
+            tried = outermost[-_TRIED_POINTS:]
+            if torch.linalg.eigvalsh(values[..., tried[:, None], tried]).min() < -1e-9 * self.c:
+                raise _too_wide(self.omega0, span)
