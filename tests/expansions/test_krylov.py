@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 
 import torchrf as rf
 from tests import battery
-from torchrf.expansions import _krylov, _krylov_bases
+from torchrf.expansions._krylov import bases, plan
+from torchrf.kernels import freeze
+from torchrf.operators import functionals
 
 pytestmark = pytest.mark.usefixtures("double")
 METHODS = ["lanczos", "chebyshev", "cg", "gradient_scan"]
@@ -39,6 +41,11 @@ class Warped(gpytorch.kernels.Kernel):
         return (1 + left[..., 0]) * (1 + right[..., 0]) / (1 + 30 * (left**2 - right**2).square().sum(-1))
 
 
+class Careless(gpytorch.kernels.Kernel):
+    def forward(self, x1, x2, diag=False, **params):
+        return torch.ones_like(x1[..., 0]) if diag else 1 / (1 + 30 * torch.cdist(x1, x2) ** 2)
+
+
 def batched():
     kernel = gpytorch.kernels.MaternKernel(2.5, batch_shape=torch.Size([2]))
     kernel.lengthscale = torch.tensor([0.1, 0.8]).reshape(2, 1, 1)
@@ -59,6 +66,9 @@ MORE_JOBS = {
     "periodic": lambda: (matern(1.5, 0.15), rf.Grid((12, 10), periodic=True)),
     "zero variance": lambda: (rf.BrownianKernel(), rf.Grid((80,))),
     "unknown kernel": lambda: (Warped(), torch.rand(150, 2)),
+    "diag ignores x2": lambda: (Careless(), torch.rand(100, 2)),
+    "periodic kernel": lambda: (gpytorch.kernels.PeriodicKernel(), 5 * torch.rand(300, 2)),
+    "anchored": lambda: (rf.PolyharmonicKernel(1.0).anchored(torch.zeros(1, 2)), rf.Grid((9, 9))),
     "low rank": lambda: (gpytorch.kernels.LinearKernel(), torch.randn(100, 3)),
     "compact": lambda: (rf.WendlandKernel(1, 3, 0.1), torch.rand(500, 2)),
     "many dimensions": lambda: (matern(2.5, 1.0), torch.rand(200, 8)),
@@ -81,7 +91,7 @@ def test_promise_on_unusual_jobs(job):
 
 @methods
 def test_promise_when_the_iteration_stops_early(method, dtype, monkeypatch):
-    monkeypatch.setattr(_krylov, "SMALL", 0)
+    monkeypatch.setattr(plan, "SMALL", 0)
     battery.check_promise(
         rf.RandomField(matern(), torch.rand(150, 2, dtype=dtype), method=method, neighbors=5)
     )
@@ -115,10 +125,17 @@ def test_a_path_is_kriged_between_the_points():
     torch.testing.assert_close(path(x), kriged)
 
 
+@methods
+def test_features_are_the_paths_of_unit_coefficients(method):
+    field, x = rf.RandomField(matern(), torch.rand(60, 2), method=method), 0.3 + 0.4 * torch.rand(4, 2)
+    features = field.expansion.basis(freeze(field.kernel)).features(functionals(x))
+    torch.testing.assert_close(features, field.path(torch.eye(field.num_coefficients))(x))
+
+
 @pytest.mark.parametrize("method", ["lanczos", "chebyshev"])
 def test_covariance_without_a_dense_factor(method, monkeypatch):
-    monkeypatch.setattr(_krylov, "SMALL", 0)
-    monkeypatch.setattr(_krylov_bases, "DENSE_LIMIT", 0)
+    monkeypatch.setattr(plan, "SMALL", 0)
+    monkeypatch.setattr(bases, "DENSE_LIMIT", 0)
     field, x = rf.RandomField(matern(), torch.rand(120, 2), method=method), 0.2 + 0.6 * torch.rand(9, 2)
     drawn, allowed = battery.path_covariance(field, x), 1e-10 if method == "chebyshev" else 1e-4
     torch.testing.assert_close(field.covariance(x), drawn, rtol=0, atol=allowed)
@@ -220,6 +237,22 @@ def test_paths_survive_copying_and_saving(method):
     ):
         torch.testing.assert_close(other.values(), values)
     assert field.sample((0,)).values().shape == (0, 60)
+
+
+@methods
+def test_draws_stay_on_the_device(method):
+    field = rf.RandomField(matern(), torch.rand(40, 2), method=method, validate=False).to("meta")
+    assert field.rsample((2,)).values().is_meta
+
+
+def test_a_matrix_past_the_memory_limit_gives_the_same_paths():
+    points = torch.rand(900, 2)
+    stored, free = (
+        rf.RandomField(matern(0.5), points, method="cg", memory_limit=size) for size in (1e9, 2e6)
+    )
+    z = torch.randn(900)
+    with torch.no_grad():
+        torch.testing.assert_close(free.path(z).values(), stored.path(z).values())
 
 
 def test_a_smooth_kernel_gets_a_stronger_preconditioner():

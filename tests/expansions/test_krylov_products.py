@@ -4,8 +4,8 @@ import pytest
 import torch
 
 import torchrf as rf
-from torchrf.expansions import _products
-from torchrf.expansions._products import Embedding, GridProduct, TiledProduct
+from torchrf.expansions._krylov import products
+from torchrf.expansions._krylov.products import Embedding, GridProduct, TiledProduct
 from torchrf.kernels import freeze
 from torchrf.operators import functionals
 
@@ -23,7 +23,7 @@ def assert_same_with_gradient(ours, dense, parameter):
 @pytest.mark.parametrize("storage", [0, 2e6, 1e9])
 @pytest.mark.parametrize("symmetric", [True, False])
 def test_tiles(storage, symmetric, monkeypatch):
-    monkeypatch.setattr(_products, "GRAPH_LIMIT", 0)
+    monkeypatch.setattr(products, "GRAPH_LIMIT", 0)
     kernel, rows = rf.MaternKernel(1.5, 0.3), functionals(torch.rand(800, 2))
     columns, covariance = rows if symmetric else functionals(torch.rand(400, 2)), freeze(kernel)
     product = TiledProduct(covariance, rows, None if symmetric else columns, storage)

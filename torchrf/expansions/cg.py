@@ -1,6 +1,6 @@
 """The conjugate-gradient sampler."""
 
-from torchrf.expansions._krylov import Krylov
+from torchrf.expansions._krylov.plan import Krylov
 
 
 class ConjugateGradient(Krylov):

@@ -1,6 +1,6 @@
 """A Chebyshev polynomial for the matrix root."""
 
-from torchrf.expansions._krylov import Krylov
+from torchrf.expansions._krylov.plan import Krylov
 
 
 class Chebyshev(Krylov):

@@ -3,8 +3,8 @@
 from typing import Self
 
 from torchrf._tensors import as_count
-from torchrf.expansions._krylov import Krylov
-from torchrf.expansions._krylov_bases import Iteration
+from torchrf.expansions._krylov.bases import Iteration
+from torchrf.expansions._krylov.plan import Krylov
 from torchrf.expansions.base import Accuracy, Request
 from torchrf.linalg import textbook
 

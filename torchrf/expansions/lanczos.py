@@ -3,7 +3,7 @@
 import math
 
 from torchrf.domains import FiniteDomain
-from torchrf.expansions._krylov import Krylov, expected_size
+from torchrf.expansions._krylov.plan import Krylov, expected_size
 from torchrf.expansions._translates import multi_indices
 from torchrf.expansions.base import Request
 
@@ -23,7 +23,7 @@ class Lanczos(Krylov):
             return math.inf
         kinds = len(multi_indices(domain.dim, request.derivatives))
         total, kept = kinds * domain.size, kinds * expected_size(request)
-        entry, products = 5e-9 * kinds**2, 12
+        entry, products = 6e-9 * kinds**2, 12
         unstored = max(0.0, kept**2 / 2 - request.memory_limit / 32)
         matrix = kept**2 / 2 * (entry + products * 1.5e-9) + products * entry * unstored
         factors = (2e-5 * total + 4e-5 * kept) * kinds**2

@@ -93,10 +93,17 @@ def rescan(matvec: Matvec, state: Tensor, directions: Tensor, fresh: Tensor) -> 
 
     The directions do not depend on the state, so the sweep keeps that law, and is linear in state and noise.
     """
+    directions, images = conjugated(matvec, directions)
+    return state + directions @ (fresh - images.mT @ state)
+
+
+def conjugated(matvec: Matvec, directions: Tensor) -> tuple[Tensor, Tensor]:
+    """P with the span of `directions` and PᵀA P = I, and A P."""
     images = matvec(directions)
-    factor = torch.linalg.cholesky_ex(directions.mT @ images)[0]
-    old = torch.linalg.solve_triangular(factor, images.mT @ state, upper=False)
-    return state + directions @ torch.linalg.solve_triangular(factor.mT, fresh - old, upper=True)
+    factor = torch.linalg.cholesky_ex(directions.mT @ images)[0].mT
+    both = torch.cat(torch.broadcast_tensors(directions, images), -2)
+    first, second = torch.linalg.solve_triangular(factor, both, upper=True, left=False).chunk(2, -2)
+    return first, second
 
 
 @torch.no_grad()

@@ -8,18 +8,17 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchrf._tensors import as_count, map_tensors, require_memory
+from torchrf._tensors import as_count, map_tensors, readable, require_memory
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.errors import MemoryLimitError, ToleranceError
-from torchrf.expansions._krylov_bases import DENSE_LIMIT, ConvergedBasis, Iteration, Layout, WeightedBasis
-from torchrf.expansions._products import Embedding, learnable
-from torchrf.expansions._skeleton import Skeleton, coordinates, exact_points, plan_skeleton
-from torchrf.expansions._textbook import TEXTBOOK_NUGGET, Steps, TextbookBasis
+from torchrf.expansions._krylov.bases import DENSE_LIMIT, ConvergedBasis, Iteration, Layout, WeightedBasis
+from torchrf.expansions._krylov.products import Embedding, learnable
+from torchrf.expansions._krylov.skeleton import Skeleton, coordinates, exact_points, plan_skeleton
+from torchrf.expansions._krylov.textbook import TEXTBOOK_NUGGET, Steps, TextbookBasis
 from torchrf.expansions.base import Accuracy, Expansion, Request
 from torchrf.kernels import Covariance
 from torchrf.linalg import textbook
 from torchrf.linalg.approximation import inverse_root_polynomial
-from torchrf.linalg.matvec import concrete
 from torchrf.linalg.neighbors import neighbor_table
 from torchrf.linalg.recurrence import Stopping, random_columns, spectral_interval
 
@@ -112,31 +111,36 @@ class Krylov(Expansion):
         """Try ever stronger preconditioners, until a trial run on every member converges soon enough."""
         skeleton = self.layout.skeleton
         places = coordinates(skeleton.kept.points, request.members[-1], request.domain)
-        ladder: list[tuple[int | None, int]]
+        count, dense_bytes = skeleton.size, 24 * skeleton.size**2 * len(request.members)
+        # Each rung is a number of neighbours (None for a dense factor) and the iterations it may take.
+        ladder: list[tuple[int | None, int | None]]
         if neighbors is not None:
-            ladder = [(neighbors, MAX_ITERATIONS)]
-        elif not WeightedBasis(request.members[-1], self.layout, 0).product.cheap:
-            ladder = [(60, MAX_ITERATIONS)]
-        elif (
-            skeleton.size <= DENSE_LIMIT
-            and 24 * skeleton.size**2 * len(request.members) <= request.memory_limit
-        ):
-            ladder = [(30, 30), (None, MAX_ITERATIONS)]
+            ladder = [(min(neighbors, count), None)]
+            require_memory(
+                64 * min(neighbors, count) ** 2,
+                request.memory_limit,
+                "a row of the preconditioner",
+                "use fewer neighbors",
+            )
+        elif count <= DENSE_LIMIT and dense_bytes <= request.memory_limit:
+            ladder = [(30, 30), (None, None)]
+        elif count <= DENSE_LIMIT or WeightedBasis(request.members[-1], self.layout, 0).product.cheap:
+            ladder = [(30, 40), (60, 200), (120, None)]
         else:
-            ladder = [(30, 40), (60, 200), (120, MAX_ITERATIONS)]
-        for rung, (count, patience) in enumerate(ladder, 1):
+            ladder = [(60, None)]
+        for width, patience in ladder:
             rule.table = None
-            if count is not None:
-                table = neighbor_table(places, count, skeleton.order.cpu().numpy())
+            if width is not None:
+                table = neighbor_table(places, width, skeleton.order.cpu().numpy())
                 rule.table = torch.as_tensor(table, device=skeleton.order.device)
             try:
-                return self._try(request, rule, patience if rung < len(ladder) else rule.max_iterations)
+                self._try(request, rule, patience)
+                break
             except ToleranceError as failure:
-                if rung == len(ladder) or isinstance(failure, MemoryLimitError):
+                if patience is None or isinstance(failure, MemoryLimitError):
                     raise
-        return None
 
-    def _try(self, request: Request, rule: Iteration, patience: int) -> None:
+    def _try(self, request: Request, rule: Iteration, patience: int | None) -> None:
         intervals = []
         for member in request.members:
             basis = ConvergedBasis(member, self.layout, rule)
@@ -146,9 +150,11 @@ class Krylov(Expansion):
             self.rounding = max(self.rounding, 2 * torch.finfo(noise.dtype).eps * float(spread))
             # Where each product evaluates the kernel, a trial would double the work; every draw checks itself.
             if basis.product.cheap or len(noise) <= DENSE_LIMIT:
-                basis.root.spectrum = spectral_interval(basis.whitened, noise, Stopping(1e-2, patience))
+                stopping = Stopping(1e-2, patience or rule.max_iterations)
+                basis.root.spectrum = spectral_interval(basis.whitened, noise, stopping)
                 intervals.append(basis.root.spectrum)
-                if rule.max_iterations < MAX_ITERATIONS or patience == MAX_ITERATIONS:
+                if stopping.iterations * 8 > rule.max_iterations:
+                    # So near the limit, find out now whether a draw would fail.
                     basis.root(basis.whitened, noise, False)
         self.planned_cache = basis
         if len(intervals) == len(request.members):
@@ -165,7 +171,7 @@ class Krylov(Expansion):
 
     def basis(self, covariance: Covariance) -> WeightedBasis:
         skeleton = self.layout.skeleton
-        if concrete(skeleton.kinds) and self.planned_cache is not None:
+        if readable(torch.empty(0, device=skeleton.kinds.device)) and self.planned_cache is not None:
             # Planning has evaluated and factored this matrix, unless the parameters have moved since.
             planned, self.planned_cache = self.planned_cache, None
             if not learnable(covariance, skeleton.sites) and _same(planned.kernel, covariance):
@@ -186,11 +192,11 @@ class Krylov(Expansion):
             estimate = (
                 "" if self.linear else "; paths are not linear in z, and the error is a Monte Carlo estimate"
             )
-            return f"The textbook form with {rule.iterations} iterations{estimate}"
+            return f"the textbook form with {rule.iterations} iterations{estimate}"
         kind = (
             "a dense Cholesky factor" if rule.table is None else f"{rule.table.shape[1]} neighbours a point"
         )
-        return f"It iterates on {skeleton.size} points, preconditioned by {kind}, and krigs the rest"
+        return f"it iterates on {skeleton.size} points, preconditioned by {kind}, and krigs the rest"
 
 
 def _layout(method: str, skeleton: Skeleton, request: Request) -> Layout:
@@ -237,4 +243,4 @@ def expected_size(request: Request) -> float:
     blocks = member(points, points).reshape(len(counts), 5, len(counts), 5).diagonal(dim1=0, dim2=2)
     missed = torch.einsum("i,ijk,j->k", weights, blocks, weights) / blocks[0, 0]
     enough = counts[missed <= request.target]
-    return min(total, float(enough[0])) if len(enough) else total
+    return min(total, 2 * float(enough[0])) if len(enough) else total

@@ -4,9 +4,10 @@ import dataclasses
 
 import torch
 from torch import Tensor
+from tqdm.auto import tqdm
 
-from torchrf.expansions._krylov_bases import Layout, WeightedBasis
-from torchrf.expansions._products import learnable, recomputed
+from torchrf.expansions._krylov.bases import Layout, WeightedBasis
+from torchrf.expansions._krylov.products import learnable, recomputed
 from torchrf.expansions.base import Accuracy
 from torchrf.kernels import Covariance
 from torchrf.linalg import textbook
@@ -41,14 +42,11 @@ class TextbookBasis(WeightedBasis):
             return self._run(self._gram().matmul, z)
         tracked = torch.is_grad_enabled() and (z.requires_grad or learnable(self.kernel, self.sites))
         held = 3 * self.steps.iterations if self.layout.method != "chebyshev" else 4
-        with self._reporting() as callback:
-            parts = []
-            for part in z.split(self._affordable(held * (8 if tracked else 1)), -1):
-                parts.append(
-                    recomputed(self._run, self.padded, part) if tracked else self._run(self.padded, part)
-                )
-                if callback:
-                    callback(float("nan"))
+        pieces = z.split(self._affordable(held * (8 if tracked else 1)), -1)
+        shown = tqdm(pieces, self.layout.method, unit=" blocks") if self.layout.progress else pieces
+        parts = [
+            recomputed(self._run, self.padded, p) if tracked else self._run(self.padded, p) for p in shown
+        ]
         return torch.cat(parts, -1)
 
     def _run(self, matvec: Matvec, z: Tensor) -> Tensor:
@@ -62,10 +60,17 @@ class TextbookBasis(WeightedBasis):
         each = 8 * held * len(self.sites) * self.batch_shape.numel()
         return max(1, int(min(self.layout.memory_limit / 4, 2**28) / each))
 
+    def features(self, at: Functionals) -> Tensor:
+        if self.layout.method != "chebyshev":
+            raise ValueError(
+                "under iterations= these paths are not linear in z, so they have no basis functions; leave it out"
+            )
+        return self._weights(self.kernel(self.sites, at))
+
     def _factors(self, at: Functionals, kriged: bool = True) -> list[tuple[float, Tensor]]:
-        translates = self.kernel(self.sites, at)
         if self.layout.method == "chebyshev":
-            return [(1.0, self._weights(translates))]
+            return [(1.0, self.features(at))]
+        translates = self.kernel(self.sites, at)
         factors = [(share, weights.mT @ translates) for share, weights in self._ensemble()]
         if self.layout.method != "lanczos" or not kriged:
             return factors

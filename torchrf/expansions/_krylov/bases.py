@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 
 from torchrf._tensors import chunks, require_memory
 from torchrf.domains import FiniteDomain
-from torchrf.expansions._products import (
+from torchrf.expansions._krylov.products import (
     GRAPH_LIMIT,
     Embedding,
     GridProduct,
@@ -18,15 +18,15 @@ from torchrf.expansions._products import (
     learnable,
     recomputed,
 )
-from torchrf.expansions._skeleton import Skeleton, entries, padded_variances
+from torchrf.expansions._krylov.skeleton import Skeleton, entries, padded_variances
 from torchrf.expansions._translates import combine
 from torchrf.expansions.base import Basis
 from torchrf.kernels import Covariance
 from torchrf.linalg.approximation import Polynomial
 from torchrf.linalg.inverse_cholesky import DenseInverseCholesky, InverseCholesky
-from torchrf.linalg.matvec import Matvec, by_member, concrete
+from torchrf.linalg.matvec import by_member, concrete
 from torchrf.linalg.roots import InverseRoot
-from torchrf.linalg.textbook import rescan
+from torchrf.linalg.textbook import conjugated, rescan
 from torchrf.operators import Functionals
 
 # Up to this many sites, a dense Cholesky factor is affordable.
@@ -219,16 +219,22 @@ class ConvergedBasis(WeightedBasis):
             raise ValueError(
                 "this matrix is too large or too ill-conditioned to trace; call the field eagerly"
             )
-        whitened: Matvec = lambda vectors: factor @ (gram @ (factor.mT @ vectors))  # noqa: E731
-        values, growth = polynomial.apply(whitened, columns)
+        values, growth = polynomial.apply(lambda vectors: factor @ (gram @ (factor.mT @ vectors)), columns)
         # Traced code cannot raise, and a wrong draw must not pass for a right one.
         return torch.where(growth <= self.iteration.growth_limit, values, torch.nan)
 
+    def features(self, at: Functionals) -> Tensor:
+        translates, directions = self.kernel(self.sites, at), self.iteration.directions
+        if directions is None:
+            return self._inverse_root(self.factor.matmul(translates))
+        directions, images = conjugated(self.padded, directions)
+        fresh = directions.mT @ translates
+        return torch.cat([self._inverse_root(self.factor.matmul(translates - images @ fresh)), fresh], -2)
+
     def _factors(self, at: Functionals) -> list[tuple[float, Tensor]]:
-        translates = self.kernel(self.sites, at)
         count = len(self.sites)
         small = count <= DENSE_LIMIT and self._dense_bytes(count) <= self.layout.memory_limit
         # A polynomial's error is the same in every draw, so it belongs to the covariance.
         if small and (self.layout.method != "chebyshev" or self.iteration.tol <= 1e-9):
-            return [(1.0, self._cholesky().matmul(translates))]
-        return [(1.0, self._inverse_root(self.factor.matmul(translates)))]
+            return [(1.0, self._cholesky().matmul(self.kernel(self.sites, at)))]
+        return [(1.0, self.features(at))]

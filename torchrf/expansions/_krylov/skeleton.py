@@ -13,7 +13,7 @@ from torchrf.domains import Domain, FiniteDomain, Grid
 from torchrf.expansions._power import largest_variances
 from torchrf.expansions._translates import multi_indices
 from torchrf.expansions.base import Accuracy, Request
-from torchrf.kernels import Covariance, Mapped, Product, Selected, Sum
+from torchrf.kernels import Covariance, Mapped, Periodic, Product, Selected, Sum
 from torchrf.linalg.inverse_cholesky import Entries
 from torchrf.linalg.neighbors import coarse_to_fine, nearest, spatial_order
 from torchrf.linalg.thinning import leftover_variances, thin
@@ -97,6 +97,9 @@ def _stretched(kernel: Covariance, points: Tensor) -> Tensor:
         return _stretched(kernel.base, kernel.select(points))
     if isinstance(kernel, Mapped):
         return _stretched(kernel.base, points @ kernel.matrix.mT)
+    if isinstance(kernel, Periodic):
+        angles, radius = 2 * math.pi * points / kernel.period, kernel.lengthscale.rsqrt()
+        return torch.cat([radius * angles.cos(), radius * angles.sin()], 1)
     if isinstance(kernel, Sum | Product):
         return torch.cat([_stretched(part, points) for part in kernel.parts], 1)
     if isinstance(base := getattr(kernel, "base", None), Covariance):
