@@ -84,15 +84,15 @@ def inverse_root_fractions(lower: float, upper: float, tol: float) -> tuple[list
     with Jacobi's elliptic functions found by the arithmetic-geometric mean.
     """
     count = max(1, math.ceil(math.log(16 * upper / lower) * math.log(5 / tol) / (2 * math.pi**2)))
-    mean, geometric, ratios = 1.0, math.sqrt(lower / upper), []
+    mean, geometric, moduli = 1.0, math.sqrt(lower / upper), []
     while mean - geometric > 1e-15 * mean:
-        ratios.append((mean - geometric) / (mean + geometric))
+        moduli.append((mean - geometric) / (mean + geometric))
         mean, geometric = (mean + geometric) / 2, math.sqrt(mean * geometric)
     shifts, weights = [], []
     for node in range(count):
-        angle = 2 ** len(ratios) * math.pi / 2 * (node + 0.5) / count
-        for ratio in reversed(ratios):
-            angle = (angle + math.asin(ratio * math.sin(angle))) / 2
+        angle = 2 ** len(moduli) * math.pi / 2 * (node + 0.5) / count
+        for modulus in reversed(moduli):
+            angle = (angle + math.asin(modulus * math.sin(angle))) / 2
         sn, cn = math.sin(angle), math.cos(angle)
         shifts.append(lower * (sn / cn) ** 2)
         weights.append(math.sqrt(lower * (cn**2 + lower / upper * sn**2)) / (cn**2 * mean * count))

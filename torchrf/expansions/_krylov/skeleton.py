@@ -183,7 +183,10 @@ def _cover(request: Request, method: str) -> tuple[Skeleton, Accuracy]:
             rounds_left < 1
             or accuracy.error * min(1, accuracy.error / previous / 2) ** rounds_left > request.target
         ):
-            remedy = f"no affordable set of points covers this {type(domain).__name__}; give a point set or a Grid, raise tol, or use method='auto'"
+            remedy = (
+                f"no affordable set of points covers this {type(domain).__name__}; give a point set or a Grid, "
+                "raise tol, or use method='auto'"
+            )
             raise request.out_of_reach(method, accuracy, remedy)
         count, previous = 4 * count, accuracy.error
 
