@@ -13,6 +13,7 @@ from torchrf.kernels.compact import (
     sparse_matrix,
 )
 from torchrf.kernels.composite import Mapped, Product, Scaled, Selected, Sum
+from torchrf.kernels.convolution import ConvolutionKernel, Convolved
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.derived import GradientKernel, OperatorKernel, Transformed
 from torchrf.kernels.expansion import ExpansionKernel
@@ -32,6 +33,7 @@ __all__ = [
     "AnchoredKernel",
     "AnisotropicKernel",
     "BrownianKernel",
+    "ConvolutionKernel",
     "ExpansionKernel",
     "GradientKernel",
     "MaternKernel",

@@ -115,6 +115,9 @@ class Selected(Covariance):
             return None
         return torch.stack([widths[..., self.dims.index(axis)] for axis in range(dim)], -1)
 
+    def _inner_dimension(self, dim: int) -> int:
+        return len(self.dims)
+
     def anchored(self, points: Tensor) -> Covariance:
         return Selected(self.base.anchored(self.select(points)), self.dims)
 
@@ -177,6 +180,9 @@ class Mapped(Covariance):
         if widths is None or self.matrix.shape[-2] < dim:
             return None
         return (torch.linalg.pinv(self.matrix).abs() * widths.unsqueeze(-2)).sum(-1)
+
+    def _inner_dimension(self, dim: int) -> int:
+        return self.matrix.shape[-2]
 
     def _mapped(self, pairs: Pairs) -> Pairs:
         if self.base.stationary and pairs.y.shape[-2] > 0:

@@ -41,6 +41,8 @@ class Batched:
 
     def _member(self, shape: torch.Size, index: tuple[int, ...]) -> Self:
         def pick(name: str, value: Any) -> Any:
+            if name.endswith("_cache"):
+                return None
             if isinstance(value, Batched):
                 return value._member(shape, index)
             if type(value) is list:
@@ -107,6 +109,25 @@ class Covariance(Batched):
         """Raise ValueError if the kernel does not fit, or is not positive definite in, `dim` dimensions."""
         for part in self._parts():
             part.check_dimension(dim)
+
+    def in_dimension(self, dim: int) -> "Covariance":
+        """The same covariance, with each convolution in it worked out for `dim` dimensions."""
+        if not self._has_convolution:
+            return self
+        result, inner = copy.copy(self), self._inner_dimension(dim)
+        for name, value in vars(self).items():
+            if isinstance(value, Covariance):
+                setattr(result, name, value.in_dimension(inner))
+            elif name == "parts":
+                setattr(result, name, [part.in_dimension(inner) for part in value])
+        return result
+
+    @property
+    def _has_convolution(self) -> bool:
+        return any(part._has_convolution for part in self._parts())
+
+    def _inner_dimension(self, dim: int) -> int:
+        return dim
 
     def support(self, dim: int) -> Tensor | None:
         """The half-widths (*batch, d) of a box of lags outside which K is 0; None if there is none."""

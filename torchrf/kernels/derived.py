@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchrf._tensors import eager, full_precision, map_tensors
 from torchrf.kernels.base import WrapperKernel
+from torchrf.kernels.convolution import ConvolutionKernel
 from torchrf.kernels.covariance import Covariance, require_smoothness
 from torchrf.kernels.freezing import Freezer, freeze
 from torchrf.kernels.pairs import Pairs, Term, broadcast, total
@@ -64,8 +65,10 @@ class Transformed(Covariance):
 
 
 def _refuse_if_rough(base: Kernel, order: int) -> None:
-    # With active_dims, a rough part may not see the axes that are differentiated.
-    if all(module.active_dims is None for module in base.modules() if isinstance(module, Kernel)):
+    # With active_dims, a rough part may not see the axes that are differentiated, and the smoothness of a
+    # convolution depends on the dimension. Those are refused when they meet points.
+    parts = [module for module in base.modules() if isinstance(module, Kernel)]
+    if all(part.active_dims is None and not isinstance(part, ConvolutionKernel) for part in parts):
         require_smoothness(freeze(base).smoothness, order)
 
 

@@ -6,7 +6,7 @@ import warnings
 from typing import TYPE_CHECKING, Self
 
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, PiecewisePolynomialKernel, RFFKernel
 from linear_operator import to_dense
 from torch import Tensor, nn
 
@@ -16,13 +16,14 @@ from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.pairs import Pairs, Term, broadcast
 from torchrf.kernels.parameters import constraint_of, event_shape, parameter_owners
 from torchrf.kernels.radial import squared_distance
-from torchrf.operators.autodiff import autograd_partials
+from torchrf.operators.autodiff import MultiIndex, autograd_partials
 
 if TYPE_CHECKING:
     from torchrf.kernels.freezing import Freezer
 
-# A kernel may ignore `diag=True` and build the whole matrix, so diagonals are taken in short runs.
+# Diagonals are taken in runs: a kernel may build the whole matrix in spite of `diag=True`, or we may have to.
 _DIAGONAL_RUN = 1024
+_DENSE_RUN = 96
 # In units of the points' extent: pairs this close count as coincident, and are compared with pairs a step apart.
 _COINCIDENT = 1e-6
 _STEP = 1e-4
@@ -35,12 +36,12 @@ class _Forward(nn.Module):
         super().__init__()
         self.kernel = kernel
 
-    def forward(self, x: Tensor, y: Tensor, paired: bool) -> Tensor:
-        if not paired:
+    def forward(self, x: Tensor, y: Tensor, diag: bool) -> Tensor:
+        if not diag:
             return to_dense(self.kernel.forward(x, y))
         values = to_dense(self.kernel.forward(x, y, diag=True))
         whole = values.dim() > len(broadcast(self.kernel.batch_shape, x.shape[:-2], y.shape[:-2])) + 1
-        return (values.diagonal(dim1=-2, dim2=-1) if whole else values).unsqueeze(-1)
+        return values.diagonal(0, -2, -1) if whole else values
 
 
 class Opaque(Covariance):
@@ -68,14 +69,20 @@ class Opaque(Covariance):
                 f"kernel must have a single output, but {type(kernel).__name__} has several for each point; "
                 "use its base kernel, with an operator for derivatives"
             )
+        if isinstance(kernel, RFFKernel) and not hasattr(kernel, "randn_weights"):
+            raise ValueError("RFFKernel has not drawn its frequencies yet; give it num_dims, or call it once")
         state, replaced = snapshot(_Forward(kernel), freezer)
         unit = torch.ones((), dtype=freezer.dtype, device=freezer.device)
         return cls(_Forward(private_copy(kernel) if freezer.lasting else kernel), state, replaced, unit)
 
     @property
     def stationary(self) -> bool:
-        # GPyTorch calls any kernel with a lengthscale stationary, which is not always so.
-        return type(self.module.kernel).__name__ == "PiecewisePolynomialKernel"
+        # GPyTorch calls any kernel with a lengthscale stationary, which is not always so; its own word counts.
+        kernel = self.module.kernel
+        return (
+            type(kernel) in (PiecewisePolynomialKernel, RFFKernel)
+            or vars(type(kernel)).get("is_stationary") is True
+        )
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -102,21 +109,36 @@ class Opaque(Covariance):
         return member
 
     def _values(self, pairs: Pairs) -> Tensor:
+        return self._evaluate(pairs, pairs.paired and (pairs.x is pairs.y or self._pairs_rows(pairs)))
+
+    def _pairs_rows(self, pairs: Pairs) -> bool:
+        """Whether `diag=True` pairs the rows of x with those of y. Some kernels give the variances at x."""
+        if not readable(pairs.x) or 0 in pairs.shape:
+            return False
+        with torch.no_grad():
+            gaps = (pairs.x - pairs.y).abs().sum(-1).reshape(-1, pairs.shape[-2]).amax(0)
+            rows = gaps.topk(min(8, len(gaps))).indices
+            few = pairs.map(lambda points: points[..., rows, :])
+            return torch.allclose(self._evaluate(few, True), self._evaluate(few, False), rtol=1e-6, atol=0)
+
+    def _evaluate(self, pairs: Pairs, use_diag: bool) -> Tensor:
         if 0 in pairs.shape:
             return pairs.filled(0.0)
         if self.replaced:
-            values = torch.stack([member._values(pairs) for member in self.members()])
+            values = torch.stack([member._evaluate(pairs, use_diag) for member in self.members()])
             return values.reshape(self.batch_shape + values.shape[1:])
         state = {k: v.to(pairs.x.dtype) if v.is_floating_point() else v for k, v in self.state.items()}
-        runs = [(pairs.x, pairs.y)]
         if pairs.paired:
-            runs = list(zip(pairs.x.split(_DIAGONAL_RUN, -2), pairs.y.split(_DIAGONAL_RUN, -2), strict=True))
-        parts = [torch.func.functional_call(self.module, state, (x, y, pairs.paired)) for x, y in runs]
-        values = parts[0] if len(parts) == 1 else torch.cat(parts, -2)
+            run = _DIAGONAL_RUN if use_diag else _DENSE_RUN
+            runs = zip(pairs.x.split(run, -2), pairs.y.split(run, -2), strict=True)
+            parts = [torch.func.functional_call(self.module, state, (x, y, use_diag)) for x, y in runs]
+            values = torch.cat([part if use_diag else part.diagonal(0, -2, -1) for part in parts], -1)
+            values = values.unsqueeze(-1)
+        else:
+            values = torch.func.functional_call(self.module, state, (pairs.x, pairs.y, False))
         if self.index:
-            values = values.expand(*broadcast(self.own_shape, values.shape[:-2]), -1, -1)[
-                ..., *self.index, :, :
-            ]
+            batch = broadcast(self.own_shape, values.shape[:-2])
+            values = values.expand(*batch, -1, -1)[..., *self.index, :, :]
         return values.to(pairs.x.dtype)
 
     def _partials(self, pairs: Pairs, terms: list[Term]) -> list[Tensor]:
@@ -127,13 +149,27 @@ class Opaque(Covariance):
         return results
 
     def _autograd(self, pairs: Pairs, terms: list[Term]) -> list[Tensor]:
-        """Each pair is given coordinates of its own, so that one backward pass serves all."""
+        def derivative(left: MultiIndex, right: MultiIndex) -> Tensor:
+            def along_y(x: Tensor) -> Tensor:
+                return autograd_partials(
+                    lambda y: self._evaluate(Pairs(x, y, pairs.paired), False), pairs.y, [right]
+                )[0]
+
+            return autograd_partials(along_y, pairs.x, [left])[0]
+
+        try:
+            return [derivative(*term) for term in terms]
+        except NotImplementedError:
+            # torch.cdist has no second derivative, and GPyTorch does without it for diagonals.
+            return self._autograd_by_pair(pairs, terms)
+
+    def _autograd_by_pair(self, pairs: Pairs, terms: list[Term]) -> list[Tensor]:
         shape, dim = pairs.shape, pairs.dim
         x, y = pairs.x.unsqueeze(-2), pairs.y.unsqueeze(-2 if pairs.paired else -3)
         both = torch.cat(torch.broadcast_tensors(x, y), -1).flatten(-3, -2)
 
         def values(points: Tensor) -> Tensor:
-            return self._values(Pairs(points[..., :dim], points[..., dim:], True)).squeeze(-1)
+            return self._evaluate(Pairs(points[..., :dim], points[..., dim:], True), True).squeeze(-1)
 
         partials = autograd_partials(values, both, [left + right for left, right in terms])
         return [partial.unflatten(-1, shape[-2:]) for partial in partials]
@@ -142,7 +178,7 @@ class Opaque(Covariance):
         """Warn if a derivative at r = 0 is not the limit of those nearby, as with a clamped distance."""
         distance = squared_distance(pairs, pairs.x.new_ones(1)).sqrt()
         lengthscale = self.module.kernel.lengthscale
-        extent = float(distance.max()) or 1.0 if lengthscale is None else float(lengthscale.min())
+        extent = float(distance.max() if lengthscale is None else lengthscale.min()) or 1.0
         close = distance <= _COINCIDENT * extent
         if not close.any():
             return

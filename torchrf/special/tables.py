@@ -111,3 +111,8 @@ def look_up(table: Tensor, position: Tensor) -> Tensor:
         term = row.index_select(0, flat).view(index.shape)
         total = torch.addcmul(term, total, fraction, out=total if reuse else None)
     return total
+
+
+def clear_cache() -> None:
+    """Forget every cached table."""
+    _built.cache_clear()

@@ -1,0 +1,65 @@
+"""Every kernel that the battery runs over. A new kernel takes one line. All fit points in the unit square."""
+
+import torch
+from gpytorch import kernels as gk
+
+import torchrf as rf
+
+ANCHORS = [[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]]
+
+
+def waves(x):
+    return torch.cat([(3 * x).sin(), (2 * x.sum(-1, keepdim=True)).cos(), x**2], -1)
+
+
+def network():
+    return torch.nn.Sequential(torch.nn.Linear(2, 6), torch.nn.Tanh())
+
+
+def shaken(kernel):
+    """The kernel with its parameters moved off their defaults, differently in each member of a batch."""
+    for parameter in kernel.parameters():
+        parameter.data -= 0.6 * torch.rand_like(parameter)
+    return kernel
+
+
+OURS = {
+    "matern-1/2": lambda **kw: rf.MaternKernel(0.5, 0.6, **kw),
+    "matern-5/2": lambda **kw: rf.MaternKernel(2.5, 0.6, **kw),
+    "matern-0.3": lambda **kw: rf.MaternKernel(0.3, 0.6, **kw),
+    "matern-3": lambda **kw: rf.MaternKernel(3, 0.6, **kw),
+    "matern-learnt": lambda **kw: rf.MaternKernel(2.7, 0.6, learn_nu=True, **kw),
+    "askey": lambda **kw: rf.WendlandKernel(0, 6, 3.0, **kw),
+    "wendland-2": lambda **kw: rf.WendlandKernel(2, 8.5, 2.0, **kw),
+    "wendland-1.8": lambda **kw: rf.WendlandKernel(1.8, 8, 0.9, **kw),
+    "spherical": lambda **kw: rf.SphericalKernel(0.8, **kw),
+    "fractional": lambda **kw: rf.PolyharmonicKernel(1.4, **kw).anchored([[0.1, 0.2]]),
+    "spline": lambda **kw: rf.PolyharmonicKernel(2, **kw).anchored(ANCHORS),
+    "cubic": lambda **kw: rf.PolyharmonicKernel(3, **kw).anchored([*ANCHORS, [1.0, 1.0]]),
+    "thin-plate": lambda **kw: rf.ThinPlateKernel(0.3, **kw),
+    "thin-plate-exact": lambda **kw: rf.ThinPlateKernel(0.3, exact=True, **kw),
+    "brownian": lambda **kw: rf.BrownianKernel(**kw),
+    "anisotropic": lambda **kw: rf.AnisotropicKernel.from_angles(rf.MaternKernel(3.5), [0.9, 0.4], 0.5, **kw),
+    "expansion": lambda **kw: rf.ExpansionKernel(waves, **kw),
+    "expansion-module": lambda **kw: rf.ExpansionKernel(network(), **kw),
+    "convolution-matern": lambda **kw: rf.ConvolutionKernel(rf.MaternKernel(0.8, 0.4), **kw),
+    "convolution-wendland": lambda **kw: rf.ConvolutionKernel(rf.WendlandKernel(2, 8.5, 2.0), **kw),
+    "operator": lambda **kw: rf.OperatorKernel(rf.MaternKernel(4.5, 2.0), rf.Identity() - rf.Laplacian(), **kw),
+}
+
+THEIRS = {
+    "rbf": lambda **kw: gk.RBFKernel(ard_num_dims=2, **kw),
+    "gpytorch-matern": lambda **kw: gk.MaternKernel(2.5, ard_num_dims=2, **kw),
+    "rq": lambda **kw: gk.RQKernel(**kw),
+    "periodic": lambda **kw: gk.PeriodicKernel(ard_num_dims=2, **kw),
+    "spectral-mixture": lambda **kw: gk.SpectralMixtureKernel(2, ard_num_dims=2, **kw),
+    "linear": lambda **kw: gk.LinearKernel(ard_num_dims=2, **kw) + gk.ConstantKernel(**kw),
+    "cosine": lambda **kw: gk.CosineKernel(active_dims=[1], **kw) * gk.RBFKernel(active_dims=[0]),
+    "scaled-active": lambda **kw: gk.ScaleKernel(gk.RBFKernel(ard_num_dims=2, active_dims=[1, 0], **kw)),
+    "composite": lambda **kw: gk.RQKernel(**kw) * gk.PeriodicKernel() * gk.LinearKernel() + rf.MaternKernel(),
+    "unknown": lambda **kw: gk.PolynomialKernel(3, **kw),
+}
+
+
+def make(name, **kwargs):
+    return shaken({**OURS, **THEIRS}[name](**kwargs))
