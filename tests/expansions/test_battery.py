@@ -1,0 +1,247 @@
+"""Every method, over kernels, domains, dimensions and dtypes. A new method takes one line in METHODS."""
+
+import copy
+import io
+from typing import NamedTuple
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchrf as rf
+from tests.battery import check_by_sampling, check_points, check_promise
+from tests.jobs import DOMAINS, KERNELS
+
+FINITE = ["points", "line", "grid", "cube"]
+CONTINUOUS = ["box", "interval", "ball", "region"]
+STATIONARY = [name for name in KERNELS if name != "linear"]
+
+
+class Serves(NamedTuple):
+    """The jobs of one method. The first domain and the first kernel meet all the others."""
+
+    domains: list
+    kernels: list
+    iterative: bool = False
+
+
+METHODS = {
+    "auto": Serves([*CONTINUOUS, *FINITE, "torus"], list(KERNELS)),
+    "newton": Serves([*CONTINUOUS, *FINITE, "torus"], list(KERNELS)),
+    "fft": Serves([*CONTINUOUS, *FINITE, "torus"], STATIONARY),
+    "cholesky": Serves([*FINITE, "torus"], list(KERNELS)),
+    "eigen": Serves([*FINITE, "torus"], list(KERNELS)),
+}
+
+JOBS = sorted(
+    {(method, domain, serves.kernels[0]) for method, serves in METHODS.items() for domain in serves.domains}
+    | {
+        (method, domain, kernel)
+        for method, serves in METHODS.items()
+        for domain in {serves.domains[0], "grid"} & set(serves.domains)
+        for kernel in serves.kernels
+    }
+)
+
+every_method = pytest.mark.parametrize("method", [name for name in METHODS if name != "auto"])
+
+
+def make_field(method, domain=None, kernel=None, dtype=torch.float64, **options):
+    domain = DOMAINS[domain or METHODS[method].domains[0]](dtype)
+    kernel = KERNELS[kernel or METHODS[method].kernels[0]](domain.dim)
+    return rf.RandomField(kernel, domain, method=method, **options)
+
+
+def inner_points(field, count=6):
+    """Points inside the domain that are no nodes."""
+    x = check_points(field.domain, 4 * count)
+    x = torch.lerp(x[:count], x[count : 2 * count], 0.37)
+    return x[field.domain.contains(x)].to(field.domain.dtype)
+
+
+def test_every_method_is_in_the_battery():
+    assert set(rf.expansions.methods()) <= set(METHODS)
+
+
+@pytest.mark.parametrize(("method", "domain", "kernel"), JOBS)
+def test_the_promise(method, domain, kernel, dtype):
+    torch.set_default_dtype(dtype)
+    field = make_field(method, domain, kernel, dtype)
+    (check_promise if field.expansion.fixed_basis else check_by_sampling)(field)
+    f = field.sample((2,))
+    assert f(inner_points(field)).dtype == dtype
+    if isinstance(field.domain, rf.domains.FiniteDomain):
+        values = f.values()
+        assert values.shape == (2, *field.batch_shape, *field.domain.shape)
+        scale = values.square().mean().sqrt().item()
+        allowed = (1e-4 if dtype == torch.float32 or METHODS[method].iterative else 1e-6) * scale
+        torch.testing.assert_close(values.flatten(1 + len(field.batch_shape)), f(field.domain.points), rtol=0, atol=allowed)
+
+
+@every_method
+def test_a_path_is_a_fixed_function(method, double):
+    field = make_field(method)
+    f, x = field.rsample((3,)), inner_points(field)
+    before = f(x).detach()
+    with torch.no_grad():
+        for parameter in field.parameters():
+            parameter.add_(0.5)
+    file = io.BytesIO()
+    torch.save(f, file)
+    for same in (f, copy.deepcopy(f), torch.load(io.BytesIO(file.getvalue()), weights_only=False)):
+        torch.testing.assert_close(same(x), before)
+    torch.testing.assert_close(f(x[:3]), before[:, :3])
+    torch.testing.assert_close(f[1:](x), before[1:], rtol=0, atol=1e-4 if METHODS[method].iterative else 1e-9)
+    assert f(x[:0]).shape == (3, 0)
+
+
+@every_method
+def test_the_generator_decides_the_draw(method):
+    field = make_field(method)
+    x, state = inner_points(field), torch.get_rng_state()
+    first, again, other = (
+        field.sample((2,), generator=torch.Generator(field.domain.device).manual_seed(seed))(x) for seed in (1, 1, 2)
+    )
+    assert torch.equal(first, again) and not torch.allclose(first, other)
+    assert torch.equal(state, torch.get_rng_state())
+
+
+@every_method
+@pytest.mark.filterwarnings("ignore:the variance of this derivative")
+def test_operators_give_the_derivatives_of_the_path(method, double):
+    field = make_field(method)
+    f, x = field.sample(), inner_points(field).requires_grad_()
+    (slopes,) = torch.autograd.grad(f(x).sum(), x, create_graph=True)
+    curvatures = [torch.autograd.grad(slopes[:, k].sum(), x, retain_graph=True)[0][:, k] for k in range(x.shape[1])]
+    torch.testing.assert_close(f(x, rf.Gradient()), slopes)
+    torch.testing.assert_close(f(x, rf.Laplacian()), sum(curvatures))
+    step = 1e-5 * torch.eye(x.shape[1])[0]
+    torch.testing.assert_close((f(x + step) - f(x - step)) / 2e-5, slopes[:, 0], rtol=1e-4, atol=1e-4)
+
+
+@every_method
+def test_gradients_are_those_of_the_kernel(method, double):
+    """d/dθ of a weighted sum of products of values, against the same of the kernel's matrix."""
+    field = make_field(method)
+    x, parameters = check_points(field.domain, 6)[:6], list(field.kernel.parameters())
+    weights = torch.rand(len(x), len(x))
+    wanted = torch.autograd.grad((field.kernel(x, x.clone()).to_dense() * weights).sum(), parameters)
+    groups = []
+    for _ in range(16):
+        values = field.rsample((100,))(x)
+        groups.append(torch.autograd.grad((values.T @ values / 100 * weights).sum(), parameters))
+    for exact, *estimates in zip(wanted, *groups, strict=True):
+        estimates = torch.stack(estimates)
+        assert ((estimates.mean(0) - exact).abs() <= 5 * estimates.std(0) / 4).all()
+
+
+@every_method
+def test_gradients_match_finite_differences(method, double):
+    field = make_field(method, ranges={"lengthscale": (0.8, 1.0)})
+    z, x = torch.randn(field.num_coefficients), inner_points(field)
+    lengthscale = torch.tensor(0.85, requires_grad=True)
+
+    def total(value):
+        return field.path(z, {"lengthscale": value})(x).sin().sum()
+
+    (slope,) = torch.autograd.grad(total(lengthscale), lengthscale)
+    step, allowed = (1e-2, 2e-2) if METHODS[method].iterative else (1e-6, 1e-4)
+    assert slope.item() == pytest.approx((total(lengthscale + step) - total(lengthscale - step)).item() / 2 / step, rel=allowed)
+
+
+@every_method
+def test_batched_params_give_each_path_its_own_kernel(method, double):
+    field = make_field(method, ranges={"lengthscale": (0.7, 1.4)})
+    z, x = torch.randn(3, field.num_coefficients), inner_points(field)
+    lengthscales = torch.tensor([0.7, 1.0, 1.4])
+    together = field.path(z, {"lengthscale": lengthscales, "outputscale": 4.0})
+    for row, lengthscale in enumerate(lengthscales):
+        alone = 2 * field.path(z[row], {"lengthscale": lengthscale, "outputscale": 1.0})(x)
+        torch.testing.assert_close(together[row](x), alone, rtol=0, atol=2e-3 if METHODS[method].iterative else 1e-7)
+
+
+@every_method
+def test_nothing_stale_is_used(method, double):
+    field = make_field(method)
+    field.sample()
+    field.kernel.base_kernel.lengthscale = 0.45
+    field.sample()
+    (check_promise if field.expansion.fixed_basis else check_by_sampling)(field)
+
+
+@every_method
+def test_function_transforms_and_precision_modes(method):
+    field = make_field(method, dtype=torch.float32)
+    z, x = torch.randn(3, field.num_coefficients), inner_points(field)
+    wanted = field.path(z)(x).detach()
+    with torch.autocast(x.device.type, dtype=torch.bfloat16):
+        torch.testing.assert_close(field.path(z)(x), wanted)
+    with torch.inference_mode():
+        torch.testing.assert_close(field.path(z)(x), wanted)
+    f = field.sample()
+    with torch.inference_mode():
+        f(x)
+    moving = x.clone().requires_grad_()
+    (slopes,) = torch.autograd.grad(f(moving).sum(), moving)
+    torch.testing.assert_close(torch.func.vmap(torch.func.grad(lambda point: f(point[None])[0]))(x), slopes, rtol=1e-4, atol=1e-4)
+    if not METHODS[method].iterative:
+        torch.testing.assert_close(torch.func.vmap(lambda row: field.path(row)(x))(z), wanted)
+        jacobian = torch.func.jacrev(lambda row: field.path(row)(x))(z[0])
+        torch.testing.assert_close(z @ jacobian.T, wanted, rtol=1e-4, atol=1e-4)
+
+
+@every_method
+@pytest.mark.parametrize("backend", ["eager", pytest.param("aot_eager", marks=pytest.mark.slow)])
+def test_one_compiled_graph(method, backend):
+    torch.compiler.reset()
+    field = make_field(method, dtype=torch.float32)
+    z, x = torch.randn(2, field.num_coefficients), inner_points(field)
+    f = field.sample((2,))
+    wanted = f(x)
+    torch.testing.assert_close(torch.compile(f, fullgraph=True, backend=backend)(x), wanted)
+    if not METHODS[method].iterative:
+        compiled = torch.compile(lambda z: field.path(z)(x), fullgraph=True, backend=backend)
+        torch.testing.assert_close(compiled(z), field.path(z)(x))
+
+
+class HostWatch(TorchDispatchMode):
+    """Records the operations that would make a GPU wait."""
+
+    def __init__(self):
+        super().__init__()
+        self.waits = []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(func.tags):
+            masks = func is not torch.ops.aten.index.Tensor or any(k is not None and k.dtype == torch.bool for k in args[1])
+            self.waits += [func] * masks
+        return func(*args, **(kwargs or {}))
+
+
+def draw_and_evaluate(field, x):
+    paths = [field.sample((2,)), field.rsample((2,))]
+    paths.append(field.path(paths[0].coefficients.new_ones(2, field.num_coefficients)))
+    results = [f(x, op) for f in paths for op in (None, rf.Gradient())]
+    return results + [f.values() for f in paths if isinstance(field.domain, rf.domains.FiniteDomain)]
+
+
+@pytest.mark.parametrize("method", [name for name, serves in METHODS.items() if not serves.iterative])
+@pytest.mark.parametrize("domain", [None, "grid"])
+def test_drawing_needs_no_host(method, domain):
+    field = make_field(method, domain, dtype=torch.float32, mean=1.0, validate=False)
+    x = inner_points(field)
+    with HostWatch() as watch:
+        draw_and_evaluate(field, x)
+    assert not watch.waits
+    # Meta tensors have no values, so NumPy, `.item()` and any tensor made on another device all fail.
+    assert all(result.is_meta for result in draw_and_evaluate(field.to("meta"), x.to("meta")))
+
+
+@every_method
+def test_planning_ignores_the_default_device(method):
+    wanted = make_field(method)
+    with torch.device("meta"):
+        field = rf.RandomField(wanted.kernel, wanted.domain, method=method)
+        f = field.sample()
+    assert field.report == wanted.report
+    assert f(inner_points(wanted)).device == wanted.domain.device
