@@ -31,6 +31,10 @@ METHODS = {
     "fft": Serves([*CONTINUOUS, *FINITE, "torus"], STATIONARY),
     "cholesky": Serves([*FINITE, "torus"], list(KERNELS)),
     "eigen": Serves([*FINITE, "torus"], list(KERNELS)),
+    "lanczos": Serves(FINITE, list(KERNELS), iterative=True),
+    "chebyshev": Serves(FINITE, list(KERNELS), iterative=True),
+    "cg": Serves(FINITE, list(KERNELS), iterative=True),
+    "gradient_scan": Serves(FINITE, list(KERNELS), iterative=True),
 }
 
 JOBS = sorted(

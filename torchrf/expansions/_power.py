@@ -52,6 +52,11 @@ def relative_power(basis: TranslateBasis, sites: Sites, scales: Tensor) -> Tenso
     return torch.cat(pieces)
 
 
+def largest_power(power: Tensor) -> float:
+    """The largest relative power, rounded up by what computing it can lose."""
+    return float(power.abs().max()) * (1 + 1e-6)
+
+
 def survey(basis: TranslateBasis, request: Request, scales: Tensor, seed: int = 0) -> tuple[Sites, Tensor]:
     """Sites and their relative power, among them the worst of the domain.
 
@@ -68,7 +73,7 @@ def survey(basis: TranslateBasis, request: Request, scales: Tensor, seed: int = 
     step = (domain.upper - domain.lower) / (basis.size + 1) ** (1 / domain.dim)
     noise = np.random.default_rng(seed)
     for shrink in np.geomspace(0.5, 0.03, 12 + 4 * min(domain.dim, 8)):
-        moves = torch.as_tensor(shrink * noise.standard_normal(peaks.points.shape)).to(step)
+        moves = step.new_tensor(shrink * noise.standard_normal(peaks.points.shape))
         trial = Sites(domain.project(peaks.points + step * moves), peaks.kinds, peaks.indices)
         reached = relative_power(basis, trial, scales)
         better = (reached > height) & domain.contains(trial.points)
@@ -112,4 +117,4 @@ def measure(basis: TranslateBasis, request: Request) -> Accuracy:
     """The accuracy of an unbatched basis."""
     _, power = survey(basis, request, largest_variances(basis.kernel, request))
     finite = isinstance(request.domain, FiniteDomain)
-    return Accuracy(float(power.abs().max()), finite, increment_error(basis, basis.kernel, request))
+    return Accuracy(largest_power(power), finite, increment_error(basis, basis.kernel, request))

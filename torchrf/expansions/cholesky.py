@@ -1,9 +1,11 @@
 """The Cholesky factor of the kernel matrix: the baseline on small point sets."""
 
+import dataclasses
 import math
 from typing import Self
 
 import torch
+from torch import Tensor
 
 from torchrf._tensors import require_memory
 from torchrf.domains import FiniteDomain
@@ -63,10 +65,9 @@ class Cholesky(Expansion):
     @classmethod
     def plan(cls, request: Request) -> tuple[Self, Accuracy]:
         sites = all_sites(request, cls.method)
-        if all(_well_conditioned(member, sites, request) for member in request.members):
-            # The nugget, and the backward error of the factorisation.
-            rounding = torch.finfo(torch.float64).eps * math.sqrt(len(sites))
-            return cls(sites, rounding, complete=True), Accuracy(4 * rounding, True)
+        noise = max(_rounding_error(member, sites, request) for member in request.members)
+        if noise <= min(1e-9, request.target):
+            return cls(sites, torch.finfo(torch.float64).eps * math.sqrt(len(sites)), True), Accuracy(noise, True)
         search = CenterSearch(request, 96, None, goal=min(SINGULAR, request.target))
         accuracy = search.run()
         return cls(search.sites, search.nugget, complete=False), accuracy
@@ -79,17 +80,22 @@ class Cholesky(Expansion):
         return TranslateBasis(covariance, self.sites, self.nugget, complete=self.complete)
 
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
-        return measure(self.basis(member), request)
+        basis = self.basis(member)
+        accuracy = measure(basis, request)
+        noise = _amplified_rounding(basis.factor) if self.complete else 0.0
+        return dataclasses.replace(accuracy, error=accuracy.error + noise)
 
 
-def _well_conditioned(member: Covariance, sites: Sites, request: Request) -> bool:
-    scales = largest_variances(member, request)[sites.kinds]
+def _rounding_error(member: Covariance, sites: Sites, request: Request) -> float:
+    """The error of paths from the factor without pivoting; infinite if there is none."""
+    largest_variances(member, request)
     factor, failed = torch.linalg.cholesky_ex(sites.against(member, sites))
-    if failed:
-        return False
-    # Small pivots alone can miss a near-singular matrix, so one step of inverse iteration checks it.
-    signs = torch.cos(torch.arange(len(sites), dtype=scales.dtype, device=scales.device) ** 2)
-    growth = (
-        torch.linalg.solve_triangular(factor, (signs * scales.sqrt())[:, None], upper=False).square().mean()
-    )
-    return bool((factor.diagonal() ** 2 / scales).min() > 1e2 * SINGULAR and growth < 1e-2 / SINGULAR)
+    return math.inf if failed else _amplified_rounding(factor)
+
+
+def _amplified_rounding(factor: Tensor) -> float:
+    """Off its own rows a factor is used through L⁻¹, which magnifies rounding by its norm, estimated here."""
+    steps = torch.arange(len(factor), dtype=factor.dtype, device=factor.device)
+    probes = torch.stack([torch.cos(k * steps**2) for k in (1, 2, 3, 4)], 1) * factor.norm(dim=1, keepdim=True)
+    norm = float(torch.linalg.solve_triangular(factor, probes, upper=False).norm())
+    return 8 * torch.finfo(factor.dtype).eps * (norm if math.isfinite(norm) else math.inf)

@@ -21,7 +21,7 @@ class Eigen(Expansion):
     covariance right and the gradients finite where eigenvalues coincide.
 
     Attributes:
-        eigenvalues: Those that were kept, `(m,)`, at the parameters of the plan.
+        eigenvalues: Those that were kept, `(m,)`, at the parameters of the plan; of a batch's mean matrix.
     """
 
     method = "eigen"
@@ -34,13 +34,16 @@ class Eigen(Expansion):
     def plan(cls, request: Request, *, rank: int | None = None) -> tuple[Self, Accuracy]:
         """Keep every eigenvalue above rounding, or the `rank` largest."""
         most = None if rank is None else as_count(rank, "rank")
-        sites, first = all_sites(request, cls.method), request.members[0]
-        scales = largest_variances(first, request)
-        weights = (scales[0] / scales[sites.kinds]).sqrt()
-        values, vectors = torch.linalg.eigh(sites.against(first, sites) * weights * weights[:, None])
-        require_nonnegative(values / scales[0])
+        sites = all_sites(request, cls.method)
+        scales = [largest_variances(member, request) for member in request.members]
+        weights = (scales[0][0] / scales[0][sites.kinds]).sqrt()
+        # A direction that matters to any member matters to their mean.
+        shares = [scales[0][0] / scale[0] / len(scales) for scale in scales]
+        gram = sum(sites.against(member, sites) * share for member, share in zip(request.members, shares, strict=True))
+        values, vectors = torch.linalg.eigh(gram * weights * weights[:, None])
+        require_nonnegative(values / scales[0][0])
         resolved = int((values > 1e-15 * math.sqrt(len(sites)) * values[-1]).sum())
-        keep = min(most or len(sites), max(resolved, 1) if len(request.members) == 1 else len(sites))
+        keep = min(most or len(sites), max(resolved, 1))
         plan = cls(
             sites, vectors[:, -keep:].flip(1) * weights[:, None], values[-keep:].flip(0), rank is not None
         )

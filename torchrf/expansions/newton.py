@@ -10,7 +10,7 @@ from tqdm.auto import tqdm
 from torchrf._tensors import as_count, require_memory
 from torchrf.domains import FiniteDomain
 from torchrf.expansions._greedy import Greedy
-from torchrf.expansions._power import increment_error, largest_variances, measure, survey
+from torchrf.expansions._power import increment_error, largest_power, largest_variances, measure, survey
 from torchrf.expansions._translates import Sites, TranslateBasis, multi_indices
 from torchrf.expansions.base import TYPICAL_PATHS, Accuracy, Expansion, Request, typical_points
 from torchrf.kernels import Covariance
@@ -116,7 +116,7 @@ class CenterSearch:
                 sites, power = greedy.candidates, greedy.residual.abs() + self.nugget
             else:
                 sites, power = survey(basis, self.request, scales, self.rounds)
-            error = float(power.abs().max())
+            error = largest_power(power)
             stuck = (
                 self.rank is not None
                 or threshold == NOISE
