@@ -24,7 +24,9 @@ def matern(r):
 
 
 def make_field(domain, **options):
-    return rf.RandomField(rf.MaternKernel(nu=1.5, lengthscale=LENGTHSCALE).to(domain.device), domain, **options)
+    return rf.RandomField(
+        rf.MaternKernel(nu=1.5, lengthscale=LENGTHSCALE).to(domain.device), domain, **options
+    )
 
 
 def covariance_error(covariance, x):
@@ -70,10 +72,16 @@ def bench_many_fields(device):
     for dtype, name, target in ((torch.float32, "float32", "8x"), (torch.float64, "float64", "3x")):
         grid = rf.Grid(shape, dtype=dtype, device=device)
         seconds = best_time(lambda grid=grid: draw_in_batches(grid, count))
-        yield Row(f"1,024 fields on 256² nodes, {name}", seconds, field_error(make_field(grid)), *peer, target)
+        yield Row(
+            f"1,024 fields on 256² nodes, {name}", seconds, field_error(make_field(grid)), *peer, target
+        )
 
     grid = rf.Grid(shape, device=device)
-    ours = "1,024 fields on 256² nodes, float32", best_time(lambda: draw_in_batches(grid, count)), field_error(make_field(grid))
+    ours = (
+        "1,024 fields on 256² nodes, float32",
+        best_time(lambda: draw_in_batches(grid, count)),
+        field_error(make_field(grid)),
+    )
     # GSTools scales its Matérn by √ν r/ℓ.
     srf = gstools.SRF(gstools.Matern(dim=2, nu=1.5, len_scale=LENGTHSCALE / math.sqrt(2)), seed=0)
     nodes = np.linspace(0, 1, 256)
@@ -114,7 +122,9 @@ def bench_scattered(device):
     error = field_error(make_field(rf.Box([0, 0], [1, 1], device=device)))
     kernel = gpytorch.kernels.MaternKernel(nu=1.5)
     kernel.lengthscale = LENGTHSCALE
-    model = SingleTaskGP(x[:4].double(), x[:4, :1].double(), covar_module=kernel, outcome_transform=None).float()
+    model = SingleTaskGP(
+        x[:4].double(), x[:4, :1].double(), covar_module=kernel, outcome_transform=None
+    ).float()
 
     def botorch_path():
         path = draw_kernel_feature_paths(model, torch.Size([]))
@@ -122,19 +132,30 @@ def bench_scattered(device):
         return path
 
     features = botorch_path().feature_map(x[:400])
-    peer = "BoTorch `draw_kernel_feature_paths`", best_time(botorch_path, 2), covariance_error(features @ features.T, x[:400])
+    peer = (
+        "BoTorch `draw_kernel_feature_paths`",
+        best_time(botorch_path, 2),
+        covariance_error(features @ features.T, x[:400]),
+    )
     yield Row("one path at 10⁶ scattered points", best_time(lambda: draw_at(x, ()), 5), error, *peer, "15x")
 
     def by_hand():
         spread = torch.randn(3, 1024, device=device).square().mean(0).rsqrt() / LENGTHSCALE
-        frequencies, phases = torch.randn(2, 1024, device=device) * spread, 2 * math.pi * torch.rand(1024, device=device)
+        frequencies, phases = (
+            torch.randn(2, 1024, device=device) * spread,
+            2 * math.pi * torch.rand(1024, device=device),
+        )
         weights, values = torch.randn(1024, 64, device=device) * math.sqrt(2 / 1024), x.new_empty(len(x), 64)
         for part, out in zip(x.split(PEER_CHUNK), values.split(PEER_CHUNK), strict=True):
             torch.mm(torch.addmm(phases, part, frequencies).cos_(), weights, out=out)
         return torch.addmm(phases, x[:400], frequencies).cos() * math.sqrt(2 / 1024)
 
     features = by_hand()
-    peer = "1,024 random Fourier features by hand", best_time(by_hand, 2), covariance_error(features @ features.T, x[:400])
+    peer = (
+        "1,024 random Fourier features by hand",
+        best_time(by_hand, 2),
+        covariance_error(features @ features.T, x[:400]),
+    )
     yield Row("64 paths at those points", best_time(lambda: draw_at(x, (64,))), error, *peer, "4x")
 
 
@@ -156,8 +177,18 @@ def bench_newton(device):
         return make_field(rf.PointSet(x), method="newton", rank=1000)
 
     error = float(plan().truncation_variance(x).detach().max())
-    peer = "the one-pivot loop in torch", best_time(lambda: one_pivot_loop(x, 1000), 1), one_pivot_loop(x, 1000)
-    yield Row("Newton basis, 20,000 points, rank 1,000, float64", best_time(plan), error, *peer, "4x; error at most 1.5 times")
+    peer = (
+        "the one-pivot loop in torch",
+        best_time(lambda: one_pivot_loop(x, 1000), 1),
+        one_pivot_loop(x, 1000),
+    )
+    yield Row(
+        "Newton basis, 20,000 points, rank 1,000, float64",
+        best_time(plan),
+        error,
+        *peer,
+        "4x; error at most 1.5 times",
+    )
 
 
 def bench_scaling(device):
@@ -166,12 +197,20 @@ def bench_scaling(device):
     tenth = "a tenth of the points", best_time(lambda: draw_at(x[: 10**6], ())), error
     yield Row("one path at 10⁷ points", best_time(lambda: draw_at(x, ())), error, *tenth, target)
     tenth = "a tenth of the paths", best_time(lambda: draw_at(x[: 10**5], (64,))), error
-    yield Row("640 paths at 10⁵ points", best_time(lambda: draw_at(x[: 10**5], (640,))), error, *tenth, target)
+    yield Row(
+        "640 paths at 10⁵ points", best_time(lambda: draw_at(x[: 10**5], (640,))), error, *tenth, target
+    )
 
     grid = rf.Grid((256, 256), device=device)
     field, error = make_field(grid), field_error(make_field(grid))
     tenth = "a tenth of the fields", best_time(lambda: make_field(grid).sample((64,)).values()), error
-    yield Row("640 fields on 256² nodes at once", best_time(lambda: make_field(field.domain).sample((640,)).values()), error, *tenth, target)
+    yield Row(
+        "640 fields on 256² nodes at once",
+        best_time(lambda: make_field(field.domain).sample((640,)).values()),
+        error,
+        *tenth,
+        target,
+    )
 
 
 def bench_memory(device):
@@ -181,7 +220,9 @@ def bench_memory(device):
         "print(time.perf_counter() - start, re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1])"
     )
     if sys.platform == "linux":
-        seconds, peak = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout.split()
+        seconds, peak = subprocess.run(
+            [sys.executable, "-c", script], capture_output=True, check=True
+        ).stdout.split()
         error = field_error(make_field(rf.Box([0, 0], [1, 1], device=device)))
         job = f"one path at 10⁷ points in a new process, which peaks at {int(peak) * 1024 / 1e9:.2f} GB"
         yield Row(job, float(seconds), error, target="under 1.5 GB")

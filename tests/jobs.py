@@ -18,7 +18,9 @@ def rbf(lengthscale, **options):
 
 def spectral_mixture(dim):
     kernel = kernels.SpectralMixtureKernel(2, ard_num_dims=dim)
-    means, scales = (torch.tensor(pair).reshape(2, 1, 1).expand(2, 1, dim) for pair in ([0.2, 0.7], [0.3, 0.2]))
+    means, scales = (
+        torch.tensor(pair).reshape(2, 1, 1).expand(2, 1, dim) for pair in ([0.2, 0.7], [0.3, 0.2])
+    )
     return having(kernel, mixture_weights=[0.7, 1.2], mixture_means=means, mixture_scales=scales)
 
 

@@ -57,7 +57,9 @@ def test_region():
 def test_grid_nodes_are_row_major(shape, periodic):
     axes = [np.linspace(-1, 2, n, endpoint=not periodic) for n in shape]
     wanted = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(shape))
-    np.testing.assert_allclose(rf.Grid(shape, -1, 2, periodic, dtype=torch.float64).points.cpu(), wanted, atol=1e-15)
+    np.testing.assert_allclose(
+        rf.Grid(shape, -1, 2, periodic, dtype=torch.float64).points.cpu(), wanted, atol=1e-15
+    )
 
 
 def test_map_coordinates_are_not_rounded():
@@ -69,7 +71,12 @@ def test_map_coordinates_are_not_rounded():
 
 @pytest.mark.parametrize(
     ("given", "wanted"),
-    [(np.zeros(2), torch.float64), (torch.zeros(2), torch.float32), ([0, 0], torch.float32), (np.zeros(2, int), torch.float32)],
+    [
+        (np.zeros(2), torch.float64),
+        (torch.zeros(2), torch.float32),
+        ([0, 0], torch.float32),
+        (np.zeros(2, int), torch.float32),
+    ],
 )
 def test_dtype_follows_the_arguments(given, wanted):
     assert rf.Box(given, 1).dtype == rf.PointSet(given).dtype == wanted

@@ -34,7 +34,9 @@ class Warped(gpytorch.kernels.Kernel):
 
     def forward(self, x1, x2, diag=False, **options):
         u, v = (x.square() / self.lengthscale for x in (x1, x2))
-        return torch.exp(-(u - v).square().sum(-1) if diag else -(u[..., None, :] - v[..., None, :, :]).square().sum(-1))
+        return torch.exp(
+            -(u - v).square().sum(-1) if diag else -(u[..., None, :] - v[..., None, :, :]).square().sum(-1)
+        )
 
 
 def small_field(**options):
@@ -55,7 +57,9 @@ def small_field(**options):
 def test_auto_takes_the_natural_method(kernel, domain, method):
     field = rf.RandomField(kernel(), domain())
     assert field.report.method == method
-    assert all(text in str(field.report) for text in (method, f"{field.num_coefficients:,}", "error", "reason"))
+    assert all(
+        text in str(field.report) for text in (method, f"{field.num_coefficients:,}", "error", "reason")
+    )
     check_promise(field)
 
 
@@ -92,7 +96,11 @@ def linear_mean():
 
 @pytest.mark.parametrize(
     ("mean", "value", "slope"),
-    [(lambda: 1.5, 1.5, [0, 0]), (lambda: lambda x: x[:, 0] * x[:, 1], 0.1, [0.5, 0.2]), (linear_mean, 0.4, [2, -1])],
+    [
+        (lambda: 1.5, 1.5, [0, 0]),
+        (lambda: lambda x: x[:, 0] * x[:, 1], 0.1, [0.5, 0.2]),
+        (linear_mean, 0.4, [2, -1]),
+    ],
 )
 def test_means(mean, value, slope, dtype):
     field = rf.RandomField(rbf(0.5), rf.Grid((6, 3), dtype=dtype), mean=mean(), derivatives=1)
@@ -105,11 +113,15 @@ def test_means(mean, value, slope, dtype):
 
 @pytest.mark.parametrize("method", CORE_METHODS)
 def test_truncation_variance_is_what_the_paths_miss(method, double):
-    field = rf.RandomField(rf.scaled(rf.MaternKernel(2.5, 0.4), 2.0), torch.rand(30, 2), method=method, tol=0.05)
+    field = rf.RandomField(
+        rf.scaled(rf.MaternKernel(2.5, 0.4), 2.0), torch.rand(30, 2), method=method, tol=0.05
+    )
     x = 0.3 + 0.4 * torch.rand(20, 2)
     torch.testing.assert_close(field.truncation_variance(x), 2 - path_covariance(field, x).diagonal())
     with warnings.catch_warnings(action="ignore", category=rf.AccuracyWarning):
-        drawn = torch.stack([path_covariance(field, x, rf.Partial(index)).diagonal() for index in ((1, 0), (0, 1))], -1)
+        drawn = torch.stack(
+            [path_covariance(field, x, rf.Partial(index)).diagonal() for index in ((1, 0), (0, 1))], -1
+        )
         block = rf.Average(0.05 * torch.tensor([[1.0, 0], [-1, 1], [0, -1]]))
         averaged = kernel_matrix(field.kernel, None, x, block) - path_covariance(field, x, block)
     torch.testing.assert_close(field.truncation_variance(x, rf.Gradient()), 2 * 5 / (3 * 0.4**2) - drawn)
@@ -131,7 +143,9 @@ def test_truncation_variance_is_what_the_paths_miss(method, double):
     ],
 )
 def test_the_promise_for_derivatives(method, domain, order, double):
-    check_promise(rf.RandomField(rf.MaternKernel(4.5, 0.5), domain.to(torch.float64), method=method, derivatives=order))
+    check_promise(
+        rf.RandomField(rf.MaternKernel(4.5, 0.5), domain.to(torch.float64), method=method, derivatives=order)
+    )
 
 
 @pytest.mark.parametrize("method", CORE_METHODS)
@@ -193,7 +207,15 @@ def test_after_a_change_path_warns_and_sample_plans_anew(method):
 
 @pytest.mark.parametrize(
     ("given", "leading", "wanted"),
-    [((), (), ()), ((1, 1), (), ()), ((5,), (5,), (5,)), ((5, 1, 1), (5,), (5,)), ((5,), (), (5,)), ((5, 1), (5, 3), (5, 3)), ((5, 1, 1, 1), (5, 1), (5, 1))],
+    [
+        ((), (), ()),
+        ((1, 1), (), ()),
+        ((5,), (5,), (5,)),
+        ((5, 1, 1), (5,), (5,)),
+        ((5,), (), (5,)),
+        ((5, 1), (5, 3), (5, 3)),
+        ((5, 1, 1, 1), (5, 1), (5, 1)),
+    ],
 )
 def test_params_broadcast_against_z(given, leading, wanted):
     field = small_field(method="cholesky")
@@ -204,11 +226,16 @@ def test_params_broadcast_against_z(given, leading, wanted):
 @pytest.mark.parametrize("method", ["newton", "fft"])
 def test_gradcheck_in_every_parameter(method, double):
     kernel = rf.scaled(rf.MaternKernel(2.3, [0.5, 0.8], learn_nu=True), 2.0)
-    field = rf.RandomField(kernel, rf.Grid((7, 6)), method=method, ranges={"nu": (2.0, 2.6), "lengthscale": (0.4, 0.9)})
+    field = rf.RandomField(
+        kernel, rf.Grid((7, 6)), method=method, ranges={"nu": (2.0, 2.6), "lengthscale": (0.4, 0.9)}
+    )
     z, x = torch.randn(field.num_coefficients), torch.rand(3, 2, requires_grad=True)
     inputs = [torch.tensor(value, requires_grad=True) for value in (2.3, [0.5, 0.8], 2.0)]
     assert torch.autograd.gradcheck(
-        lambda x, *values: field.path(z, dict(zip(("nu", "lengthscale", "outputscale"), values, strict=True)))(x), (x, *inputs)
+        lambda x, *values: field.path(
+            z, dict(zip(("nu", "lengthscale", "outputscale"), values, strict=True))
+        )(x),
+        (x, *inputs),
     )
 
 
@@ -228,7 +255,9 @@ def test_learning_lengthscale_variance_and_smoothness_from_samples(double):
         (drawn - wanted).square().sum().backward()
         optimiser.step()
         schedule.step()
-    learned = [value.item() for value in (kernel.base_kernel.lengthscale, kernel.outputscale, kernel.base_kernel.nu)]
+    learned = [
+        value.item() for value in (kernel.base_kernel.lengthscale, kernel.outputscale, kernel.base_kernel.nu)
+    ]
     assert learned == pytest.approx([0.05, 3.0, 0.8], rel=0.1)
     field.sample()
     check_promise(field)
@@ -294,11 +323,27 @@ def test_the_default_compiler():
         (lambda: small_field().sample((-1,)), ValueError, "sample_shape"),
         (lambda: small_field().sample((10**9,)), ValueError, "memory.*batches"),
         (lambda: small_field().path(torch.zeros(3)), ValueError, "num_coefficients"),
-        (lambda: small_field(method="cholesky").path(torch.full((120,), math.nan)), ValueError, "z must be finite"),
-        (lambda: small_field(method="cholesky").path(torch.zeros(120), {"lengthscale": -1.0}), ValueError, "positive"),
-        (lambda: small_field(method="cholesky").path(torch.zeros(3, 120), {"lengthscale": torch.ones(4)}), ValueError, "broadcast"),
+        (
+            lambda: small_field(method="cholesky").path(torch.full((120,), math.nan)),
+            ValueError,
+            "z must be finite",
+        ),
+        (
+            lambda: small_field(method="cholesky").path(torch.zeros(120), {"lengthscale": -1.0}),
+            ValueError,
+            "positive",
+        ),
+        (
+            lambda: small_field(method="cholesky").path(torch.zeros(3, 120), {"lengthscale": torch.ones(4)}),
+            ValueError,
+            "broadcast",
+        ),
         (lambda: small_field().covariance(torch.zeros(3, 3)), ValueError, "dimension 2"),
-        (lambda: rf.RandomField(rbf(1.0) + rbf(2.0), SQUARE, ranges={"lengthscale": (1, 2)}), ValueError, "ambiguous"),
+        (
+            lambda: rf.RandomField(rbf(1.0) + rbf(2.0), SQUARE, ranges={"lengthscale": (1, 2)}),
+            ValueError,
+            "ambiguous",
+        ),
         (lambda: rf.RandomField("matern", SQUARE), TypeError, "kernel"),
         (lambda: rf.RandomField(gpytorch.kernels.RBFKernelGrad(), SQUARE), (ValueError, TypeError), "output"),
         (lambda: rf.RandomField(rf.MaternKernel(1.5, [1, 2, 3]), SQUARE), ValueError, "dimension 2"),
@@ -307,7 +352,13 @@ def test_the_default_compiler():
         (lambda: rf.RandomField(rbf(0.1), rf.Grid((10**5, 10**5)), method="fft"), ValueError, "memory_limit"),
         (lambda: rf.RandomField(rbf(0.1), rf.Grid((5000,) * 3)), ValueError, "memory_limit"),
         (lambda: rf.RandomField(rbf(0.1), rf.Grid((400, 400)), method="eigen"), ValueError, "memory_limit"),
-        (lambda: rf.RandomField(having(gpytorch.kernels.LinearKernel(), variance=1.0), rf.Grid(8, periodic=True)), ValueError, "stationary"),
+        (
+            lambda: rf.RandomField(
+                having(gpytorch.kernels.LinearKernel(), variance=1.0), rf.Grid(8, periodic=True)
+            ),
+            ValueError,
+            "stationary",
+        ),
     ],
 )
 def test_bad_input_is_named(make, error, message):

@@ -18,7 +18,12 @@ def f(request):
 
 def test_forms_of_points(f):
     wanted = f(torch.tensor([[0.0, 1.0], [1.0, 1.0]]))
-    for x in ([[0, 1], [1, 1]], np.array([[0, 1], [1, 1]]), np.array([[1.0, 1], [0, 1]])[::-1], torch.tensor([[0, 1], [1, 1]])):
+    for x in (
+        [[0, 1], [1, 1]],
+        np.array([[0, 1], [1, 1]]),
+        np.array([[1.0, 1], [0, 1]])[::-1],
+        torch.tensor([[0, 1], [1, 1]]),
+    ):
         torch.testing.assert_close(f(x), wanted)
     assert f([]).shape == f(torch.empty(0, 2)).shape == (3, 2, 0)
     assert f(torch.empty(0, 2), rf.Gradient()).shape == (3, 2, 0, 2)
@@ -31,7 +36,9 @@ def test_a_grid_gives_its_shape(f):
 
 
 @pytest.mark.parametrize("kernel", [lambda: rbf(0.5), lambda: batched(1)])
-@pytest.mark.parametrize("index", [0, -1, slice(1, 3), (2, 1), (..., 0), [2, 0], torch.tensor([True, False, True]), None])
+@pytest.mark.parametrize(
+    "index", [0, -1, slice(1, 3), (2, 1), (..., 0), [2, 0], torch.tensor([True, False, True]), None]
+)
 def test_indexing_is_that_of_the_values(kernel, index):
     field = rf.RandomField(kernel(), rf.Grid(9), method="fft", mean=2.0)
     f, x = field.sample((3,) if field.batch_shape else (3, 2)), torch.rand(4)
@@ -74,14 +81,16 @@ def test_a_derivative_that_truncation_spoils_warns(method):
     kernel, x = rf.MaternKernel(2.5, 0.5), torch.rand(30, 2)
     with pytest.warns(rf.AccuracyWarning, match="derivatives=2"):
         rf.RandomField(kernel, SQUARE, method=method).sample()(x, rf.Laplacian())
-    with pytest.raises(rf.SmoothnessError, match="order 3.*order 2"):
+    with pytest.raises(rf.SmoothnessError, match=r"up to order 2.*order 3"):
         rf.RandomField(kernel, SQUARE, method=method).sample()(x, rf.Partial((2, 1)))
 
 
 def test_operators_with_data_per_point(f):
     x, direction = torch.rand(5000, 2), torch.randn(5000, 2)
     op = rf.Directional(direction) + rf.Identity() * (lambda x: x[:, 0])
-    torch.testing.assert_close(f(x, op), (f(x, rf.Gradient()) * direction).sum(-1) + x[:, 0] * f(x), rtol=1e-4, atol=1e-4)
+    torch.testing.assert_close(
+        f(x, op), (f(x, rf.Gradient()) * direction).sum(-1) + x[:, 0] * f(x), rtol=1e-4, atol=1e-4
+    )
 
 
 def test_a_path_keeps_its_own_coefficients_and_loads_others():

@@ -81,7 +81,8 @@ def require_valid(kernel: torch.nn.Module, name: str, value: Tensor) -> None:
         low, high = (float(end) for end in value.detach().aminmax())
         if not (math.isfinite(low) and math.isfinite(high)) or (low <= 0 and is_positive(kernel, name)):
             raise ValueError(
-                f"the kernel's {name} must be finite{' and positive' if low <= 0 else ''}, got values from {low:g} to {high:g}"
+                f"the kernel's {name} must be finite{' and positive' if low <= 0 else ''}, got values "
+                f"from {low:g} to {high:g}"
             )
 
 
@@ -90,7 +91,7 @@ def overall_scales(kernel: torch.nn.Module) -> set[str]:
     names, prefix = set(), ""
     while type(kernel) is gpytorch.kernels.ScaleKernel:
         names.add(f"{prefix}outputscale")
-        kernel, prefix = kernel.base_kernel, f"{prefix}base_kernel."
+        kernel, prefix = kernel.get_submodule("base_kernel"), f"{prefix}base_kernel."
     return names
 
 

@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from torchrf import expansions
+from torchrf._tensors import require_memory
 from torchrf.domains import Domain, Grid
 from torchrf.errors import SmoothnessError, ToleranceError
 from torchrf.expansions import Accuracy, Expansion, Request
+from torchrf.expansions._lattice.layout import BYTES_PER_NODE
 from torchrf.expansions._lattice.wrapped import Wrapped
 from torchrf.kernels import Covariance
 
@@ -39,9 +41,14 @@ def choose_anchors(kernel: Covariance, domain: Domain) -> Tensor | None:
     """Where to pin the paths of a kernel that fixes them only up to a polynomial."""
     if isinstance(domain, Grid) and domain.periodic and (kernel.drift_degree >= 0 or not kernel.stationary):
         raise ValueError("a periodic Grid needs a stationary, positive definite kernel; use periodic=False")
-    if kernel.drift_degree < 0:
-        return None
-    raise NotImplementedError
+    return None if kernel.drift_degree < 0 else kernel.choose_anchors(domain.probes(4096))
+
+
+def require_room(domain: Domain, memory_limit: float) -> None:
+    """Refuse a Grid on which not even one field can be drawn, before any work."""
+    if isinstance(domain, Grid):
+        what = f"a grid of shape {domain.shape}"
+        require_memory(BYTES_PER_NODE * domain.size, memory_limit, what, "use fewer nodes")
 
 
 def require_positive_definite(request: Request) -> None:
@@ -69,12 +76,14 @@ def make_plan(
             "use a domain with dtype=torch.float64" if request.domain.dtype == torch.float32 else "raise tol"
         )
         raise ToleranceError(
-            f"tol={request.tol:g} is out of reach: rounding to {request.domain.dtype} alone makes an error of {request.rounding:.2g}; {remedy}"
+            f"tol={request.tol:g} is out of reach: rounding to {request.domain.dtype} alone makes an "
+            f"error of {request.rounding:.2g}; {remedy}"
         )
     smoothness = min(member.smoothness for member in request.members)
     if request.derivatives >= smoothness and request.derivatives > 0:
         raise SmoothnessError(
-            f"derivatives={request.derivatives} needs a kernel of smoothness ν > {request.derivatives}, but this one has ν = {smoothness:g}"
+            f"derivatives={request.derivatives} needs a kernel of smoothness ν > {request.derivatives}, "
+            f"but this one has ν = {smoothness:g}"
         )
     expansion, accuracy, reason = expansions.plan(request, method, options)
     notes = [reason, expansion.remarks()]

@@ -1,5 +1,8 @@
 """What torchrf raises and warns with."""
 
+import inspect
+import warnings
+
 
 class ToleranceError(ValueError):
     """A method cannot reach `tol`. The message names the error reached and a remedy."""
@@ -15,3 +18,11 @@ class MemoryLimitError(ToleranceError):
 
 class AccuracyWarning(UserWarning):
     """A result lies outside what the promise covers."""
+
+
+def warn_accuracy(message: str) -> None:
+    """Issue an `AccuracyWarning` that points at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in ("torchrf", "torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)

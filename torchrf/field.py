@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
@@ -12,7 +11,14 @@ from torch import Tensor
 
 from torchrf import _parameters
 from torchrf._mean import Mean
-from torchrf._planning import Plan, choose_anchors, make_plan, require_positive_definite, target_covariance
+from torchrf._planning import (
+    Plan,
+    choose_anchors,
+    make_plan,
+    require_positive_definite,
+    require_room,
+    target_covariance,
+)
 from torchrf._tensors import (
     MEMORY_LIMIT,
     as_count,
@@ -29,9 +35,9 @@ from torchrf._tensors import (
 from torchrf.coefficients import as_law
 from torchrf.domains import as_domain
 from torchrf.domains.base import move
-from torchrf.errors import AccuracyWarning, ToleranceError
+from torchrf.errors import ToleranceError, warn_accuracy
 from torchrf.expansions import Accuracy, Basis, Expansion, Request
-from torchrf.kernels import Covariance, freeze, natural_parameters, parameter_event_shapes
+from torchrf.kernels import Covariance, ExpansionKernel, freeze, natural_parameters, parameter_event_shapes
 from torchrf.operators import Functionals, Operator, functionals
 from torchrf.path import Path, apply_operator, converted, query_points
 from torchrf.report import Report
@@ -124,8 +130,6 @@ class RandomField(torch.nn.Module):
             >>> lines.path(torch.tensor([1.0, 2.0]))([0.25])
             tensor([1.5000]...)
         """
-        from torchrf.kernels import ExpansionKernel
-
         return RandomField(
             ExpansionKernel(basis), domain, coefficients=coefficients, method="basis", **options
         )
@@ -257,6 +261,7 @@ class RandomField(torch.nn.Module):
 
     @torch.no_grad()
     def _first_plan(self) -> None:
+        require_room(self.domain, self.memory_limit)
         domain = self._request(()).domain
         covariance = freeze(self.kernel, dtype=torch.float64, device=domain.device)
         covariance.check_dimension(domain.dim)
@@ -362,8 +367,11 @@ class RandomField(torch.nn.Module):
         outside = [name for name in params if name in self.ranges and not self._in_range(name, params[name])]
         if outside and not self._warned_outside_ranges:
             self._warned_outside_ranges = True
-            message = f"{outside[0]} left its range {self.ranges[outside[0]]}, so tol may not hold; widen ranges=. This is reported once"
-            warnings.warn(message, AccuracyWarning, stacklevel=4)
+            message = (
+                f"{outside[0]} left its range {self.ranges[outside[0]]}, so tol may not hold; widen "
+                "ranges=. This is reported once"
+            )
+            warn_accuracy(message)
         checked = None if params else self._check()
         accuracy = checked.accuracy if checked else self._accuracy(params, outside)
         if self._breaks_promise(accuracy):
@@ -372,7 +380,7 @@ class RandomField(torch.nn.Module):
                 f"tol={self.tol:g} does not hold at these parameters, which differ from the plan's. Make the field "
                 "with ranges= that cover them, or call sample() to plan anew, which changes num_coefficients"
             )
-            warnings.warn(message, AccuracyWarning, stacklevel=4)
+            warn_accuracy(message)
 
     def _frozen(self, params: Params | None = None) -> tuple[Covariance, Basis]:
         """The covariance and the basis, from the cache where no gradient has to pass through them."""

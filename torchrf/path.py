@@ -1,7 +1,6 @@
 """Drawn functions."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -20,7 +19,7 @@ from torchrf._tensors import (
 )
 from torchrf.domains import Domain, FiniteDomain, Grid, Region
 from torchrf.domains.base import move
-from torchrf.errors import AccuracyWarning, SmoothnessError
+from torchrf.errors import warn_accuracy
 from torchrf.expansions.base import Basis, values_on
 from torchrf.kernels import Covariance
 from torchrf.operators import Functionals, Operator, functionals
@@ -140,10 +139,8 @@ class Path(torch.nn.Module):
 
     def _evaluate(self, at: Functionals) -> Tensor:
         if self._kernel is not None and at.order > 0 and at.order >= self._kernel.smoothness:
-            raise SmoothnessError(
-                f"the operator takes derivatives of order {at.order}, but the kernel (smoothness "
-                f"{self._kernel.smoothness:g}) has them up to order {math.ceil(self._kernel.smoothness) - 1}; use a smoother kernel"
-            )
+            # Raises SmoothnessError, unless the kernel is smoother along the axes in question.
+            self._kernel.diagonal(at[:1])
         if readable(at.points) and len(at):
             warn_outside(self.domain, at)
             if at.order > self._derivatives:
@@ -188,8 +185,11 @@ class Path(torch.nn.Module):
             ).max()
         )
         if error > 0.1:
-            message = f"the variance of this derivative is {error:.0%} off, as the field was planned for orders up to {self._derivatives}; make it with derivatives={at.order}"
-            warnings.warn(message, AccuracyWarning, stacklevel=8)
+            message = (
+                f"the variance of this derivative is {error:.0%} off, as the field was planned for orders "
+                f"up to {self._derivatives}; make it with derivatives={at.order}"
+            )
+            warn_accuracy(message)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         dtype, device = converted(fn, self.coefficients.dtype, self.coefficients.device)
@@ -226,7 +226,7 @@ def converted(
 def query_points(x: Any, domain: Domain | None, device: torch.device, name: str = "x") -> Tensor:
     """Points `(n, d)` on a device, from an array, a Grid or a point set."""
     points = as_points(
-        x.points if isinstance(x, FiniteDomain) else x, name, domain and domain.dim, validate=False
+        x.points if isinstance(x, FiniteDomain) else x, name, domain.dim if domain else None, validate=False
     )
     points = move(points, device)
     require_finite(points, name)
@@ -243,7 +243,7 @@ def apply_operator(
     if op is not None and not isinstance(op, Operator):
         raise TypeError(f"op must be a torchrf operator such as rf.Gradient(), got {op!r}")
     components = None if op is None else op.components(points.shape[1])
-    results = [evaluate(functionals(points, part)) for part in components or [op]]
+    results = [evaluate(functionals(points, part)) for part in (components if components else (op,))]
     results = [result if shape is None else result.unflatten(-1, shape) for result in results]
     return torch.stack(results, -1) if components else results[0]
 
@@ -251,8 +251,12 @@ def apply_operator(
 def warn_outside(domain: Domain | None, at: Functionals) -> None:
     """Warn if the functionals touch points where nothing is promised."""
     if domain is not None and not domain.holds(locations := at.locations().detach()):
-        message = f"{int((~domain.contains(locations)).sum())} of {len(locations)} points lie outside {domain!r}, where the paths do not have the kernel's covariance; make the field on a larger domain"
-        warnings.warn(message, AccuracyWarning, stacklevel=8)
+        message = (
+            f"{int((~domain.contains(locations)).sum())} of {len(locations)} points lie outside "
+            f"{domain!r}, where the paths do not have the kernel's covariance; make the field on a larger "
+            "domain"
+        )
+        warn_accuracy(message)
 
 
 def _same_nodes(grid: Grid, domain: Domain | None) -> bool:

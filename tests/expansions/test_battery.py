@@ -79,7 +79,9 @@ def test_the_promise(method, domain, kernel, dtype):
         assert values.shape == (2, *field.batch_shape, *field.domain.shape)
         scale = values.square().mean().sqrt().item()
         allowed = (1e-4 if dtype == torch.float32 or METHODS[method].iterative else 1e-6) * scale
-        torch.testing.assert_close(values.flatten(1 + len(field.batch_shape)), f(field.domain.points), rtol=0, atol=allowed)
+        torch.testing.assert_close(
+            values.flatten(1 + len(field.batch_shape)), f(field.domain.points), rtol=0, atol=allowed
+        )
 
 
 @every_method
@@ -104,7 +106,8 @@ def test_the_generator_decides_the_draw(method):
     field = make_field(method)
     x, state = inner_points(field), torch.get_rng_state()
     first, again, other = (
-        field.sample((2,), generator=torch.Generator(field.domain.device).manual_seed(seed))(x) for seed in (1, 1, 2)
+        field.sample((2,), generator=torch.Generator(field.domain.device).manual_seed(seed))(x)
+        for seed in (1, 1, 2)
     )
     assert torch.equal(first, again) and not torch.allclose(first, other)
     assert torch.equal(state, torch.get_rng_state())
@@ -116,7 +119,9 @@ def test_operators_give_the_derivatives_of_the_path(method, double):
     field = make_field(method)
     f, x = field.sample(), inner_points(field).requires_grad_()
     (slopes,) = torch.autograd.grad(f(x).sum(), x, create_graph=True)
-    curvatures = [torch.autograd.grad(slopes[:, k].sum(), x, retain_graph=True)[0][:, k] for k in range(x.shape[1])]
+    curvatures = [
+        torch.autograd.grad(slopes[:, k].sum(), x, retain_graph=True)[0][:, k] for k in range(x.shape[1])
+    ]
     torch.testing.assert_close(f(x, rf.Gradient()), slopes)
     torch.testing.assert_close(f(x, rf.Laplacian()), sum(curvatures))
     step = 1e-5 * torch.eye(x.shape[1])[0]
@@ -150,7 +155,9 @@ def test_gradients_match_finite_differences(method, double):
 
     (slope,) = torch.autograd.grad(total(lengthscale), lengthscale)
     step, allowed = (1e-2, 2e-2) if METHODS[method].iterative else (1e-6, 1e-4)
-    assert slope.item() == pytest.approx((total(lengthscale + step) - total(lengthscale - step)).item() / 2 / step, rel=allowed)
+    assert slope.item() == pytest.approx(
+        (total(lengthscale + step) - total(lengthscale - step)).item() / 2 / step, rel=allowed
+    )
 
 
 @every_method
@@ -161,7 +168,9 @@ def test_batched_params_give_each_path_its_own_kernel(method, double):
     together = field.path(z, {"lengthscale": lengthscales, "outputscale": 4.0})
     for row, lengthscale in enumerate(lengthscales):
         alone = 2 * field.path(z[row], {"lengthscale": lengthscale, "outputscale": 1.0})(x)
-        torch.testing.assert_close(together[row](x), alone, rtol=0, atol=2e-3 if METHODS[method].iterative else 1e-7)
+        torch.testing.assert_close(
+            together[row](x), alone, rtol=0, atol=2e-3 if METHODS[method].iterative else 1e-7
+        )
 
 
 @every_method
@@ -187,7 +196,9 @@ def test_function_transforms_and_precision_modes(method):
         f(x)
     moving = x.clone().requires_grad_()
     (slopes,) = torch.autograd.grad(f(moving).sum(), moving)
-    torch.testing.assert_close(torch.func.vmap(torch.func.grad(lambda point: f(point[None])[0]))(x), slopes, rtol=1e-4, atol=1e-4)
+    torch.testing.assert_close(
+        torch.func.vmap(torch.func.grad(lambda point: f(point[None])[0]))(x), slopes, rtol=1e-4, atol=1e-4
+    )
     if not METHODS[method].iterative:
         torch.testing.assert_close(torch.func.vmap(lambda row: field.path(row)(x))(z), wanted)
         jacobian = torch.func.jacrev(lambda row: field.path(row)(x))(z[0])
@@ -217,7 +228,9 @@ class HostWatch(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         if {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(func.tags):
-            masks = func is not torch.ops.aten.index.Tensor or any(k is not None and k.dtype == torch.bool for k in args[1])
+            masks = func is not torch.ops.aten.index.Tensor or any(
+                k is not None and k.dtype == torch.bool for k in args[1]
+            )
             self.waits += [func] * masks
         return func(*args, **(kwargs or {}))
 

@@ -26,7 +26,7 @@ HARD_GRIDS = {
     "long across": (lambda: rf.MaternKernel(1.5, [0.01, 1.0]), (1024, 128)),
     "separable": (lambda: rf.MaternKernel(0.5, 2.0, active_dims=[0]) * rbf(0.1, active_dims=[1]), (50, 60)),
     "with a constant": (lambda: kernels.ConstantKernel() + rf.MaternKernel(0.5, 0.1), (40, 40)),
-    "locally periodic": (lambda: kernels.PeriodicKernel() * rf.MaternKernel(0.5, 0.3), (60, 60)),
+    "locally periodic": (lambda: kernels.PeriodicKernel() * rf.MaternKernel(0.5, 0.1), (60, 60)),
     "two nodes": (lambda: rf.MaternKernel(1.5, 0.7), (2, 2)),
     "one row": (lambda: rf.MaternKernel(1.5, 0.7), (1, 9)),
     "one node": (lambda: rf.MaternKernel(1.5, 0.7), (1,)),
@@ -43,7 +43,9 @@ def test_grids_where_plain_embedding_fails(name, dtype):
         z = torch.zeros(2, field.num_coefficients, requires_grad=True)
         (rows,) = torch.autograd.grad(field.path(z).values().flatten(1).diagonal().sum(), z)
         x = rf.Grid(shape, dtype=torch.float64).points[:2]
-        torch.testing.assert_close(rows.double() @ rows.double().T, field.kernel(x).to_dense(), rtol=0, atol=1e-3)
+        torch.testing.assert_close(
+            rows.double() @ rows.double().T, field.kernel(x).to_dense(), rtol=0, atol=1e-3
+        )
     else:
         check_promise(field)
 
@@ -61,10 +63,19 @@ def test_any_matern_on_any_grid(nu, log_lengthscales, shape, log_tol):
 
 @pytest.mark.parametrize(
     ("nu", "lengthscale", "dim", "tol"),
-    [(1.5, 0.1, 2, 1e-3), (0.5, 0.1, 1, 1e-3), (1.0, 0.5, 2, 1e-3), (1.5, 0.4, 3, 1e-3), (4.5, 0.2, 2, 1e-7), (2.5, 20.0, 2, 1e-3)],
+    [
+        (1.5, 0.1, 2, 1e-3),
+        (0.5, 0.1, 1, 1e-3),
+        (1.0, 0.5, 2, 1e-3),
+        (1.5, 0.4, 3, 1e-3),
+        (4.5, 0.2, 2, 1e-7),
+        (2.5, 20.0, 2, 1e-3),
+    ],
 )
 def test_between_the_nodes(nu, lengthscale, dim, tol, double):
-    check_promise(rf.RandomField(rf.MaternKernel(nu, lengthscale), rf.Box([0] * dim, 1), method="fft", tol=tol))
+    check_promise(
+        rf.RandomField(rf.MaternKernel(nu, lengthscale), rf.Box([0] * dim, 1), method="fft", tol=tol)
+    )
 
 
 def test_a_periodic_grid_wraps_without_renormalising(double):
@@ -79,7 +90,10 @@ def test_a_periodic_grid_wraps_without_renormalising(double):
 
 
 def test_between_nodes_a_path_is_the_cubic_spline(double):
-    f, x = rf.RandomField(rf.MaternKernel(2.5, 0.2), rf.Grid(31, periodic=True), method="fft").sample(), torch.rand(50)
+    f, x = (
+        rf.RandomField(rf.MaternKernel(2.5, 0.2), rf.Grid(31, periodic=True), method="fft").sample(),
+        torch.rand(50),
+    )
     values = f.values().cpu().numpy()
     spline = CubicSpline(np.linspace(0, 1, 32), np.append(values, values[0]), bc_type="periodic")
     np.testing.assert_allclose(f(x).cpu(), spline(x.cpu()), atol=1e-12)
@@ -87,12 +101,18 @@ def test_between_nodes_a_path_is_the_cubic_spline(double):
 
 
 def test_many_paths_and_few_take_different_routes_to_the_same_values():
-    f, x = rf.RandomField(rf.MaternKernel(1.5, 0.3), rf.Box([0, 0], [1, 2]), method="fft").sample((9,)), torch.rand(70_000, 2)
+    f, x = (
+        rf.RandomField(rf.MaternKernel(1.5, 0.3), rf.Box([0, 0], [1, 2]), method="fft").sample((9,)),
+        torch.rand(70_000, 2),
+    )
     torch.testing.assert_close(f(x)[4], f[4](x))
     torch.testing.assert_close(f(x), f(x.requires_grad_()).detach())
 
 
-@pytest.mark.parametrize("points", [lambda: torch.rand(5000, 2), lambda: torch.rand(50, 2) * torch.tensor([1, 0]), lambda: torch.rand(1, 3)])
+@pytest.mark.parametrize(
+    "points",
+    [lambda: torch.rand(5000, 2), lambda: torch.rand(50, 2) * torch.tensor([1, 0]), lambda: torch.rand(1, 3)],
+)
 def test_point_sets(points):
     check_promise(rf.RandomField(rf.MaternKernel(1.5, 0.2), points(), method="fft"))
 
@@ -102,9 +122,19 @@ def test_point_sets(points):
     [
         (kernels.LinearKernel, rf.Grid((8, 8)), ValueError, "stationary"),
         (rf.MaternKernel, rf.Grid((3, 3, 3, 3)), ValueError, "3 dimensions"),
-        (lambda: rf.MaternKernel(0.5, 0.1), rf.Box([0, 0], [1, 1]), rf.ToleranceError, "reached an error of.*Raise tol"),
+        (
+            lambda: rf.MaternKernel(0.5, 0.1),
+            rf.Box([0, 0], [1, 1]),
+            rf.ToleranceError,
+            "reached an error of.*Raise tol",
+        ),
         (kernels.PeriodicKernel, rf.Grid(8, periodic=True), rf.ToleranceError, "decays too slowly"),
-        (lambda: rbf(0.1, active_dims=[0]), rf.Grid((8, 8), periodic=True), rf.ToleranceError, "decays too slowly"),
+        (
+            lambda: rbf(0.1, active_dims=[0]),
+            rf.Grid((8, 8), periodic=True),
+            rf.ToleranceError,
+            "decays too slowly",
+        ),
     ],
 )
 def test_refusals(kernel, domain, error, message):

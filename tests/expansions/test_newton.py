@@ -29,10 +29,14 @@ def test_the_papers_number_of_centres(options):
 @pytest.mark.parametrize(("order", "rate"), [(1.5, 0.56), (2.5, 1.70), (4, 3.54), (6, 6.88)])
 def test_the_papers_rates(order, rate):
     kernel = rf.MaternKernel.sobolev(order, 2)
-    history = rf.RandomField(kernel, three_quarter_disc(101), method="newton", rank=400, block=1).expansion.history
+    history = rf.RandomField(
+        kernel, three_quarter_disc(101), method="newton", rank=400, block=1
+    ).expansion.history
     steps = np.arange(len(history))
     fitted = (steps >= 20) & (history.cpu().numpy() > 1e-12)
-    assert -np.polyfit(np.log(steps[fitted]), np.log(history.cpu().numpy()[fitted]), 1)[0] == pytest.approx(rate, rel=0.05)
+    assert -np.polyfit(np.log(steps[fitted]), np.log(history.cpu().numpy()[fitted]), 1)[0] == pytest.approx(
+        rate, rel=0.05
+    )
 
 
 def test_strict_order_is_lapacks_pivoted_cholesky():
@@ -48,7 +52,9 @@ def test_strict_order_is_lapacks_pivoted_cholesky():
 
 def test_blocks_lose_little_to_the_strict_order():
     x, kernel = torch.rand(4000, 2), rf.MaternKernel(1.5, 0.1)
-    blocked, strict = (rf.RandomField(kernel, x, method="newton", rank=400, **options) for options in ({}, {"block": 1}))
+    blocked, strict = (
+        rf.RandomField(kernel, x, method="newton", rank=400, **options) for options in ({}, {"block": 1})
+    )
     assert blocked.num_coefficients == 400
     assert blocked.truncation_variance(x).max() <= 1.5 * strict.truncation_variance(x).max()
     assert (blocked.expansion.history.diff() <= 0).all()
@@ -61,12 +67,17 @@ def test_blocks_lose_little_to_the_strict_order():
         (lambda: rf.Box(0, 1), lambda: rf.MaternKernel(0.5, 2.0)),
         (lambda: rf.Box([0] * 5, 1), lambda: rbf(1.2)),
         (lambda: rf.Ball([0, 0, 0], 1), lambda: rbf(0.8)),
-        (lambda: rf.Region(rf.Box([-1, -1], 1), lambda x: (x.norm(dim=1) <= 1) & (x.amax(1) >= 0)), lambda: rf.MaternKernel(2.5, 0.5)),
+        (
+            lambda: rf.Region(rf.Box([-1, -1], 1), lambda x: (x.norm(dim=1) <= 1) & (x.amax(1) >= 0)),
+            lambda: rf.MaternKernel(2.5, 0.5),
+        ),
     ],
 )
 def test_tol_holds_between_the_candidates(domain, kernel):
     field = rf.RandomField(kernel(), domain(), method="newton")
-    x = field.domain.project(torch.lerp(field.domain.lower, field.domain.upper, 1.2 * torch.rand(40_000, field.domain.dim) - 0.1))
+    x = field.domain.project(
+        torch.lerp(field.domain.lower, field.domain.upper, 1.2 * torch.rand(40_000, field.domain.dim) - 0.1)
+    )
     x = x[field.domain.contains(x)]
     with torch.no_grad():
         missing = 1 - field.path(torch.eye(field.num_coefficients))(x).square().sum(0)
@@ -93,11 +104,18 @@ def test_a_hopeless_tol_is_given_up_early():
 
 
 @pytest.mark.parametrize("method", ["newton", "cholesky", "eigen"])
-@given(seed=st.integers(0, 1000), count=st.integers(1, 40), dim=st.integers(1, 4), lengthscale=st.floats(0.05, 50))
+@given(
+    seed=st.integers(0, 1000),
+    count=st.integers(1, 40),
+    dim=st.integers(1, 4),
+    lengthscale=st.floats(0.05, 50),
+)
 def test_singular_matrices_and_duplicates(method, seed, count, dim, lengthscale):
     x = torch.tensor(np.random.default_rng(seed).random((count, dim))).repeat(2, 1)
     field = rf.RandomField(rbf(lengthscale), x, method=method, tol=1e-9)
-    assert (path_covariance(field, x) - torch.exp(-torch.cdist(x, x).square() / 2 / lengthscale**2)).abs().max() <= 1e-9
+    assert (
+        path_covariance(field, x) - torch.exp(-torch.cdist(x, x).square() / 2 / lengthscale**2)
+    ).abs().max() <= 1e-9
     values = field.sample().values()
     torch.testing.assert_close(values[:count], values[count:], rtol=0, atol=1e-7)
 

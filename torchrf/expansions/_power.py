@@ -18,11 +18,8 @@ from torchrf.operators import functionals
 def largest_variances(covariance: Covariance, request: Request) -> Tensor:
     """The largest variance on the domain of each partial derivative that `tol` covers."""
     domain = request.domain
-    everywhere = isinstance(domain, FiniteDomain) and not covariance.stationary
-    sites = Sites.at(
-        domain.points if everywhere else domain.probes(2 if covariance.stationary else 2048),
-        request.derivatives,
-    )  # type: ignore[attr-defined]
+    count = 2 if covariance.stationary else domain.size if isinstance(domain, FiniteDomain) else 2048
+    sites = Sites.at(domain.probes(count), request.derivatives)
     variances = sites.variances(covariance).reshape(len(sites.indices), -1)
     if not torch.isfinite(variances).all():
         raise ValueError("the kernel gives NaN or infinite variances on this domain; check its parameters")
@@ -63,9 +60,10 @@ def survey(basis: TranslateBasis, request: Request, scales: Tensor, seed: int = 
     A finite domain is searched whole. A continuous one is probed, and the worst probes climb to their peaks.
     """
     domain = request.domain
-    if not isinstance(domain, ContinuousDomain):
-        sites = Sites.at(domain.points, request.derivatives)  # type: ignore[attr-defined]
+    if isinstance(domain, FiniteDomain):
+        sites = Sites.at(domain.points, request.derivatives)
         return sites, relative_power(basis, sites, scales)
+    assert isinstance(domain, ContinuousDomain)
     sites = Sites.at(domain.probes(max(1024, 6 * basis.size), 1000 + seed), request.derivatives)
     power = relative_power(basis, sites, scales)
     height, rows = power.topk(min(len(power), 128 + basis.size // 16))

@@ -106,7 +106,10 @@ def _reason(
     elif name == "newton" and not request.normal:
         reason = "a Newton basis keeps the most of a non-Gaussian law"
     elif rivals and rivals[0][0] >= costs[name]:
-        reason = f"the cheapest that keeps the promise (estimated {costs[name]:.2g} s, against {rivals[0][0]:.2g} s for {rivals[0][1]!r})"
+        reason = (
+            f"the cheapest that keeps the promise (estimated {costs[name]:.2g} s, against "
+            f"{rivals[0][0]:.2g} s for {rivals[0][1]!r})"
+        )
     elif rivals:
         reason = "the cheapest with a fixed basis that keeps the promise"
     else:

@@ -67,7 +67,9 @@ class Cholesky(Expansion):
         sites = all_sites(request, cls.method)
         noise = max(_rounding_error(member, sites, request) for member in request.members)
         if noise <= min(1e-9, request.target):
-            return cls(sites, torch.finfo(torch.float64).eps * math.sqrt(len(sites)), True), Accuracy(noise, True)
+            return cls(sites, torch.finfo(torch.float64).eps * math.sqrt(len(sites)), True), Accuracy(
+                noise, True
+            )
         search = CenterSearch(request, 96, None, goal=min(SINGULAR, request.target))
         accuracy = search.run()
         return cls(search.sites, search.nugget, complete=False), accuracy
@@ -96,6 +98,8 @@ def _rounding_error(member: Covariance, sites: Sites, request: Request) -> float
 def _amplified_rounding(factor: Tensor) -> float:
     """Off its own rows a factor is used through L⁻¹, which magnifies rounding by its norm, estimated here."""
     steps = torch.arange(len(factor), dtype=factor.dtype, device=factor.device)
-    probes = torch.stack([torch.cos(k * steps**2) for k in (1, 2, 3, 4)], 1) * factor.norm(dim=1, keepdim=True)
+    probes = torch.stack([torch.cos(k * steps**2) for k in (1, 2, 3, 4)], 1) * factor.norm(
+        dim=1, keepdim=True
+    )
     norm = float(torch.linalg.solve_triangular(factor, probes, upper=False).norm())
     return 8 * torch.finfo(factor.dtype).eps * (norm if math.isfinite(norm) else math.inf)

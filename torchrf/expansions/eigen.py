@@ -39,7 +39,10 @@ class Eigen(Expansion):
         weights = (scales[0][0] / scales[0][sites.kinds]).sqrt()
         # A direction that matters to any member matters to their mean.
         shares = [scales[0][0] / scale[0] / len(scales) for scale in scales]
-        gram = sum(sites.against(member, sites) * share for member, share in zip(request.members, shares, strict=True))
+        gram = sum(
+            sites.against(member, sites) * share
+            for member, share in zip(request.members, shares, strict=True)
+        )
         values, vectors = torch.linalg.eigh(gram * weights * weights[:, None])
         require_nonnegative(values / scales[0][0])
         resolved = int((values > 1e-15 * math.sqrt(len(sites)) * values[-1]).sum())

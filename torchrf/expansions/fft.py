@@ -162,7 +162,7 @@ def _lattice_cost(request: Request, kind: str) -> float:
     try:
         lattice = lay_out(request.members[:1], request, "fft", SPLINE_SHARE * request.target)
     except ToleranceError:
-        # A Grid that is too large is refused in this method's words, which name the cause best.
+        # Still finite, so that if nothing else fits, the user hears how near this method came.
         return 1e6
     nodes = 1.3 * math.prod(lattice.shape)
     if kind == "embedded":

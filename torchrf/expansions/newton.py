@@ -58,7 +58,7 @@ class Newton(Expansion):
         if isinstance(request.domain, FiniteDomain):
             visited, overhead = points * len(multi_indices(request.domain.dim, request.derivatives)), 0.006
         else:
-            visited, overhead = 30 * rank + 8000, 0.04
+            visited, overhead = 30 * round(rank) + 8000, 0.04
         planning = overhead + rank * (4e-5 + visited * (2e-8 + 5e-11 * rank))
         return len(request.members) * planning + points * rank * (8e-9 + 5e-11 * TYPICAL_PATHS)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -38,7 +39,8 @@ class LatticeBasis(Basis):
                 domain.spacing, self.lattice.spacing, domain.shape, self.lattice.shape, strict=True
             )
         ]
-        return self._synthesize(z, 0)[(..., *(slice(None, None, stride) for stride in strides))]
+        index: tuple[Any, ...] = (..., *(slice(None, None, stride) for stride in strides))
+        return self._synthesize(z, 0)[index]
 
     def covariance(self, left: Functionals, right: Functionals) -> Tensor:
         table = self._coefficient_covariance(torch.cat([left.locations(), right.locations()]))
@@ -54,13 +56,10 @@ class LatticeBasis(Basis):
             )
         table = self._coefficient_covariance(locations[:1])
 
-        def against_itself(x: Tensor, indices: list[MultiIndex]) -> list[Tensor]:
-            return [
-                at.apply(lambda _, others, a=a: [self._paired(table, x, a, x, b) for b in others])
-                for a in indices
-            ]  # type: ignore[misc]
+        def row(x: Tensor, a: MultiIndex) -> Tensor:
+            return at.apply(lambda _, indices: [self._paired(table, x, a, x, b) for b in indices])
 
-        return at.apply(against_itself)
+        return at.apply(lambda x, indices: [row(x, a) for a in indices])
 
     def _synthesize(self, z: Tensor, margin: int) -> Tensor:
         """Values on the nodes or, with a margin, spline coefficients."""
@@ -121,18 +120,16 @@ class LatticeBasis(Basis):
 
     def _covariance(self, table: Tensor, left: Functionals, right: Functionals) -> Tensor:
         def pairs(x: Tensor, a: MultiIndex, y: Tensor, b: MultiIndex) -> Tensor:
-            rows = [
+            blocks = [
                 self._paired(table, x[part].repeat_interleave(len(y), 0), a, y.repeat(len(x[part]), 1), b)
                 for part in chunks(len(x), len(y), x.device)
             ]
-            return torch.cat(rows, -1).unflatten(-1, (len(x), len(y)))
+            return torch.cat(blocks, -1).unflatten(-1, (len(x), len(y)))
 
-        def against_right(x: Tensor, indices: list[MultiIndex]) -> list[Tensor]:
-            return [
-                right.apply(lambda y, others, a=a: [pairs(x, a, y, b) for b in others]).mT for a in indices
-            ]  # type: ignore[misc]
+        def rows(x: Tensor, a: MultiIndex) -> Tensor:
+            return right.apply(lambda y, indices: [pairs(x, a, y, b) for b in indices]).mT
 
-        return left.apply(against_right).mT
+        return left.apply(lambda x, indices: [rows(x, a) for a in indices]).mT
 
     def _paired(self, table: Tensor, x: Tensor, a: MultiIndex, y: Tensor, b: MultiIndex) -> Tensor:
         """Cov(∂ᵃf(xᵢ), ∂ᵇf(yᵢ)), `(*batch, n)`."""

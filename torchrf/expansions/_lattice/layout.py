@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import torch
 
-from torchrf._tensors import require_memory
 from torchrf.domains import Grid
 from torchrf.expansions._lattice.measure import spline_errors
 from torchrf.expansions._lattice.spline import Lattice
@@ -22,12 +21,6 @@ def lay_out(members: Sequence[Covariance], request: Request, method: str, budget
     degree = _degree(min(member.smoothness for member in members), request)
     origin = [low for low, _ in domain.bounds]
     if isinstance(domain, Grid):
-        require_memory(
-            BYTES_PER_NODE * domain.size,
-            request.memory_limit,
-            f"a grid of shape {domain.shape}",
-            "use fewer nodes",
-        )
         if not request.derivatives:
             return Lattice(origin, domain.spacing, domain.shape, degree, domain.periodic, domain.device)
         coarsest = [n if domain.periodic else max(n - 1, 1) for n in domain.shape]
@@ -71,7 +64,10 @@ def lay_out(members: Sequence[Covariance], request: Request, method: str, budget
         allowed *= 1.5
     reached = sum(errors[axis][rung] for axis, rung in rungs.items())
     if reached > max(budget, request.target) or allowed > 10:
-        remedy = "that is with the finest lattice that fits in memory. Raise tol or memory_limit, or use a Grid, a smoother kernel or another method"
+        remedy = (
+            "that is with the finest lattice that fits in memory. Raise tol or memory_limit, or use a "
+            "Grid, a smoother kernel or another method"
+        )
         raise request.out_of_reach(method, Accuracy(reached, False), remedy)
     cells = [coarsest[axis] * ladder[rungs[axis]] if axis in rungs else 0 for axis in range(domain.dim)]
     spacing = [length / count if count else 1.0 for length, count in zip(extent, cells, strict=True)]

@@ -119,7 +119,7 @@ class Split(NamedTuple):
 
     @property
     def mode_counts(self) -> list[int]:
-        return [2 * rule.count + 1 for rule in self.modes or ()]
+        return [2 * rule.steps + 1 for rule in self.modes or ()]
 
 
 class ModeRule(NamedTuple):
@@ -149,14 +149,14 @@ class ModeRule(NamedTuple):
         ) / (2 * math.pi)
 
     @property
-    def count(self) -> int:
+    def steps(self) -> int:
         return math.ceil(self.position(np.float64(self.cutoff)))  # type: ignore[arg-type]
 
     def nodes(self) -> tuple[np.ndarray, np.ndarray]:
         """The angles, and the share of the circle for each."""
-        if self.count == 0:
+        if self.steps == 0:
             return np.zeros(1), np.ones(1)
-        steps = np.linspace(0, self.position(np.float64(self.cutoff)), self.count + 1)  # type: ignore[arg-type]
+        steps = np.linspace(0, self.position(np.float64(self.cutoff)), self.steps + 1)  # type: ignore[arg-type]
         angles = np.zeros_like(steps)
         # u is concave, so Newton's method climbs to each root from zero.
         for _ in range(100):
