@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from tests.linalg.matrices import kernel_matrix
 from torchrf.linalg import vecchia
-from torchrf.linalg.neighbors import coarse_to_fine, earlier_neighbors
+from torchrf.linalg.neighbors import coarse_to_fine, earlier_neighbors, spatial_order
 from torchrf.linalg.thinning import thin
 
 pytestmark = pytest.mark.usefixtures("double")
@@ -27,6 +27,13 @@ def test_ordering_visits_all_points_and_repeats_last(size, levels):
     assert sorted(order) == list(range(size))
     distinct = len(np.unique(points, axis=0))
     assert len(np.unique(points[order[:distinct]], axis=0)) == distinct
+
+
+@given(size=st.integers(0, 200))
+def test_spatial_order_makes_runs_that_do_not_overlap(size):
+    points = np.random.default_rng(size).random((size, 1))
+    runs = np.split(points[spatial_order(points, 5), 0], range(5, size, 5))
+    assert np.concatenate([np.sort(run) for run in runs]).tolist() == sorted(points[:, 0])
 
 
 def test_all_neighbors_give_the_exact_inverse():

@@ -13,6 +13,7 @@ from torchrf.linalg.approximation import (
     inverse_root_polynomial,
     root_quotient_polynomial,
 )
+from torchrf.linalg.recurrence import spectral_interval
 
 pytestmark = pytest.mark.usefixtures("double")
 methods = pytest.mark.parametrize("method", ["lanczos", "chebyshev", "cg"])
@@ -90,6 +91,14 @@ def test_a_column_does_not_depend_on_the_others(method):
 def test_too_few_iterations_raise(method):
     with pytest.raises(ToleranceError, match="error of"):
         inverse_root_matmul(wishart(50), torch.randn(50), method=method, max_iterations=3)
+
+
+@given(seed=st.integers(0, 10**6), stray=st.floats(0.3, 1))
+def test_the_measured_spectrum_holds_stray_eigenvalues(seed, stray):
+    values = torch.cat([torch.linspace(1, 3, 300), torch.tensor([stray, 3 / stray])]).roll(seed)[:, None]
+    (lower, upper), _ = spectral_interval(values.mul, values, 100)
+    assert stray / 2 < lower < stray
+    assert 3 / stray < upper < 4 / stray
 
 
 def test_a_wrong_spectrum_is_noticed():

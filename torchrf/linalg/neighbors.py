@@ -58,9 +58,13 @@ def coarse_to_fine(points: np.ndarray) -> list[np.ndarray]:
     return [*rounds, repeats] if len(repeats) else rounds
 
 
-def spatial_order(points: np.ndarray) -> np.ndarray:
-    """An order in which consecutive points lie close together."""
-    return cKDTree(points).indices if len(points) else np.empty(0, dtype=np.int64)
+def spatial_order(points: np.ndarray, leaf: int) -> np.ndarray:
+    """An order in which each aligned run of leaf · 2ᵏ points fills a box of its own."""
+    if len(points) <= leaf:
+        return np.arange(len(points))
+    cut = leaf << ((len(points) - 1) // leaf).bit_length() - 1
+    halves = np.split(np.argpartition(points[:, np.ptp(points, axis=0).argmax()], cut), [cut])
+    return np.concatenate([half[spatial_order(points[half], leaf)] for half in halves])
 
 
 def neighbor_table(points: np.ndarray, count: int, order: np.ndarray | None = None) -> np.ndarray:

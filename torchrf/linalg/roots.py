@@ -159,7 +159,7 @@ class InverseRoot:
     def interval(self, matvec: Matvec, like: Tensor) -> tuple[float, float]:
         """Bounds on the eigenvalues."""
         if self.spectrum is None:
-            self.spectrum = spectral_interval(matvec, like, Stopping(1e-2, self.max_iterations))
+            self.spectrum = spectral_interval(matvec, like, self.max_iterations)[0]
         return self.spectrum
 
     def _fractions(self, matvec: Matvec, like: Tensor) -> tuple[Tensor, Tensor]:

@@ -20,7 +20,7 @@ from torchrf.kernels import Covariance
 from torchrf.linalg import textbook
 from torchrf.linalg.approximation import inverse_root_polynomial
 from torchrf.linalg.neighbors import neighbor_table
-from torchrf.linalg.recurrence import Stopping, random_columns, spectral_interval
+from torchrf.linalg.recurrence import random_columns, spectral_interval
 
 MAX_ITERATIONS = 2000
 # Up to this many sites a product costs next to nothing, so the iteration runs on to near rounding.
@@ -123,9 +123,9 @@ class Krylov(Expansion):
                 "use fewer neighbors",
             )
         elif count <= DENSE_LIMIT and dense_bytes <= request.memory_limit:
-            ladder = [(30, 30), (None, None)]
+            ladder = [(30, 36), (None, None)]
         elif count <= DENSE_LIMIT or WeightedBasis(request.members[-1], self.layout, 0).product.cheap:
-            ladder = [(30, 40), (60, 200), (120, None)]
+            ladder = [(30, 50), (60, 250), (120, None)]
         else:
             ladder = [(60, None)]
         for width, patience in ladder:
@@ -150,15 +150,15 @@ class Krylov(Expansion):
             self.rounding = max(self.rounding, 2 * torch.finfo(noise.dtype).eps * float(spread))
             # Where each product evaluates the kernel, a trial would double the work; every draw checks itself.
             if basis.product.cheap or len(noise) <= DENSE_LIMIT:
-                stopping = Stopping(1e-2, patience or rule.max_iterations)
-                basis.root.spectrum = spectral_interval(basis.whitened, noise, stopping)
-                intervals.append(basis.root.spectrum)
-                if stopping.iterations * 8 > rule.max_iterations:
+                interval, steps = spectral_interval(basis.whitened, noise, patience or rule.max_iterations)
+                basis.root.spectrum = interval
+                intervals.append(interval)
+                if 6 * steps > rule.max_iterations:
                     # So near the limit, find out now whether a draw would fail.
                     basis.root(basis.whitened, noise, False)
         self.planned_cache = basis
         if len(intervals) == len(request.members):
-            lower, upper = min(low for low, _ in intervals) / 1.5, 1.5 * max(high for _, high in intervals)
+            lower, upper = min(low for low, _ in intervals) / 1.25, 1.5 * max(high for _, high in intervals)
             with contextlib.suppress(ToleranceError):
                 rule.polynomial = inverse_root_polynomial(lower, upper, rule.tol / 10, MAX_ITERATIONS)
                 rule.growth_limit = max(2.0, 0.5 * request.target / rule.tol)

@@ -17,6 +17,8 @@ from torchrf.operators import Functionals
 
 # Past this many entries, the backward pass evaluates the kernel again rather than keeping its graph.
 GRAPH_LIMIT = 2**22
+# Tiles have this side times a power of two. Visiting one costs about as much as this many of its entries.
+SMALLEST_TILE, _TILE_OVERHEAD = 45, 10_000
 
 
 def learnable(kernel: Covariance, sites: Functionals) -> bool:
@@ -44,6 +46,7 @@ class TiledProduct:
         self.columns = rows if columns is None else columns
         self.layout_cache: tuple[int, list[tuple[int, int]]] | None = None
         self.tiles_cache: dict[tuple[int, int], Tensor] | None = None
+        self.free_cache: Tensor | None = None
 
     def __call__(self, vectors: Tensor) -> Tensor:
         if not concrete(vectors) or not len(self.rows):
@@ -97,27 +100,42 @@ class TiledProduct:
             return tiles[i, j]
         with torch.inference_mode(False), torch.no_grad():
             tile = self._evaluate(i, j)
-        if (len(tiles) + 1) * self.size <= self.storage * len(self._layout()[1]):
-            tiles[i, j] = tile
+            # One block holds them all: kept one by one among temporaries, they fragment the heap to twice their size.
+            if self.free_cache is None:
+                self.free_cache = tile.new_empty(int(min(self.storage, self.size)) // 8)
+            if (count := tile.numel()) <= len(self.free_cache):
+                # `.data` gives each tile a version of its own, so that filling the next leaves its graphs valid.
+                tiles[i, j] = self.free_cache[:count].view(tile.shape).data.copy_(tile)
+                self.free_cache = self.free_cache[count:]
         return tile
 
-    @torch.no_grad()
     def _layout(self) -> tuple[int, list[tuple[int, int]]]:
         """The side of a tile, and the tiles that are not zero."""
         if self.layout_cache is None:
             points = self.rows.points
             support = self.kernel.support(points.shape[1])
-            side = (360 if points.device.type == "cpu" else 4096) // (1 if support is None else 2)
-            side = max(32, side // math.isqrt(max(1, self.kernel.batch_shape.numel())))
-            (low, high), (other_low, other_high) = _boxes(points, side), _boxes(self.columns.points, side)
-            gaps = torch.maximum(low[:, None] - other_high, other_low - high[:, None])
-            reach = math.inf if support is None else support.reshape(-1, points.shape[1]).amax(0)
-            needed = (gaps <= reach).all(-1)
-            self.layout_cache = (
-                side,
-                [(i, j) for i, j in (needed.tril() if self.symmetric else needed).nonzero().tolist()],
+            doublings = (3 if points.device.type == "cpu" else 6) - (
+                self.kernel.batch_shape.numel().bit_length() - 1
+            ) // 2
+            sides = [SMALLEST_TILE << max(0, doublings - k) for k in range(1 if support is None else 3)]
+            layouts = [(side, self._needed(side, support)) for side in sides]
+            self.layout_cache = min(
+                layouts, key=lambda layout: len(layout[1]) * (layout[0] ** 2 + _TILE_OVERHEAD)
             )
         return self.layout_cache
+
+    @torch.no_grad()
+    def _needed(self, side: int, support: Tensor | None) -> list[tuple[int, int]]:
+        (low, high), (other_low, other_high) = (
+            _boxes(self.rows.points, side),
+            _boxes(self.columns.points, side),
+        )
+        reach = math.inf if support is None else support.reshape(-1, low.shape[1]).amax(0)
+        pairs = []
+        for rows in chunks(len(low), other_low.numel(), low.device):
+            gaps = torch.maximum(low[rows, None] - other_high, other_low - high[rows, None])
+            pairs += [(rows.start + i, j) for i, j in (gaps <= reach).all(-1).nonzero().tolist()]
+        return [(i, j) for i, j in pairs if j <= i or not self.symmetric]
 
 
 def _boxes(points: Tensor, side: int) -> tuple[Tensor, Tensor]:

@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 
 from torchrf._tensors import require_memory
 from torchrf.domains import Domain, FiniteDomain, Grid
+from torchrf.expansions._krylov.products import SMALLEST_TILE
 from torchrf.expansions._power import largest_variances
 from torchrf.expansions._translates import multi_indices
 from torchrf.expansions.base import Accuracy, Request
@@ -149,7 +150,7 @@ def _thinned(points: Tensor, budget: float, request: Request) -> tuple[Skeleton,
     left = left / scales[:, torch.as_tensor(dropped, device=device)]
     if not len(kept):
         kept, dropped, witnesses = dropped[:1], dropped[1:], witnesses[1:]
-    near, others = spatial_order(places[kept]), spatial_order(places[dropped])
+    near, others = spatial_order(places[kept], SMALLEST_TILE), spatial_order(places[dropped], SMALLEST_TILE)
     listed = torch.as_tensor(np.concatenate([kept[near], dropped[others]]), device=device)
     position, table = listed.argsort(), torch.as_tensor(witnesses[others], device=device)
     table = torch.where(table < 0, -1, position[table])
