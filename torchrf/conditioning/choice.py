@@ -1,0 +1,151 @@
+"""Choosing how to expand a posterior."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from torchrf._planning import make_plan
+from torchrf.conditioning.conditioned import Conditioned
+from torchrf.conditioning.covers import Cover, covering_box, covering_grid, covering_points
+from torchrf.conditioning.dense import DenseSystem
+from torchrf.conditioning.patches import MOST_SPOTS, REACH, Patches
+from torchrf.conditioning.plans import Direct, Pathwise, Prior
+from torchrf.conditioning.survey import Survey
+from torchrf.domains import FiniteDomain, Grid
+from torchrf.errors import MemoryLimitError, ToleranceError
+from torchrf.expansions.base import Accuracy, Expansion, Request
+from torchrf.expansions.choice import NEWTON_BUDGET, _options, methods
+
+Planned = tuple[Expansion, Accuracy, str]
+
+_DIRECT = ("newton", "karhunen_loeve")
+_ON_LATTICES = ("fft", "convolution", "haar")
+
+
+@dataclasses.dataclass
+class _Attempt:
+    method: str
+    cost: float
+    build: Callable[[], Planned]
+    how: str
+
+
+class Chooser:
+    """Tries the ways that apply, the cheapest first, until one keeps the promise."""
+
+    def __init__(self, request: Request, method: str, options: dict[str, Any], noisy: bool) -> None:
+        self.request, self.method, self.options, self.noisy = request, method, options, noisy
+        self.names = self._able()
+        self.surveys = [
+            Survey(member, request) for member in request.members if isinstance(member, Conditioned)
+        ]
+        self.member = self.surveys[0].member
+        self.rows = self.member.system.contrasts.rows
+
+    def _able(self) -> list[str]:
+        request = self.request
+        able = [
+            name
+            for name, kind in methods().items()
+            if self.method in ("auto", name) and set(self.options) <= set(_options(kind))
+        ]
+        rough = request.derivatives and request.derivatives >= min(
+            member.smoothness for member in request.members
+        )
+        if not able or rough or request.target <= 0:
+            # The shared planner refuses all of these before it starts, and in the words of any other field.
+            make_plan(request, self.method, self.options, None)
+        return able
+
+    def plan(self) -> Planned:
+        attempts = [attempt for name in self.names for attempt in self._attempts(name)]
+        if self.method == "auto":
+            attempts = [a for a in attempts if a.cost < math.inf or a.method == "newton" or self.options]
+            attempts.sort(key=self._rank)
+        failures = []
+        for attempt in attempts:
+            try:
+                expansion, accuracy, remarks = attempt.build()
+            except ToleranceError as failure:
+                failures.append(failure)
+                continue
+            why = "it was asked for" if self.method != "auto" else "the cheapest that keeps the promise"
+            notes = [why, attempt.how, remarks, "the error is relative to the largest posterior variance"]
+            return expansion, accuracy, "; ".join(note for note in notes if note)
+        kind = MemoryLimitError if all(isinstance(f, MemoryLimitError) for f in failures) else ToleranceError
+        shrunk = min(float(survey.largest[0]) for survey in self.surveys)
+        raise kind(
+            f"the posterior's paths cannot reach tol={self.request.tol:g} of its largest variance, {shrunk:.3g}. "
+            + ". ".join(dict.fromkeys(str(failure) for failure in failures))
+        )
+
+    def _rank(self, attempt: _Attempt) -> tuple[bool, bool, float]:
+        kept_law = not self.request.normal and attempt.cost <= NEWTON_BUDGET
+        first = attempt.method == "newton" and ("rank" in self.options or kept_law)
+        return not first, not methods()[attempt.method].fixed_basis, attempt.cost
+
+    def _attempts(self, name: str) -> Iterator[_Attempt]:
+        if name in _DIRECT:
+            build = functools.partial(Direct.build, self.request, self.surveys, name, self.options)
+            yield _Attempt(name, self._direct_cost(name), build, "a basis of the posterior's own covariance")
+            return
+        for prior, extra, how in self._priors(name):
+            cost = 0.0
+            if self.method == "auto":
+                tol = 0.5 * self.request.tol / max(1.0, prior.ratio(self.surveys[0]))
+                cost = extra + methods()[name].cost(self._prior_request(prior, tol))
+            yield _Attempt(name, cost, functools.partial(self._pathwise, name, prior, how), how)
+
+    def _pathwise(self, name: str, prior: Prior, how: str) -> Planned:
+        if how == _PATCHED:
+            assert isinstance(prior.cover.domain, Grid)
+            prior.patches = patches = Patches(prior.cover.domain, self.rows.locations())
+            if not len(patches):
+                raise ToleranceError("no datum lies between the nodes")
+            needed, leak, _ = map(
+                max, zip(*[patches.errors(s.member.prior) for s in self.surveys], strict=True)
+            )
+            patches.jitter = 2 * needed + leak + 1e-13
+        return Pathwise.build(self.request, self.surveys, name, self.options, prior)
+
+    def _prior_request(self, prior: Prior, tol: float) -> Request:
+        return prior.request(self.request, [survey.member for survey in self.surveys], max(tol, 1e-13))
+
+    def _direct_cost(self, name: str) -> float:
+        """The prior's cost at the same absolute error, and more for every row that each entry passes through."""
+        if self.method != "auto":
+            return 0.0
+        prior = Prior(self.member, Cover(self.request.domain), self.request.derivatives, False)
+        job = self._prior_request(prior, self.request.tol / max(1.0, prior.ratio(self.surveys[0])))
+        rows = len(self.rows) * (1 if isinstance(self.member.system, DenseSystem) else 1000)
+        return methods()[name].cost(job) * (1 + rows / 300)
+
+    def _priors(self, name: str) -> Iterator[tuple[Prior, float, str]]:
+        """Covers for a method, with the seconds that each adds to the method's own."""
+        domain, rows, wanted = self.request.domain, self.rows, self.request.derivatives
+        order = max(wanted, *[part.order for part in rows.parts])
+        seconds = len(self.surveys) * (0.04 + 5e-7 * min(len(rows), 768) ** 2)
+
+        def prior(cover: Any, derivatives: int) -> Prior:
+            return Prior(self.member, cover, derivatives, self.noisy)
+
+        if isinstance(domain, Grid) and name in _ON_LATTICES:
+            yield prior(covering_grid(domain, rows), wanted), seconds, _CORRECTED
+            spots = len(rows.locations())
+            if not order and 0 < spots <= MOST_SPOTS and domain.dim in REACH and self.member.prior.stationary:
+                cover = covering_grid(domain, rows, margin=REACH[domain.dim] + 1)
+                yield prior(cover, 0), 1.5 * seconds + 1e-6 * spots**2, _PATCHED
+            for refinement in (2, 4, 8):
+                cover = covering_grid(domain, rows, refinement)
+                yield prior(cover, wanted), (2 + refinement) * seconds + 1e-6 * spots**2, _CORRECTED
+        elif isinstance(domain, FiniteDomain):
+            yield prior(covering_points(domain, rows), order), seconds, _CORRECTED
+        else:
+            for derivatives in sorted({wanted, order}):
+                yield prior(covering_box(domain, rows), derivatives), seconds, _CORRECTED
+
+
+_CORRECTED = "prior paths corrected by kriging"
+_PATCHED = _CORRECTED + ", after each datum between the nodes is drawn given the nodes around it"

@@ -1,0 +1,77 @@
+"""Solving by preconditioned conjugate gradients, without storing the matrix."""
+
+import itertools
+
+import torch
+from torch import Tensor
+
+from torchrf.conditioning.recompute import recomputed
+from torchrf.conditioning.system import Contrasts, System
+from torchrf.kernels import Covariance
+from torchrf.linalg import InverseCholesky, Solution, conjugate_gradients, vecchia
+from torchrf.operators import Functionals
+
+_NEIGHBORS = 50
+
+
+class IterativeSystem(System):
+    """A system whose matrix is computed afresh, tile by tile, for each product."""
+
+    def __init__(self, contrasts: Contrasts, preconditioner: InverseCholesky, tol: float) -> None:
+        super().__init__(contrasts)
+        self.preconditioner, self.tol = preconditioner, tol
+
+    def solve_columns(self, columns: Tensor) -> Tensor:
+        return self.iterate(columns).value
+
+    def iterate(self, columns: Tensor) -> Solution:
+        batch = torch.broadcast_shapes(columns.shape[:-2], self.contrasts.batch_shape)
+        columns = columns.expand(*batch, -1, -1)
+        return conjugate_gradients(self._product, columns, preconditioner=self.preconditioner, tol=self.tol)
+
+    def _product(self, columns: Tensor) -> Tensor:
+        contrasts = self.contrasts
+        side = 512 if columns.device.type == "cpu" else 4096
+        blocks = [part[i : i + side] for part in contrasts.free.parts for i in range(0, len(part), side)]
+        pieces = columns.split([len(block) for block in blocks], -2)
+        sums = [torch.zeros_like(piece) for piece in pieces]
+        for i, j in itertools.combinations_with_replacement(range(len(blocks)), 2):
+            both = recomputed(_tile, contrasts.covariance, blocks[i], blocks[j], pieces[i], pieces[j])
+            sums[i] = sums[i] + both[..., : len(blocks[i]), :]
+            if i != j:
+                sums[j] = sums[j] + both[..., len(blocks[i]) :, :]
+        mix = contrasts.mix
+        anchored = mix @ (contrasts.coupling.mT @ columns) + contrasts.free_to_anchors @ (mix.mT @ columns)
+        return torch.cat(sums, -2) + contrasts.noise[:, None] * columns - anchored
+
+
+def _tile(covariance: Covariance, a: Functionals, b: Functionals, at_a: Tensor, at_b: Tensor) -> Tensor:
+    """One tile serves both sides of the diagonal."""
+    matrix = covariance(a, b)
+    return torch.cat([matrix @ at_b, matrix.mT @ at_a], -2)
+
+
+def precondition(contrasts: Contrasts) -> InverseCholesky:
+    """Vecchia's factor of the contrasts' covariance, which is proper even where the kernel is not."""
+    parts = contrasts.free.parts
+    starts = [0, *itertools.accumulate(contrasts.free.sizes)]
+    left = torch.cat(torch.broadcast_tensors(contrasts.mix, contrasts.free_to_anchors), -1)
+    right = torch.cat(torch.broadcast_tensors(contrasts.coupling, contrasts.mix), -1)
+
+    def kernel(i: Tensor, j: Tensor) -> Tensor:
+        if len(parts) == 1:
+            return contrasts.covariance.diagonal(parts[0][i], parts[0][j])
+        values = left.new_zeros(*contrasts.batch_shape, len(i))
+        for a, b in itertools.product(range(len(parts)), repeat=2):
+            here = (i >= starts[a]) & (i < starts[a + 1]) & (j >= starts[b]) & (j < starts[b + 1])
+            pair = parts[a][i[here] - starts[a]], parts[b][j[here] - starts[b]]
+            values[..., here] = contrasts.covariance.diagonal(*pair)
+        return values
+
+    def entries(i: Tensor, j: Tensor) -> Tensor:
+        values = kernel(i, j) + contrasts.noise[i] * (i == j)
+        if not contrasts.drift_size:
+            return values
+        return values - torch.linalg.vecdot(left.index_select(-2, i), right.index_select(-2, j))
+
+    return vecchia(entries, contrasts.free.points, _NEIGHBORS)

@@ -1,0 +1,171 @@
+"""A kernel bound to observations: the float64 machinery behind a posterior, in terms of functionals."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from torchrf._mean import Mean
+from torchrf._tensors import MEMORY_LIMIT, as_points, precise_dtype, require_finite, require_memory
+from torchrf.conditioning.layout import Problem
+from torchrf.conditioning.observation import Observation, check_operator, stated_dtype
+from torchrf.conditioning.rows import Rows, in_blocks
+from torchrf.conditioning.solver import Solver
+from torchrf.conditioning.system import Coefficients, System
+from torchrf.conditioning.trend import Drift, checked_mean
+from torchrf.domains import Grid
+from torchrf.kernels import Covariance, freeze
+from torchrf.operators import Functionals, Operator, functionals
+
+
+class Kriging:
+    """Reads the kernel, the operators and the mean as they are now on each call, so nothing goes stale.
+
+    The factorisation is reused for as long as they give the same matrix. Rows are the observations'
+    functionals in order; data are `(..., n)` over those rows, less the prior mean.
+    """
+
+    def __init__(
+        self,
+        kernel: gpytorch.kernels.Kernel,
+        observations: Sequence[Observation],
+        mean: Any = None,
+        drift: Any = None,
+        solver: str = "auto",
+        tol: float = 1e-8,
+        memory_limit: float = MEMORY_LIMIT,
+    ) -> None:
+        _check_arguments(kernel, observations)
+        self.kernel, self.observations = kernel, list(observations)
+        self.dim = observations[0].x.shape[1]
+        stated = [item.dtype for item in observations if item.dtype is not None]
+        self.dtype = max(stated, key=lambda kind: kind.itemsize, default=precise_dtype(self.device))
+        covariance, rows = self.frozen(), self.rows()
+        covariance.check_dimension(self.dim)
+        self.given_mean = checked_mean(mean, rows.points.detach())
+        epsilon = max(torch.finfo(item.x.dtype).eps for item in observations)
+        self.drift = Drift(drift, covariance.drift_degree, rows, epsilon)
+        self.solver = Solver(solver, tol, memory_limit, self.drift.resolution)
+        shapes = [item.flat_values().shape[:-1] for item in observations]
+        prior = rows.map(self.prior_mean)
+        require_finite(prior, "mean")
+        try:
+            self.batch_shape = torch.broadcast_shapes(*shapes, prior.shape[:-1], covariance.batch_shape)
+        except RuntimeError:
+            raise ValueError(
+                f"the leading axes of y, {[tuple(shape) for shape in shapes]}, must broadcast with one "
+                f"another and with the kernel's batch_shape, {tuple(covariance.batch_shape)}"
+            ) from None
+
+    @property
+    def device(self) -> torch.device:
+        return self.observations[0].x.device
+
+    @property
+    def prior_mean(self) -> Mean:
+        given = self.given_mean
+        return Mean(given.reshape(()) if isinstance(given, Tensor) else given)
+
+    def frozen(self) -> Covariance:
+        return freeze(self.kernel, dtype=precise_dtype(self.device), device=self.device)
+
+    def rows(self) -> Rows:
+        return Rows([part for item in self.observations for part in item.functionals()])
+
+    def problem(self, covariance: Covariance | None = None) -> Problem:
+        """The matrix's ingredients, for the kernel as it is or for another covariance."""
+        rows, noise = self.rows(), torch.cat([item.flat_noise() for item in self.observations])
+        covariance = self.frozen() if covariance is None else covariance
+        return Problem(covariance, rows, noise, rows.map(self.drift, dim=0))
+
+    def data(self, rows: Rows) -> Tensor:
+        """The observed values less the prior mean, `(..., n)`."""
+        values = [item.flat_values() for item in self.observations]
+        shape = torch.broadcast_shapes(*[item.shape[:-1] for item in values])
+        return torch.cat([item.expand(*shape, -1) for item in values], -1) - rows.map(self.prior_mean)
+
+    def system(self) -> System:
+        """The factorised system, for any number of new right-hand sides."""
+        return self.solver.system(self.problem())
+
+    def fit(self, covariance: Covariance | None = None) -> tuple[System, Coefficients]:
+        """The system, and the function that fits the observed data."""
+        problem = self.problem(covariance)
+        return self.solver.fit(problem, self.data(problem.rows))
+
+    def mean(self, targets: Functionals) -> Tensor:
+        system, fit = self.fit()
+        return system.evaluate(fit, targets, self.drift(targets)) + self.prior_mean(targets)
+
+    def weights(self, targets: Functionals) -> Tensor:
+        """The matrix `(*batch, t, n)` that maps data to the estimates of the targets."""
+        return self.solver.system_for(self.problem(), len(targets)).weights(targets, self.drift(targets))
+
+    def variance(self, targets: Functionals) -> Tensor:
+        system = self.solver.system_for(self.problem(), len(targets))
+        return variance_in_blocks(system, targets, self.drift(targets))
+
+    def covariance(self, a: Functionals, b: Functionals) -> Tensor:
+        problem = self.problem()
+        count = len(a) * len(b) + (len(a) + len(b)) * len(problem.rows)
+        size = 24 * count * math.prod(problem.covariance.batch_shape)
+        require_memory(size, self.solver.memory_limit, "this covariance", "use variance, or fewer points")
+        system = self.solver.system_for(problem, len(b))
+        if a is not b:
+            return system.covariance(a, self.drift(a), b, self.drift(b))
+        design = self.drift(a)
+        matrix = system.covariance(a, design, a, design)
+        matrix = (matrix + matrix.mT) / 2
+        return matrix - torch.diag_embed(matrix.diagonal(dim1=-2, dim2=-1).clamp_max(0))
+
+    def log_likelihood(self) -> Tensor:
+        problem = self.problem()
+        return self.solver.dense_system(problem).log_likelihood(self.data(problem.rows))
+
+    def points(self, x: Any, name: str = "x") -> Tensor:
+        """A user's points or Grid as float64 points on the data's device."""
+        points = as_points(x.points if isinstance(x, Grid) else x, name, self.dim)
+        return points.to(self.device)
+
+    def targets(self, points: Tensor, op: Operator | None) -> Functionals:
+        return functionals(points, op).to(precise_dtype(self.device))
+
+    def result_dtype(self, *queries: Any) -> torch.dtype:
+        """The data's dtype, or the queries' where that is wider."""
+        stated = [x.dtype if isinstance(x, Grid) else stated_dtype(x) for x in queries]
+        return max([self.dtype, *[kind for kind in stated if kind]], key=lambda kind: kind.itemsize)
+
+    def at(self, function: Callable[[Functionals], Tensor], x: Any, op: Operator | None) -> Tensor:
+        """`function` of a user's points and operator, shaped and typed as a Path would give it."""
+        check_operator(op)
+        points = self.points(x)
+        parts = None if op is None else op.components(self.dim)
+        shape = tuple(x.shape) if isinstance(x, Grid) else (len(points),)
+        results = [function(self.targets(points, part)) for part in parts or [op]]  # type: ignore[list-item]
+        results = [result.reshape(*result.shape[:-1], *shape) for result in results]
+        return (torch.stack(results, -1) if parts else results[0]).to(self.result_dtype(x))
+
+
+def variance_in_blocks(system: System, targets: Functionals, design: Tensor) -> Tensor:
+    """The posterior variance, in blocks that are wide enough to keep matrix products fast."""
+    width = len(system.contrasts) * system.contrasts.batch_shape.numel()
+    return in_blocks(type(system).variance, (system,), targets, design, width=max(width // 4, 16))
+
+
+def _check_arguments(kernel: Any, observations: Sequence[Any]) -> None:
+    if not isinstance(kernel, gpytorch.kernels.Kernel):
+        raise TypeError(f"kernel must be a gpytorch.kernels.Kernel; got {type(kernel).__name__}")
+    if not observations:
+        raise ValueError("at least one observation is needed, such as Observation(x, y)")
+    for item in observations:
+        if not isinstance(item, Observation):
+            raise TypeError(
+                f"observations must be Observation(x, y) objects, one per argument; got {type(item).__name__}"
+            )
+    if len(dims := {item.x.shape[1] for item in observations}) > 1:
+        raise ValueError(f"all observations' x must have one dimension; got {sorted(dims)}")
+    if len(devices := {str(item.x.device) for item in observations}) > 1:
+        raise ValueError(f"all observations must be on one device; got {sorted(devices)}")

@@ -1,0 +1,178 @@
+"""A Gaussian field given data."""
+
+from typing import Any
+
+import gpytorch
+from torch import Tensor
+
+from torchrf._tensors import MEMORY_LIMIT, full_precision
+from torchrf.conditioning.field import PosteriorField
+from torchrf.conditioning.kriging import Kriging
+from torchrf.conditioning.models import read_model
+from torchrf.conditioning.observation import Observation, check_operator
+from torchrf.conditioning.solver import SolverReport
+from torchrf.field import RandomField
+from torchrf.operators import Operator
+
+
+class Posterior:
+    """A Gaussian field given observations. Make one with `condition`, `fit` or `from_gpytorch`.
+
+    It follows its kernel: after the parameters change, the next call factorises again. All results are
+    differentiable in the points, the data, the noise and the parameters. They are computed in float64 and
+    returned in the data's dtype, or the query's where that is wider.
+
+    Examples:
+        >>> import torchrf as rf
+        >>> post = rf.condition(rf.MaternKernel(nu=1.5), rf.Observation([0.0, 1.0], [2.0, 3.0]))
+        >>> post.mean([0.0, 1.0]).detach()
+        tensor([2., 3.], dtype=torch.float64)
+    """
+
+    def __init__(self, kriging: Kriging) -> None:
+        self._kriging = kriging
+        kriging.fit()
+
+    def __repr__(self) -> str:
+        return f"Posterior({type(self.kernel).__name__}, {', '.join(map(repr, self.observations))})"
+
+    @property
+    def kernel(self) -> gpytorch.kernels.Kernel:
+        """The prior's kernel."""
+        return self._kriging.kernel
+
+    @property
+    def observations(self) -> tuple[Observation, ...]:
+        """What the field was conditioned on."""
+        return tuple(self._kriging.observations)
+
+    @property
+    def report(self) -> SolverReport:
+        """How the system was solved, and what was left out or added."""
+        self._kriging.fit()
+        return self._kriging.solver.report
+
+    @full_precision
+    def mean(self, x: Any, op: Operator | None = None) -> Tensor:
+        """E[(op f)(x) | data] = m + kᵀ(K + N)⁻¹(y − m), plus the estimated drift's share.
+
+        Args:
+            x: Points `(n, d)`, or a Grid, whose shape then replaces n.
+            op: A linear operator. `Gradient()` adds a last axis of size d.
+
+        Returns:
+            Shape `(*data sets and kernel batch, n)`.
+        """
+        return self._kriging.at(self._kriging.mean, x, op)
+
+    @full_precision
+    def variance(self, x: Any, op: Operator | None = None) -> Tensor:
+        """Var[(op f)(x) | data] of the noise-free field, the drift's uncertainty included.
+
+        Takes what `mean` takes. It is the same for all data sets, so its shape is `(*kernel batch, n)`.
+        """
+        return self._kriging.at(self._kriging.variance, x, op)
+
+    @full_precision
+    def covariance(
+        self, x1: Any, x2: Any = None, op1: Operator | None = None, op2: Operator | None = None
+    ) -> Tensor:
+        """Cov[(op1 f)(x1), (op2 f)(x2) | data] of the noise-free field, `(*kernel batch, n1, n2)`.
+
+        Without `x2`, it is `x1`, and `op2` defaults to `op1`.
+        """
+        kriging = self._kriging
+        for op in (op1, op2):
+            check_operator(op)
+            if op is not None and op.components(kriging.dim) is not None:
+                raise ValueError("covariance takes scalar operators; ask for each Partial of a Gradient")
+        points = kriging.points(x1, "x1")
+        a = b = kriging.targets(points, op1)
+        if x2 is not None or op2 is not None:
+            b = kriging.targets(points if x2 is None else kriging.points(x2, "x2"), op2)
+        return kriging.covariance(a, b).to(kriging.result_dtype(x1, x2))
+
+    @full_precision
+    def log_likelihood(self) -> Tensor:
+        """The log marginal likelihood of each data set, with shape `(*data sets and kernel batch)`.
+
+        With a drift F of p functions it is the restricted one: the density of n − p orthonormal contrasts,
+        −½[(n − p) ln 2π + ln|G| + ln|FᵀG⁻¹F| − ln|FᵀF| + rᵀG⁻¹r], for G = K + N and the residual r of
+        generalised least squares. Noise-free repeats count once. It needs the dense factorisation.
+        """
+        return self._kriging.log_likelihood().to(self._kriging.dtype)
+
+    def field(self, domain: Any, **options: Any) -> RandomField:
+        """A `RandomField` of posterior paths, f + kriging(y − f − ε) for prior paths f and errors ε.
+
+        The paths pass through noise-free data. Their covariance is the posterior's within `tol` of the largest
+        *posterior* variance on the domain. With non-normal `coefficients` the mean and the covariance still
+        hold, but nothing more does. Data sets join the field's `batch_shape`, and are drawn independently.
+
+        Args:
+            domain: As for `RandomField`. The data may lie outside it.
+            **options: Those of `RandomField`, but for `mean`.
+
+        Examples:
+            >>> import torchrf as rf
+            >>> post = rf.condition(rf.MaternKernel(lengthscale=0.3), rf.Observation([0.2, 0.7], [1.0, -1.0]))
+            >>> f = post.field(rf.Box(0, 1)).sample((2,))
+            >>> f([0.2, 0.7])
+            tensor([[ 1., -1.],
+                    [ 1., -1.]])
+        """
+        return PosteriorField(self._kriging, domain, **options)
+
+    @classmethod
+    def from_gpytorch(cls, model: gpytorch.models.ExactGP, **options: Any) -> "Posterior":
+        """The posterior of a trained single-output `ExactGP`, in the units of its raw inputs and outcomes.
+
+        The model needs a `mean_module`, a `covar_module` and a Gaussian or fixed-noise likelihood. BoTorch's
+        input transforms and `Standardize` are folded in. The result holds copies, and the model is untouched.
+
+        Args:
+            model: The model.
+            **options: `solver`, `tol` and `memory_limit`, as for `condition`.
+        """
+        kernel, observation, mean = read_model(model)
+        return condition(kernel, observation, mean=mean, drift=None, **options)
+
+
+@full_precision
+def condition(
+    kernel: gpytorch.kernels.Kernel,
+    *observations: Observation,
+    mean: Any = None,
+    drift: Any = None,
+    solver: str = "auto",
+    tol: float = 1e-8,
+    memory_limit: float = MEMORY_LIMIT,
+) -> Posterior:
+    """Condition the field f = mean + drift + GP(0, kernel) on observations of any linear functionals.
+
+    Args:
+        kernel: Any single-output GPyTorch kernel, or a conditionally positive definite one.
+        *observations: The data. One factorisation serves all their data sets.
+        mean: The known prior mean: a number, or a function `(n, d) -> (n,)` such as a GPyTorch mean.
+        drift: Functions with unknown coefficients: a polynomial degree (0 is ordinary kriging), or a
+            function `(n, d) -> (n, p)`. A conditionally positive definite kernel adds the polynomial it needs.
+        solver: "dense", "iterative", or "auto", which iterates past 8,000 rows.
+        tol: The relative residual that the iterative solver must reach.
+        memory_limit: The most bytes that a dense matrix may take.
+
+    Raises:
+        ValueError: If repeated noise-free points disagree, the data cannot determine the drift, or the
+            kernel is not positive definite on them.
+
+    Warns:
+        AccuracyWarning: If the system is too ill-conditioned to fit the data to 1e-6 of their size.
+
+    Examples:
+        >>> import torchrf as rf
+        >>> values = rf.Observation([0.0, 1.0], [0.0, 0.0])
+        >>> slope = rf.Observation([0.0], [1.0], op=rf.Partial((1,)))
+        >>> post = rf.condition(rf.MaternKernel(nu=2.5), values, slope)
+        >>> round(post.mean([0.0], rf.Partial((1,))).item(), 6)
+        1.0
+    """
+    return Posterior(Kriging(kernel, observations, mean, drift, solver, tol, memory_limit))

@@ -1,0 +1,116 @@
+"""The functionals of several observations, as the rows of one system."""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from torchrf._tensors import chunks
+from torchrf.conditioning.recompute import recomputed
+from torchrf.kernels import Covariance
+from torchrf.operators import Functionals
+
+
+def in_blocks(
+    function: Callable[..., Tensor], shared: tuple, targets: Functionals, *per_row: Tensor, width: int
+) -> Tensor:
+    """`function(*shared, targets, *per_row)`, `(..., t)`, in bounded memory, gradients or not."""
+    blocks = list(chunks(len(targets), width, targets.points.device))
+    if len(blocks) == 1:
+        return function(*shared, targets, *per_row)
+    pieces = [recomputed(function, *shared, targets[b], *[item[b] for item in per_row]) for b in blocks]
+    return torch.cat(pieces, -1)
+
+
+class Selection:
+    """Some rows in rising order: `flat` numbers them across all parts, `parts` within each."""
+
+    def __init__(self, flat: Tensor, sizes: list[int]) -> None:
+        self.flat = flat
+        self.parts = []
+        start = 0
+        for size in sizes:
+            self.parts.append(flat[(flat >= start) & (flat < start + size)] - start)
+            start += size
+
+
+class Rows:
+    """Functionals of different kinds, end to end. There is always one part, though it may be empty."""
+
+    def __init__(self, parts: list[Functionals]) -> None:
+        self.parts = parts
+
+    def __len__(self) -> int:
+        return sum(self.sizes)
+
+    @property
+    def sizes(self) -> list[int]:
+        return [len(part) for part in self.parts]
+
+    @property
+    def points(self) -> Tensor:
+        return torch.cat([part.points for part in self.parts])
+
+    @property
+    def is_values(self) -> bool:
+        return all(part.is_values for part in self.parts)
+
+    def locations(self) -> Tensor:
+        return torch.cat([part.locations() for part in self.parts])
+
+    def select(self, selection: Selection) -> "Rows":
+        parts = [part[index] for part, index in zip(self.parts, selection.parts, strict=True)]
+        return Rows([part for part in parts if len(part)] or parts[:1])
+
+    def heaviest(self, weights: Tensor, count: int) -> tuple["Rows", Tensor]:
+        """The rows that get the largest of the weights `(..., n)`, and their numbers."""
+        kept = weights.detach().abs().reshape(-1, len(self)).amax(0).topk(count).indices.sort().values
+        return self.select(Selection(kept, self.sizes)), kept
+
+    def blocks(self, width: int) -> Iterator[Functionals]:
+        """The rows in pieces small enough to be set against `width` columns."""
+        for part in self.parts:
+            for block in chunks(len(part), width, part.points.device):
+                yield part[block]
+
+    def map(self, function: Callable[[Functionals], Tensor], dim: int = -1) -> Tensor:
+        """`function` of each part, joined along `dim`."""
+        pieces = [function(part) for part in self.parts]
+        return pieces[0] if len(pieces) == 1 else torch.cat(pieces, dim)
+
+    def against(self, covariance: Covariance, targets: Functionals) -> Tensor:
+        """The covariance of the targets with these rows, `(*batch, len(targets), len(self))`."""
+        return self.map(lambda part: covariance(targets, part))
+
+    def first_equal(self, among: Tensor) -> Tensor:
+        """For each row, the first one that is the same functional. Only rows marked in `among` are compared."""
+        first = torch.arange(len(self), device=among.device)
+        index = first[among]
+        if len(index) < 2:
+            return first
+        points = self.points
+        _, site = torch.unique(points[index], dim=0, return_inverse=True)
+        if int(site.max()) + 1 == len(index):
+            return first
+        marks = self._fingerprints()[:, index]
+        # Each round settles one kind of functional at every shared point.
+        while len(index):
+            position = torch.arange(len(index), device=index.device)
+            leader = position.new_full((int(site.max()) + 1,), len(index))
+            leader = leader.scatter_reduce(0, site, position, "amin")[site]
+            equal = (marks - marks[:, leader]).abs().amax(0) <= 1e-14 * marks.abs().amax(0)
+            first[index[equal]] = index[leader[equal]]
+            index, site, marks = index[~equal], site[~equal], marks[:, ~equal]
+        return first
+
+    def _fingerprints(self) -> Tensor:
+        """The rows applied to a few plane waves, `(4, n)`: equal only for equal functionals."""
+        spots = self.locations()
+        center, reach = spots.mean(0), float((spots.amax(0) - spots.amin(0)).max()) or 1.0
+        steps = torch.arange(1, 4 * spots.shape[1] + 1, dtype=spots.dtype, device=spots.device)
+        waves = steps.square().sin().reshape(4, -1) / reach
+
+        def function(points: Tensor) -> Tensor:
+            return (waves @ (points - center).mT + 0.7).sin()
+
+        return self.map(lambda part: part.apply_to(function))

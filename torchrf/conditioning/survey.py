@@ -1,0 +1,123 @@
+"""Measuring how far pathwise conditioning carries a prior's error into the posterior."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchrf.conditioning.bases import PathwiseBasis
+from torchrf.conditioning.conditioned import Conditioned
+from torchrf.conditioning.dense import DenseSystem
+from torchrf.conditioning.rows import Rows
+from torchrf.domains import Grid
+from torchrf.expansions._translates import Sites
+from torchrf.expansions.base import Accuracy, Request
+
+# No error is asked to be smaller than `tol` times this many rounding errors of the posterior variance.
+RESOLVED = 1e4
+# The rows through which an error is traced exactly; lighter ones are bounded.
+_TRACED_ROWS = 768
+
+
+class Survey:
+    """One member's posterior on probes of the domain, for each partial derivative that `tol` covers.
+
+    Attributes:
+        largest: The largest posterior variance of each kind, `(kinds,)`.
+        rounding: The rounding error of such variances.
+        scale: What errors are relative to: `largest`, unless float64 cannot resolve that.
+    """
+
+    def __init__(self, member: Conditioned, request: Request) -> None:
+        self.member, self.request = member, request
+        system, domain = member.system, request.domain
+        count = len(system.contrasts.rows)
+        probes = min(2048, 2**21 // max(count, 1)) if isinstance(system, DenseSystem) else 48
+        self.points = torch.cat([domain.probes(probes), self._near_data(probes // 4)])
+        groups = Sites.at(self.points, request.derivatives).groups
+        self.variances = torch.stack([member.diagonal(group) for group in groups])
+        self.rounding = torch.stack([member.rounding(group).max() for group in groups])
+        self.rounding = self.rounding.clamp_min(torch.finfo(self.rounding.dtype).tiny ** 0.5)
+        self.largest = self.variances.amax(1)
+        self.scale = torch.maximum(self.largest, RESOLVED * self.rounding)
+        self._groups = groups
+        self._weights: Tensor | None = None
+
+    @property
+    def weights(self) -> Tensor:
+        """The kriging weights of the probes, `(kinds, probes, n)`."""
+        if self._weights is None:
+            self._weights = torch.stack([self.member.weights(group) for group in self._groups])
+        return self._weights
+
+    @property
+    def smallest_increment(self) -> float:
+        """The least variance of a difference that can be held to 1%, relative to the largest variance."""
+        return max(
+            self.request.smallest_increment,
+            float(RESOLVED * self.rounding[0] / self.largest[0].clamp_min(1e-300)),
+        )
+
+    def _near_data(self, count: int) -> Tensor:
+        """Points of the domain beside the data, where a prior's error at a datum shows most."""
+        domain, spots = self.request.domain, self.member.system.contrasts.rows.points
+        spots = spots[:: math.ceil(len(spots) / count) or 1]
+        if isinstance(domain, Grid):
+            step, last = spots.new_tensor(domain.spacing), spots.new_tensor(domain.shape) - 1
+            return domain.lower + step * ((spots - domain.lower) / step).round().clamp(min=0).minimum(last)
+        return spots[:0]
+
+    def growth(self, prior_scale: Tensor, spread: Tensor) -> float:
+        """The worst ratio of the posterior's relative error to the prior's: (1 + Σ|weights|)², rescaled.
+
+        `prior_scale` is the prior's largest variance of each kind, and `spread` the rows' standard deviations.
+        """
+        reach = prior_scale.sqrt() + (self.weights.abs() @ spread).amax(1)
+        return float((reach.square() / self.scale).max())
+
+    def measure(self, basis: PathwiseBasis) -> Accuracy:
+        """The error of the paths' covariance among the probes where it should be worst."""
+        member, rows = self.member, basis.rows
+        whole = len(rows) <= _TRACED_ROWS
+        points = self.points[self._suspects(basis, 24 if whole else 4)]
+        pairs = self._neighbors(points[:: 3 if whole else 2])
+        targets = Rows(Sites.at(torch.cat([points, *pairs]), self.request.derivatives).groups)
+        weights = targets.map(member.weights, -2)
+        slack = weights.new_zeros(len(weights))
+        if not whole:
+            total = weights.abs().sum(1)
+            rows, kept = rows.heaviest(weights, _TRACED_ROWS)
+            weights = weights[:, kept]
+            # Each lighter row can add the prior's error once for every other weight.
+            worst = basis.gap(rows, Rows([rows.parts[0][:64]])).abs().max()
+            slack = 2 * worst * (total - weights.abs().sum(1)) * (1 + total)
+        deviation = basis.deviation(targets, weights, targets, weights, rows)
+        unit = self.scale.sqrt().repeat_interleave(len(targets) // len(self.scale))
+        error = float((deviation.abs() / unit / unit[:, None]).max() + (slack / unit.square()).max())
+        if not pairs:
+            return Accuracy(error, False)
+        first = torch.arange(len(pairs[0]), device=points.device) + len(points)
+        second = first + len(first)
+        wanted = member.diagonal(pairs[0]) + member.diagonal(pairs[1]) - 2 * member.diagonal(*pairs)
+        missed = deviation[first, first] + deviation[second, second] - 2 * deviation[first, second]
+        resolved = wanted > self.smallest_increment * self.largest[0]
+        return Accuracy(error, False, float(torch.where(resolved, missed.abs() / wanted, 0).max()))
+
+    def _suspects(self, basis: PathwiseBasis, count: int) -> Tensor:
+        """Probes that lean on the worst-served data, that have large weights or variance, and any others."""
+        missed = basis.rows.map(lambda part: basis.prior.variance(part) - basis.target.diagonal(part)).abs()
+        own = torch.stack([basis.prior.variance(g) - basis.target.diagonal(g) for g in self._groups]).abs()
+        scores = [own + self.weights.square() @ missed, self.weights.abs().sum(-1).square(), self.variances]
+        count = min(count, len(self.points))
+        best = [(score / self.scale[:, None]).amax(0).topk(count).indices for score in scores]
+        spaced = torch.arange(0, len(self.points), len(self.points) // count, device=self.points.device)
+        return torch.cat([*best, spaced]).unique()
+
+    def _neighbors(self, points: Tensor) -> tuple[Tensor, ...]:
+        """On a Grid, nodes and their neighbours along each axis in turn."""
+        grid = self.request.domain
+        if not isinstance(grid, Grid) or grid.size == 1:
+            return ()
+        steps = torch.diag(points.new_tensor(grid.spacing))[[n > 1 for n in grid.shape]]
+        steps = steps[torch.arange(len(points), device=points.device) % len(steps)]
+        return points, torch.where(points + steps / 2 > grid.upper, points - steps, points + steps)

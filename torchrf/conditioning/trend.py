@@ -1,0 +1,151 @@
+"""The known mean and the unknown drift of a field."""
+
+import copy
+import itertools
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrf._tensors import as_count, as_real, require_finite
+from torchrf.conditioning.rows import Rows
+from torchrf.operators import Functionals, MultiIndex
+
+
+class UserFunction:
+    """A user's function of points, called in float64 unless it only takes float32."""
+
+    def __init__(self, function: Callable[[Tensor], Any], name: str, points: Tensor) -> None:
+        self.function, self.name, self.narrow = function, name, False
+        self.state: dict[str, Tensor] | None = None
+        with torch.no_grad():
+            try:
+                self(points)
+            except RuntimeError:
+                self.narrow = True
+                self(points)
+
+    def __call__(self, points: Tensor) -> Tensor:
+        given = points.float() if self.narrow else points
+        if isinstance(self.function, torch.nn.Module):
+            state = {key: t.to(given) if t.is_floating_point() else t for key, t in self._state().items()}
+            result = torch.func.functional_call(self.function, state, (given,))
+        else:
+            result = self.function(given)
+        return as_real(result, f"the result of {self.name}").to(points)
+
+    def frozen(self) -> "UserFunction":
+        """The same function, deaf to later changes of a module's parameters."""
+        clone = copy.copy(self)
+        clone.state = {key: value.clone() for key, value in self._state().items()}
+        return clone
+
+    def _state(self) -> dict[str, Tensor]:
+        if self.state is not None or not isinstance(self.function, torch.nn.Module):
+            return self.state or {}
+        return {**dict(self.function.named_parameters()), **dict(self.function.named_buffers())}
+
+
+def checked_mean(mean: Any, points: Tensor) -> Any:
+    """A prior mean as a module, a function that takes float64, or a scalar tensor."""
+    if isinstance(mean, torch.nn.Module):
+        return mean
+    if callable(mean):
+        return UserFunction(mean, "mean", points)
+    constant = as_real(0.0 if mean is None else mean, "mean").to(points.device)
+    if constant.numel() != 1:
+        raise ValueError(f"mean must be a number or a function of x; got shape {tuple(constant.shape)}")
+    return constant
+
+
+class Drift:
+    """Functions whose coefficients are unknown: monomials up to a degree, then a user's own columns.
+
+    The monomials are centred and scaled to the data, so that map coordinates lose no digits.
+    """
+
+    def __init__(self, drift: Any, least_degree: int, rows: Rows, epsilon: float) -> None:
+        spots = rows.locations().detach()
+        self.function = UserFunction(drift, "drift", spots) if callable(drift) else None
+        self.degree = least_degree
+        if drift is not None and self.function is None:
+            if not isinstance(drift, numbers.Integral):
+                raise TypeError(f"drift must be a polynomial degree or a function of x; got {drift!r}")
+            self.degree = max(as_count(drift, "drift", least=0), least_degree)
+        dim = spots.shape[1]
+        size = math.comb(self.degree + dim, dim)
+        if size > len(rows):
+            raise ValueError(
+                f"too few data to determine the drift: a polynomial of degree {self.degree} in {dim} "
+                f"dimensions has {size} coefficients, and there are {len(rows)} rows. "
+                "Add points, or lower the drift's degree"
+            )
+        self.powers = [
+            tuple(axes.count(axis) for axis in range(dim))
+            for degree in range(self.degree + 1)
+            for axes in itertools.combinations_with_replacement(range(dim), degree)
+        ]
+        spots = spots if len(spots) else spots.new_zeros(1, dim)
+        low, high = spots.amin(0), spots.amax(0)
+        self.center = (low + high) / 2
+        self.scale = torch.where(high > low, (high - low) / 2, 1.0)
+        # Points that are collinear but for the rounding of their coordinates determine nothing.
+        rounding = epsilon * float(torch.where(high > low, spots.abs().amax(0) / self.scale, 0.0).max())
+        self.resolution = max(1e-13, rounding if self.degree > 0 else 0.0)
+        self.columns: Tensor | None = None
+        if self.function is not None and self.powers:
+            self.columns = self._new_columns(rows)
+
+    def __call__(self, targets: Functionals) -> Tensor:
+        """The functionals of the drift's functions, `(n, p)`."""
+        pieces = [targets.points.new_zeros(0, len(targets))]
+        if self.powers:
+            pieces.append(targets.apply(self._monomials))
+        if self.function is not None:
+            pieces.append(targets.apply_to(self._own))
+        return torch.cat(pieces).mT
+
+    def frozen(self) -> "Drift":
+        clone = copy.copy(self)
+        if self.function is not None:
+            clone.function = self.function.frozen()
+        return clone
+
+    def _monomials(self, points: Tensor, orders: list[MultiIndex]) -> list[Tensor]:
+        scale = self.scale.to(points)
+        unit = (points - self.center.to(points)) / scale
+
+        def partial(powers: MultiIndex, order: MultiIndex) -> Tensor:
+            factor = math.prod([math.perm(power, times) for power, times in zip(powers, order, strict=True)])
+            value = points.new_full(points.shape[:1], float(factor))
+            for axis, (power, times) in enumerate(zip(powers, order, strict=True)):
+                if factor and power:
+                    value = value * unit[:, axis] ** (power - times) / scale[axis] ** times
+            return value
+
+        return [torch.stack([partial(powers, order) for powers in self.powers]) for order in orders]
+
+    def _own(self, points: Tensor) -> Tensor:
+        assert self.function is not None
+        values = self.function(points)
+        values = values[:, None] if values.dim() == 1 else values
+        if values.dim() != 2 or values.shape[0] != points.shape[0]:
+            raise ValueError(
+                f"drift must map {points.shape[0]} points to shape ({points.shape[0]}, p); "
+                f"got {tuple(values.shape)}"
+            )
+        return (values if self.columns is None else values[:, self.columns]).mT
+
+    def _new_columns(self, rows: Rows) -> Tensor | None:
+        """Those of the user's columns that the kernel's own polynomial does not already hold."""
+        design = rows.map(self, dim=0).detach()
+        require_finite(design, "drift")
+        size = len(self.powers)
+        if len(rows) <= size:
+            return None
+        basis, own = torch.linalg.qr(design[:, :size]).Q, design[:, size:]
+        left = (own - basis @ (basis.mT @ own)).norm(dim=0)
+        return (left >= 1e-13 * own.norm(dim=0)).nonzero()[:, 0]
