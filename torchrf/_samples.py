@@ -1,0 +1,48 @@
+"""Paths, or values with their points, in the one form that diagnostics and pictures work on."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrf._tensors import as_real, require_finite
+from torchrf.domains import FiniteDomain, Grid, as_domain
+from torchrf.path import Path
+
+
+@torch.no_grad()
+def tabulate(
+    samples: Any, points: Any, name: str, where: str, *, finite: bool = True
+) -> tuple[Tensor, FiniteDomain]:
+    """Values `(count, *domain.shape)` and their Grid or point set. `name` and `where` are for messages."""
+    if points is None and isinstance(samples, Path):
+        points = samples.domain
+    domain = None if points is None else as_domain(points)
+    if not isinstance(domain, FiniteDomain):
+        raise ValueError(
+            f"{where} must be the Grid or the points (n, d) at which to take {name}; got {domain}"
+        )
+    if not isinstance(samples, Path):
+        values = as_real(samples, name).detach()
+    elif domain is samples.domain:
+        values = samples.values()
+    else:
+        values = samples(domain)
+    if values.shape[-len(domain.shape) :] != domain.shape and values.shape[-1:] != (domain.size,):
+        raise ValueError(
+            f"{name} must end in the shape {domain.shape} of {where}; got shape {tuple(values.shape)}"
+        )
+    if values.numel() == 0:
+        raise ValueError(f"{name} is empty: it has shape {tuple(values.shape)}")
+    if finite:
+        require_finite(values, name)
+    return values.reshape(values.numel() // math.prod(domain.shape), *domain.shape), domain
+
+
+def tabulate_on_grid(samples: Any, grid: Any) -> tuple[Tensor, Grid]:
+    """Like `tabulate`, for work that needs evenly spaced nodes."""
+    values, domain = tabulate(samples, grid, "samples", "grid")
+    if not isinstance(domain, Grid):
+        raise TypeError("grid must be a Grid; for scattered points use the variogram")
+    return values, domain

@@ -1,0 +1,125 @@
+"""The empirical variogram."""
+
+import math
+import numbers
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from torchrf._samples import tabulate
+from torchrf._tensors import as_count, as_positive, as_real, chunks, precise_dtype
+from torchrf.domains import Grid
+
+# For groups of pairs: their distance, their number, and their sum of squared differences.
+Pairs = tuple[Tensor, Tensor, Tensor]
+
+
+@dataclass(frozen=True)
+class Variogram:
+    """Half the mean squared difference of values, by distance. Empty bins are left out.
+
+    Attributes:
+        distance: The mean distance of the pairs in each bin, `(k,)`.
+        gamma: The semivariance, `(k,)`. For a stationary kernel it estimates K(0) − K(distance).
+        count: The number of pairs of points, `(k,)`.
+        dim: The dimension of the points.
+
+    Example:
+        >>> variogram([0.0, 2.0], [0.0, 1.0], bins=1, max_distance=1.0).gamma.tolist()
+        [2.0]
+    """
+
+    distance: Tensor
+    gamma: Tensor
+    count: Tensor
+    dim: int
+
+
+@torch.no_grad()
+def variogram(samples: Any, points: Any = None, *, bins: Any = 15, max_distance: Any = None) -> Variogram:
+    """Matheron's estimate γ(h) = Σ (f(xᵢ) − f(xⱼ))² / 2N(h), over the N(h) pairs in each bin of distance.
+
+    On a Grid all pairs are summed by FFT, and on a periodic one distances are taken round the torus.
+
+    Args:
+        samples: Values `(..., n)` or `(..., *grid.shape)`, or a Path. Leading axes are averaged over.
+        points: `(n, d)` or a Grid. Default: the Path's own.
+        bins: The number of equal bins, or their edges. A bin includes its upper edge.
+        max_distance: Where equal bins end. Default, as in gstat: a third of the bounding box's diagonal.
+
+    Example:
+        >>> import torch, torchrf as rf
+        >>> grid = rf.Grid(11)
+        >>> variogram(grid.points[:, 0], grid, bins=[0.0, 0.1, 0.2]).count.tolist()
+        [10, 9]
+    """
+    values, domain = tabulate(samples, points, "samples", "points")
+    values = values.to(precise_dtype(values.device))
+    edges = _edges(bins, max_distance, math.hypot(*domain.extent) / 3).to(values)
+    # A pair that lies on an edge must fall the same way whatever the rounding of its distance.
+    limits = torch.cat([edges[:1] * (1 + 1e-9) if edges[0] > 0 else edges[:1] - 1, edges[1:] * (1 + 1e-9)])
+    if isinstance(domain, Grid):
+        groups = _grid_pairs(values, domain)
+    else:
+        groups = _scattered_pairs(values, domain.points.to(values))
+    totals = values.new_zeros(3, len(edges) + 1)
+    for distance, count, squares in groups:
+        totals.index_add_(
+            1, torch.bucketize(distance, limits), torch.stack([count, count * distance, squares])
+        )
+    count, distance, squares = totals[:, 1:-1][:, totals[0, 1:-1] > 0]
+    if len(count) == 0:
+        raise ValueError(
+            f"no two points are between {edges[0]:g} and {edges[-1]:g} apart; raise max_distance or give other bins"
+        )
+    return Variogram(distance / count, squares.clamp(min=0) / (2 * count), count.round().long(), domain.dim)
+
+
+def _edges(bins: Any, max_distance: Any, default: float) -> Tensor:
+    if isinstance(bins, numbers.Number):
+        end = default if max_distance is None else as_positive(max_distance, "max_distance")
+        return torch.linspace(0, end, as_count(bins, "bins") + 1, dtype=torch.float64, device="cpu")
+    if max_distance is not None:
+        raise ValueError("max_distance cannot be given together with the edges of the bins")
+    edges = as_real(bins, "bins")
+    if edges.dim() != 1 or len(edges) < 2 or not (edges[0] >= 0 and (edges.diff() > 0).all()):
+        raise ValueError("bins must be a count, or two or more increasing distances")
+    return edges
+
+
+def _scattered_pairs(values: Tensor, points: Tensor) -> Iterator[Pairs]:
+    columns = values.T.contiguous() / math.sqrt(len(values))
+    index = torch.arange(len(points), device=points.device)
+    for rows in chunks(len(points), len(points), points.device):
+        later = index[rows, None] < index[rows.start :]
+        distance, difference = (
+            torch.cdist(data[rows], data[rows.start :], compute_mode="donot_use_mm_for_euclid_dist")[later]
+            for data in (points, columns)
+        )
+        yield distance, torch.ones_like(distance), difference.square()
+
+
+def _grid_pairs(values: Tensor, grid: Grid) -> Iterator[Pairs]:
+    axes = tuple(range(-grid.dim, 0))
+    padded = grid.shape if grid.periodic else tuple(next_fast_len(2 * n - 1, real=True) for n in grid.shape)
+
+    def transform(data: Tensor) -> Tensor:
+        return torch.fft.rfftn(data, padded, axes)
+
+    values = values - values.mean(axes, keepdim=True)
+    inside = transform(torch.ones_like(values[0]))
+    blocks = chunks(len(values), math.prod(padded), values.device)
+    power = sum(transform(values[rows]).abs().square().sum(0) for rows in blocks) / len(values)
+    mixed = (transform(values.square().mean(0)) * inside.conj()).real
+    # Each pair appears twice, at opposite lags.
+    count = torch.fft.irfftn(inside.abs().square(), padded, axes).round() / 2
+    squares = torch.fft.irfftn(mixed - power, padded, axes)
+    steps = [torch.arange(n, dtype=values.dtype, device=values.device) for n in padded]
+    lags = [torch.minimum(k, len(k) - k) * h for k, h in zip(steps, grid.spacing, strict=True)]
+    distance = torch.stack(torch.meshgrid(*lags, indexing="ij")).square().sum(0).sqrt()
+    present = (count > 0) & (distance > 0)
+    yield distance[present], count[present], squares[present]

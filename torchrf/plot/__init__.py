@@ -1,0 +1,21 @@
+"""Pictures, one call each. They need matplotlib: `pip install "torchrf[plot]"`.
+
+Every function draws on `ax`, or on a new figure, and returns the axes. The first coordinate runs to the right
+and the second upward.
+"""
+
+from torchrf.plot._estimates import posterior, spectrum, variogram
+from torchrf.plot._fields import image, landscape, paths, slices
+from torchrf.plot._newton import centers, convergence
+
+__all__ = [
+    "centers",
+    "convergence",
+    "image",
+    "landscape",
+    "paths",
+    "posterior",
+    "slices",
+    "spectrum",
+    "variogram",
+]
