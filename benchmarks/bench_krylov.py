@@ -43,9 +43,9 @@ def bench_ciq(device: torch.device) -> Iterator[Row]:
             warnings.simplefilter("ignore")
             gpytorch.distributions.MultivariateNormal(points.new_zeros(len(points)), kernel(points)).sample()
 
-    theirs = best_time(peer, 1)
+    theirs = best_time(peer, 2)
     for method in ("lanczos", "chebyshev", "cg", "gradient_scan"):
-        ours = _ours(kernel, points, 2, method)
+        ours = _ours(kernel, points, 3, method)
         target = "10x" if method == "lanczos" else ""
         yield Row(
             f'"{method}", 4,000 points, with set-up',

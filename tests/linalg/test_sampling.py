@@ -71,6 +71,12 @@ def test_multitask_layout(interleaved):
     assert_covariance(standard.flatten(1), torch.eye(12))
 
 
+def test_float64_points_under_a_float32_kernel():
+    covariance = gpytorch.kernels.RBFKernel().float()(torch.rand(20, 2))
+    assert rsample(covariance).dtype == torch.float64
+    assert rsample(MultivariateNormal(torch.zeros(20), covariance)).dtype == torch.float64
+
+
 def test_a_rough_kernel_keeps_its_variance():
     kernel = gpytorch.kernels.MaternKernel(0.5)
     kernel.lengthscale = 0.1

@@ -134,19 +134,23 @@ def regressions(entries: Entries, targets: Tensor, table: Tensor) -> Tensor:
 
 
 def _regress(entries: Entries, targets: Tensor, table: Tensor) -> Tensor:
-    index = torch.cat([table, targets[:, None]], 1)
-    count, width = index.shape
+    # The neighbourhoods run along the last axis, so that each gather below copies whole rows.
+    index = torch.cat([table.T, targets[None]])
+    width, count = index.shape
     left, right = torch.tril_indices(width, width, device=index.device)
-    rows, columns = index.index_select(1, left), index.index_select(1, right)
-    packed = entries(rows.clamp_min(0).flatten(), columns.clamp_min(0).flatten())
-    packed = packed.unflatten(-1, (count, len(left)))
+    present, index = index >= 0, index.clamp_min(0)
+    packed = entries(index.index_select(0, left).flatten(), index.index_select(0, right).flatten())
+    packed = packed.unflatten(-1, (len(left), count))
     # A trace of jitter lets nearly singular neighbourhoods factor; it only weakens the preconditioner.
-    on_diagonal = (left == right).to(packed.dtype)
-    jittered = packed * (1 + 4 * width * torch.finfo(packed.dtype).eps * on_diagonal)
-    packed = torch.where(torch.minimum(rows, columns) >= 0, jittered, on_diagonal)
+    on_diagonal = (left == right).to(packed.dtype)[:, None]
+    packed = packed * (1 + 4 * width * torch.finfo(packed.dtype).eps * on_diagonal)
+    if not (concrete(present) and present.all()):
+        packed = torch.where(present[left] & present[right], packed, on_diagonal)
     steps = torch.arange(width, device=index.device)
     high, low = torch.maximum(steps[:, None], steps), torch.minimum(steps[:, None], steps)
-    blocks = packed.index_select(-1, (high * (high + 1) // 2 + low).flatten()).unflatten(-1, (width, width))
+    blocks = (
+        packed.index_select(-2, (high * (high + 1) // 2 + low).flatten()).mT.unflatten(-1, (width, width)).mT
+    )
     factor, failed = torch.linalg.cholesky_ex(blocks)
     if concrete(failed) and failed.any():
         variances = blocks.diagonal(dim1=-2, dim2=-1)

@@ -18,15 +18,19 @@ def as_matvec(matrix: Any, columns: Tensor, name: str = "matrix") -> tuple[Matve
         size = columns.shape[-2]
         if tuple(matrix.shape[-2:]) != (size, size):
             raise ValueError(f"{name} must have shape (..., {size}, {size}); got {tuple(matrix.shape)}")
+        matrix = evaluated(matrix)
         if matrix.dtype != columns.dtype:
             raise TypeError(f"{name} is {matrix.dtype} but the vectors are {columns.dtype}; cast one of them")
-        if hasattr(matrix, "evaluate_kernel"):
-            matrix = matrix.evaluate_kernel()
         batch = torch.broadcast_shapes(matrix.shape[:-2], columns.shape[:-2])
         return matrix.matmul, columns.expand(*batch, -1, -1)
     if not callable(matrix):
         raise TypeError(f"{name} must be a tensor, a LinearOperator or a function v -> A v; got {matrix!r}")
     return matrix, columns
+
+
+def evaluated(matrix: Any) -> Any:
+    """GPyTorch's lazy kernel matrices, evaluated once. Until then they state the kernel's dtype, not their own."""
+    return matrix.evaluate_kernel() if hasattr(matrix, "evaluate_kernel") else matrix
 
 
 def as_columns(vectors: Any, name: str) -> Tensor:

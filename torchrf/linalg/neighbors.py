@@ -1,6 +1,7 @@
 """Coarse-to-fine orderings of points, and nearest neighbours among the earlier ones. Host work."""
 
 import numpy as np
+import torch
 from scipy.spatial import cKDTree
 
 
@@ -11,7 +12,8 @@ def nearest(sites: np.ndarray, queries: np.ndarray, count: int) -> tuple[np.ndar
         return np.empty((len(queries), 0)), np.empty((len(queries), 0), dtype=np.int64)
     # Exact search degrades to brute force in many dimensions, and any near points will do.
     slack = 0.0 if sites.shape[1] <= 4 else 1.0
-    distance, index = cKDTree(sites, balanced_tree=False).query(queries, count, eps=slack)
+    workers = torch.get_num_threads() if len(queries) * count > 10_000 else 1
+    distance, index = cKDTree(sites, balanced_tree=False).query(queries, count, eps=slack, workers=workers)
     return distance.reshape(-1, count), index.reshape(-1, count)
 
 

@@ -10,7 +10,7 @@ from torchrf._tensors import MEMORY_LIMIT, as_count, as_positive, full_precision
 from torchrf.errors import ToleranceError
 from torchrf.linalg import textbook
 from torchrf.linalg.inverse_cholesky import InverseCholesky
-from torchrf.linalg.matvec import as_columns, by_member
+from torchrf.linalg.matvec import as_columns, by_member, evaluated
 from torchrf.linalg.recurrence import random_columns
 from torchrf.linalg.regularized import Regularized
 from torchrf.linalg.roots import METHODS, InverseRoot
@@ -175,7 +175,8 @@ def _moments(distribution: Any) -> tuple[Any, Tensor]:
     if isinstance(distribution, torch.distributions.MultivariateNormal):
         lazy = hasattr(distribution, "lazy_covariance_matrix")
         covariance = distribution.lazy_covariance_matrix if lazy else distribution.covariance_matrix  # type: ignore[attr-defined]
-        return covariance, distribution.loc.expand(*distribution.batch_shape, -1)
+        covariance = evaluated(covariance)
+        return covariance, distribution.loc.to(covariance.dtype).expand(*distribution.batch_shape, -1)
     if not hasattr(distribution, "to_dense") or not distribution.dtype.is_floating_point:
         raise TypeError(
             "distribution must be a MultivariateNormal, or its covariance as a floating-point tensor or a "
@@ -185,6 +186,7 @@ def _moments(distribution: Any) -> tuple[Any, Tensor]:
         raise ValueError(
             f"a covariance must have shape (..., n, n) with n > 0; got {tuple(distribution.shape)}"
         )
+    distribution = evaluated(distribution)
     return distribution, torch.zeros(
         distribution.shape[:-1], dtype=distribution.dtype, device=distribution.device
     )

@@ -53,9 +53,10 @@ class TiledProduct:
             return self.kernel(self.rows, self.columns) @ vectors
         side, pairs = self._layout()
         tracked = learnable(self.kernel, self.columns)
-        parts = vectors.split(side, -2)
+        # With the vectors as rows, BLAS is faster on a few of them.
+        parts = [part.mT.contiguous() for part in vectors.split(side, -2)]
         batch = torch.broadcast_shapes(self.kernel.batch_shape, vectors.shape[:-2])
-        totals = list(vectors.new_zeros(*batch, len(self.rows), vectors.shape[-1]).split(side, -2))
+        totals = list(vectors.new_zeros(*batch, vectors.shape[-1], len(self.rows)).split(side, -1))
         for i, j in pairs:
             mirrored = parts[i] if self.symmetric and i != j else None
             if tracked and self.size > 8 * GRAPH_LIMIT:
@@ -65,7 +66,7 @@ class TiledProduct:
             totals[i] = totals[i] + direct
             if mirror is not None:
                 totals[j] = totals[j] + mirror
-        return torch.cat(totals, -2)
+        return torch.cat(totals, -1).mT.contiguous()
 
     @property
     def size(self) -> int:
@@ -88,7 +89,7 @@ class TiledProduct:
         self, i: int, j: int, vectors: Tensor, mirrored: Tensor | None, tracked: bool
     ) -> tuple[Tensor, Tensor | None]:
         tile = self._evaluate(i, j) if tracked else self._stored(i, j)
-        return tile @ vectors, None if mirrored is None else (mirrored.mT @ tile).mT
+        return vectors @ tile.mT, None if mirrored is None else mirrored @ tile
 
     def _evaluate(self, i: int, j: int) -> Tensor:
         side = self._layout()[0]

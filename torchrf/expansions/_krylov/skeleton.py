@@ -63,8 +63,11 @@ class Skeleton:
 def entries(kernel: Covariance, sites: Functionals, nugget: float) -> Entries:
     """The entries of the sites' Gram matrix, nugget included."""
 
+    axes = sites.points.T.contiguous()
+
     def pick(rows: Tensor) -> Functionals:
-        return Functionals(sites.points.index_select(0, rows)) if sites.is_values else sites[rows]
+        # Gathering axis by axis is several times faster than gathering short rows.
+        return Functionals(axes.gather(1, rows.expand(len(axes), -1)).T) if sites.is_values else sites[rows]
 
     def lookup(rows: Tensor, columns: Tensor) -> Tensor:
         values = kernel.diagonal(pick(rows), pick(columns))
@@ -117,7 +120,7 @@ def plan_skeleton(request: Request, method: str) -> tuple[Skeleton, Accuracy]:
         return _cover(request, method)
     increment = min(_least_increment(member, request) for member in request.members)
     # Small problems can afford a margin, which lets the parameters move before a new plan is needed.
-    share = 0.25 if domain.size <= 4096 else 0.85
+    share = 0.25 if domain.size <= 2048 else 0.85
     budget = share * min(request.target, request.increment_target * increment / 4)
     points = exact_points(domain)
     _, first, inverse = np.unique(points.cpu().numpy(), axis=0, return_index=True, return_inverse=True)
@@ -131,7 +134,9 @@ def _thinned(points: Tensor, budget: float, request: Request) -> tuple[Skeleton,
     budget, device = max(budget, SMALLEST_BUDGET), points.device
     everywhere, kinds = _with_derivatives(points, request.derivatives)
     count, copies = len(points), len(kinds) // len(points)
-    width = WITNESSES * min(copies, 2)
+    # A rough kernel screens well: its nearest few neighbours say nearly all.
+    rough = max(member.smoothness for member in request.members) < 2
+    width = min(WITNESSES, 6 * points.shape[1] if rough else WITNESSES) * min(copies, 2)
     require_memory(
         32 * width * len(kinds), request.memory_limit, f"ordering {len(kinds)} points", "use fewer"
     )
