@@ -140,3 +140,11 @@ def test_point_sets(points):
 def test_refusals(kernel, domain, error, message):
     with pytest.raises(error, match=message):
         rf.RandomField(kernel(), domain, method="fft")
+
+
+@pytest.mark.parametrize("domain", [rf.Grid((200, 150)), rf.Box([0, 0], [1, 2]), rf.Grid((9, 1, 7))])
+def test_products_over_the_axes_need_few_functions(domain):
+    kernel = rf.scaled(having(kernels.PeriodicKernel(), lengthscale=0.8, period_length=0.37), 3.0)
+    field = rf.RandomField(kernel, domain, method="fft")
+    assert field.num_coefficients < 200
+    check_promise(field)

@@ -8,7 +8,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchrf._tensors import as_count, require_memory
-from torchrf.domains import FiniteDomain
+from torchrf.domains import FiniteDomain, Grid
 from torchrf.expansions._greedy import Greedy
 from torchrf.expansions._power import increment_error, largest_power, largest_variances, measure, survey
 from torchrf.expansions._translates import Sites, TranslateBasis, multi_indices
@@ -207,6 +207,7 @@ def estimate_rank(member: Covariance, request: Request) -> float:
     lines = (lower + upper) / 2 + (stencil / cells[:, None])[..., None] * torch.diag(upper - lower)[
         :, None, None
     ]
+    lines = lines.clamp(lower, upper)
     left, right = (
         side.expand(-1, -1, 7, 7, -1).reshape(-1, domain.dim)
         for side in (lines[:, :, None], lines[:, :, :, None])
@@ -219,6 +220,14 @@ def estimate_rank(member: Covariance, request: Request) -> float:
     power = torch.where(failed > 0, 0, factor[..., -1, -1] ** 2)
     order = request.derivatives
     goal = request.tol ** (1 / (1 - order / min(member.smoothness, 2.0 * order + 2))) / domain.dim
-    counts = cells[(power > goal).sum(1).clamp(max=len(cells) - 1)] + 1
+    too_coarse = power > goal
+    if isinstance(domain, Grid):
+        middle = ((lower + upper) / 2).expand(domain.dim, -1)
+        half_step = torch.diag(lower.new_tensor(domain.spacing)) / 2
+        correlation = member.diagonal(middle - half_step, middle + half_step) / member.diagonal(middle)
+        missed = power * (3 * cells / lower.new_tensor(domain.shape)[:, None]).clamp(max=1) ** 2
+        allowed = (2 * request.increment_target * (1 - correlation)).clamp(min=1e-13)
+        too_coarse |= missed > allowed[:, None]
+    counts = cells[too_coarse.sum(1).clamp(max=len(cells) - 1)] + 1
     rank = 1.3 * float(counts.prod()) / math.sqrt(math.factorial(min(domain.dim, 20)) / min(domain.dim, 2))
     return min(rank, domain.size) if isinstance(domain, FiniteDomain) else rank

@@ -1,10 +1,12 @@
 """Plain circulant embedding, for any stationary kernel that decays."""
 
+import contextlib
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from torchrf.errors import ToleranceError
 from torchrf.expansions._lattice.measure import kernel_at_lags
 from torchrf.expansions._lattice.spline import Lattice
 from torchrf.expansions._lattice.waves import Torus
@@ -19,7 +21,8 @@ def decay_reach(
     count = {1: 2048, 2: 64, 3: 16}.get(dim, 4)
     steps = torch.arange(-count, count + 1, dtype=torch.float64, device=device) / count
     window = [2.0 * length for length in extent]
-    with torch.no_grad():
+    # Some kernels, such as the thin-plate one, refuse lags past where they are valid.
+    with torch.no_grad(), contextlib.suppress(ToleranceError):
         for _ in range(24):
             values = (
                 kernel_at_lags(covariance, [steps * side for side in window])

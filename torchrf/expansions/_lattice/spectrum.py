@@ -1,15 +1,18 @@
 """Planning the waves that give a stationary kernel on a lattice."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
 from torchrf._tensors import require_memory
-from torchrf.errors import ToleranceError
+from torchrf.domains import Grid
+from torchrf.errors import MemoryLimitError, ToleranceError
 from torchrf.expansions._lattice.basis import LatticeBasis
 from torchrf.expansions._lattice.embedding import decay_reach, embedded_power
-from torchrf.expansions._lattice.layout import BYTES_PER_NODE
+from torchrf.expansions._lattice.layout import BYTES_PER_NODE, lay_out
 from torchrf.expansions._lattice.measure import measure
 from torchrf.expansions._lattice.mixture import (
     MOST_GAUSSIANS,
@@ -24,22 +27,42 @@ from torchrf.expansions._lattice.split import SplitSpectrum, choose_split, fast_
 from torchrf.expansions._lattice.waves import Torus, Waves
 from torchrf.expansions._lattice.wrapped import TOO_SLOW_TO_WRAP, Wrapped
 from torchrf.expansions._translates import multi_indices, partial_at
-from torchrf.expansions.base import Accuracy, Request
+from torchrf.expansions.base import TYPICAL_PATHS, Accuracy, Expansion, Request, typical_points
 from torchrf.kernels import Covariance, RationalProfile
 
+# The share of the error that the spline between nodes may take at first.
+SPLINE_SHARE = 0.65
+ATTEMPTS = 6
+# A cost that keeps a method last in line, so that if nothing else fits, the user hears how near it came.
+HOPELESS = 1e6
 
-class Spectrum:
+
+class Spectrum(Expansion):
     """Waves on a lattice, and the rule that gives them their power at any parameter values."""
 
     lattice: Lattice
     waves: list[Waves]
 
-    @property
-    def num_coefficients(self) -> int:
-        return sum(part.size for part in self.waves)
+    @classmethod
+    def plan(cls, request: Request) -> tuple[Any, Accuracy]:
+        return plan_spectrum(request)
 
-    def describe(self) -> str:
-        """For the report."""
+    @classmethod
+    def cost(cls, request: Request) -> float:
+        domain, member = request.domain, request.members[0]
+        try:
+            lattice = lay_out([member], request, "fft", SPLINE_SHARE * request.target)
+        except ToleranceError:
+            return HOPELESS
+        nodes = 1.3 * math.prod(lattice.shape)
+        if leaves(member) is None and not lattice.periodic:
+            nodes *= 2 * padding_factor(member, lattice.lengths, request)
+        seconds = len(request.members) * (0.006 + 6e-8 * nodes) + 1e-8 * TYPICAL_PATHS * nodes
+        if not isinstance(domain, Grid):
+            seconds += 0.005 + 4e-9 * typical_points(domain) * (lattice.degree + 1) ** domain.dim
+        return min(seconds, HOPELESS)
+
+    def remarks(self) -> str:
         shapes = [
             part.shape if isinstance(part, Torus) else [2 * len(theta) - 1 for theta in part.angles]
             for part in self.waves
@@ -51,10 +74,6 @@ class Spectrum:
 
     def basis(self, covariance: Covariance) -> LatticeBasis:
         return LatticeBasis(self.lattice, self.waves, self._powers(covariance))
-
-    def accuracy(self, member: Covariance, request: Request) -> Accuracy:
-        """Measured against an unbatched kernel, which a periodic lattice wraps."""
-        raise NotImplementedError
 
     def _powers(self, covariance: Covariance) -> list[Tensor]:
         raise NotImplementedError
@@ -89,6 +108,7 @@ class MixtureSpectrum(Spectrum):
             if split.modes:
                 self.waves.append(make_modes(split.modes, lattice))
         self.split = SplitSpectrum(lattice, self.waves, threshold)
+        self.num_coefficients = sum(part.size for part in self.waves)
 
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
         if not self.lattice.periodic:
@@ -113,10 +133,7 @@ class EmbeddedSpectrum(Spectrum):
         self, members: Sequence[Covariance], lattice: Lattice, request: Request, level: float
     ) -> None:
         self.lattice = lattice
-        device, extent = (
-            request.domain.device,
-            [n * step for n, step in zip(lattice.shape, lattice.spacing, strict=True)],
-        )
+        device, extent = request.domain.device, lattice.lengths
         if lattice.periodic:
             self.reach = self._in_nodes(
                 [Wrapped(member, extent, level * 1e-3).reach(device) for member in members]
@@ -143,7 +160,7 @@ class EmbeddedSpectrum(Spectrum):
             )
         _require_memory(max(math.prod(shape), math.prod(2 * n + 1 for n in self.reach) / 4), request)
         self.torus = Torus(shape, device)
-        self.waves = [self.torus]
+        self.waves, self.num_coefficients = [self.torus], self.torus.size
 
     def _in_nodes(self, reaches: Sequence[Sequence[float]]) -> list[int]:
         lattice = self.lattice
@@ -174,6 +191,42 @@ class EmbeddedSpectrum(Spectrum):
         return [embedded_power(covariance, self.lattice, self.torus, self.reach)]
 
 
+def plan_spectrum(request: Request) -> tuple[Spectrum, Accuracy]:
+    """Plan from error models, measure, and tighten the models until the measurement agrees."""
+    members, on_nodes = request.members, isinstance(request.domain, Grid) and not request.derivatives
+    best, tightness = Accuracy(math.inf, False), 1.0
+    for _ in range(ATTEMPTS):
+        budget = (0.5 if on_nodes else 0.25) * request.target * tightness
+        increments = 0.4 * request.increment_target * tightness
+        try:
+            lattice = lay_out(members, request, "fft", SPLINE_SHARE * request.target * math.sqrt(tightness))
+            if is_mixture(members, lattice, request):
+                spectrum: Spectrum = MixtureSpectrum(members, lattice, request, budget, increments)
+            else:
+                spectrum = EmbeddedSpectrum(members, lattice, request, budget * tightness)
+        except MemoryLimitError:
+            if math.isinf(best.error):
+                raise
+            break
+        accuracy = Accuracy.worst(spectrum.accuracy(member, request) for member in members)
+        # Between nodes, and between the members that stand for a range, the error is only sampled.
+        margin = 1.0 if accuracy.is_bound and not request.varying else 1.08
+        if request.accepts(dataclasses.replace(accuracy, error=margin * accuracy.error)):
+            return spectrum, accuracy
+        best, tightness = min(best, accuracy, key=lambda found: found.error), tightness / 4
+    raise request.out_of_reach("fft", best, "raise tol or memory_limit, or use 'newton' or 'cholesky'")
+
+
+def padding_factor(member: Covariance, extent: Sequence[float], request: Request) -> float:
+    """How many times the domain's volume a plain embedding takes."""
+    reach = decay_reach(member, extent, request.tol, request.domain.device)
+    return (
+        math.inf
+        if reach is None
+        else math.prod(1 + far / side for far, side in zip(reach, extent, strict=True))
+    )
+
+
 def measure_derivatives(basis: LatticeBasis, member: Covariance, request: Request) -> float:
     """On a periodic lattice, how far the spline's derivatives miss the variance of the wrapped kernel's."""
     wrapped, node = Wrapped(member, request.domain.extent, 1e-4 * request.tol), request.domain.lower[None]
@@ -198,8 +251,10 @@ def mixture_nodes(
     members: Sequence[Covariance], lattice: Lattice, request: Request, error: float
 ) -> list[Nodes]:
     """The quadrature of each radial factor, for a given relative error on this lattice."""
-    lengths = [n * step for n, step in zip(lattice.shape, lattice.spacing, strict=True)]
-    longest, powers = math.hypot(*lengths), (-max(request.derivatives, 1), lattice.dim / 2 * lattice.periodic)
+    longest, powers = (
+        math.hypot(*lattice.lengths),
+        (-max(request.derivatives, 1), lattice.dim / 2 * lattice.periodic),
+    )
     if lattice.periodic:
         longest = 1e20 * longest
         heavy = (

@@ -36,6 +36,10 @@ class Lattice:
     def dim(self) -> int:
         return len(self.shape)
 
+    @property
+    def lengths(self) -> list[float]:
+        return [n * step for n, step in zip(self.shape, self.spacing, strict=True)]
+
     def weights(self, offset: Tensor, order: int = 0) -> Tensor:
         """The weights `(degree + 1, n)` of a cell's coefficients, or a derivative of them, at offsets in [0, 1]."""
         if order > self.degree:
