@@ -44,7 +44,9 @@ OURS = {
     "expansion-module": lambda **kw: rf.ExpansionKernel(network(), **kw),
     "convolution-matern": lambda **kw: rf.ConvolutionKernel(rf.MaternKernel(0.8, 0.4), **kw),
     "convolution-wendland": lambda **kw: rf.ConvolutionKernel(rf.WendlandKernel(2, 8.5, 2.0), **kw),
-    "operator": lambda **kw: rf.OperatorKernel(rf.MaternKernel(4.5, 2.0), rf.Identity() - rf.Laplacian(), **kw),
+    "operator": lambda **kw: rf.OperatorKernel(
+        rf.MaternKernel(4.5, 2.0), rf.Identity() - rf.Laplacian(), **kw
+    ),
 }
 
 THEIRS = {

@@ -108,7 +108,7 @@ def test_too_many_derivatives_are_refused(name):
     covariance, (x, y) = freeze(make(name)), points()
     nu = covariance.in_dimension(2).smoothness
     if nu < math.inf:
-        with pytest.raises(SmoothnessError, match="smoothness.*asked"):
+        with pytest.raises(SmoothnessError, match=r"smoothness.*asked"):
             covariance(x, rf.Partial((math.ceil(nu), 0)).at(y))
     order = math.ceil(min(nu, 3)) - 1
     assert (covariance.diagonal(rf.Partial((order, 0)).at(x)) >= 0).all()
@@ -164,8 +164,8 @@ def test_survives_state_dict_deepcopy_and_pickle(name):
 
 def test_inference_mode_leaves_no_trace(name):
     kernel, (x, y) = make(name), points()
+    op = operator_for(freeze(kernel))
     with torch.inference_mode():
-        op = operator_for(freeze(kernel))
         inferred = freeze(kernel)(op.at(x), y)
     values = freeze(kernel)(op.at(x), y.requires_grad_())
     close(values, inferred.clone())
@@ -195,15 +195,17 @@ def compare_with_eager(trace, kernel):
     (x, y), op = points(), operator_for(freeze(kernel))
     op = rf.Partial((1, 0)) if op.order else None
 
-    def matrix(u, v):
+    def matrix(u, v, *parameters):
         return freeze(kernel)(rf.operators.functionals(u, op), v)
 
     y[0] += 0.01 * (freeze(kernel).smoothness <= 2)
-    traced = trace(matrix, (torch.rand(5, 2), torch.rand(4, 2).requires_grad_()))
+    traced = trace(matrix, (torch.rand(5, 2), torch.rand(4, 2).requires_grad_(), *kernel.parameters()))
     inputs = [y.requires_grad_(), *kernel.parameters()]
-    results = [function(x, y) for function in (traced, matrix)]
+    results = [function(x, *inputs) for function in (traced, matrix)]
     close(*results)
-    for actual, expected in zip(*[torch.autograd.grad(r.sum(), inputs, materialize_grads=True) for r in results], strict=True):
+    for actual, expected in zip(
+        *[torch.autograd.grad(r.sum(), inputs, materialize_grads=True) for r in results], strict=True
+    ):
         close(actual, expected, 1e-9)
 
 

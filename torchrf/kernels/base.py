@@ -8,7 +8,6 @@ from typing import Any, Self
 import torch
 from gpytorch.constraints import Interval, Positive
 from gpytorch.kernels import Kernel, ScaleKernel
-from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
@@ -79,6 +78,26 @@ class FreezableKernel(Kernel):
     def _freeze(self, freezer: Freezer) -> Covariance:
         raise NotImplementedError
 
+    def _mark_placement(self) -> None:
+        """Give a kernel without parameters a tensor that follows `.to`, so that it has a dtype and a device."""
+        if not list(self.parameters()):
+            self.register_buffer("_placement", torch.empty(0), persistent=False)
+
+    def _placed(self, what: str) -> Any:
+        markers = [buffer for name, buffer in self.named_buffers() if name.endswith("_placement")]
+        found = {getattr(tensor, what) for tensor in [*self.parameters(), *markers]}
+        if len(found) > 1 and not self.has_lengthscale:
+            raise RuntimeError(f"The kernel's parameters have multiple {what}s: {found}.")
+        return found.pop() if len(found) == 1 else getattr(super(), what)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._placed("dtype")
+
+    @property
+    def device(self) -> torch.device | None:
+        return self._placed("device")
+
     def _add_parameter(
         self,
         name: str,
@@ -120,11 +139,16 @@ class FreezableKernel(Kernel):
             # GPyTorch would take a batch of n diagonals for a full matrix.
             x1 = x1.unsqueeze(-1) if x1.dim() == 1 else x1
             x1 = x1.expand(*broadcast(self.batch_shape, x1.shape[:-2]), -1, -1)
-        result = super().__call__(x1, x2, diag=diag, **params)
-        if isinstance(result, LazyEvaluatedKernelTensor) and not result.last_dim_is_batch:
-            # Refuse now, not when the matrix is first used.
-            self._frozen_for(x1, x1).check_dimension(result.x1.shape[-1])
-        return result
+        if not params.get("last_dim_is_batch"):
+            # Refuse now, not when the lazy matrix is first used.
+            dim = 1 if x1.dim() == 1 else x1.shape[-1]
+            dim = dim if self.active_dims is None else self.active_dims.numel()
+            if self.ard_num_dims not in (None, dim):
+                raise ValueError(
+                    f"the kernel has ard_num_dims={self.ard_num_dims}, but the points have dimension {dim}"
+                )
+            self._frozen_for(x1, x1).check_dimension(dim)
+        return super().__call__(x1, x2, diag=diag, **params)
 
     def _freezer_for(self, x1: Tensor, x2: Tensor) -> Freezer:
         dtype = torch.promote_types(x1.dtype, x2.dtype)

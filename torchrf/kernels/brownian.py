@@ -1,6 +1,6 @@
 """Brownian motion and the Brownian sheet."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -40,6 +40,10 @@ class BrownianKernel(FreezableKernel):
         >>> BrownianKernel()(torch.tensor([1.0, 3.0])).to_dense().tolist()
         [[1.0, 1.0], [1.0, 3.0]]
     """
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self._mark_placement()
 
     def _freeze(self, freezer: Freezer) -> Covariance:
         return Brownian(freezer.ones(self))

@@ -10,8 +10,8 @@ from torchrf._tensors import as_real
 from torchrf.kernels.base import FreezableKernel
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.freezing import Freezer
-from torchrf.kernels.opaque import private_copy, snapshot
 from torchrf.kernels.pairs import Pairs, Term
+from torchrf.kernels.snapshots import call_with, private_copy, snapshot
 from torchrf.operators import MultiIndex
 from torchrf.operators.autodiff import autograd_partials
 
@@ -28,8 +28,7 @@ class Features(Covariance):
 
     def _call(self, points: Tensor) -> Any:
         if isinstance(self.basis, nn.Module) and self.state:
-            state = {k: v.to(points.dtype) if v.is_floating_point() else v for k, v in self.state.items()}
-            return torch.func.functional_call(self.basis, state, (points,))
+            return call_with(self.basis, self.state, points)
         try:
             return self.basis(points)
         except RuntimeError as error:
@@ -77,6 +76,7 @@ class ExpansionKernel(FreezableKernel):
         if not callable(basis):
             raise TypeError(f"basis must be a callable (n, d) -> (n, m), got {basis!r}")
         self.basis = basis
+        self._mark_placement()
 
     def _freeze(self, freezer: Freezer) -> Covariance:
         if not isinstance(self.basis, nn.Module):

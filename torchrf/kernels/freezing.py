@@ -22,7 +22,7 @@ from torchrf.kernels.radial import Radial
 from torchrf.kernels.separable import Cosine, Periodic, SpectralMixture
 from torchrf.kernels.smooth import GaussianProfile, RationalProfile
 
-_known_dims: weakref.WeakKeyDictionary[Kernel, tuple[int, ...]] = weakref.WeakKeyDictionary()
+_known_dims: weakref.WeakKeyDictionary[Kernel, tuple] = weakref.WeakKeyDictionary()
 
 
 def freeze(
@@ -134,14 +134,14 @@ class Freezer:
 
 @torch.compiler.assume_constant_result
 def _active_dims(kernel: Kernel) -> tuple[int, ...]:
+    """Reading them waits for the device, so they are read again only once they have changed."""
     dims = kernel.active_dims
-    # Reading them from another device would wait for it, so that is done once.
-    if kernel not in _known_dims or (
-        dims.is_cpu and not isinstance(dims, FakeTensor) and not torch.jit.is_tracing()
-    ):
+    stamp = (id(dims), 0 if dims.is_inference() else dims._version)
+    known = _known_dims.get(kernel)
+    if known is None or (known[0] != stamp and not dims.is_meta and not isinstance(dims, FakeTensor)):
         with torch._C._DisableFuncTorch():
-            _known_dims[kernel] = tuple(dims.reshape(-1).tolist())
-    return _known_dims[kernel]
+            known = _known_dims[kernel] = (stamp, dims, tuple(dims.reshape(-1).tolist()))
+    return known[2]
 
 
 _RULES: dict[type, Callable[[Any, Freezer], Covariance]] = {

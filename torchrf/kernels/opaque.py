@@ -1,7 +1,6 @@
 """The fallback for a kernel whose formula is unknown: a private copy is called, and autograd differentiates it."""
 
 import copy
-import itertools
 import warnings
 from typing import TYPE_CHECKING, Self
 
@@ -14,8 +13,8 @@ from torchrf._tensors import readable
 from torchrf.errors import AccuracyWarning
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.pairs import Pairs, Term, broadcast
-from torchrf.kernels.parameters import constraint_of, event_shape, parameter_owners
 from torchrf.kernels.radial import squared_distance
+from torchrf.kernels.snapshots import call_with, private_copy, snapshot
 from torchrf.operators.autodiff import MultiIndex, autograd_partials
 
 if TYPE_CHECKING:
@@ -127,15 +126,14 @@ class Opaque(Covariance):
         if self.replaced:
             values = torch.stack([member._evaluate(pairs, use_diag) for member in self.members()])
             return values.reshape(self.batch_shape + values.shape[1:])
-        state = {k: v.to(pairs.x.dtype) if v.is_floating_point() else v for k, v in self.state.items()}
         if pairs.paired:
             run = _DIAGONAL_RUN if use_diag else _DENSE_RUN
             runs = zip(pairs.x.split(run, -2), pairs.y.split(run, -2), strict=True)
-            parts = [torch.func.functional_call(self.module, state, (x, y, use_diag)) for x, y in runs]
+            parts = [call_with(self.module, self.state, x, y, use_diag) for x, y in runs]
             values = torch.cat([part if use_diag else part.diagonal(0, -2, -1) for part in parts], -1)
             values = values.unsqueeze(-1)
         else:
-            values = torch.func.functional_call(self.module, state, (pairs.x, pairs.y, False))
+            values = call_with(self.module, self.state, pairs.x, pairs.y, False)
         if self.index:
             batch = broadcast(self.own_shape, values.shape[:-2])
             values = values.expand(*batch, -1, -1)[..., *self.index, :, :]
@@ -201,28 +199,3 @@ class Opaque(Covariance):
                     stacklevel=2,
                 )
                 return
-
-
-def snapshot(root: nn.Module, freezer: "Freezer") -> tuple[dict[str, Tensor], dict[str, int]]:
-    """Copies of a module's raw tensors, and the event rank of each that `params` gave new batch axes."""
-    tensors = dict(itertools.chain(root.named_parameters(), root.named_buffers()))
-    batched = {}
-    for name, (module, attribute) in parameter_owners(root).items():
-        key = name[: name.rfind(".") + 1] + attribute
-        tensors[key] = getattr(module, attribute)
-        value = freezer.replacement(module, attribute.removeprefix("raw_"))
-        if value is not None:
-            if value.shape != tensors[key].shape:
-                batched[key] = len(event_shape(module, attribute))
-            constraint, value = constraint_of(module, attribute), value.to(freezer.dtype)
-            tensors[key] = value if constraint is None else constraint.inverse_transform(value)
-    return {key: freezer.copy(value) for key, value in tensors.items()}, batched
-
-
-def private_copy(kernel: nn.Module) -> nn.Module:
-    """A deep copy, even where the kernel holds tensors with a history, which `deepcopy` refuses."""
-    held = [
-        value for module in kernel.modules() for value in (*vars(module).values(), *module._buffers.values())
-    ]
-    memo = {id(value): value.detach() for value in held if isinstance(value, Tensor) and not value.is_leaf}
-    return copy.deepcopy(kernel, memo).requires_grad_(False)

@@ -73,6 +73,7 @@ class PolyharmonicKernel(FreezableKernel):
     def __init__(self, exponent: float, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.exponent = as_positive(exponent, "exponent")
+        self._mark_placement()
 
     @property
     def drift_degree(self) -> int:

@@ -14,8 +14,8 @@ from torchrf.special.tables import PIECES, constant, differentiated, look_up, sa
 
 # Tables run along t = r / (1 + r). The kinks of a compact profile's square, at r = 1 and 2, end cells.
 _CELLS = 18
-_RADIAL_NODES = 65
-_ANGULAR_NODES = 49
+_RADIAL_NODES = 49
+_ANGULAR_NODES = 33
 _REACH = 3.0
 _UNCONVERGED = 1e-4
 

@@ -121,6 +121,7 @@ class ThinPlateKernel(FreezableKernel):
     def __init__(self, omega0: float = 1e-3, exact: bool = False, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.omega0, self.exact = as_positive(omega0, "omega0"), bool(exact)
+        self._mark_placement()
 
     @property
     def b(self) -> float:
@@ -154,7 +155,7 @@ class ThinPlateKernel(FreezableKernel):
         return values.to(dtype)
 
     def _check_rounding(self, values: Tensor, dtype: torch.dtype) -> None:
-        variation, rounding = float((values - self.c).abs().max()), self.c * torch.finfo(dtype).eps
+        variation, rounding = float(values.max() - values.min()), self.c * torch.finfo(dtype).eps
         if 0 < _SWAMPED * variation < rounding:
             remedy = "raise omega0" if dtype == torch.float64 else "use float64 (.double()), or raise omega0"
             warnings.warn(

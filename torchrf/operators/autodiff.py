@@ -74,18 +74,19 @@ def _reverse_mode(known: dict[MultiIndex, Tensor], x: Tensor, index: MultiIndex)
         axis = max(i for i, order in enumerate(index) if order)
         lower = _reverse_mode(known, x, add_indices(index, unit_index(axis, len(index), -1)))
         if lower.shape == x.shape[:-1]:
-            known[index] = _pull_back(lower, x, torch.ones_like(lower))[..., axis]
+            known[index] = _slope(lower, x)[..., axis]
         else:
             # A Jacobian-vector product, as the transpose of a vector-Jacobian product.
             probe = torch.zeros_like(lower, requires_grad=True)
-            known[index] = _pull_back(_pull_back(lower, x, probe)[..., axis].sum(), probe, None)
+            known[index] = _slope(_slope(lower * probe, x)[..., axis], probe)
     return known[index]
 
 
-def _pull_back(output: Tensor, source: Tensor, weights: Tensor | None) -> Tensor:
+def _slope(output: Tensor, source: Tensor) -> Tensor:
+    """The gradient of the sum of `output`."""
     if not output.requires_grad:
         return torch.zeros_like(source)
-    (result,) = torch.autograd.grad(output, source, weights, create_graph=True, allow_unused=True)
+    (result,) = torch.autograd.grad(output.sum(), source, create_graph=True, allow_unused=True)
     return torch.zeros_like(source) if result is None else result
 
 
