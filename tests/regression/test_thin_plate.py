@@ -59,8 +59,14 @@ def test_matches_fields_tps(shared_data):
     assert round(model.effective_df_, 1) == oracle.effective_df
     assert round(model.gcv_, 2) == oracle.gcv_minimum
     assert model.noise_**0.5 == pytest.approx(oracle.sigma_gcv, abs=1e-3)
-    quartiles = np.quantile(data.ozone - model.predict(x), [0, 0.25, 0.5, 0.75, 1])
-    assert_near(quartiles, oracle["resid_min":], 5e-3)
+
+    def residuals(fitted):
+        return np.quantile(data.ozone - fitted.predict(x), [0, 0.25, 0.5, 0.75, 1])
+
+    # Its search stops 0.7% short of the minimum, at a lambda that is ours over 4π.
+    assert_near(residuals(rf.ThinPlateRegressor(4 * np.pi * oracle["lambda"]).fit(x, data.ozone)), oracle["resid_min":], 1e-3)
+    assert model.smoothing_ == pytest.approx(4 * np.pi * oracle["lambda"], rel=0.01)
+    assert np.abs(residuals(model) - oracle["resid_min":]).max().round(3) <= 5e-3
 
 
 def test_swiss_rainfall(shared_data):

@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchrf._parameters import Ranges
 from torchrf._tensors import map_tensors, precise_dtype
 from torchrf.conditioning.choice import Chooser
 from torchrf.conditioning.conditioned import Conditioned
@@ -19,6 +20,8 @@ from torchrf.errors import AccuracyWarning
 from torchrf.expansions import Accuracy, Basis, Expansion, Request
 from torchrf.field import Params, RandomField
 from torchrf.kernels import Covariance, freeze
+
+_WIDEST_PRIOR = 30
 
 
 class PosteriorField(RandomField):
@@ -60,6 +63,11 @@ class PosteriorField(RandomField):
     def _overall_scales(self) -> set[str]:
         # Against noise, a change of scale changes the posterior's shape.
         return set() if self._has_noise() else super()._overall_scales()
+
+    def _prior_ranges(self) -> Ranges:
+        # A vague prior, such as BoTorch's, has served its purpose in fitting; no plan could cover it.
+        ranges = super()._prior_ranges().items()
+        return {name: (low, high) for name, (low, high) in ranges if high <= _WIDEST_PRIOR * low}
 
     def _has_noise(self) -> bool:
         return any(item.noise.requires_grad or bool(item.noise.any()) for item in self._kriging.observations)

@@ -17,6 +17,7 @@ from torchrf._tensors import MEMORY_LIMIT, as_count, precise_dtype
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.observation import Observation
 from torchrf.conditioning.posterior import Posterior, condition
+from torchrf.conditioning.solver import check_repeats
 from torchrf.errors import AccuracyWarning, MemoryLimitError
 
 
@@ -104,6 +105,8 @@ class _Search:
                 item.noise = values.new_tensor(item.noise.item() or spread / 10).requires_grad_()
                 self.spreads.append((item.noise, spread))
         self.tensors = [*self.parameters.values(), *[noise for noise, _ in self.spreads]]
+        problem = self.kriging.problem()
+        check_repeats(self.kriging.solver.contrasts(problem).layout.first, self.kriging.data(problem.rows))
         self.noises = {id(noise) for noise, _ in self.spreads}
 
     def loss(self) -> Tensor:

@@ -58,13 +58,22 @@ class Direct(PosteriorExpansion):
     def build(
         cls, request: Request, surveys: list[Survey], method: str, options: dict[str, Any]
     ) -> tuple[Self, Accuracy, str]:
-        job, ratio = _relaxed(request, surveys)
+        # Members that the data pin to rounding would never meet the others' tolerance, so they are only checked.
+        leading = max(survey.resolved for survey in surveys)
+        job = _relaxed(request, [survey for survey in surveys if survey.resolved == leading])
         if job.tol >= 1:
             # Nothing above rounding is left to draw, so one function will do.
             sites = Sites.at(request.domain.probes(1)[:1], 0)
-            return cls(Newton(sites, sites.points.new_zeros(1), 1e-13)), Accuracy(ratio, False), ""
+            return cls(Newton(sites, sites.points.new_zeros(1), 1e-13)), Accuracy(leading, False), ""
+        floor = max(float((survey.rounding / survey.scale).max()) for survey in surveys)
+        if 2 * floor > request.target and "rank" not in options:
+            raise request.out_of_reach(method, Accuracy(2 * floor, False), "that is float64's rounding; raise tol")
         inner, accuracy, _ = make_plan(job, method, options, None)
-        return cls(inner), dataclasses.replace(accuracy, error=accuracy.error * ratio), inner.remarks()
+        plan, accuracy = cls(inner), dataclasses.replace(accuracy, error=accuracy.error * leading)
+        accuracy = Accuracy.worst([accuracy, *[plan._measure(s) for s in surveys if s.resolved < leading]])
+        if not (inner.fixed_size or request.accepts(accuracy)):
+            raise request.out_of_reach(method, accuracy, "raise tol, or narrow ranges")
+        return plan, accuracy, inner.remarks()
 
     def basis(self, covariance: Covariance) -> Basis:
         inner = self.inner.basis(covariance)
@@ -73,19 +82,21 @@ class Direct(PosteriorExpansion):
 
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
         assert isinstance(member, Conditioned)
-        job, ratio = _relaxed(request, [Survey(member, request)])
+        return self._measure(Survey(member, request))
+
+    def _measure(self, survey: Survey) -> Accuracy:
+        job = _relaxed(survey.request, [survey])
         if job.tol >= 1:
-            return Accuracy(ratio, False)
-        accuracy = self.inner.accuracy(member, job)
-        return dataclasses.replace(accuracy, error=accuracy.error * ratio)
+            return Accuracy(survey.resolved, False)
+        accuracy = self.inner.accuracy(survey.member, job)
+        return dataclasses.replace(accuracy, error=accuracy.error * survey.resolved)
 
 
-def _relaxed(request: Request, surveys: list[Survey]) -> tuple[Request, float]:
-    """The request relative to the largest variance, and that over the variance that `tol` is relative to."""
-    ratio = max(max(float((survey.largest / survey.scale).max()) for survey in surveys), 1e-300)
+def _relaxed(request: Request, surveys: list[Survey]) -> Request:
+    """The request for these members, with `tol` relative to their largest variance, resolved or not."""
     fields = {field.name: getattr(request, field.name) for field in dataclasses.fields(Request)}
-    least = max(survey.smallest_increment for survey in surveys)
-    return PosteriorRequest(**{**fields, "tol": request.tol / ratio}, least_increment=least), ratio
+    fields |= {"tol": request.tol / surveys[0].resolved, "members": tuple(survey.member for survey in surveys)}
+    return PosteriorRequest(**fields, least_increment=max(survey.smallest_increment for survey in surveys))
 
 
 class Pathwise(PosteriorExpansion):

@@ -129,7 +129,7 @@ class Solver:
 
     def _checked_solve(self, data: Tensor) -> Tensor:
         assert self.problem is not None
-        repeats = _check_repeats(self.layout.first, data)
+        repeats = check_repeats(self.layout.first, data)
         system = self.system(self.problem)
         if isinstance(system, IterativeSystem):
             columns, shape = to_columns(system.contrasts.of(data), system.contrasts.batch_shape)
@@ -184,7 +184,7 @@ def _dense_bytes(problem: Problem) -> int:
     return 16 * len(problem.rows) ** 2 * math.prod(problem.covariance.batch_shape)
 
 
-def _check_repeats(first: Tensor, data: Tensor) -> int:
+def check_repeats(first: Tensor, data: Tensor) -> int:
     """The number of noise-free repeats, which must agree with the rows that they repeat."""
     repeats = (first != torch.arange(len(first), device=first.device)).nonzero()[:, 0]
     if not len(repeats) or not data.numel():

@@ -26,6 +26,7 @@ class Survey:
         largest: The largest posterior variance of each kind, `(kinds,)`.
         rounding: The rounding error of such variances.
         scale: What errors are relative to: `largest`, unless float64 cannot resolve that.
+        resolved: `largest` over `scale`, which is 1 unless the data pin the field almost to rounding.
     """
 
     def __init__(self, member: Conditioned, request: Request) -> None:
@@ -40,6 +41,7 @@ class Survey:
         self.rounding = self.rounding.clamp_min(torch.finfo(self.rounding.dtype).tiny ** 0.5)
         self.largest = self.variances.amax(1)
         self.scale = torch.maximum(self.largest, RESOLVED * self.rounding)
+        self.resolved = max(float((self.largest / self.scale).max()), 1e-300)
         self._groups = groups
         self._weights: Tensor | None = None
 
