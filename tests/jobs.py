@@ -40,6 +40,10 @@ KERNELS = {
     "periodic": lambda dim: having(kernels.PeriodicKernel(), lengthscale=5.0, period_length=1.3),
     "spectral_mixture": spectral_mixture,
     "active_dims": lambda dim: rf.MaternKernel(nu=1.5, lengthscale=0.8, active_dims=[dim - 1]),
+    "tilted": lambda dim: rf.AnisotropicKernel(
+        rf.MaternKernel(2.5), torch.eye(dim) + 0.4 * torch.ones(dim, dim).triu()
+    ),
+    "wendland": lambda dim: rf.WendlandKernel(2.3, 5.0, 2.5),
     "batch": batched,
     "linear": lambda dim: having(kernels.LinearKernel(), variance=0.7) + rf.scaled(rbf(1.0), 0.5),
 }

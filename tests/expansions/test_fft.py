@@ -27,6 +27,12 @@ HARD_GRIDS = {
     "separable": (lambda: rf.MaternKernel(0.5, 2.0, active_dims=[0]) * rbf(0.1, active_dims=[1]), (50, 60)),
     "with a constant": (lambda: kernels.ConstantKernel() + rf.MaternKernel(0.5, 0.1), (40, 40)),
     "locally periodic": (lambda: kernels.PeriodicKernel() * rf.MaternKernel(0.5, 0.1), (60, 60)),
+    "tilted": (lambda: rf.AnisotropicKernel.from_angles(rf.MaternKernel(1.5), [0.3, 0.05], [0.5]), (96, 80)),
+    "tilted and long": (
+        lambda: rf.AnisotropicKernel.from_angles(rf.MaternKernel(0.5), [10, 3], [2.0]),
+        (96, 80),
+    ),
+    "tilted and smooth": (lambda: rf.AnisotropicKernel.from_angles(rbf(1.0), [5, 0.3], [0.5]), (96, 80)),
     "two nodes": (lambda: rf.MaternKernel(1.5, 0.7), (2, 2)),
     "one row": (lambda: rf.MaternKernel(1.5, 0.7), (1, 9)),
     "one node": (lambda: rf.MaternKernel(1.5, 0.7), (1,)),

@@ -8,6 +8,7 @@ from typing import Self
 from torchrf.expansions._kronecker import Kronecker, is_separable
 from torchrf.expansions._lattice.mixture import leaves
 from torchrf.expansions._lattice.spectrum import SPLINE_SHARE, Spectrum, padding_factor, plan_spectrum  # noqa: F401
+from torchrf.expansions._lattice.tilted import TiltedSpectrum, is_tilted
 from torchrf.expansions._lattice.wrapped import Wrapped
 from torchrf.expansions.base import Accuracy, Basis, Expansion, Request, SumBasis
 from torchrf.expansions.newton import Newton
@@ -90,19 +91,20 @@ def _grouped(request: Request) -> list[tuple[type[Expansion], list[int]]]:
     """The kernel's terms, by how they are drawn."""
     domain, periodic = request.domain, isinstance(request.members[0], Wrapped)
     extent = [length or max(domain.extent) or 1.0 for length in domain.extent]
-    mixtures, embedded, lasting, separable = [], [], [], []  # type: ignore[var-annotated]
+    alone: list[tuple[type[Expansion], list[int]]] = []
+    mixtures, embedded, lasting = [], [], []
     for position, term in enumerate(_terms(request.members[0])):
-        group = embedded
         if leaves(term) is not None:
-            group = mixtures
-        elif is_separable(term) and not periodic:
-            group = separable
-        elif term.smoothness > 2 and not periodic and padding_factor(term, extent, request) > 64:
-            group = lasting
-        group.append(position)
-    groups: list[tuple[type[Expansion], list[int]]] = [
-        (Spectrum, mixtures),
-        (Spectrum, embedded),
-        (Newton, lasting),
-    ]
-    return [(kind, terms) for kind, terms in [*groups, *((Kronecker, [k]) for k in separable)] if terms]
+            mixtures.append(position)
+        elif periodic:
+            embedded.append(position)
+        elif is_separable(term):
+            alone.append((Kronecker, [position]))
+        elif is_tilted(term):
+            alone.append((TiltedSpectrum, [position]))
+        elif term.smoothness > 2 and padding_factor(term, extent, request) > 64:
+            lasting.append(position)
+        else:
+            embedded.append(position)
+    groups = [(Spectrum, mixtures), (Spectrum, embedded), (Newton, lasting), *alone]
+    return [(kind, terms) for kind, terms in groups if terms]

@@ -45,7 +45,15 @@ class Spectrum(Expansion):
 
     @classmethod
     def plan(cls, request: Request) -> tuple[Any, Accuracy]:
-        return plan_spectrum(request)
+        return plan_spectrum(request, cls)
+
+    @classmethod
+    def for_lattice(cls, lattice: Lattice, request: Request, budget: float, increments: float) -> "Spectrum":
+        """One attempt, from models that aim at these errors of the covariance and of neighbours' differences."""
+        if is_mixture(request.members, lattice, request):
+            return MixtureSpectrum(request.members, lattice, request, budget, increments)
+        # How far a cut harms a smooth kernel is hard to model, so later attempts tighten faster.
+        return EmbeddedSpectrum(request.members, lattice, request, 2 * budget**2 / request.target)
 
     @classmethod
     def cost(cls, request: Request) -> float:
@@ -55,7 +63,7 @@ class Spectrum(Expansion):
         except ToleranceError:
             return HOPELESS
         nodes = 1.3 * math.prod(lattice.shape)
-        if leaves(member) is None and not lattice.periodic:
+        if cls is Spectrum and leaves(member) is None and not lattice.periodic:
             nodes *= 2 * padding_factor(member, lattice.lengths, request)
         seconds = len(request.members) * (0.006 + 6e-8 * nodes) + 1e-8 * TYPICAL_PATHS * nodes
         if not isinstance(domain, Grid):
@@ -99,7 +107,7 @@ class MixtureSpectrum(Spectrum):
             mixtures = [mixture(member, self.nodes, lattice.dim) for member in members]
             split = choose_split(mixtures, lattice, budget, increments, request.derivatives)
             tables = sum(n * m for n, m in zip(lattice.shape, split.mode_counts, strict=False)) / 3
-            _require_memory(
+            require_nodes(
                 math.prod(split.torus or lattice.shape) + math.prod(split.mode_counts) + tables, request
             )
             threshold = split.threshold
@@ -158,7 +166,7 @@ class EmbeddedSpectrum(Spectrum):
                 if supports[0] is not None
                 else [min(2 * pad, n - 1) for pad, n in zip(pads, shape, strict=True)]
             )
-        _require_memory(max(math.prod(shape), math.prod(2 * n + 1 for n in self.reach) / 4), request)
+        require_nodes(max(math.prod(shape), math.prod(2 * n + 1 for n in self.reach) / 4), request)
         self.torus = Torus(shape, device)
         self.waves, self.num_coefficients = [self.torus], self.torus.size
 
@@ -191,7 +199,7 @@ class EmbeddedSpectrum(Spectrum):
         return [embedded_power(covariance, self.lattice, self.torus, self.reach)]
 
 
-def plan_spectrum(request: Request) -> tuple[Spectrum, Accuracy]:
+def plan_spectrum(request: Request, kind: type[Spectrum] = Spectrum) -> tuple[Spectrum, Accuracy]:
     """Plan from error models, measure, and tighten the models until the measurement agrees."""
     members, on_nodes = request.members, isinstance(request.domain, Grid) and not request.derivatives
     best, tightness = Accuracy(math.inf, False), 1.0
@@ -200,10 +208,7 @@ def plan_spectrum(request: Request) -> tuple[Spectrum, Accuracy]:
         increments = 0.4 * request.increment_target * tightness
         try:
             lattice = lay_out(members, request, "fft", SPLINE_SHARE * request.target * math.sqrt(tightness))
-            if is_mixture(members, lattice, request):
-                spectrum: Spectrum = MixtureSpectrum(members, lattice, request, budget, increments)
-            else:
-                spectrum = EmbeddedSpectrum(members, lattice, request, budget * tightness)
+            spectrum = kind.for_lattice(lattice, request, budget, increments)
         except MemoryLimitError:
             if math.isinf(best.error):
                 raise
@@ -278,6 +283,7 @@ def mixture_nodes(
     )
 
 
-def _require_memory(nodes: float, request: Request) -> None:
+def require_nodes(nodes: float, request: Request) -> None:
+    """Refuse a padded lattice that is past the memory limit."""
     what = f"a padded lattice of {nodes:.3g} nodes"
     require_memory(BYTES_PER_NODE * nodes, request.memory_limit, what, "use fewer nodes or a larger tol")

@@ -32,9 +32,15 @@ def wide_logit(precisions: Tensor, lengths: Tensor) -> Tensor:
     return torch.logsumexp(-4 * torch.log(precisions.clamp(min=TINY) * lengths**2), -1) / 8
 
 
+def shares(weights: Tensor, precisions: Tensor, lengths: Tensor, threshold: float) -> list[Tensor]:
+    """The narrow and the wide share of each weight."""
+    excess = (wide_logit(precisions, lengths) - threshold) / (HANDOVER * math.sqrt(2))
+    return [weights * torch.erfc(side) / 2 for side in (excess, -excess)]
+
+
 def axis_lengths(lattice: Lattice) -> Tensor:
     """The lengths that widths are compared with. Along a single node nothing is wide."""
-    return lattice.pieces.new_tensor([n - 1 or 1e30 for n in lattice.shape])
+    return torch.stack([lattice.pieces.new_full((), n - 1 or 1e15) for n in lattice.shape])
 
 
 class SplitSpectrum:
@@ -67,17 +73,16 @@ class SplitSpectrum:
     def powers(self, mixture: Mixture) -> list[Tensor]:
         """One power tensor for each part."""
         precisions = (mixture.precisions * self.squared_spacing).clamp(min=TINY)
-        shares = [mixture.weights]
+        masses = [mixture.weights]
         if len(self.sizes) > self.dim:
-            excess = (wide_logit(precisions, self.lengths) - self.threshold) / (HANDOVER * math.sqrt(2))
-            shares = [mixture.weights * torch.erfc(side) / 2 for side in (excess, -excess)]
+            masses = shares(mixture.weights, precisions, self.lengths, self.threshold)
         width = max(3 * sum(self.sizes), math.prod(self.sizes[: self.dim - 1])) // 4
         totals: list[Tensor] = []
         for rows in chunks(precisions.shape[-2], width, precisions.device):
             spectra = self._spectra(precisions[..., rows, :])
             terms = [
                 _summed(share[..., rows], spectra[k * self.dim : (k + 1) * self.dim])
-                for k, share in enumerate(shares)
+                for k, share in enumerate(masses)
             ]
             totals = [total + term for total, term in zip(totals, terms, strict=True)] if totals else terms
         return totals
@@ -182,9 +187,17 @@ def fast_length(least: int) -> int:
 
 
 def choose_split(
-    mixtures: Sequence[Mixture], lattice: Lattice, budget: float, increment_budget: float, derivatives: int
+    mixtures: Sequence[Mixture],
+    lattice: Lattice,
+    budget: float,
+    increment_budget: float,
+    derivatives: int,
+    bands: Tensor | None = None,
 ) -> Split:
-    """The cheapest split whose wrap-round and cut-off, by Gaussian tail bounds, each stay within the budgets."""
+    """The cheapest split whose wrap-round and cut-off, by Gaussian tail bounds, each stay within the budgets.
+
+    Tilted Gaussians spread further in frequency than their extent says: `bands` gives that variance per axis.
+    """
     weights = torch.stack([mixture.weights for mixture in mixtures]).cpu().numpy()
     scaled = (
         torch.stack([mixture.precisions for mixture in mixtures])
@@ -199,12 +212,15 @@ def choose_split(
         (1, increment_budget, True),
         *((order, budget, False) for order in range(1, derivatives + 1)),
     ]
+    band = precisions if bands is None else bands.cpu().numpy()
     axes = [
-        _axis_needs(weights, precisions[..., axis], wide, n, criteria, lattice.dim)
+        _axis_needs(weights, precisions[..., axis], band[..., axis], wide, n, criteria, lattice.dim)
         for axis, n in enumerate(lattice.shape)
     ]
     digits = math.log(4 / min(budget, increment_budget))
     crowding, spread = 4 / math.pi * digits + 2 * derivatives, math.sqrt(2 * digits) + 0.5 * derivatives
+    # A tilted spectrum is a ridge, which stays narrow out to high frequencies.
+    crowding *= math.sqrt((band / precisions).max())
     splits = []
     for k, threshold in enumerate(thresholds.tolist()):
         torus = [n - 1 + math.ceil(pads[k]) for n, (pads, _, _) in zip(lattice.shape, axes, strict=True)]
@@ -212,7 +228,10 @@ def choose_split(
             ModeRule(n + crowding / 2, spread * widest[k], crowding, cutoffs[k])
             for n, (_, cutoffs, widest) in zip(lattice.shape, axes, strict=True)
         ]
-        splits.append(Split(threshold, torus if k else None, rules if k < len(thresholds) - 1 else None))
+        if k == len(thresholds) - 1:
+            splits.append(Split(threshold, torus, None))
+        elif bands is None or max(rule.cutoff for rule in rules) < 2:
+            splits.append(Split(threshold, torus if k else None, rules))
     best = min(splits, key=lambda split: _cost(split, lattice.shape))
     return best._replace(torus=best.torus and [fast_length(n) for n in best.torus])
 
@@ -220,6 +239,7 @@ def choose_split(
 def _axis_needs(
     weights: np.ndarray,
     precisions: np.ndarray,
+    bands: np.ndarray,
     wide: np.ndarray,
     n: int,
     criteria: list[tuple[int, float, bool]],
@@ -238,7 +258,7 @@ def _axis_needs(
     precision = precisions[..., None]
     needs = np.zeros((3, count), dtype=int)
     for order, budget, whole_torus in criteria:
-        mass = weights * np.minimum(precisions, 1) ** order
+        mass = weights * np.minimum(bands, 1) ** order
         # Along an axis that the kernel ignores, differences have no variance to get right.
         mass = (
             mass
@@ -248,7 +268,7 @@ def _axis_needs(
                 + 1e-300
             )
         )[:, None]
-        wrapped, cut = precision * (pads + whole_torus * (n - 2)) ** 2, cutoffs**2 / precision
+        wrapped, cut = precision * (pads + whole_torus * (n - 2)) ** 2, cutoffs**2 / bands[..., None]
         unresolved = (precision * widths**2 < 1) * (np.minimum(1, precision * n**2) if order == 0 else 1)
         errors = [
             (mass * (1 - wide)) @ _tail(wrapped, order),

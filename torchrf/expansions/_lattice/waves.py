@@ -60,7 +60,7 @@ class Waves:
 
     def pair_covariance(self, power: Tensor, products: Sequence[Tensor]) -> Tensor:
         """The covariance of pairs of points, given per axis one's response times the other's conjugate."""
-        raise NotImplementedError
+        return along(power.to(products[0].dtype), products).real
 
 
 class Torus(Waves):
@@ -118,9 +118,6 @@ class Torus(Waves):
             )
         return table
 
-    def pair_covariance(self, power: Tensor, products: Sequence[Tensor]) -> Tensor:
-        return along(power.to(products[0].dtype), products).real
-
 
 class Modes(Waves):
     """Products of cos θk and sin θk, for a few angles per axis that start at zero and need not be evenly spaced."""
@@ -151,6 +148,38 @@ class Modes(Waves):
 
     def pair_covariance(self, power: Tensor, products: Sequence[Tensor]) -> Tensor:
         return along(power, [product.real for product in products])
+
+
+class PlaneWaves(Waves):
+    """The real part of a sum of exp(iθ·k), over the angles of `Modes` with either sign on all axes but the last."""
+
+    def __init__(self, angles: list[Tensor], widths: list[Tensor]) -> None:
+        self.angles = [*(torch.cat([theta, -theta[1:]]) for theta in angles[:-1]), angles[-1]]
+        self.widths = [
+            *(torch.cat([width[:1], width[1:] / 2, width[1:] / 2]) for width in widths[:-1]),
+            widths[-1],
+        ]
+        self.size = 2 * math.prod(len(theta) for theta in self.angles)
+
+    def amplitudes(self, power: Tensor, dtype: torch.dtype) -> Tensor:
+        root = _root(power).to(dtype)
+        return torch.stack([root, root], -1).flatten(-len(self.angles) - 1)
+
+    def synthesize(self, scaled: Tensor, lattice: Lattice, margin: int) -> Tensor:
+        field = torch.view_as_complex(scaled.unflatten(-1, (*(len(theta) for theta in self.angles), 2)))
+        return self._summed(
+            field, [torch.arange(-margin, n + margin, device=field.device) for n in lattice.shape]
+        )
+
+    def lag_covariance(self, power: Tensor, lags: Sequence[Tensor]) -> Tensor:
+        return self._summed(power + 0j, lags)
+
+    def _summed(self, field: Tensor, nodes: Sequence[Tensor]) -> Tensor:
+        waves = [
+            torch.exp(1j * steps[:, None].to(theta.dtype) * theta).to(field.dtype)
+            for steps, theta in zip(nodes, self.angles, strict=True)
+        ]
+        return along(field, waves).real
 
 
 def _root(power: Tensor) -> Tensor:
