@@ -1,0 +1,119 @@
+"""What a law offers, and the four that have names."""
+
+import math
+from collections.abc import Sequence
+
+import pyro.distributions as dist
+import torch
+from torch import Generator, Tensor
+
+from torchrf.coefficients.vector import IndependentCopies
+
+
+class Law:
+    """A law on the line, of mean 0 and variance 1.
+
+    Attributes:
+        name: What the report calls it.
+        is_normal: Whether it is the Gaussian law.
+        is_discrete: Whether it has atoms rather than a density.
+        needs_cells: Whether it is Lévy noise, which has a law only on a cell of known volume.
+        batch_shape: That of its own parameters. It broadcasts against the leading axes of z.
+
+    Example:
+        >>> from torchrf.coefficients import as_law
+        >>> law = as_law("laplace")
+        >>> law.skewness, law.excess_kurtosis
+        (0.0, 3.0)
+    """
+
+    name: str
+    is_normal = False
+    is_discrete = False
+    needs_cells = False
+    batch_shape = torch.Size()
+
+    @property
+    def skewness(self) -> float | Tensor:
+        """E z³, which broadcasts against z `(..., m)`. NaN where it is undefined."""
+        return 0.0
+
+    @property
+    def excess_kurtosis(self) -> float | Tensor:
+        """E z⁴ − 3, which broadcasts against z `(..., m)`. It may be infinite."""
+        raise NotImplementedError
+
+    def sample(
+        self, shape: Sequence[int], dtype: torch.dtype, device: torch.device, generator: Generator | None
+    ) -> Tensor:
+        """Independent draws of shape `(..., m)`."""
+        raise NotImplementedError
+
+    def distribution(self, dtype: torch.dtype, device: torch.device) -> dist.TorchDistribution:
+        """The law of one coefficient, with its support and density, differentiable in its parameters."""
+        raise NotImplementedError
+
+    def joint(self, size: int, dtype: torch.dtype, device: torch.device) -> dist.TorchDistribution:
+        """The law of `size` independent coefficients: event shape `(size,)`, and this law's batch shape."""
+        single = self.distribution(dtype, device)
+        return IndependentCopies(single, size) if self.batch_shape else single.expand((size,)).to_event(1)
+
+    def on_cells(self, volumes: float | Tensor | None) -> "Law":
+        """The law of coefficients that stand for white noise on cells of one volume, or of volumes `(m,)`."""
+        return self
+
+    def __repr__(self) -> str:
+        return f"<the {self.name} law>"
+
+
+class Normal(Law):
+    name = "normal"
+    is_normal = True
+    excess_kurtosis = 0.0
+
+    def sample(
+        self, shape: Sequence[int], dtype: torch.dtype, device: torch.device, generator: Generator | None
+    ) -> Tensor:
+        if dtype == torch.float64 and torch.device(device).type == "cpu" and math.prod(shape) >= 2**16:
+            # The inverse CDF is vectorised, unlike float64 `randn`.
+            return _symmetric_uniform(shape, dtype, device, generator).erfinv_().mul_(math.sqrt(2))
+        return torch.randn(shape, dtype=dtype, device=device, generator=generator)
+
+    def distribution(self, dtype: torch.dtype, device: torch.device) -> dist.TorchDistribution:
+        return dist.Normal(torch.zeros((), dtype=dtype, device=device), 1.0)
+
+
+class Uniform(Law):
+    name = "uniform"
+    excess_kurtosis = -1.2
+
+    def sample(
+        self, shape: Sequence[int], dtype: torch.dtype, device: torch.device, generator: Generator | None
+    ) -> Tensor:
+        return _symmetric_uniform(shape, dtype, device, generator).mul_(math.sqrt(3))
+
+    def distribution(self, dtype: torch.dtype, device: torch.device) -> dist.TorchDistribution:
+        end = torch.full((), math.sqrt(3), dtype=dtype, device=device)
+        return dist.Uniform(-end, end)
+
+
+class Laplace(Law):
+    name = "laplace"
+    excess_kurtosis = 3.0
+
+    def sample(
+        self, shape: Sequence[int], dtype: torch.dtype, device: torch.device, generator: Generator | None
+    ) -> Tensor:
+        uniform = _symmetric_uniform(shape, dtype, device, generator)
+        return uniform.abs().log_().mul_(math.sqrt(0.5)).copysign_(uniform)
+
+    def distribution(self, dtype: torch.dtype, device: torch.device) -> dist.TorchDistribution:
+        return dist.Laplace(torch.zeros((), dtype=dtype, device=device), math.sqrt(0.5))
+
+
+def _symmetric_uniform(
+    shape: Sequence[int], dtype: torch.dtype, device: torch.device, generator: Generator | None
+) -> Tensor:
+    """Uniform on (−1, 1). The half step keeps it off 0 and ±1."""
+    uniform = torch.rand(shape, dtype=dtype, device=device, generator=generator)
+    return uniform.mul_(2).sub_(1 - torch.finfo(dtype).eps / 2)
