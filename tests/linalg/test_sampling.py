@@ -71,6 +71,14 @@ def test_multitask_layout(interleaved):
     assert_covariance(standard.flatten(1), torch.eye(12))
 
 
+def test_asymmetry_is_counted_or_refused():
+    matrix, skew = kernel_matrix("rbf", torch.rand(60, 2), 0.5), torch.ones(60, 60).triu(1)
+    root, error, _ = root_matmul(matrix + 1e-4 * (skew - skew.T), torch.eye(60))
+    assert ((root @ root.T - matrix).abs().max() + 1e-4) / 2.5 <= error <= 1e-3
+    with pytest.raises(ToleranceError, match="not symmetric"):
+        root_matmul(matrix + 0.01 * skew, torch.eye(60))
+
+
 def test_float64_points_under_a_float32_kernel():
     covariance = gpytorch.kernels.RBFKernel().float()(torch.rand(20, 2))
     assert rsample(covariance).dtype == torch.float64

@@ -32,7 +32,7 @@ class Regularized:
             raise TypeError("preconditioner must be the result of vecchia() for this matrix")
         size = columns.shape[-2]
         self.matvec, columns = as_matvec(matrix, columns.new_ones(size, 1), "covariance")
-        self.dtype, self.factor = columns.dtype, factor
+        self.dtype, self.factor, self.skew = columns.dtype, factor, 0.0
         trial = self.matvec(columns)
         self.batch_shape, self.learnable = trial.shape[:-2], trial.requires_grad
         if factor:
@@ -54,7 +54,16 @@ class Regularized:
         require_finite(array, "covariance")
         self.dtype = precise_dtype(like.device)
         array = array.to(self.dtype)
-        self.matvec, self.nugget = array.matmul, _nugget(array.diagonal(dim1=-2, dim2=-1), share)
+        self.nugget = _nugget(array.diagonal(dim1=-2, dim2=-1), share)
+        # A posterior in float32 is symmetric only to its rounding, which the iteration would amplify.
+        symmetric = (array + array.mT).div_(2)
+        skew = largest((symmetric.detach() - array.detach()).abs_().div_(self.nugget.detach()))
+        if skew > 1:
+            raise ToleranceError(
+                f"covariance is not symmetric: it is off by {skew * share:.2g} of its largest variance; "
+                "if that is rounding, use float64 or raise tol"
+            )
+        array, self.matvec, self.skew = symmetric, symmetric.matmul, skew * share
         self.factor = InverseCholesky(
             lambda i, j: array[..., i, j] + self.nugget[..., 0] * (i == j),
             _most_correlated(array.detach(), neighbors),
@@ -75,7 +84,7 @@ class Regularized:
         solution = root(self.whitened, z, self.learnable)
         weights = self.factor.rmatmul(solution.value) if self.factor else solution.value
         _check_energy(self.padded, weights, z, root.tol)
-        return solution._replace(value=weights)
+        return solution._replace(value=weights, error=solution.error + self.skew)
 
 
 def _nugget(variances: Tensor, share: float) -> Tensor:

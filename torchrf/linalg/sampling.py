@@ -18,7 +18,7 @@ from torchrf.linalg.solve import Solution
 
 SAMPLERS = (*METHODS, "gradient_scan")
 
-# The share of `tol` that the nugget takes.
+# The share of `tol` that the nugget takes. As much again is allowed for asymmetry from rounding.
 _NUGGET_SHARE = 0.25
 
 
