@@ -213,6 +213,13 @@ def test_compile(method, options):
     torch.testing.assert_close(compiled(z), field.path(z)(x))
 
 
+def test_transforms_on_a_larger_problem():
+    field = rf.RandomField(matern(1.5, 0.1), torch.rand(1200, 2), method="lanczos").requires_grad_(False)
+    z = torch.randn(2, field.num_coefficients)
+    traced = torch.func.vmap(lambda z: field.path(z).values())(z)
+    torch.testing.assert_close(traced, field.path(z).values(), rtol=0, atol=1e-4)
+
+
 def test_traced_code_gives_nan_rather_than_a_wrong_path():
     field = rf.RandomField(matern(2.5, 0.02), torch.rand(150, 2), method="lanczos", neighbors=2)
     z = torch.randn(field.num_coefficients)

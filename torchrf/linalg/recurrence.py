@@ -165,13 +165,15 @@ def random_columns(like: Tensor, count: int, seed: int = 0) -> Tensor:
 
 
 @torch.no_grad()
-def spectral_interval(matvec: Matvec, like: Tensor, max_iterations: int) -> tuple[tuple[float, float], int]:
+def spectral_interval(
+    matvec: Matvec, like: Tensor, max_iterations: int, starts: int = 4
+) -> tuple[tuple[float, float], int]:
     """Bounds on all members' eigenvalues, and the steps taken: extreme Ritz values of converged runs, widened.
 
-    An eigenvalue outside would have kept a residual from converging, unless all four starts all but miss it.
+    An eigenvalue outside would have kept a residual from converging, unless all starts nearly miss it.
     """
     stopping = Stopping(1e-3, max_iterations)
-    steps = stopping.steps(matvec, random_columns(like, 4))
+    steps = stopping.steps(matvec, random_columns(like, starts))
     values = torch.linalg.eigvalsh(tridiagonalize(steps, keep_vectors=False).matrix)
     top = largest(values)
     return (max(0.65 * -largest(-values), top * torch.finfo(like.dtype).eps), 1.1 * top), stopping.iterations

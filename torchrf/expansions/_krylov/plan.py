@@ -150,8 +150,11 @@ class Krylov(Expansion):
             self.rounding = max(self.rounding, 2 * torch.finfo(noise.dtype).eps * float(spread))
             # Where each product evaluates the kernel, a trial would double the work; every draw checks itself.
             if basis.product.cheap or len(noise) <= DENSE_LIMIT:
-                interval, steps = spectral_interval(basis.whitened, noise, patience or rule.max_iterations)
-                basis.root.spectrum = interval
+                # Lanczos needs no bounds to draw, so one start will do: traced code checks them again.
+                quick = self.method == "lanczos" and len(noise) > SMALL
+                limit = patience or rule.max_iterations
+                interval, steps = spectral_interval(basis.whitened, noise, limit, 1 if quick else 4)
+                basis.root.spectrum = None if quick else interval
                 intervals.append(interval)
                 if 6 * steps > rule.max_iterations:
                     # So near the limit, find out now whether a draw would fail.
