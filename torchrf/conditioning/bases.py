@@ -13,6 +13,8 @@ from torchrf.conditioning.rows import Rows
 from torchrf.conditioning.system import Coefficients, System, combine, translates
 from torchrf.conditioning.trend import Drift
 from torchrf.domains import Domain, FiniteDomain, Grid
+from torchrf.expansions._lattice.basis import LatticeBasis
+from torchrf.expansions._lattice.spline import Lattice
 from torchrf.expansions._translates import TABLE_LIMIT, TranslateBasis
 from torchrf.expansions.base import Basis, values_on
 from torchrf.kernels import Covariance
@@ -112,6 +114,7 @@ class PathwiseBasis(PosteriorBasis):
         noisy: Whether errors are drawn.
         nodes: Where a finite domain's points lie in `cover`: slices of a Grid, or an index of a point set.
         spots: Where the data lie in a point set, if they are plain values.
+        coarse: Whether the prior may be drawn in float32.
     """
 
     def __init__(
@@ -123,41 +126,49 @@ class PathwiseBasis(PosteriorBasis):
         noisy: bool,
         nodes: Any = None,
         spots: Tensor | None = None,
+        coarse: bool = False,
     ) -> None:
         self.rows = posterior.system.contrasts.rows
         super().__init__(posterior, prior.size + noisy * len(self.rows))
         self.batch_shape = torch.broadcast_shapes(self.batch_shape, prior.batch_shape)
         self.prior, self.target, self.cover = prior, target, cover
-        self.noisy, self.nodes, self.spots = noisy, nodes, spots
+        self.noisy, self.nodes, self.spots, self.coarse = noisy, nodes, spots, coarse
         self.table_cache: list[Tensor] | None = None
         self.gap_cache: Tensor | None = None
 
+    def _own(self, z: Tensor) -> Tensor:
+        """The prior's coefficients: in float64, unless its tolerance leaves room for z's rounding."""
+        own = z[..., : self.prior.size]
+        return own if self.coarse else own.to(self.posterior.dtype)
+
     def prepare(self, z: Tensor) -> tuple[Any, Coefficients]:
-        z = z.to(self.posterior.dtype)
-        state = self.prior.prepare(z[..., : self.prior.size])
+        state = self.prior.prepare(self._own(z))
         return state, self._correction(self.rows.map(lambda part: self.prior.evaluate(state, part)), z)
 
     def _correction(self, at_rows: Tensor, z: Tensor) -> Coefficients:
-        system = self.posterior.system
+        system, at_rows = self.posterior.system, at_rows.to(self.posterior.dtype)
         if self.noisy:
             noise = system.noise()
             at_rows = at_rows + z[..., self.prior.size :] * torch.where(noise > 0, noise, 1).sqrt() * (
                 noise > 0
             )
-        return self.posterior.fit - system.coefficients(at_rows.to(z.dtype))
+        return self.posterior.fit - system.coefficients(at_rows)
 
     def evaluate(self, prepared: tuple[Any, Coefficients], at: Functionals) -> Tensor:
         at = at.to(self.posterior.dtype)
         return self._corrected(self.prior.evaluate(prepared[0], at), prepared[1], at)
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:
-        cover, z = self.cover, z.to(self.posterior.dtype)
+        cover = self.cover
         if isinstance(cover, Grid):
-            everywhere = values_on(self.prior, z[..., : self.prior.size], cover)
-            values = everywhere[(..., *[slice(*ends) for ends in self.nodes])].flatten(-domain.dim)
-            function = self.prepare(z)[1]
+            state, function = self.prepare(z)
+            if isinstance(self.prior, LatticeBasis) and self.prior.lattice.shape == cover.shape:
+                values = _spline_on_nodes(self.prior.lattice, state, self.nodes)
+            else:
+                values = values_on(self.prior, self._own(z), cover)[(..., *[slice(*ends) for ends in self.nodes])]
+            values = values.flatten(-domain.dim)
         elif isinstance(cover, FiniteDomain) and self.spots is not None:
-            everywhere = values_on(self.prior, z[..., : self.prior.size], cover)
+            everywhere = values_on(self.prior, self._own(z), cover)
             values, function = everywhere[..., self.nodes], self._correction(everywhere[..., self.spots], z)
         else:
             return None
@@ -168,6 +179,10 @@ class PathwiseBasis(PosteriorBasis):
         if function.kernel.requires_grad or not readable(values) or width * len(at) > TABLE_LIMIT:
             return self._corrected(values, function, at)
         if self.table_cache is None:
+            # Filling the table costs more than using it saves, so a single draw goes without.
+            self.table_cache = []
+            return self._corrected(values, function, at)
+        if not self.table_cache:
             with torch.inference_mode(False), torch.no_grad():
                 blocks = chunks(len(at), width, at.points.device)
                 self.table_cache = [self.rows.against(posterior.prior, at[rows]) for rows in blocks]
@@ -221,6 +236,18 @@ class PathwiseBasis(PosteriorBasis):
             through = torch.linalg.vecdot(weights, weights @ among - 2 * self.gap(Rows([part]), rows))
             pieces.append(self.prior.variance(part) - self.target.diagonal(part) + through)
         return self.posterior.diagonal(at) + torch.cat(pieces, -1)
+
+
+def _spline_on_nodes(lattice: Lattice, coefficients: Tensor, nodes: list[tuple[int, int, int]]) -> Tensor:
+    """Node values from spline coefficients, which saves a second transform."""
+    taps = lattice.pieces[0, : lattice.degree, 0].to(coefficients.dtype).unbind()
+    for axis, (start, stop, step) in enumerate(nodes):
+        after = [slice(None)] * (len(nodes) - axis - 1)
+        shifted = [coefficients[(..., slice(start + k, stop + k, step), *after)] for k in range(1, len(taps) + 1)]
+        coefficients = shifted[0] * taps[0]
+        for tap, term in zip(taps[1:], shifted[1:], strict=True):
+            coefficients = torch.addcmul(coefficients, term, tap)
+    return coefficients
 
 
 def exact_points(domain: FiniteDomain) -> Tensor:

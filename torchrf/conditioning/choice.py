@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import torch
+
 from torchrf._planning import make_plan
 from torchrf.conditioning.conditioned import Conditioned
 from torchrf.conditioning.covers import Cover, covering_box, covering_grid, covering_points
@@ -122,29 +124,47 @@ class Chooser:
         rows = len(self.rows) * (1 if isinstance(self.member.system, DenseSystem) else 1000)
         return methods()[name].cost(job) * (1 + rows / 300)
 
+    @functools.cached_property
+    def _point_cover(self) -> Cover:
+        assert isinstance(self.request.domain, FiniteDomain)
+        return covering_points(self.request.domain, self.rows)
+
     def _priors(self, name: str) -> Iterator[tuple[Prior, float, str]]:
         """Covers for a method, with the seconds that each adds to the method's own."""
         domain, rows, wanted = self.request.domain, self.rows, self.request.derivatives
         order = max(wanted, *[part.order for part in rows.parts])
         seconds = len(self.surveys) * (0.04 + 5e-7 * min(len(rows), 768) ** 2)
 
-        def prior(cover: Any, derivatives: int) -> Prior:
+        def prior(cover: Cover, derivatives: int) -> Prior:
             return Prior(self.member, cover, derivatives, self.noisy)
 
         if isinstance(domain, Grid) and name in _ON_LATTICES:
-            yield prior(covering_grid(domain, rows), wanted), seconds, _CORRECTED
-            spots = len(rows.locations())
-            if not order and 0 < spots <= MOST_SPOTS and domain.dim in REACH and self.member.prior.stationary:
-                cover = covering_grid(domain, rows, margin=REACH[domain.dim] + 1)
-                yield prior(cover, 0), 1.5 * seconds + 1e-6 * spots**2, _PATCHED
-            for refinement in (2, 4, 8):
-                cover = covering_grid(domain, rows, refinement)
-                yield prior(cover, wanted), (2 + refinement) * seconds + 1e-6 * spots**2, _CORRECTED
+            spots, stationary = len(rows.locations()), self.member.prior.stationary
+            patchable = not order and 0 < spots <= MOST_SPOTS and domain.dim in REACH and stationary
+            promising = self._refinements(domain) if name == "fft" and stationary else [1]
+            # Patches cost less than any refinement, but only a rough kernel's nodes screen well enough.
+            place = promising.count(1) if self.member.smoothness < 1.25 else min(2, len(promising))
+            for step, refinement in enumerate([*promising[:place], *[0] * patchable, *promising[place:]], 1):
+                if refinement:
+                    yield prior(covering_grid(domain, rows, refinement), wanted), step * seconds, _CORRECTED
+                else:
+                    cover = covering_grid(domain, rows, margin=REACH[domain.dim] + 1)
+                    yield prior(cover, 0), (step + 2) * seconds + 2e-6 * spots**2, _PATCHED
         elif isinstance(domain, FiniteDomain):
-            yield prior(covering_points(domain, rows), order), seconds, _CORRECTED
+            yield prior(self._point_cover, order), seconds, _CORRECTED
         else:
             for derivatives in sorted({wanted, order}):
                 yield prior(covering_box(domain, rows), derivatives), seconds, _CORRECTED
+
+    def _refinements(self, grid: Grid) -> list[int]:
+        """The factors by which to refine a grid that leave its spline a chance at the data."""
+        factors = [1, 2, 3, 4, 6, 8, 12, 16]
+        if not self.rows.is_values or self.request.derivatives or not len(self.rows):
+            return [1, 2, 4, 8]
+        errors = torch.stack([survey.spline_errors(grid, factors) for survey in self.surveys]).amax(0).tolist()
+        hopeful = [factor for factor, error in zip(factors, errors, strict=True) if error <= 0.7 * self.request.target]
+        # The errors are only a model, so where none passes the nearest miss still gets its turn.
+        return hopeful[:3] or [min(factors[:4], key=lambda factor: errors[factors.index(factor)])]
 
 
 _CORRECTED = "prior paths corrected by kriging"

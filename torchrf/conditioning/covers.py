@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrf.conditioning.bases import exact_points
-from torchrf.conditioning.rows import Rows
+from torchrf.conditioning.rows import Rows, distinct
 from torchrf.domains import Box, Domain, FiniteDomain, Grid, PointSet, Region
 
 
@@ -40,7 +40,7 @@ def covering_grid(grid: Grid, rows: Rows, refinement: int = 1, margin: int = 0) 
 
 def covering_points(domain: FiniteDomain, rows: Rows) -> Cover:
     """The domain's points and those that the data touch, each once."""
-    points, place = torch.cat([exact_points(domain), rows.locations()]).unique(dim=0, return_inverse=True)
+    points, place = distinct(torch.cat([exact_points(domain), rows.locations()]))
     return Cover(PointSet(points), place[: domain.size], place[domain.size :] if rows.is_values else None)
 
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchrf._tensors import chunks
+from torchrf.conditioning.rows import distinct
 from torchrf.conditioning.system import combine
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.expansions.base import Basis, values_on
@@ -29,7 +30,7 @@ class Patches:
     def __init__(self, grid: Grid, locations: Tensor) -> None:
         self.reach, self.shape = REACH[grid.dim], grid.shape
         self.spacing = locations.new_tensor(grid.spacing)
-        spots = locations.unique(dim=0)
+        spots = distinct(locations)[0]
         position = (spots - grid.lower) / self.spacing
         to_node = (position - position.round()).norm(dim=1)
         self.spots, position, to_node = (item[to_node > 1e-9] for item in (spots, position, to_node))

@@ -16,6 +16,7 @@ from torchrf.conditioning.patches import PatchedBasis, Patches
 from torchrf.conditioning.survey import Survey
 from torchrf.conditioning.system import Coefficients
 from torchrf.domains import Domain, Grid
+from torchrf.expansions._lattice.basis import LatticeBasis
 from torchrf.expansions._power import largest_variances
 from torchrf.expansions._translates import Sites, TranslateBasis
 from torchrf.expansions.base import Accuracy, Basis, Expansion, Request
@@ -134,7 +135,7 @@ class Pathwise(PosteriorExpansion):
     def basis(self, covariance: Covariance) -> PathwiseBasis:
         assert isinstance(covariance, Conditioned)
         target = self.prior.target(covariance)
-        return self.prior.conditioned(covariance, self.inner.basis(target), target)
+        return self.prior.conditioned(covariance, self.inner.basis(target), target, self.tol)
 
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
         assert isinstance(member, Conditioned)
@@ -149,7 +150,7 @@ class Pathwise(PosteriorExpansion):
         assert isinstance(basis, PathwiseBasis)
         drawn, z = self.inner.draw(basis.prior, law, shape, self.prior.cover.domain, generator)
         errors = law.sample((*shape, self.prior.extra), domain.dtype, domain.device, generator)
-        return self.prior.conditioned(basis.posterior, drawn, basis.target), torch.cat(
+        return self.prior.conditioned(basis.posterior, drawn, basis.target, self.tol), torch.cat(
             [z.to(errors), errors], -1
         )
 
@@ -207,12 +208,13 @@ class Prior:
             request, members=targets, domain=self.cover.domain, tol=tol, derivatives=self.derivatives
         )
 
-    def conditioned(self, posterior: Conditioned, basis: Basis, target: Covariance) -> PathwiseBasis:
+    def conditioned(self, posterior: Conditioned, basis: Basis, target: Covariance, tol: float) -> PathwiseBasis:
         cover = self.cover
         if self.patches is not None:
             assert isinstance(cover.domain, Grid)
             basis = PatchedBasis(basis, cover.domain, self.patches, target)
-        return PathwiseBasis(posterior, basis, target, cover.domain, self.noisy, cover.nodes, cover.spots)
+        coarse = tol >= 1e-5 and isinstance(basis, LatticeBasis)
+        return PathwiseBasis(posterior, basis, target, cover.domain, self.noisy, cover.nodes, cover.spots, coarse)
 
     def serves(self, member: Conditioned) -> bool:
         """Whether the prior's own promise covers every row."""

@@ -22,6 +22,17 @@ def in_blocks(
     return torch.cat(pieces, -1)
 
 
+def distinct(points: Tensor) -> tuple[Tensor, Tensor]:
+    """The distinct points, and each point's place among them. Many times faster than `unique(dim=0)`."""
+    order = torch.arange(len(points), device=points.device)
+    for column in points.unbind(1)[::-1]:
+        order = order[column[order].argsort(stable=True)]
+    ranked = points[order]
+    new = (ranked != ranked.roll(1, 0)).any(1)
+    new[:1] = True
+    return ranked[new], torch.empty_like(order).index_copy_(0, order, new.cumsum(0) - 1)
+
+
 class Selection:
     """Some rows in rising order: `flat` numbers them across all parts, `parts` within each."""
 
@@ -88,8 +99,7 @@ class Rows:
         index = first[among]
         if len(index) < 2:
             return first
-        points = self.points
-        _, site = torch.unique(points[index], dim=0, return_inverse=True)
+        site = distinct(self.points[index])[1]
         if int(site.max()) + 1 == len(index):
             return first
         marks = self._fingerprints()[:, index]

@@ -10,6 +10,7 @@ from torchrf.conditioning.conditioned import Conditioned
 from torchrf.conditioning.dense import DenseSystem
 from torchrf.conditioning.rows import Rows
 from torchrf.domains import Grid
+from torchrf.expansions._lattice.measure import spline_errors
 from torchrf.expansions._translates import Sites
 from torchrf.expansions.base import Accuracy, Request
 
@@ -77,11 +78,19 @@ class Survey:
         reach = prior_scale.sqrt() + (self.weights.abs() @ spread).amax(1)
         return float((reach.square() / self.scale).max())
 
+    def spline_errors(self, grid: Grid, factors: list[int]) -> Tensor:
+        """About the error that the variance missing between nodes causes, with the grid refined by each factor."""
+        prior, spots = self.member.prior, self.member.system.contrasts.rows.points
+        steps = spots.new_tensor(grid.spacing)[:, None] / spots.new_tensor(factors)
+        midway = torch.stack([spline_errors(prior, axis, row, 3, self.request) for axis, row in enumerate(steps)])
+        missing = (midway * (math.pi * (spots - grid.lower)[..., None] / steps).sin().square()).sum(1)
+        return (self.weights[0].square() @ missing).amax(0) * prior.diagonal(spots[:1]) / self.scale[0]
+
     def measure(self, basis: PathwiseBasis) -> Accuracy:
         """The error of the paths' covariance among the probes where it should be worst."""
         member, rows = self.member, basis.rows
         whole = len(rows) <= _TRACED_ROWS
-        points = self.points[self._suspects(basis, 24 if whole else 4)]
+        points = self.points[self._suspects(basis, 12 if whole else 4)]
         pairs = self._neighbors(points[:: 3 if whole else 2])
         targets = Rows(Sites.at(torch.cat([points, *pairs]), self.request.derivatives).groups)
         weights = targets.map(member.weights, -2)
