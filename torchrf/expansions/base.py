@@ -197,6 +197,7 @@ class Expansion:
         fixed_size: Whether the user set the size, so that the error is stated rather than enforced.
         linear: Whether paths are linear in z, up to an error that counts toward `tol`.
         fixed_basis: False if each path draws its own basis.
+        cell_volumes: The volume of white noise that each coefficient stands for, if it does.
     """
 
     method: ClassVar[str]
@@ -204,6 +205,7 @@ class Expansion:
     fixed_size = False
     linear = True
     fixed_basis = True
+    cell_volumes: float | Tensor | None = None
 
     @classmethod
     def plan(cls, request: Request) -> tuple[Self, Accuracy]:
@@ -230,11 +232,16 @@ class Expansion:
         """Measure this plan at other parameter values, given as one unbatched covariance."""
         raise NotImplementedError
 
+    def coefficient_law(self, law: "Law") -> "Law":
+        """The law that z really has: Lévy noise follows the volume of the cells."""
+        return law.on_cells(self.cell_volumes)
+
     def draw(
         self, basis: Basis, law: "Law", shape: torch.Size, domain: Domain, generator: torch.Generator | None
     ) -> tuple[Basis, Tensor]:
         """A basis and coefficients for paths of leading shape `shape`. Random bases are redrawn here."""
-        return basis, law.sample((*shape, self.num_coefficients), domain.dtype, domain.device, generator)
+        size = (*shape, self.num_coefficients)
+        return basis, self.coefficient_law(law).sample(size, domain.dtype, domain.device, generator)
 
     def remarks(self) -> str:
         """What the report should add about this plan."""

@@ -1,0 +1,287 @@
+"""Keeping a field's plan true to its kernel, as the parameters change."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from torchrf import _parameters
+from torchrf._mean import Mean
+from torchrf._planning import (
+    Plan,
+    choose_anchors,
+    make_plan,
+    require_positive_definite,
+    require_room,
+    target_covariance,
+)
+from torchrf._tensors import (
+    full_precision,
+    map_tensors,
+    precise_dtype,
+    readable,
+)
+from torchrf.coefficients import Law
+from torchrf.domains import Domain
+from torchrf.domains.base import move
+from torchrf.errors import ToleranceError, warn_accuracy
+from torchrf.expansions import Accuracy, Basis, Expansion, Request
+from torchrf.kernels import Covariance, freeze, natural_parameters
+from torchrf.path import converted
+
+Params = dict[str, Tensor]
+
+
+@dataclasses.dataclass
+class _Checked:
+    """What is known at one state of the kernel: the plan's accuracy and, once asked for, its basis."""
+
+    state: list[Tensor]
+    accuracy: Accuracy
+    frozen: tuple[Covariance, Basis] | None = None
+    remark_on_law: str | None = None
+
+
+class PlannedModule(torch.nn.Module):
+    """The part of a `RandomField` that makes the plan, checks it against the kernel, and renews it."""
+
+    kernel: gpytorch.kernels.Kernel
+    domain: Domain
+    mean: Any
+    law: Law
+    tol: float
+    derivatives: int
+    ranges: _parameters.Ranges
+    memory_limit: float
+    progress: bool
+    _method: str
+    _options: dict[str, Any]
+    _events: dict[str, torch.Size]
+    _plan: Plan
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._anchors: Tensor | None = None
+        self._warned_outside_ranges = False
+        self._checked_cache: _Checked | None = None
+
+    @property
+    def expansion(self) -> Expansion:
+        """The plan, with what its method exposes, such as Newton's `.centers`."""
+        return self._plan.expansion
+
+    @property
+    def num_coefficients(self) -> int:
+        """m, the length of z."""
+        return self.expansion.num_coefficients
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """The kernel's batch shape."""
+        return self._plan.batch_shape
+
+    def _freeze(self, params: Params | None = None, device: torch.device | None = None) -> Covariance:
+        """The covariance that the paths should have, with `params` in place of the kernel's own."""
+        device = device or self.domain.device
+        frozen = freeze(self.kernel, params, dtype=precise_dtype(device), device=device)
+        return target_covariance(frozen, self.domain, self._anchors, self.tol)
+
+    def _overall_scales(self) -> set[str]:
+        return _parameters.overall_scales(self.kernel)
+
+    def _make_plan(self, request: Request) -> tuple[Expansion, Accuracy, str]:
+        return make_plan(request, self._method, self._options, self._anchors)
+
+    def _request(self, members: Sequence[Covariance]) -> Request:
+        # A device without float64 plans on the CPU.
+        narrow = precise_dtype(self.domain.device) != torch.float64
+        domain = self.domain.to(device="cpu") if narrow else self.domain
+        options = (
+            self.tol,
+            self.derivatives,
+            self.memory_limit,
+            self.progress,
+            self.law.is_normal,
+            bool(self.ranges),
+        )
+        return Request(tuple(members), domain, *options)
+
+    def _members(self, params: Params | None = None) -> list[Covariance]:
+        return self._freeze(params, self._request(()).domain.device).members()
+
+    @torch.no_grad()
+    def _first_plan(self) -> None:
+        require_room(self.domain, self.memory_limit)
+        domain = self._request(()).domain
+        covariance = freeze(self.kernel, dtype=torch.float64, device=domain.device)
+        covariance.check_dimension(domain.dim)
+        self._anchors = choose_anchors(covariance, domain)
+        if self.mean is not None:
+            Mean(self.mean).check(self.domain.probes(2).to(self.domain.dtype), covariance.batch_shape)
+        asked = self.ranges
+        self.ranges = {**self._prior_ranges(), **asked}
+        try:
+            self._replan()
+        except ToleranceError:
+            if self.ranges == asked:
+                raise
+            self.ranges = asked
+            self._replan()
+            self._plan.reason += ". The kernel's priors are too wide for one plan; give ranges= for inference"
+
+    def _prior_ranges(self) -> _parameters.Ranges:
+        ranges = _parameters.prior_ranges(self.kernel, self._events)
+        return {name: ends for name, ends in ranges.items() if name not in self._overall_scales()}
+
+    @full_precision
+    def _replan(self) -> None:
+        with torch.inference_mode(False), torch.no_grad():
+            current = {name: value.clone() for name, value in natural_parameters(self.kernel).items()}
+            for name, value in current.items():
+                _parameters.require_valid(self.kernel, name, value)
+            varied = {name: ends for name, ends in self.ranges.items() if name not in self._overall_scales()}
+            samples = _parameters.covering_values(varied, self._events) if varied else []
+            request = self._request(
+                [member for params in [*samples, None] for member in self._members(params)]
+            )
+            require_positive_definite(request)
+            expansion, accuracy, reason = self._make_plan(request)
+            # Refuses Lévy noise where there are no cells.
+            expansion.coefficient_law(self.law)
+            if request.domain.device != self.domain.device:
+                expansion = map_tensors(expansion, lambda tensor: move(tensor, self.domain.device))
+            buffers = [buffer.clone() for buffer in self.kernel.buffers()]
+            self._plan = Plan(expansion, accuracy, reason, current, buffers, self._freeze().batch_shape)
+            self._checked_cache = _Checked([tensor.clone() for tensor in self._kernel_state()], accuracy)
+
+    def _kernel_state(self) -> list[Tensor]:
+        return [*self.kernel.parameters(), *self.kernel.buffers()]
+
+    def _check(self) -> _Checked | None:
+        """Bring what is known up to the kernel's present state. None where values cannot be read."""
+        if not readable(torch.empty(0, device=self.domain.device)):
+            return None
+        # GPyTorch sets parameters through `.data`, which leaves no trace but the values themselves.
+        state, checked = self._kernel_state(), self._checked_cache
+        if checked is None or len(state) != len(checked.state) or not all(map(_equal, state, checked.state)):
+            with torch.inference_mode(False), torch.no_grad():
+                checked = self._checked_cache = _Checked(
+                    [tensor.clone() for tensor in state], self._accuracy({})
+                )
+        return checked
+
+    @torch.no_grad()
+    def _accuracy(self, params: Params, excused: Sequence[str] = ()) -> Accuracy:
+        """The plan's accuracy at other parameters: measured, unless the plan is known to cover them."""
+        values = {**natural_parameters(self.kernel), **params}
+        free = {*self._overall_scales(), *excused}
+        moved = {
+            name: value
+            for name, value in values.items()
+            if name not in free and not self._covers(name, value)
+        }
+        buffers = list(self.kernel.buffers())
+        if (
+            not moved
+            and len(buffers) == len(self._plan.buffers)
+            and all(map(_equal, buffers, self._plan.buffers))
+        ):
+            return self._plan.accuracy
+        for name, value in moved.items():
+            _parameters.require_valid(self.kernel, name, value)
+        request = self._request(self._members(params))
+        expansion = self.expansion
+        if request.domain.device != self.domain.device:
+            expansion = map_tensors(expansion, lambda tensor: move(tensor, request.domain.device))
+        return Accuracy.worst(
+            expansion.accuracy(member, request) for member in _extremes(request, math.prod(self.batch_shape))
+        )
+
+    def _covers(self, name: str, value: Tensor) -> bool:
+        return (
+            self._in_range(name, value) if name in self.ranges else _equal(value, self._plan.parameters[name])
+        )
+
+    def _in_range(self, name: str, value: Tensor) -> bool:
+        (low, high), (least, most) = self.ranges[name], (float(end) for end in value.detach().aminmax())
+        return low - 1e-6 * abs(low) <= least and most <= high + 1e-6 * abs(high)
+
+    def _is_stale(self) -> bool:
+        checked = self._check()
+        return checked is not None and self._breaks_promise(checked.accuracy)
+
+    def _breaks_promise(self, accuracy: Accuracy) -> bool:
+        return not (self.expansion.fixed_size or self._request(()).accepts(accuracy))
+
+    def _warn_if_off(self, params: Params) -> None:
+        if not readable(torch.empty(0, device=self.domain.device)) or not all(map(readable, params.values())):
+            return
+        outside = [name for name in params if name in self.ranges and not self._in_range(name, params[name])]
+        if outside and not self._warned_outside_ranges:
+            self._warned_outside_ranges = True
+            message = (
+                f"{outside[0]} left its range {self.ranges[outside[0]]}, so tol may not hold; widen "
+                "ranges=. This is reported once"
+            )
+            warn_accuracy(message)
+        checked = None if params else self._check()
+        accuracy = checked.accuracy if checked else self._accuracy(params, outside)
+        if self._breaks_promise(accuracy):
+            # No figure in the text, so that Python shows it once rather than at every step.
+            message = (
+                f"tol={self.tol:g} does not hold at these parameters, which differ from the plan's. Make the field "
+                "with ranges= that cover them, or call sample() to plan anew, which changes num_coefficients"
+            )
+            warn_accuracy(message)
+
+    def _frozen(self, params: Params | None = None) -> tuple[Covariance, Basis]:
+        """The covariance and the basis, from the cache where no gradient has to pass through them."""
+        tracked = torch.is_grad_enabled() and any(
+            parameter.requires_grad for parameter in self.kernel.parameters()
+        )
+        checked = None if params or tracked else self._check()
+        if checked is None:
+            covariance = self._freeze(params)
+            return covariance, self.expansion.basis(covariance)
+        if checked.frozen is None:
+            with torch.inference_mode(False), torch.no_grad():
+                covariance = self._freeze()
+                checked.frozen = covariance, self.expansion.basis(covariance)
+        return checked.frozen
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        dtype, device = converted(fn, self.domain.dtype, self.domain.device)
+        super()._apply(fn, recurse)
+        self._plan, self._anchors = map_tensors(
+            (self._plan, self._anchors), lambda tensor: move(tensor, device)
+        )
+        if isinstance(self.mean, Tensor) and not isinstance(self.mean, torch.nn.Parameter):
+            self.mean = fn(self.mean)
+        self.domain, self._checked_cache = self.domain.to(dtype, device), None
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_checked_cache": None}
+
+
+def _equal(first: Tensor, second: Tensor) -> bool:
+    return first.dtype == second.dtype and first.device == second.device and torch.equal(first, second)
+
+
+def _extremes(request: Request, least: int) -> list[Covariance]:
+    """All members of a small batch; of a large one, those most and least correlated along each axis."""
+    members, domain = request.members, request.domain
+    if len(members) <= max(least, 4):
+        return list(members)
+    middle = ((domain.lower + domain.upper) / 2).expand(domain.dim, -1)
+    beside = middle + torch.diag(domain.upper - domain.lower) / 64
+    correlations = torch.stack(
+        [member.diagonal(middle, beside) / member.diagonal(middle) for member in members]
+    )
+    return [
+        members[row] for row in sorted({*correlations.argmin(0).tolist(), *correlations.argmax(0).tolist()})
+    ]
