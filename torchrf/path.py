@@ -114,8 +114,11 @@ class Path(torch.nn.Module):
             selection = torch.arange(math.prod(self.shape), device=z.device).reshape(self.shape)[index]
         else:
             selection = self._selection[index]
+        basis = self._basis
+        if selection is not None and z.shape[:-1] == basis.batch_shape and (taken := basis.take(selection)):
+            basis, z, selection = taken, z.reshape(-1, z.shape[-1])[selection], None
         path = Path(
-            self._basis,
+            basis,
             z,
             self.domain,
             kernel=self._kernel,

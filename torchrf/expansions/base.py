@@ -125,6 +125,10 @@ class Basis:
         """The values `(..., *domain.shape)` on the field's own points, if there is a faster way to them."""
         return None
 
+    def take(self, rows: Tensor) -> "Basis | None":
+        """The members at these positions of the flattened batch, if the basis can pick them out."""
+        return None
+
     def features(self, at: Functionals) -> Tensor:
         """Each wₖ under each functional, `(*batch, m, n)`. By default one backward pass per functional."""
         z = at.points.new_zeros(*self.batch_shape, self.size)
