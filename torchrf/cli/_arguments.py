@@ -1,0 +1,146 @@
+"""The command's flags."""
+
+import argparse
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+import torchrf
+from torchrf._tensors import MEMORY_LIMIT
+from torchrf.cli._fields import KERNELS, TRANSFORMS
+from torchrf.expansions import methods
+
+
+class UsageError(Exception):
+    """A bad flag."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(message)
+
+
+def _checked(kind: type, wanted: str, holds: Callable[[Any], bool]) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            if holds(value := kind(text)):
+                return value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"must be {wanted}, got {text!r}")
+
+    return convert
+
+
+_FINITE = _checked(float, "a finite number", math.isfinite)
+_POSITIVE = _checked(float, "a positive number", lambda value: 0 < value < math.inf)
+_COUNT = _checked(int, "a whole number of at least 1", lambda value: value >= 1)
+_SEED = _checked(int, "a whole number of at least 0", lambda value: value >= 0)
+
+
+def _option(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not (name and equals and value):
+        raise argparse.ArgumentTypeError(f"must be NAME=VALUE, such as rank=100; got {text!r}")
+    for kind in (int, float):
+        try:
+            return name, kind(value)
+        except ValueError:
+            continue
+    return name, {"true": True, "false": False}.get(value.lower(), value)
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The flags of `torchrf sample`, with the kernel's defaults filled in."""
+    parser = _Parser(prog="torchrf", description="Random fields with the covariance you asked for.")
+    parser.add_argument("--version", action="version", version=f"torchrf {torchrf.__version__}")
+    sample = parser.add_subparsers(dest="command", required=True).add_parser(
+        "sample",
+        help="draw fields on a grid into a file, a directory of shards or a picture",
+        description="Draw random fields on a grid. Field i depends on the seed and i alone.",
+        epilog="example: torchrf sample --nu 1.5 --lengthscale 0.1 --grid 256 256 --paths 4 --out fields.npy",
+        allow_abbrev=False,
+    )
+    _add_field_flags(sample)
+    _add_run_flags(sample)
+    flags = parser.parse_args(argv)
+    _settle_kernel(flags)
+    for name in ("lengthscale", "lower", "upper"):
+        given = getattr(flags, name)
+        if given is not None and len(given) not in (1, len(flags.grid)):
+            parser.error(
+                f"--{name} takes one number, or one for each of {len(flags.grid)} axes; got {len(given)}"
+            )
+    if flags.out is None and flags.plot is None:
+        parser.error("nothing to write; give --out, --plot or both")
+    return flags
+
+
+def _add_field_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the kernel").add_argument
+    add("--kernel", choices=KERNELS, default="matern", help="default: matern")
+    add("--lengthscale", type=_POSITIVE, nargs="+", metavar="L", help="one, or one per axis (default: 0.1)")
+    add("--nu", type=_POSITIVE, help="matern: the smoothness (default: 2.5)")
+    add("--kappa", type=_FINITE, help="wendland: the smoothness (default: 1)")
+    add("--mu", type=_POSITIVE, help="wendland: the exponent (default: 4)")
+    add("--alpha", type=_POSITIVE, help="rq, laplacian: the exponent (default: 2)")
+    add("--tau", type=_POSITIVE, help="laplacian: the inverse length (default: 3)")
+    add(
+        "--boundary",
+        choices=["periodic", "dirichlet", "neumann"],
+        help="laplacian: the ends (default: periodic)",
+    )
+    add("--variance", type=_POSITIVE, default=1.0, help="multiplies the kernel (default: 1)")
+    add("--mean", type=_FINITE, help="added to the fields (default: 0)")
+
+    add = parser.add_argument_group("the grid").add_argument
+    add("--grid", type=_COUNT, nargs="+", required=True, metavar="N", help="the number of nodes on each axis")
+    add("--lower", type=_FINITE, nargs="+", default=[0.0], metavar="X", help="the first node (default: 0)")
+    add("--upper", type=_FINITE, nargs="+", default=[1.0], metavar="X", help="the last node (default: 1)")
+    add("--periodic", action="store_true", help="wrap round; --upper is then where the period ends")
+
+    add = parser.add_argument_group("the draw").add_argument
+    add("--paths", type=_COUNT, default=1, metavar="N", help="the number of fields (default: 1)")
+    add("--seed", type=_SEED, default=0, help="default: 0")
+    add("--method", choices=["auto", *methods()], default="auto", metavar="NAME", help="%(choices)s")
+    add("--option", type=_option, action="append", default=[], metavar="NAME=VALUE", help="of the method")
+    add("--tol", type=_POSITIVE, default=1e-3, help="the covariance's relative error (default: 1e-3)")
+    laws = ["normal", "uniform", "rademacher", "laplace"]
+    add("--coefficients", choices=laws, default="normal", help="their law (default: normal)")
+    add("--transform", choices=TRANSFORMS, help="write exp(f), or 1 where f > 0 and 0 elsewhere")
+    add("--dtype", choices=["float32", "float64"], default="float32", help="default: float32")
+
+
+def _add_run_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the run").add_argument
+    add(
+        "--out",
+        metavar="PATH",
+        help="a .npy file of shape (paths, *grid), or a directory for resumable shards",
+    )
+    add("--plot", metavar="FILE", help="a picture of the first fields, such as fields.png")
+    add(
+        "--shard-size",
+        type=_COUNT,
+        metavar="N",
+        help="fields per shard (default: up to 256 MiB, 16 shards or more)",
+    )
+    add("--device", default="cpu", help="such as cuda, which torchrun's ranks share out (default: cpu)")
+    add(
+        "--memory-limit",
+        type=_POSITIVE,
+        default=MEMORY_LIMIT / 2**30,
+        metavar="GIB",
+        help="default: %(default)g",
+    )
+    add("--quiet", action="store_true", help="print no report and no progress")
+
+
+def _settle_kernel(flags: argparse.Namespace) -> None:
+    defaults = KERNELS[flags.kernel].defaults
+    for name in sorted({name for family in KERNELS.values() for name in family.defaults}):
+        if getattr(flags, name) is None:
+            setattr(flags, name, defaults.get(name))
+        elif name not in defaults:
+            takes = ", ".join(f"--{flag}" for flag in defaults) or "no flags of its own"
+            raise UsageError(f"--{name} does not apply to --kernel {flags.kernel}, which takes {takes}")
