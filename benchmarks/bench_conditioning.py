@@ -104,4 +104,12 @@ def bench_thin_plate(device):
         f"peak memory {peak / 1e9:.2f} GB against {peer_peak / 1e9:.2f} GB"
     )
     difference = float(np.abs(values - peer_values).max())
-    yield Row(job, seconds, difference, "SciPy RBFInterpolator", peer_seconds, "the reference", "3x, ¼ of the memory")
+    yield Row(
+        job,
+        seconds,
+        difference,
+        "SciPy RBFInterpolator",
+        peer_seconds,
+        "the reference",
+        "3x, ¼ of the memory",
+    )

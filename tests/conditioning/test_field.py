@@ -7,7 +7,7 @@ import torch
 
 import torchrf as rf
 from tests.conditioning.reference import assert_near, krige, linear, matern32
-from torchrf.conditioning import bases, survey
+from torchrf.conditioning import bases, matheron, survey
 
 pytestmark = pytest.mark.usefixtures("double")
 
@@ -61,6 +61,15 @@ CASES = {
     "brownian": lambda: (rf.BrownianKernel(), data(6, 1), None, rf.Grid(50), "auto"),
     "cubic": lambda: (rf.PolyharmonicKernel(3), data(8, 1), None, rf.Box(0, 1), "auto"),
     "thin plate grid": lambda: (rf.PolyharmonicKernel(2), data(20, 2), None, rf.Grid((16, 16)), "auto"),
+    "thin plate box": lambda: (rf.PolyharmonicKernel(2), data(20, 2), None, rf.Box([0, 0], [1, 1]), "auto"),
+    "linear variogram": lambda: (
+        rf.scaled(rf.PolyharmonicKernel(1), 3.0),
+        data(20, 2),
+        None,
+        rf.Grid((40, 40)),
+        "fft",
+    ),
+    "cubic fft": lambda: (rf.PolyharmonicKernel(3), data(9, 1, 1e-3), None, rf.Grid(100), "fft"),
     "thin plate cholesky": lambda: (
         rf.PolyharmonicKernel(2),
         data(20, 2, 0.01),
@@ -207,7 +216,7 @@ def test_paths_are_differentiable_in_x(method):
 
 def test_many_rows_are_traced_through_the_heaviest(monkeypatch):
     monkeypatch.setattr(survey, "_TRACED_ROWS", 60)
-    monkeypatch.setattr(bases, "_EXACT_ROWS", 140)
+    monkeypatch.setattr(matheron, "_EXACT_ROWS", 140)
     post, grid = rf.condition(matern(1.5, 0.05), data(150, 1, 1e-3), solver="iterative"), rf.Grid(400)
     field, x = post.field(grid, method="fft"), grid.points[::20]
     covariance, largest = moments(field, x)[1], post.variance(grid.points[::4]).max().item()

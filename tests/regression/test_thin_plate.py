@@ -64,7 +64,11 @@ def test_matches_fields_tps(shared_data):
         return np.quantile(data.ozone - fitted.predict(x), [0, 0.25, 0.5, 0.75, 1])
 
     # Its search stops 0.7% short of the minimum, at a lambda that is ours over 4π.
-    assert_near(residuals(rf.ThinPlateRegressor(4 * np.pi * oracle["lambda"]).fit(x, data.ozone)), oracle["resid_min":], 1e-3)
+    assert_near(
+        residuals(rf.ThinPlateRegressor(4 * np.pi * oracle["lambda"]).fit(x, data.ozone)),
+        oracle["resid_min":],
+        1e-3,
+    )
     assert model.smoothing_ == pytest.approx(4 * np.pi * oracle["lambda"], rel=0.01)
     assert np.abs(residuals(model) - oracle["resid_min":]).max().round(3) <= 5e-3
 

@@ -12,8 +12,9 @@ from torchrf._planning import make_plan
 from torchrf.conditioning.conditioned import Conditioned
 from torchrf.conditioning.covers import Cover, covering_box, covering_grid, covering_points
 from torchrf.conditioning.dense import DenseSystem
+from torchrf.conditioning.direct import Direct
 from torchrf.conditioning.patches import MOST_SPOTS, REACH, Patches
-from torchrf.conditioning.plans import Direct, Pathwise, Prior
+from torchrf.conditioning.pathwise import Pathwise, Prior
 from torchrf.conditioning.survey import Survey
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.errors import MemoryLimitError, ToleranceError
@@ -107,13 +108,13 @@ class Chooser:
             if not len(patches):
                 raise ToleranceError("no datum lies between the nodes")
             needed, leak, _ = map(
-                max, zip(*[patches.errors(s.member.prior) for s in self.surveys], strict=True)
+                max, zip(*[patches.errors(prior.target(s.member)) for s in self.surveys], strict=True)
             )
             patches.jitter = 2 * needed + leak + 1e-13
         return Pathwise.build(self.request, self.surveys, name, self.options, prior)
 
     def _prior_request(self, prior: Prior, tol: float) -> Request:
-        return prior.request(self.request, [survey.member for survey in self.surveys], max(tol, 1e-13))
+        return prior.request(self.request, [survey.member for survey in self.surveys], tol)
 
     def _direct_cost(self, name: str) -> float:
         """The prior's cost at the same absolute error, and more for every row that each entry passes through."""
@@ -136,12 +137,13 @@ class Chooser:
         seconds = len(self.surveys) * (0.04 + 5e-7 * min(len(rows), 768) ** 2)
 
         def prior(cover: Cover, derivatives: int) -> Prior:
-            return Prior(self.member, cover, derivatives, self.noisy)
+            return Prior(self.member, cover, derivatives, self.noisy, stationary=name == "fft")
 
         if isinstance(domain, Grid) and name in _ON_LATTICES:
-            spots, stationary = len(rows.locations()), self.member.prior.stationary
+            plain = prior(covering_grid(domain, rows), wanted)
+            spots, stationary = len(rows.locations()), plain.target(self.member).stationary
             patchable = not order and 0 < spots <= MOST_SPOTS and domain.dim in REACH and stationary
-            promising = self._refinements(domain) if name == "fft" and stationary else [1]
+            promising = self._refinements(domain, plain) if name == "fft" and stationary else [1]
             # Patches cost less than any refinement, but only a rough kernel's nodes screen well enough.
             place = promising.count(1) if self.member.smoothness < 1.25 else min(2, len(promising))
             for step, refinement in enumerate([*promising[:place], *[0] * patchable, *promising[place:]], 1):
@@ -156,13 +158,23 @@ class Chooser:
             for derivatives in sorted({wanted, order}):
                 yield prior(covering_box(domain, rows), derivatives), seconds, _CORRECTED
 
-    def _refinements(self, grid: Grid) -> list[int]:
+    def _refinements(self, grid: Grid, prior: Prior) -> list[int]:
         """The factors by which to refine a grid that leave its spline a chance at the data."""
         factors = [1, 2, 3, 4, 6, 8, 12, 16]
         if not self.rows.is_values or self.request.derivatives or not len(self.rows):
             return [1, 2, 4, 8]
-        errors = torch.stack([survey.spline_errors(grid, factors) for survey in self.surveys]).amax(0).tolist()
-        hopeful = [factor for factor, error in zip(factors, errors, strict=True) if error <= 0.7 * self.request.target]
+        errors = (
+            torch.stack(
+                [survey.spline_errors(prior.target(survey.member), grid, factors) for survey in self.surveys]
+            )
+            .amax(0)
+            .tolist()
+        )
+        hopeful = [
+            factor
+            for factor, error in zip(factors, errors, strict=True)
+            if error <= 0.7 * self.request.target
+        ]
         # The errors are only a model, so where none passes the nearest miss still gets its turn.
         return hopeful[:3] or [min(factors[:4], key=lambda factor: errors[factors.index(factor)])]
 

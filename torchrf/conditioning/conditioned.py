@@ -50,6 +50,10 @@ class Conditioned(Covariance):
     @classmethod
     def for_planning(cls, kriging: Kriging, prior: Covariance) -> Self:
         made = cls(copy.copy(kriging.solver).system(kriging.problem(prior)), kriging.drift, padding=1.0)
+        contrasts = made.system.contrasts
+        made.fit = Coefficients(
+            torch.zeros_like(contrasts.row_noise), contrasts.noise.new_zeros(contrasts.drift_size)
+        )
         made.remembers = True
         return made
 

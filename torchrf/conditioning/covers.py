@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrf.conditioning.bases import exact_points
 from torchrf.conditioning.rows import Rows, distinct
 from torchrf.domains import Box, Domain, FiniteDomain, Grid, PointSet, Region
 
@@ -19,6 +18,12 @@ class Cover:
     domain: Domain
     nodes: Any = None
     spots: Tensor | None = None
+
+
+def exact_points(domain: FiniteDomain) -> Tensor:
+    """A finite domain's points in float64, a Grid's unrounded."""
+    precise = domain.lower.dtype
+    return (domain.to(precise) if isinstance(domain, Grid) else domain).points.to(precise)
 
 
 def covering_grid(grid: Grid, rows: Rows, refinement: int = 1, margin: int = 0) -> Cover:

@@ -1,7 +1,6 @@
 """Random fields of posterior paths."""
 
 import copy
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -16,7 +15,7 @@ from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.recompute import same_values, snapshot, tensors_of
 from torchrf.domains import Grid, as_domain
 from torchrf.domains.base import move
-from torchrf.errors import AccuracyWarning
+from torchrf.errors import warn_accuracy
 from torchrf.expansions import Accuracy, Basis, Expansion, Request
 from torchrf.field import Params, RandomField
 from torchrf.kernels import Covariance, freeze
@@ -86,7 +85,7 @@ class PosteriorField(RandomField):
             )
             reason += f"; but {note}"
             if any(bool((survey.largest > 10 * survey.rounding).any()) for survey in unresolved):
-                warnings.warn(f"{note}, which is more than the posterior's", AccuracyWarning, stacklevel=7)
+                warn_accuracy(f"{note}, which is more than the posterior's")
         return expansion, accuracy, reason
 
     def _geometry(self) -> tuple:

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,7 +17,7 @@ from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.observation import Observation
 from torchrf.conditioning.posterior import Posterior, condition
 from torchrf.conditioning.solver import check_repeats
-from torchrf.errors import AccuracyWarning, MemoryLimitError
+from torchrf.errors import MemoryLimitError, warn_accuracy
 
 
 def fit(
@@ -214,7 +213,7 @@ class _Search:
         self.write(result.x)
         if result.status == 1:
             message = f"the likelihood was still rising after {steps} steps; raise max_iterations"
-            warnings.warn(message, AccuracyWarning, stacklevel=3)
+            warn_accuracy(message)
 
 
 def _is_softplus(constraint: Any) -> bool:

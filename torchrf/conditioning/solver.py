@@ -1,7 +1,6 @@
 """The choice of solver, and what is kept from one call to the next."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 
 import torch
@@ -21,7 +20,7 @@ from torchrf.conditioning.system import (
     to_columns,
     translates,
 )
-from torchrf.errors import AccuracyWarning, ToleranceError
+from torchrf.errors import ToleranceError, warn_accuracy
 from torchrf.linalg import InverseCholesky
 
 DENSE_LIMIT = 8000
@@ -165,13 +164,11 @@ class Solver:
         self.report = replace(self.report, residual=float(by_row.max()))
         if float(by_row.max()) > _MISFIT or factor.jitter > 64 * factor.rounding:
             worst = by_row.topk(min(4, len(by_row))).indices.tolist()
-            warnings.warn(
+            warn_accuracy(
                 f"the system is ill-conditioned (condition number {factor.condition:.1e} or more): a jitter of "
                 f"{factor.jitter:.1e} times its diagonal was added, and the posterior misses the data by "
                 f"{float(by_row.max()):.1e} of their size, most in {name_rows(worst)}. "
-                "Add noise, or use a rougher kernel or a shorter lengthscale",
-                AccuracyWarning,
-                stacklevel=7,
+                "Add noise, or use a rougher kernel or a shorter lengthscale"
             )
 
 

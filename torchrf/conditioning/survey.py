@@ -1,18 +1,20 @@
 """Measuring how far pathwise conditioning carries a prior's error into the posterior."""
 
+import dataclasses
 import math
 
 import torch
 from torch import Tensor
 
-from torchrf.conditioning.bases import PathwiseBasis
 from torchrf.conditioning.conditioned import Conditioned
 from torchrf.conditioning.dense import DenseSystem
+from torchrf.conditioning.matheron import PathwiseBasis
 from torchrf.conditioning.rows import Rows
-from torchrf.domains import Grid
+from torchrf.domains import Box, Grid
 from torchrf.expansions._lattice.measure import spline_errors
 from torchrf.expansions._translates import Sites
 from torchrf.expansions.base import Accuracy, Request
+from torchrf.kernels import Covariance
 
 # No error is asked to be smaller than `tol` times this many rounding errors of the posterior variance.
 RESOLVED = 1e4
@@ -78,11 +80,12 @@ class Survey:
         reach = prior_scale.sqrt() + (self.weights.abs() @ spread).amax(1)
         return float((reach.square() / self.scale).max())
 
-    def spline_errors(self, grid: Grid, factors: list[int]) -> Tensor:
+    def spline_errors(self, prior: Covariance, grid: Grid, factors: list[int]) -> Tensor:
         """About the error that the variance missing between nodes causes, with the grid refined by each factor."""
-        prior, spots = self.member.prior, self.member.system.contrasts.rows.points
+        spots = self.member.system.contrasts.rows.points
         steps = spots.new_tensor(grid.spacing)[:, None] / spots.new_tensor(factors)
-        midway = torch.stack([spline_errors(prior, axis, row, 3, self.request) for axis, row in enumerate(steps)])
+        between = dataclasses.replace(self.request, domain=Box(grid.lower, grid.upper))
+        midway = torch.stack([spline_errors(prior, axis, row, 3, between) for axis, row in enumerate(steps)])
         missing = (midway * (math.pi * (spots - grid.lower)[..., None] / steps).sin().square()).sum(1)
         return (self.weights[0].square() @ missing).amax(0) * prior.diagonal(spots[:1]) / self.scale[0]
 

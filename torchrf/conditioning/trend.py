@@ -1,7 +1,6 @@
 """The known mean and the unknown drift of a field."""
 
 import copy
-import itertools
 import math
 import numbers
 from collections.abc import Callable
@@ -13,6 +12,7 @@ from torch import Tensor
 from torchrf._tensors import as_count, as_real, require_finite
 from torchrf.conditioning.rows import Rows
 from torchrf.operators import Functionals, MultiIndex
+from torchrf.operators.polynomials import exponents, monomials
 
 
 class UserFunction:
@@ -83,11 +83,7 @@ class Drift:
                 f"dimensions has {size} coefficients, and there are {len(rows)} rows. "
                 "Add points, or lower the drift's degree"
             )
-        self.powers = [
-            tuple(axes.count(axis) for axis in range(dim))
-            for degree in range(self.degree + 1)
-            for axes in itertools.combinations_with_replacement(range(dim), degree)
-        ]
+        self.powers = exponents(self.degree, dim)
         spots = spots if len(spots) else spots.new_zeros(1, dim)
         low, high = spots.amin(0), spots.amax(0)
         self.center = (low + high) / 2
@@ -118,15 +114,10 @@ class Drift:
         scale = self.scale.to(points)
         unit = (points - self.center.to(points)) / scale
 
-        def partial(powers: MultiIndex, order: MultiIndex) -> Tensor:
-            factor = math.prod([math.perm(power, times) for power, times in zip(powers, order, strict=True)])
-            value = points.new_full(points.shape[:1], float(factor))
-            for axis, (power, times) in enumerate(zip(powers, order, strict=True)):
-                if factor and power:
-                    value = value * unit[:, axis] ** (power - times) / scale[axis] ** times
-            return value
-
-        return [torch.stack([partial(powers, order) for powers in self.powers]) for order in orders]
+        return [
+            (monomials(unit, self.powers, order) / (scale ** scale.new_tensor(order)).prod()).mT
+            for order in orders
+        ]
 
     def _own(self, points: Tensor) -> Tensor:
         assert self.function is not None

@@ -3,7 +3,6 @@
 import math
 import numbers
 import sys
-import warnings
 from typing import Any
 
 import gpytorch
@@ -15,7 +14,7 @@ from torchrf._tensors import as_count, as_points, as_real, precise_dtype
 from torchrf.conditioning import Observation, Posterior, condition
 from torchrf.conditioning.observation import stated_dtype
 from torchrf.conditioning.solver import DENSE_LIMIT
-from torchrf.errors import AccuracyWarning
+from torchrf.errors import warn_accuracy
 from torchrf.kernels import PolyharmonicKernel, freeze
 from torchrf.regression.smoothing import Spectrum
 
@@ -176,11 +175,9 @@ class ThinPlateRegressor:
             return given or 0.0, None
         whole = len(x) <= DENSE_LIMIT
         if not whole:
-            warnings.warn(
+            warn_accuracy(
                 f"the smoothing was chosen on {_SUBSET} of the {len(x)} points, since the criterion takes cubic "
-                "time; all of them are fitted. Give noise as a number to set it yourself",
-                AccuracyWarning,
-                stacklevel=3,
+                "time; all of them are fitted. Give noise as a number to set it yourself"
             )
             subset = torch.as_tensor(np.random.default_rng(0).permutation(len(x))[:_SUBSET], device=x.device)
             x, y = x[subset], y[:, subset]
