@@ -33,7 +33,7 @@ CONTINUOUS = {
     "exponential": (td.Exponential(0.125), stats.expon()),
     "beta": (td.Beta(2.0, 5.0), stats.beta(2, 5)),
     "lognormal": (td.LogNormal(1.0, 0.25), stats.lognorm(0.25)),
-    "gumbel": (td.Gumbel(100.0, 2.0), stats.gumbel_r()),
+    "gumbel": (td.Gumbel(torch.tensor(100.0, dtype=F64), 2.0), stats.gumbel_r()),
     "weibull": (td.Weibull(3.0, 1.5), stats.weibull_min(1.5)),
     "half normal": (td.HalfNormal(2.0), stats.halfnorm()),
     "pareto": (td.Pareto(2.0, 12.0), stats.pareto(12)),
