@@ -14,6 +14,7 @@ from torchrf.expansions import Accuracy, Expansion, Request
 from torchrf.expansions._lattice.layout import BYTES_PER_NODE
 from torchrf.expansions._lattice.wrapped import Wrapped
 from torchrf.kernels import Covariance
+from torchrf.kernels.laplacian import repeats_on
 
 
 @dataclass
@@ -32,7 +33,7 @@ def target_covariance(kernel: Covariance, domain: Domain, anchors: Tensor | None
     """The covariance that paths on this domain should have."""
     if anchors is not None:
         return kernel.anchored(anchors)
-    if isinstance(domain, Grid) and domain.periodic:
+    if isinstance(domain, Grid) and domain.periodic and not repeats_on(kernel, domain):
         return Wrapped(kernel, domain.extent, 1e-4 * tol)
     return kernel
 

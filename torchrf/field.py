@@ -8,7 +8,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchrf import _parameters
+from torchrf import _parameters, _state
 from torchrf._mean import Mean
 from torchrf._tensors import (
     MEMORY_LIMIT,
@@ -202,6 +202,14 @@ class RandomField(PlannedModule):
     def excess_kurtosis(self, x: Any, op: Operator | None = None) -> Tensor:
         """The excess kurtosis of the paths, `(*batch_shape, n)`: the law's times Σw⁴/σ⁴."""
         return self._cumulant(x, op, 4)
+
+    def get_extra_state(self) -> Tensor:
+        """The plan, as bytes, so that coefficients mean the same paths after `load_state_dict`."""
+        return _state.pack_plan(self)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Take over the plan of a `state_dict`."""
+        _state.restore_plan(self, state)
 
     def extra_repr(self) -> str:
         return f"domain={self.domain}, method={self.expansion.method!r}, tol={self.tol:g}"

@@ -81,8 +81,8 @@ class Path(torch.nn.Module):
             `(*shape, n)` or `(*shape, *grid.shape)`. `Gradient()` adds a last axis of size d.
         """
         with host_checks(self.validate):
-            if op is None and isinstance(x, Grid) and _same_nodes(x, self.domain):
-                return self.values()
+            if op is None and isinstance(x, Grid) and self._has_route_to(x):
+                return self._values_on(x.to(self.coefficients.dtype, self.coefficients.device))
             points = query_points(x, self.domain, self.coefficients.device)
             return apply_operator(self._evaluate, points, op, x.shape if isinstance(x, Grid) else None)
 
@@ -95,10 +95,7 @@ class Path(torch.nn.Module):
                 "values() needs a field on a Grid or a point set; call the path on points instead: f(x)"
             )
         with host_checks(self.validate):
-            values = values_on(self._basis, self.coefficients, domain)
-            if self._mean is not None:
-                values = values + self._mean.values(domain.points).unflatten(-1, domain.shape)
-            return self._finished(values, domain.shape).contiguous()
+            return self._values_on(domain)
 
     def __getitem__(self, index: Any) -> "Path":
         """Some of the paths, indexed like a tensor of shape `self.shape`."""
@@ -139,6 +136,25 @@ class Path(torch.nn.Module):
 
     def extra_repr(self) -> str:
         return f"shape={tuple(self.shape)}, coefficients={self.coefficients.shape[-1]}, domain={self.domain}"
+
+    def _has_route_to(self, grid: Grid) -> bool:
+        domain = self.domain
+        if domain is None or grid.dim != domain.dim:
+            return False
+        if self._basis.any_grid:
+            pairs = zip(grid.bounds, domain.bounds, strict=True)
+            return all(outer[0] <= inner[0] and inner[1] <= outer[1] for inner, outer in pairs)
+        return isinstance(domain, Grid) and (grid.shape, grid.bounds, grid.periodic) == (
+            domain.shape,
+            domain.bounds,
+            domain.periodic,
+        )
+
+    def _values_on(self, domain: FiniteDomain) -> Tensor:
+        values = values_on(self._basis, self.coefficients, domain)
+        if self._mean is not None:
+            values = values + self._mean.values(domain.points).unflatten(-1, domain.shape)
+        return self._finished(values, domain.shape).contiguous()
 
     def _evaluate(self, at: Functionals) -> Tensor:
         if self._kernel is not None and at.order > 0 and at.order >= self._kernel.smoothness:
@@ -260,11 +276,3 @@ def warn_outside(domain: Domain | None, at: Functionals) -> None:
             "domain"
         )
         warn_accuracy(message)
-
-
-def _same_nodes(grid: Grid, domain: Domain | None) -> bool:
-    return isinstance(domain, Grid) and (grid.shape, grid.bounds, grid.periodic) == (
-        domain.shape,
-        domain.bounds,
-        domain.periodic,
-    )

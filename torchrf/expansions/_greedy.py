@@ -4,7 +4,7 @@ import math
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from torchrf.expansions._power import require_nonnegative
 from torchrf.expansions._translates import Sites

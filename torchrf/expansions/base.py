@@ -108,10 +108,14 @@ class Basis:
     """The functions w₁ … wₘ at given parameter values. It never changes once it is made.
 
     Leading axes of `z` broadcast against `batch_shape`. Results may be in any float dtype; `Path` casts them.
+
+    Attributes:
+        any_grid: Whether `values` serves every Grid, not just the field's own.
     """
 
     batch_shape: torch.Size
     size: int
+    any_grid = False
 
     def prepare(self, z: Tensor) -> Any:
         """The work on z `(..., m)` that does not depend on the points. A Path does it once."""

@@ -5,7 +5,7 @@ from typing import Self
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from torchrf._tensors import as_count, require_memory
 from torchrf.domains import FiniteDomain, Grid

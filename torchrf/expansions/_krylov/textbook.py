@@ -4,7 +4,7 @@ import dataclasses
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from torchrf.expansions._krylov.bases import Layout, WeightedBasis
 from torchrf.expansions._krylov.products import learnable, recomputed

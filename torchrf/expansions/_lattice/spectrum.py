@@ -24,6 +24,7 @@ from torchrf.expansions._lattice.mixture import (
 )
 from torchrf.expansions._lattice.spline import Lattice
 from torchrf.expansions._lattice.split import SplitSpectrum, choose_split, fast_length, make_modes
+from torchrf.expansions._lattice.tabulated import TabulatedMatern
 from torchrf.expansions._lattice.waves import Torus, Waves
 from torchrf.expansions._lattice.wrapped import TOO_SLOW_TO_WRAP, Wrapped
 from torchrf.expansions._translates import multi_indices, partial_at
@@ -116,6 +117,8 @@ class MixtureSpectrum(Spectrum):
             if split.modes:
                 self.waves.append(make_modes(split.modes, lattice))
         self.split = SplitSpectrum(lattice, self.waves, threshold)
+        tabulate = request.varying and not lattice.periodic
+        self.table = TabulatedMatern.of(members, self.nodes, self.split) if tabulate else None
         self.num_coefficients = sum(part.size for part in self.waves)
 
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
@@ -131,6 +134,8 @@ class MixtureSpectrum(Spectrum):
         return Accuracy(accuracy.error + splines, False, accuracy.increments)
 
     def _powers(self, covariance: Covariance) -> list[Tensor]:
+        if self.table is not None:
+            return self.table.powers(covariance)
         return self.split.powers(mixture(covariance, self.nodes, self.lattice.dim))
 
 
