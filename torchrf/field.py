@@ -26,6 +26,7 @@ from torchrf.coefficients import Law, as_law
 from torchrf.coefficients.marginal import remark_on_law, standard_cumulant
 from torchrf.domains import as_domain
 from torchrf.expansions import Basis
+from torchrf.expansions._cells.smoother import kernel_of_smoother
 from torchrf.kernels import Covariance, ExpansionKernel, parameter_event_shapes
 from torchrf.operators import Functionals, Operator, functionals
 from torchrf.path import Path, apply_operator, query_points
@@ -36,7 +37,7 @@ class RandomField(PlannedModule):
     """Random functions f = mean + Σ zₖ wₖ whose covariance Σ wₖ(x) wₖ(y) is the kernel's within `tol`.
 
     Args:
-        kernel: Any single-output GPyTorch kernel.
+        kernel: Any single-output GPyTorch kernel; None where `smoother=` sets the covariance.
         domain: A `Box`, `Ball`, `Region` or `Grid`, or points `(n, d)`. It sets the dtype and the device.
         mean: A number, a function `(n, d) -> (n,)` or a GPyTorch mean.
         coefficients: The law of z: a name, or a distribution, which is standardised.
@@ -65,7 +66,7 @@ class RandomField(PlannedModule):
 
     def __init__(
         self,
-        kernel: gpytorch.kernels.Kernel,
+        kernel: gpytorch.kernels.Kernel | None,
         domain: Any,
         *,
         mean: Any = None,
@@ -80,6 +81,8 @@ class RandomField(PlannedModule):
         **method_options: Any,
     ) -> None:
         super().__init__()
+        if method_options.get("smoother") is not None:
+            kernel = kernel_of_smoother(kernel, method_options, as_domain(domain), as_positive(tol, "tol"))
         if not isinstance(kernel, gpytorch.kernels.Kernel):
             raise TypeError(f"kernel must be a gpytorch.kernels.Kernel, got {type(kernel).__name__}")
         self.kernel, self.domain, self.mean = kernel, as_domain(domain), mean
@@ -109,6 +112,11 @@ class RandomField(PlannedModule):
         return RandomField(
             ExpansionKernel(basis), domain, coefficients=coefficients, method="basis", **options
         )
+
+    @property
+    def smoother(self) -> Any:
+        """What smooths the white noise, if the user gave it. Its parameters are among the field's."""
+        return getattr(self.kernel, "smoother", None)
 
     @property
     def report(self) -> Report:

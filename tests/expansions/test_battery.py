@@ -15,6 +15,7 @@ from tests.jobs import DOMAINS, KERNELS
 FINITE = ["points", "line", "grid", "cube"]
 CONTINUOUS = ["box", "interval", "ball", "region"]
 STATIONARY = [name for name in KERNELS if name != "linear"]
+DECAYING = [name for name in STATIONARY if "periodic" not in name]
 
 
 class Serves(NamedTuple):
@@ -29,6 +30,8 @@ METHODS = {
     "auto": Serves([*CONTINUOUS, *FINITE, "torus"], list(KERNELS)),
     "newton": Serves([*CONTINUOUS, *FINITE, "torus"], list(KERNELS)),
     "fft": Serves([*CONTINUOUS, *FINITE, "torus"], STATIONARY),
+    "convolution": Serves([*CONTINUOUS, *FINITE, "torus"], DECAYING),
+    "haar": Serves(["interval", "box", "points", "line", "grid", "cube", "torus"], DECAYING),
     "cholesky": Serves([*FINITE, "torus"], list(KERNELS)),
     "eigen": Serves([*FINITE, "torus"], list(KERNELS)),
     "lanczos": Serves(FINITE, list(KERNELS), iterative=True),
@@ -64,7 +67,7 @@ def inner_points(field, count=6):
 
 
 def test_every_method_is_in_the_battery():
-    assert set(rf.expansions.methods()) <= set(METHODS)
+    assert set(rf.expansions.methods()) <= {*METHODS, "basis"}  # which serves its own kernels only
 
 
 @pytest.mark.parametrize(("method", "domain", "kernel"), JOBS)

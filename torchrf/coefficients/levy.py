@@ -28,10 +28,12 @@ class LevyNoise(Law):
 
     def __init__(self, intensity: float | Tensor, skew: float | Tensor = 0.0) -> None:
         self.intensity, self.skew = as_real(intensity, "intensity"), as_real(skew, "skew")
-        require_finite(self.intensity, "intensity")
-        require_finite(self.skew, "skew")
-        if readable(self.intensity) and not (self.intensity > 0).all():
-            raise ValueError(f"intensity must be positive, got {intensity}")
+        # MCMC switches validation off, so that a diverging trajectory is rejected rather than fatal.
+        if dist.is_validation_enabled():
+            require_finite(self.intensity, "intensity")
+            require_finite(self.skew, "skew")
+            if readable(self.intensity) and not (self.intensity > 0).all():
+                raise ValueError(f"intensity must be positive, got {intensity}")
         self.batch_shape = torch.broadcast_shapes(self.intensity.shape, self.skew.shape)
         self._volumes: float | Tensor = 1.0
 

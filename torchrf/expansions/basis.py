@@ -79,7 +79,9 @@ def _partials(kernel: Covariance, x: Tensor, indices: list[MultiIndex]) -> list[
         return [kernel.variance.sqrt()[..., None, None] * part for part in _partials(kernel.base, x, indices)]
     if isinstance(kernel, Sum):
         terms = zip(*(_partials(part, x, indices) for part in kernel.parts), strict=True)
-        return [torch.cat([part.expand(*kernel.batch_shape, -1, -1) for part in parts], -2) for parts in terms]
+        return [
+            torch.cat([part.expand(*kernel.batch_shape, -1, -1) for part in parts], -2) for parts in terms
+        ]
     assert isinstance(kernel, Features)
     found = kernel._features(x, indices)
     return [found[index].mT for index in indices]

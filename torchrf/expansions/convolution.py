@@ -45,7 +45,9 @@ class Convolution(Expansion):
             return plan, Accuracy.worst(plan.accuracy(member, request) for member in request.members)
 
         require_job(request, cls.method, smoother, reach)
-        return search(request, cls.method, attempt) if cell is None else attempt(with_cells(request, cell), 1.0)
+        return (
+            search(request, cls.method, attempt) if cell is None else attempt(with_cells(request, cell), 1.0)
+        )
 
     def basis(self, covariance: Covariance) -> Basis:
         return self._filter.basis(covariance)

@@ -67,8 +67,12 @@ class Haar(Expansion):
 
         def attempt(lattice: Lattice, tightness: float) -> tuple[tuple[Self, float], Accuracy]:
             cells, depths = _dyadic_cells(lattice, request)
-            smoothing = make_filter(dividing(request, cells), request, tightness, lambda n: _whole_blocks(n, depths))
-            plan, accuracy = measured(cls(smoothing, _level_shapes(smoothing.torus.shape, depths), max(depths)))
+            smoothing = make_filter(
+                dividing(request, cells), request, tightness, lambda n: _whole_blocks(n, depths)
+            )
+            plan, accuracy = measured(
+                cls(smoothing, _level_shapes(smoothing.torus.shape, depths), max(depths))
+            )
             return (plan, tightness), accuracy
 
         require_job(request, cls.method, smoother, reach)
@@ -85,7 +89,9 @@ class Haar(Expansion):
             return measured(cls(deep._filter, deep._shapes, levels, fixed_size=True))
         found = full, accuracy
         # Only a lattice that is finer than `tol` needs can have levels to spare.
-        for fewer in reversed(range(full.levels if full.levels <= _LEAST_DEPTH[request.domain.dim - 1] else 0)):
+        for fewer in reversed(
+            range(full.levels if full.levels <= _LEAST_DEPTH[request.domain.dim - 1] else 0)
+        ):
             shorter = measured(cls(full._filter, full._shapes, fewer))
             if not keeps_promise(shorter[1], request):
                 break
@@ -125,13 +131,17 @@ class HaarBasis(CellBasis):
 
     def __init__(self, smoothing: Filter, transfer: Tensor, shapes: list[Shape]) -> None:
         # The filter is centred on a cell's lower corner, so it moves by half a cell. The highest wave cannot move.
-        shifts = [torch.exp(-0.5j * theta * (theta.abs() < math.pi - 1e-9)) for theta in smoothing.torus.angles]
+        shifts = [
+            torch.exp(-0.5j * theta * (theta.abs() < math.pi - 1e-9)) for theta in smoothing.torus.angles
+        ]
         super().__init__(smoothing.lattice, smoothing.torus, transfer * outer(shifts))
         self.shapes, self.size = shapes, math.prod(shapes[-1])
 
     def noise(self, z: Tensor) -> Tensor:
         cells = inverse_haar(z, self.shapes)
-        for axis, (coarse, fine) in enumerate(zip(self.shapes[-1], self.torus.shape, strict=True), -self.lattice.dim):
+        for axis, (coarse, fine) in enumerate(
+            zip(self.shapes[-1], self.torus.shape, strict=True), -self.lattice.dim
+        ):
             if fine > coarse:
                 cells = (cells * math.sqrt(coarse / fine)).repeat_interleave(fine // coarse, axis)
         return cells
@@ -150,7 +160,9 @@ class HaarBasis(CellBasis):
 def inverse_haar(z: Tensor, shapes: Sequence[Shape]) -> Tensor:
     """The orthogonal map from wavelet coefficients `(..., m)` to those of the cells, `(..., *shapes[-1])`."""
     counts, dim = [math.prod(shape) for shape in shapes], len(shapes[0])
-    first, *details = z.split([counts[0], *(fine - coarse for coarse, fine in itertools.pairwise(counts))], -1)
+    first, *details = z.split(
+        [counts[0], *(fine - coarse for coarse, fine in itertools.pairwise(counts))], -1
+    )
     cells = first.unflatten(-1, shapes[0])
     for detail, (coarse, fine) in zip(details, itertools.pairwise(shapes), strict=True):
         axes = [axis - dim for axis in range(dim) if fine[axis] > coarse[axis]]

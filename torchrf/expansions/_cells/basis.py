@@ -23,7 +23,9 @@ class CellBasis(LatticeBasis):
 
     def __init__(self, lattice: Lattice, torus: Torus, transfer: Tensor) -> None:
         cells = math.prod(torus.shape)
-        squared = transfer.real.square() + transfer.imag.square() if transfer.is_complex() else transfer.square()
+        squared = (
+            transfer.real.square() + transfer.imag.square() if transfer.is_complex() else transfer.square()
+        )
         super().__init__(lattice, [torus], [squared * (cells * torus.copies)])
         # Held as real numbers, which every device and every cast can take.
         self.transfer = torch.view_as_real(transfer) if transfer.is_complex() else transfer.unsqueeze(-1)
@@ -33,7 +35,10 @@ class CellBasis(LatticeBasis):
         strides = node_strides(self.lattice, domain) if isinstance(domain, Grid) else None
         if strides is None:
             return None
-        index: tuple[Any, ...] = (..., *(slice(0, n * k, k) for n, k in zip(domain.shape, strides, strict=True)))
+        index: tuple[Any, ...] = (
+            ...,
+            *(slice(0, n * k, k) for n, k in zip(domain.shape, strides, strict=True)),
+        )
         return self._synthesize(z, 0)[index]
 
     def noise(self, z: Tensor) -> Tensor:
@@ -85,7 +90,8 @@ class CellBasis(LatticeBasis):
 def node_strides(lattice: Lattice, grid: Grid) -> Sequence[int] | None:
     """How many cells lie between the grid's nodes along each axis; None unless those are whole numbers."""
     ratios = [
-        step / fine if n > 1 else 1.0 for step, fine, n in zip(grid.spacing, lattice.spacing, grid.shape, strict=True)
+        step / fine if n > 1 else 1.0
+        for step, fine, n in zip(grid.spacing, lattice.spacing, grid.shape, strict=True)
     ]
     whole = all(abs(ratio - round(ratio)) <= 1e-9 * ratio for ratio in ratios)
     return [round(ratio) for ratio in ratios] if whole else None

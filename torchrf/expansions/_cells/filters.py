@@ -42,7 +42,9 @@ class Filter:
 
     @property
     def cell_volume(self) -> float:
-        return math.prod(step for step, n in zip(self.lattice.spacing, self.torus.shape, strict=True) if n > 1)
+        return math.prod(
+            step for step, n in zip(self.lattice.spacing, self.torus.shape, strict=True) if n > 1
+        )
 
     def transfer(self, covariance: Covariance) -> Tensor:
         """The filter's real FFT, divided by the number of cells."""
@@ -80,7 +82,9 @@ class Root(Filter):
         level = (0.5 if on_nodes else 0.25) * request.target * tightness
         error = min(level, 0.4 * request.increment_target * tightness)
         self.spectrum: Spectrum
-        shape = lattice.shape if lattice.periodic else rounded(_padded(lattice, _reach(members, request, level)))
+        shape = (
+            lattice.shape if lattice.periodic else rounded(_padded(lattice, _reach(members, request, level)))
+        )
         require_nodes(math.prod(shape), request)
         self.lattice, self.torus = lattice, Torus(shape, request.domain.device)
         if not is_mixture(members, lattice, request):
@@ -109,7 +113,9 @@ class _WholeMixture(MixtureSpectrum):
     def __init__(
         self, members: Sequence[Covariance], lattice: Lattice, torus: Torus, request: Request, error: float
     ) -> None:
-        whole = Lattice(lattice.origin, lattice.spacing, torus.shape, lattice.degree, False, request.domain.device)
+        whole = Lattice(
+            lattice.origin, lattice.spacing, torus.shape, lattice.degree, False, request.domain.device
+        )
         self.lattice, self.waves = lattice, [torus]
         self.nodes = mixture_nodes(members, whole, request, error)
         self.split = SplitSpectrum(lattice, self.waves, 0.0)
@@ -184,7 +190,9 @@ def _reach(functions: Sequence[Covariance], request: Request, level: float) -> l
     return [max(lengths) for lengths in zip(*found, strict=True)]
 
 
-def _correlated_span(smoother: Covariance, reach: Sequence[float], level: float, request: Request) -> list[float]:
+def _correlated_span(
+    smoother: Covariance, reach: Sequence[float], level: float, request: Request
+) -> list[float]:
     """Per axis, the lag past which h * h stays below `level` times its peak."""
     dim = len(reach)
     count = (512, 48, 16)[dim - 1]
@@ -205,7 +213,9 @@ def _sampled_transfer(smoother: Covariance, lattice: Lattice, torus: Torus, taps
     lags = [step.to(lattice.pieces.dtype) * -size for step, size in zip(steps, lattice.spacing, strict=True)]
     table = kernel_at_lags(smoother, lags)
     for axis, (step, n) in enumerate(zip(steps, torus.shape, strict=True), table.dim() - lattice.dim):
-        table = table.new_zeros(*table.shape[:axis], n, *table.shape[axis + 1 :]).index_add(axis, step % n, table)
+        table = table.new_zeros(*table.shape[:axis], n, *table.shape[axis + 1 :]).index_add(
+            axis, step % n, table
+        )
     axes = tuple(range(-lattice.dim, 0))
     return torch.fft.rfftn(table * math.sqrt(math.prod(lattice.spacing)), dim=axes, norm="forward")
 

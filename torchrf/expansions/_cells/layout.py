@@ -44,7 +44,9 @@ def search(
             tightness, lattice = 0.7**number, _for_smoother(request, number)
         else:
             tightness = 0.25**number
-            lattice = lay_out(request.members, request, method, SPLINE_SHARE * request.target * tightness**0.5)
+            lattice = lay_out(
+                request.members, request, method, SPLINE_SHARE * request.target * tightness**0.5
+            )
         try:
             plan, accuracy = attempt(lattice, tightness)
         except MemoryLimitError:
@@ -55,7 +57,9 @@ def search(
             return plan, accuracy
         best = min(best, accuracy, key=lambda found: found.error)
     size = "levels=" if method == "haar" else "cell="
-    raise request.out_of_reach(method, best, f"raise tol or memory_limit, or accept the error by giving {size}")
+    raise request.out_of_reach(
+        method, best, f"raise tol or memory_limit, or accept the error by giving {size}"
+    )
 
 
 def keeps_promise(accuracy: Accuracy, request: Request) -> bool:
@@ -68,7 +72,9 @@ def with_cells(request: Request, cell: Any) -> Lattice:
     """The lattice of the user's `cell=`: one side, or one per axis."""
     domain, sides = request.domain, as_real(cell, "cell").detach()
     if isinstance(cell, bool) or sides.shape not in ((), (1,), (domain.dim,)):
-        raise ValueError(f"cell must be the side of a cell, or one for each of {domain.dim} axes; got {cell!r}")
+        raise ValueError(
+            f"cell must be the side of a cell, or one for each of {domain.dim} axes; got {cell!r}"
+        )
     spacing = [as_positive(side, "cell") for side in sides.expand(domain.dim).tolist()]
     counts = [length / side for length, side in zip(domain.extent, spacing, strict=True)]
     if not is_periodic(request):
@@ -88,7 +94,9 @@ def spaced(request: Request, spacing: Sequence[float], cells: Sequence[int]) -> 
 
 def dividing(request: Request, cells: Sequence[int]) -> Lattice:
     """The lattice that cuts each side of the domain into so many cells. A flat axis gets the smallest spacing."""
-    spacing = [length / count if count else 0 for length, count in zip(request.domain.extent, cells, strict=True)]
+    spacing = [
+        length / count if count else 0 for length, count in zip(request.domain.extent, cells, strict=True)
+    ]
     smallest = min((step for step in spacing if step), default=1.0)
     return spaced(request, [step or smallest for step in spacing], cells)
 

@@ -44,7 +44,9 @@ def _telling_points(basis: CellBasis, request: Request, count: int) -> Tensor:
     domain = request.domain
     corner, extent = domain.lower, domain.upper - domain.lower
     if isinstance(domain, Grid):
-        steps = corner.new_tensor([step * (n > 1) for step, n in zip(domain.spacing, domain.shape, strict=True)])
+        steps = corner.new_tensor(
+            [step * (n > 1) for step, n in zip(domain.spacing, domain.shape, strict=True)]
+        )
         last = corner.new_tensor(domain.shape) - 1
         # Few enough nodes apart to be correlated, where the smoother's shape shows.
         near = torch.stack([(last * share).ceil() for share in (0.03, 0.08, 0.2)]) * steps

@@ -18,6 +18,7 @@ from torchrf.kernels.convolution import ConvolutionKernel, Convolved
 from torchrf.kernels.expansion import Features
 from torchrf.kernels.freezing import Freezer
 from torchrf.kernels.pairs import Pairs, Term, broadcast
+from torchrf.kernels.parameters import require_kernel
 from torchrf.kernels.snapshots import private_copy, snapshot
 from torchrf.operators.autodiff import autograd_partials
 
@@ -47,7 +48,9 @@ class LagFunction(Features):
 
     @property
     def batch_shape(self) -> torch.Size:
-        return broadcast(*(self.state[key].shape[: self.state[key].dim() - n] for key, n in self.batched.items()))
+        return broadcast(
+            *(self.state[key].shape[: self.state[key].dim() - n] for key, n in self.batched.items())
+        )
 
     def support(self, dim: int) -> Tensor | None:
         return None if self.reach is None else self.unit.new_full((*self.batch_shape, dim), self.reach)
@@ -62,7 +65,9 @@ class LagFunction(Features):
 
     def _at_lags(self, lags: Tensor) -> Tensor:
         if self.batched:
-            return torch.stack([member._at_lags(lags) for member in self.members()]).unflatten(0, self.batch_shape)
+            return torch.stack([member._at_lags(lags) for member in self.members()]).unflatten(
+                0, self.batch_shape
+            )
         values = as_real(self._call(lags), "smoother(lags)")
         if values.shape not in (lags.shape[:1], (lags.shape[0], 1)):
             raise ValueError(
@@ -96,7 +101,9 @@ class SmoothedNoiseKernel(FreezableKernel):
             if reach is not None:
                 raise ValueError("reach tapers a function or a Module; a kernel has its own, so leave it out")
         elif not callable(smoother):
-            raise TypeError(f"smoother must be a kernel, or a function of lags (n, d) -> (n,); got {smoother!r}")
+            raise TypeError(
+                f"smoother must be a kernel, or a function of lags (n, d) -> (n,); got {smoother!r}"
+            )
         self.smoother, self.reach = smoother, None if reach is None else as_positive(reach, "reach")
         self._mark_placement()
 
@@ -110,13 +117,16 @@ class SmoothedNoiseKernel(FreezableKernel):
         return SmoothedNoise(LagFunction(unit, held, *snapshot(smoother, freezer), self.reach), unit)
 
 
-def kernel_of_smoother(kernel: Kernel | None, options: Mapping[str, Any], domain: Domain, tol: float) -> Kernel:
+def kernel_of_smoother(
+    kernel: Kernel | None, options: Mapping[str, Any], domain: Domain, tol: float
+) -> Kernel:
     """The kernel of a field with `smoother=`. Warns if the user gave one that differs from it."""
     own = SmoothedNoiseKernel(options["smoother"], options.get("reach"))
     if kernel is None or (
         isinstance(kernel, ConvolutionKernel | SmoothedNoiseKernel) and kernel.smoother is own.smoother
     ):
         return own
+    require_kernel(kernel)
     with torch.no_grad():
         corner, steps = domain.lower.cpu(), torch.logspace(-3, 0, 16, dtype=torch.float64, device="cpu")
         spans = torch.diag(domain.upper.cpu() - corner)
