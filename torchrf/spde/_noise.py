@@ -1,0 +1,244 @@
+"""The noise ϑ at the collocation points, and what a transform Γ(x, ϑ) makes of it."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from torchrf._tensors import as_count, as_real, chunks, precise_dtype, require_finite
+from torchrf.coefficients import as_law
+from torchrf.field import RandomField
+from torchrf.kernels import freeze
+
+Sampler = Callable[[int, torch.Generator | None], Tensor]
+
+
+def square_root(matrix: Tensor, epsilon: float | None = None) -> Tensor:
+    """R `(n, rank)` with R Rᵀ = matrix, largest direction first. Eigenvalues at rounding level are left out."""
+    values, vectors = torch.linalg.eigh(matrix.detach())
+    floor = 4 * math.sqrt(len(matrix)) * (epsilon or torch.finfo(matrix.dtype).eps) * values.abs().max()
+    vectors = vectors[:, values > floor].flip(1)
+    # Holding the eigenvectors fixed keeps gradients finite where eigenvalues coincide.
+    image = matrix @ vectors
+    return torch.linalg.solve_triangular(torch.linalg.cholesky(vectors.mT @ image), image.mT, upper=False).mT
+
+
+def gaussian_sampler(covariance: Tensor) -> Sampler:
+    """Centred normal draws `(count, n)`."""
+    root, law = square_root(covariance), as_law("normal")
+    return lambda count, generator: (
+        law.sample((count, root.shape[1]), root.dtype, root.device, generator) @ root.mT
+    )
+
+
+class Noise:
+    """Random values at n points, in float64. This base is no noise at all."""
+
+    gaussian = True
+    # How many samples the moments are estimated from; None where they are exact.
+    num_samples: int | None = None
+
+    def __init__(self, points: Tensor) -> None:
+        self.points = points
+        self.zeros = points.new_zeros(len(points), dtype=precise_dtype(points.device))
+
+    def mean(self) -> Tensor:
+        return self.zeros
+
+    def covariance(self) -> Tensor:
+        return torch.diag(self.zeros)
+
+    def sampler(self) -> Sampler:
+        """Draws `(count, n)` at the present parameters."""
+        return lambda count, generator: self.zeros.expand(count, -1)
+
+    def ensemble(self, count: int, seed: int) -> Iterator[Tensor]:
+        """The same `count` draws whenever it is called, in blocks."""
+        draw, generator = self.sampler(), torch.Generator(self.points.device).manual_seed(seed)
+        for rows in chunks(count, len(self.points), self.points.device):
+            yield draw(rows.stop - rows.start, generator)
+
+
+class KernelNoise(Noise):
+    """A centred Gaussian field."""
+
+    def __init__(self, kernel: gpytorch.kernels.Kernel, points: Tensor) -> None:
+        super().__init__(points)
+        self.kernel = kernel
+        with torch.no_grad():
+            frozen = freeze(kernel, dtype=self.zeros.dtype, device=points.device)
+            _require_unbatched(frozen.batch_shape)
+            if frozen.drift_degree >= 0:
+                raise ValueError("noise is only conditionally positive definite; give noise.anchored(points)")
+            matrix = frozen(points, points)
+            require_finite(matrix, "the covariance of noise")
+            if not frozen.trusted:
+                _require_covariance(matrix)
+
+    def covariance(self) -> Tensor:
+        return freeze(self.kernel, dtype=self.zeros.dtype, device=self.points.device)(
+            self.points, self.points
+        )
+
+    def sampler(self) -> Sampler:
+        return gaussian_sampler(self.covariance())
+
+    def ensemble(self, count: int, seed: int) -> Iterator[Tensor]:
+        # Sobol points on the leading directions estimate moments far better than independent draws.
+        root = square_root(self.covariance())
+        with torch.device("cpu"):
+            engine = torch.quasirandom.SobolEngine(max(root.shape[1], 1), scramble=True, seed=seed)
+        for rows in chunks(count, len(root), root.device):
+            with torch.device("cpu"):
+                uniform = engine.draw(rows.stop - rows.start, dtype=torch.float64) + 2.0 ** -(
+                    engine.MAXBIT + 1
+                )
+            yield torch.special.ndtri(uniform[:, : root.shape[1]]).to(root) @ root.mT
+
+
+class FieldNoise(Noise):
+    """The paths of a RandomField, with the mean and covariance that they really have."""
+
+    gaussian = False
+
+    def __init__(self, field: RandomField, points: Tensor) -> None:
+        super().__init__(points)
+        _require_unbatched(field.batch_shape)
+        if field.domain.dim != points.shape[1]:
+            raise ValueError(f"noise has dimension {field.domain.dim}, but the points have {points.shape[1]}")
+        self.field = field
+
+    def mean(self) -> Tensor:
+        # Drawing no paths lets the field plan anew if its kernel has moved.
+        self.field.sample((0,))
+        return self.field.path(self.zeros.new_zeros(self.field.num_coefficients))(self.points).to(self.zeros)
+
+    def covariance(self) -> Tensor:
+        self.field.sample((0,))
+        matrix = self.field.covariance(self.points)
+        if matrix.dtype == self.zeros.dtype:
+            return matrix.to(self.zeros)
+        # Derivatives of the solution would amplify the rounding of the entries.
+        root = square_root(matrix.to(self.zeros), torch.finfo(matrix.dtype).eps / math.sqrt(len(matrix)))
+        return root @ root.mT
+
+    def sampler(self) -> Sampler:
+        def draw(count: int, generator: torch.Generator | None) -> Tensor:
+            blocks = chunks(count, self.field.num_coefficients // 16, self.points.device)
+            paths = (self.field.rsample((rows.stop - rows.start,), generator=generator) for rows in blocks)
+            return torch.cat([path(self.points).to(self.zeros) for path in paths])
+
+        return draw
+
+
+class TransformedNoise(Noise):
+    """Γ(x, ϑ). Where Γ is affine in ϑ the moments are exact, and otherwise they are those of a fixed ensemble."""
+
+    gaussian = False
+
+    def __init__(
+        self, base: Noise, transform: Any, num_samples: int, generator: torch.Generator | None
+    ) -> None:
+        super().__init__(base.points)
+        if not callable(transform):
+            raise TypeError(f"transform must be a function (x, noise) -> values, got {transform!r}")
+        self.base, self.transform, self.count = base, transform, num_samples
+        device = "cpu" if generator is None else generator.device
+        self.seed = int(torch.randint(2**31, (), generator=generator, device=device))
+
+    @property
+    def num_samples(self) -> int | None:  # type: ignore[override]
+        return self.count if self._slope() is None else None
+
+    def mean(self) -> Tensor:
+        if self._slope() is not None:
+            return self._checked(self.base.mean()[None])[0]
+        return sum((block.sum(0) for block in self._blocks()), self.zeros) / self.count
+
+    def covariance(self) -> Tensor:
+        if (slope := self._slope()) is not None:
+            return slope[:, None] * self.base.covariance() * slope
+        shift, total, products = None, self.zeros, torch.diag(self.zeros)
+        for block in self._blocks():
+            shift = block.detach().mean(0) if shift is None else shift
+            block = block - shift
+            total, products = total + block.sum(0), torch.addmm(products, block.mT, block)
+        return (products - torch.outer(total, total) / self.count) / (self.count - 1)
+
+    def sampler(self) -> Sampler:
+        draw = self.base.sampler()
+        return lambda count, generator: self._checked(draw(count, generator))
+
+    def _blocks(self) -> Iterator[Tensor]:
+        return map(self._checked, self.base.ensemble(self.count, self.seed))
+
+    def _apply(self, noise: Tensor) -> Tensor:
+        values = as_real(self.transform(self.points, noise.to(self.points.dtype, copy=True)), "transform")
+        if values.shape not in (noise.shape, noise.shape[-1:]):
+            raise ValueError(
+                "transform must map x (n, d) and noise (samples, n) to (samples, n); "
+                f"for noise of shape {tuple(noise.shape)} it gave {tuple(values.shape)}"
+            )
+        return values.to(self.zeros).expand_as(noise)
+
+    def _checked(self, noise: Tensor) -> Tensor:
+        values = self._apply(noise)
+        require_finite(values, "transform(x, noise)")
+        return values
+
+    def _slope(self) -> Tensor | None:
+        """∂Γ/∂ϑ `(n,)` if Γ is affine in ϑ point by point, from far inside ϑ's range to far outside it."""
+        with torch.no_grad():
+            center, reach = (
+                self.base.mean(),
+                64 * (float(self.base.covariance().diagonal().max()) ** 0.5 or 1.0),
+            )
+            scales = reach * 2.0 ** -torch.arange(15).to(center)
+            wave = torch.arange(1, 15 * len(center) + 1).to(center).square().sin().reshape(15, -1)
+            steps = torch.cat([scales[:, None] * wave, -scales[:, None] * wave])
+        ends = center.new_tensor([[reach], [0.0], [-reach]]).expand(-1, len(center))
+        values = self._apply(center + torch.cat([ends, steps]))
+        slope = (values[0] - values[2]) / (2 * reach)
+        size = values[1].abs() + slope.abs() * (center.abs() + steps.abs())
+        miss = (values[3:] - values[1] - slope * steps).abs()
+        affine = (
+            torch.isfinite(values).all() and (miss <= 32 * torch.finfo(self.points.dtype).eps * size).all()
+        )
+        return slope if affine else None
+
+
+def as_noise(
+    noise: Any,
+    points: Tensor,
+    transform: Any = None,
+    num_samples: Any = 2,
+    generator: torch.Generator | None = None,
+) -> Noise:
+    """What the arguments `noise` and `transform` stand for."""
+    num_samples = as_count(num_samples, "num_samples", 2)
+    if noise is None:
+        if transform is not None:
+            raise ValueError("transform needs a noise to act on; give noise, or put the function in forcing")
+        return Noise(points)
+    if not isinstance(noise, RandomField | gpytorch.kernels.Kernel):
+        raise TypeError(f"noise must be a kernel or a RandomField, got {type(noise).__name__}")
+    base = FieldNoise(noise, points) if isinstance(noise, RandomField) else KernelNoise(noise, points)
+    return base if transform is None else TransformedNoise(base, transform, num_samples, generator)
+
+
+def _require_unbatched(batch_shape: torch.Size) -> None:
+    if batch_shape:
+        raise ValueError(f"noise has the batch_shape {tuple(batch_shape)}; solve for one member at a time")
+
+
+def _require_covariance(matrix: Tensor) -> None:
+    values = torch.linalg.eigvalsh(matrix)
+    allowed = 1e-6 * float(values.abs().max())
+    if values[0] < -allowed or (matrix - matrix.mT).abs().max() > allowed:
+        raise ValueError(
+            "noise is not symmetric and positive definite at the points: its matrix has eigenvalues from "
+            f"{values[0]:.3g} to {values[-1]:.3g}. Give a valid covariance kernel"
+        )
