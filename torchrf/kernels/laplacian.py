@@ -11,6 +11,7 @@ from torch import Tensor
 from torchrf._tensors import as_positive, precise_dtype
 from torchrf.domains import Box, Grid
 from torchrf.kernels.base import FreezableKernel
+from torchrf.kernels.composite import Sum, unscaled
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.freezing import Freezer
 from torchrf.kernels.pairs import Pairs, Term
@@ -103,6 +104,20 @@ class ShiftedLaplacian(Covariance):
         if constant and not self.zero_mean:
             total = total + constant * tau ** (-2 * self.alpha)
         return sigma**2 * total
+
+
+def repeats_on(covariance: Covariance, grid: Grid) -> bool:
+    """Whether this is a covariance of the grid's own torus, which must not be wrapped round it again."""
+    base = unscaled(covariance)[0]
+    if isinstance(base, Sum):
+        return all(repeats_on(part, grid) for part in base.parts)
+    if not isinstance(base, ShiftedLaplacian):
+        return False
+    if not all(map(math.isclose, base.periods, grid.extent)):
+        raise ValueError(
+            f"the periodic Grid has the sides {grid.extent}, but the kernel's box has {base.periods}"
+        )
+    return True
 
 
 def _heat(lag: Tensor, period: float, order: int, logs: list[float]) -> Tensor:
