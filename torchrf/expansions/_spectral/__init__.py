@@ -1,0 +1,1 @@
+"""Waves at random frequencies, which `"fourier"` and `"turning_bands"` share."""
