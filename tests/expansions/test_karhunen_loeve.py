@@ -30,7 +30,12 @@ def exponential_eigenvalues(lengthscale, length, count):
 
 @pytest.mark.parametrize(
     ("domain", "options"),
-    [(rf.Box(0, 2), {}), (rf.Box(0, 2), {"rank": 20}), (rf.Box(0, 2), {"tol": 0.01}), (rf.Grid(1000, 0, 2), {"rank": 30})],
+    [
+        (rf.Box(0, 2), {}),
+        (rf.Box(0, 2), {"rank": 20}),
+        (rf.Box(0, 2), {"tol": 0.01}),
+        (rf.Grid(1000, 0, 2), {"rank": 30}),
+    ],
 )
 def test_brownian_motion(domain, options):
     field = expanded(rf.BrownianKernel(), domain, **options)
@@ -70,7 +75,10 @@ def test_it_leaves_less_variance_than_newton(name, rank):
     domain, kernel = DOMAINS[name](torch.float64), rf.MaternKernel(1.5, 0.3)
     x = domain.interior(3000)
     newton = rf.RandomField(kernel, domain, method="newton", rank=rank)
-    assert expanded(kernel, domain, rank=rank).truncation_variance(x).mean() < newton.truncation_variance(x).mean()
+    assert (
+        expanded(kernel, domain, rank=rank).truncation_variance(x).mean()
+        < newton.truncation_variance(x).mean()
+    )
 
 
 def test_each_member_of_a_batch_has_its_eigenvalues():

@@ -44,7 +44,9 @@ class KarhunenLoeve(Expansion):
 
     method = "karhunen_loeve"
 
-    def __init__(self, sites: Sites, mixing: Tensor, nugget: float, eigenvalues: Tensor, fixed_size: bool) -> None:
+    def __init__(
+        self, sites: Sites, mixing: Tensor, nugget: float, eigenvalues: Tensor, fixed_size: bool
+    ) -> None:
         self.sites, self.mixing, self.nugget = sites, mixing, nugget
         self.eigenvalues, self.fixed_size, self.num_coefficients = eigenvalues, fixed_size, mixing.shape[1]
 
@@ -110,11 +112,15 @@ def _centers(request: Request, rank: int | None) -> CenterSearch:
         try:
             return searched(None, request.target)
         except ToleranceError as failure:
-            raise type(failure)(f"method 'karhunen_loeve' starts from a Newton basis, and {failure}") from None
+            raise type(failure)(
+                f"method 'karhunen_loeve' starts from a Newton basis, and {failure}"
+            ) from None
     # A small basis is cheap to refine, up to a level that is still well clear of rounding.
-    goal, floor = request.target / 2, min(1e-10, request.target / 2)
-    while len(search.sites) < min(LEAST_CENTERS, search.available) and goal > floor:
-        smoothness = min(min(member.smoothness for member in request.members), 20) - request.derivatives
+    goal, floor = request.target / 2, max(1e-9, 1e-4 * request.target)
+    while (
+        len(search.sites) < min(LEAST_CENTERS, search.available) and goal > floor and not request.derivatives
+    ):
+        smoothness = min(member.smoothness for member in request.members)
         growth = 1.2 * LEAST_CENTERS / len(search.sites)
         search.goal = goal = max(floor, goal * growth ** (-2 * min(smoothness, 2.5) / request.domain.dim))
         try:
@@ -139,7 +145,9 @@ def _quadrature(domain: Domain, count: int) -> tuple[Tensor, Tensor]:
         weights = points.new_ones(len(points))
         if isinstance(domain, Grid) and not domain.periodic:
             half = points.new_tensor(domain.spacing) / 2
-            weights = 0.5 ** ((points < domain.lower + half) | (points > domain.upper - half)).sum(1).to(points)
+            weights = 0.5 ** ((points < domain.lower + half) | (points > domain.upper - half)).sum(1).to(
+                points
+            )
         return points, weights * (volume / weights.sum())
     assert isinstance(domain, ContinuousDomain)
     if isinstance(domain, Box) and domain.dim <= 3:

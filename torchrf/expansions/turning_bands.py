@@ -27,7 +27,9 @@ class TurningBands(RandomWaves):
         """Plan for `lines` lines per term of the kernel."""
         lines, each = as_count(lines, "lines"), as_count(frequencies_per_line, "frequencies_per_line")
         if request.domain.dim < 2:
-            raise ValueError("method 'turning_bands' needs 2 or more dimensions; use 'fourier' in dimension 1")
+            raise ValueError(
+                "method 'turning_bands' needs 2 or more dimensions; use 'fourier' in dimension 1"
+            )
         cls.require_served(request)
         plan = cls(request, lines * each, lines)
         return plan, plan.measured(request)

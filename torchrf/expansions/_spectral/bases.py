@@ -94,7 +94,9 @@ class EnsembleBasis(SumBasis):
         """The bases of the paths at these positions of the flattened batch, unless the kernel is batched."""
         if self.kernel.batch_shape:
             return None
-        parts = [part.take(rows) if isinstance(part, WaveBasis | AnchoredBasis) else part for part in self.parts]
+        parts = [
+            part.take(rows) if isinstance(part, WaveBasis | AnchoredBasis) else part for part in self.parts
+        ]
         return EnsembleBasis(parts, self.kernel, self.blurred)
 
     def features(self, at: Functionals) -> Tensor:

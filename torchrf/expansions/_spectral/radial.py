@@ -113,7 +113,10 @@ class RadialFrequencies:
     ) -> Tensor:
         """For waves of shape `(..., n)` on that many lines, a quantile and a unit vector: `(..., n, 1 + k)`."""
         *paths, count = shape
-        quantiles, steps = uniform(shape, self.edges, generator), torch.arange(count, device=self.edges.device)
+        quantiles, steps = (
+            uniform(shape, self.edges, generator),
+            torch.arange(count, device=self.edges.device),
+        )
         if stratified:
             quantiles = (steps + quantiles) / count
         if stratified and self.dim in SPREADS:
@@ -131,7 +134,9 @@ class RadialFrequencies:
             size = (*paths, lines, self.dim)
             normal = torch.randn(size, dtype=torch.float32, device=steps.device, generator=generator)
             directions = torch.nn.functional.normalize(normal.to(quantiles) + 1e-30, dim=-1, eps=0)
-        return torch.cat([quantiles[..., None], directions if lines == count else directions[..., steps % lines, :]], -1)
+        return torch.cat(
+            [quantiles[..., None], directions if lines == count else directions[..., steps % lines, :]], -1
+        )
 
     def waves(self, factor: Factor, noise: Tensor, frozen: bool) -> tuple[Tensor, Tensor]:
         """Frequencies `(..., n, d)` and the logs of their weights `(..., n)`, whose mean is the variance."""
@@ -142,7 +147,9 @@ class RadialFrequencies:
         # Slowing a wave keeps its share of the highest derivative that exists; lower ones do not notice.
         slowing = (t - self.slow_from).clamp(min=0).floor()
         radius, log_weight = (t - slowing).exp(), 2 * self.order * slowing - self.log_density[cell]
-        reference = self.reference if frozen else matrix.detach() if self.held and matrix.requires_grad else None
+        reference = (
+            self.reference if frozen else matrix.detach() if self.held and matrix.requires_grad else None
+        )
         if reference is not None:
             stretch = torch.linalg.solve_ex(matrix @ matrix.mT, matrix @ reference.mT)[0].mT
             log_stretch = (directions @ stretch).square().sum(-1).log() / 2
@@ -187,7 +194,9 @@ class RadialFrequencies:
         slow = (t + math.log(_length(factor, scales.extent))).clamp(max=0)
         lag = _length(factor, 1e-6 * scales.extent if scales.spacing is None else scales.spacing)
         # Anchoring leaves little of a slow wave, in values and in derivatives up to the drift's degree.
-        rows = [mass + 2 * k * t + 2 * max(profile.drift_degree + 1 - k, 0) * slow for k in range(self.order + 1)]
+        rows = [
+            mass + 2 * k * t + 2 * max(profile.drift_degree + 1 - k, 0) * slow for k in range(self.order + 1)
+        ]
         increments = mass + 2 * (t + math.log(lag)).clamp(max=0) + 2 * max(profile.drift_degree, 0) * slow
         return torch.stack([rows[0], increments, *rows[1:]]).softmax(1)
 
@@ -202,7 +211,8 @@ class RadialFrequencies:
             finest = max(math.log(FINE / _length(factor, scales.extent)), middle + 4)
         else:
             finest = max(math.log(8 / _length(factor, scales.spacing)), middle + 1)
-        even = ((t >= middle) & (t <= finest)).to(t.dtype)
+        # Past the finest scale the chances fall no faster than the variance, so no weight is an outlier.
+        even = (t >= middle) * torch.exp(-min(2 * self.smoothness, 1.0) * (t - finest).clamp(min=0))
         roughness = self.smoothness - scales.derivatives
         extras = [(0.2, values.sqrt()), (0.8 if roughness <= 1 else 0.2 if roughness <= 3 else 0.0, even)]
         extras += [(0.5 / self.order, row) for row in needs[2:]]

@@ -40,7 +40,9 @@ class SeparableFrequencies:
             line = torch.searchsorted(self.chances[axis].cumsum(0)[:-1], choice.contiguous())
             if isinstance(shape, SpectralMixture):
                 normal = torch.special.ndtri(spread.clamp(min=1e-17))
-                cycles = _picked(shape.means[..., axis], line) + _picked(shape.scales[..., axis], line) * normal
+                cycles = (
+                    _picked(shape.means[..., axis], line) + _picked(shape.scales[..., axis], line) * normal
+                )
             else:
                 assert isinstance(shape, Periodic | Cosine)
                 period = shape.period[..., min(axis, shape.period.shape[-1] - 1), None]

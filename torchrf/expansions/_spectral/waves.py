@@ -82,7 +82,8 @@ class WaveBasis(Basis):
         leading = torch.broadcast_shapes(z.shape[:-1], self.batch_shape)
         prepared = self.prepare(z)
         weights, offsets = (
-            part.expand(*leading, -1).reshape(-1, part.shape[-1]) for part in (prepared.weights, prepared.offsets)
+            part.expand(*leading, -1).reshape(-1, part.shape[-1])
+            for part in (prepared.weights, prepared.offsets)
         )
         cycles = prepared.cycles.expand(*leading, -1, -1).reshape(*weights.shape, -1)
         weights, blocks = weights.to(prepared.dtype), []
@@ -117,9 +118,7 @@ class WaveBasis(Basis):
 
 def _rows_and_columns(grid: Grid) -> tuple[Tensor, Tensor]:
     """The first column and the first row of the nodes, laid out as a nearly square matrix."""
-    width = min(
-        (math.prod(grid.shape[axis:]) for axis in range(grid.dim)), key=lambda n: n + grid.size // n
-    )
+    width = min((math.prod(grid.shape[axis:]) for axis in range(grid.dim)), key=lambda n: n + grid.size // n)
     if grid.size == max(grid.shape):
         width = math.isqrt(grid.size)
         # Rows and columns share the one axis, so their roundings would not add up to a node's.
@@ -160,7 +159,9 @@ def _summed(cosines: Cosines, x: Tensor) -> Tensor:
     def along(weights: Tensor, cycles: Tensor, offsets: Tensor) -> Tensor:
         width = math.prod(cycles.shape[:-1]) * (4 if weights.numel() == math.prod(cycles.shape[:-1]) else 1)
         pieces = [
-            checkpoint(_block, weights, cycles, offsets, x[rows], use_reentrant=False, preserve_rng_state=False)
+            checkpoint(
+                _block, weights, cycles, offsets, x[rows], use_reentrant=False, preserve_rng_state=False
+            )
             if recompute
             else _block(weights, cycles, offsets, x[rows])
             for rows in chunks(x.shape[0], width, x.device)

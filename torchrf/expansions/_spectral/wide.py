@@ -78,7 +78,9 @@ class WideScales:
     def _nodes(self, members: tuple[Covariance, ...], request: Request, error: float) -> list[Nodes]:
         # Blurring leaves a narrow Gaussian the share (width/σ)^d of its weight.
         finest = 8 * float(self.blur.min()) * error ** (1 / self.lattice.dim)
-        return choose_nodes(members, finest, math.hypot(*request.domain.extent), error, (0, 0), 0.9)
+        return choose_nodes(
+            members, finest, math.hypot(*request.domain.extent), error, (-request.derivatives, 0), 0.9
+        )
 
     def _blurred(self, covariance: Covariance, nodes: list[Nodes]) -> Mixture:
         weights, precisions = mixture(covariance, nodes, self.lattice.dim)
@@ -117,6 +119,13 @@ def _cells(request: Request) -> list[int]:
     domain, member = request.domain, request.members[-1]
     nodes = choose_nodes([member], min(domain.extent) / 100, max(domain.extent), 0.1, (0, 0), 1.0)
     weights, precisions = mixture(member, nodes, domain.dim)
-    logs = (weights @ precisions.clamp(min=1e-200).log()) / weights.sum() / 2 + (domain.upper - domain.lower).log()
+    logs = (weights @ precisions.clamp(min=1e-200).log()) / weights.sum() / 2 + (
+        domain.upper - domain.lower
+    ).log()
     logs = logs.clamp(min=logs.max() - math.log(CELLS[domain.dim]) / 2)
-    return torch.ceil((logs - logs.mean()).exp() * CELLS[domain.dim] ** (1 / domain.dim) - 0.5).clamp(min=4).int().tolist()
+    return (
+        torch.ceil((logs - logs.mean()).exp() * CELLS[domain.dim] ** (1 / domain.dim) - 0.5)
+        .clamp(min=4)
+        .int()
+        .tolist()
+    )
