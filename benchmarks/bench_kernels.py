@@ -13,7 +13,7 @@ from torch import Tensor
 
 import torchrf as rf
 from benchmarks.harness import Row, best_time
-from torchrf.special import tables
+from torchrf.special import constants
 
 LENGTHSCALE = 0.1
 
@@ -25,7 +25,7 @@ def _points(count: int, dim: int, device: torch.device) -> Tensor:
 
 def _dense(make: Callable[[], gpytorch.kernels.Kernel], x: Tensor) -> Callable[[], Tensor]:
     def work() -> Tensor:
-        tables.clear_cache()
+        constants.clear_cache()
         with torch.no_grad():
             return make().to(x.device)(x).to_dense()
 

@@ -7,6 +7,7 @@ import pytest
 import torch
 from botorch.acquisition import UpperConfidenceBound
 from botorch.models import SingleTaskGP
+from botorch.optim.utils import sample_all_priors
 from gpytorch.test import base_kernel_test_case
 
 import torchrf as rf
@@ -113,3 +114,36 @@ def test_pyro_samples_reach_the_covariance():
     expected = rf.MaternKernel(kernel.nu, kernel.lengthscale)(x).to_dense()
     torch.testing.assert_close(kernel(x).to_dense(), expected)
     torch.testing.assert_close(rf.kernels.freeze(kernel)(x, x).float(), expected)
+
+
+def test_a_batch_of_pyro_samples_loads():
+    prior = gpytorch.priors.LogNormalPrior(0.0, 1.0)
+    kernel, x = rf.MaternKernel(learn_nu=True, nu_prior=prior, lengthscale_prior=prior), torch.rand(4, 2)
+    nu, lengthscale = torch.tensor([0.7, 1.5, 3.0]), torch.tensor([0.2, 0.5, 1.0]).reshape(3, 1, 1)
+    kernel.pyro_load_from_samples({"nu_prior": nu, "lengthscale_prior": lengthscale})
+    torch.testing.assert_close(kernel(x).to_dense()[1], rf.MaternKernel(1.5, 0.5)(x).to_dense())
+
+
+@pytest.mark.usefixtures("double")
+def test_botorch_redraws_values_outside_a_constraint():
+    limits, prior = gpytorch.constraints.Interval(0.9, 3.0), gpytorch.priors.UniformPrior(0.1, 1.1)
+    kernel = rf.MaternKernel(lengthscale_prior=prior, lengthscale_constraint=limits)
+    sample_all_priors(kernel)
+    assert 0.9 < kernel.lengthscale < 1.1
+
+
+@pytest.mark.usefixtures("double")
+def test_gradient_kernel_predicts_in_an_exact_gp():
+    class WithGradients(gpytorch.models.ExactGP):
+        def forward(self, x):
+            return gpytorch.distributions.MultitaskMultivariateNormal(torch.zeros(len(x), 3), kernel(x))
+
+    def truth(x):
+        return torch.stack([x[:, 0].sin() * x[:, 1], x[:, 0].cos() * x[:, 1], x[:, 0].sin()], -1)
+
+    kernel, x, new = rf.GradientKernel(rf.MaternKernel(3.3, 2.0)), torch.rand(40, 2), torch.rand(5, 2)
+    likelihood = gpytorch.likelihoods.MultitaskGaussianLikelihood(3, has_task_noise=False).initialize(
+        noise=2e-4
+    )
+    model = WithGradients(x, truth(x), likelihood).eval()
+    torch.testing.assert_close(model(new).mean, truth(new), rtol=0, atol=0.02)

@@ -11,6 +11,7 @@ from sklearn.gaussian_process.kernels import Matern
 
 import torchrf as rf
 from torchrf.kernels import freeze
+from torchrf.operators import Functionals
 
 pytestmark = pytest.mark.usefixtures("double")
 
@@ -109,7 +110,7 @@ def test_priors_constraints_and_state():
     assert set(dict(kernel.named_parameters())) == {"raw_lengthscale", "raw_nu"}
     ((_, _, _, closure, _),) = kernel.named_priors()
     torch.testing.assert_close(closure(kernel), torch.tensor([1.0, 3.0]))
-    with pytest.raises(ValueError, match="nu must lie inside"):
+    with pytest.raises(ValueError, match=r"nu = .* is out of bounds"):
         kernel.nu = 5.0
     assert kernel[1].nu.item() == pytest.approx(3.0)
     assert kernel(torch.rand(2, 3), diag=True).shape == (2, 2)
@@ -154,3 +155,30 @@ def test_learns_nu():
 def test_bad_input(build, error, message):
     with pytest.raises(error, match=message):
         build()
+
+
+@pytest.mark.parametrize("nu", [0.5, 1.3, 2.5])
+def test_large_matrices_have_right_gradients_in_one_lengthscale(nu):
+    kernel, x, weights = rf.MaternKernel(nu, batch_shape=[2]), torch.rand(3, 1, 170, 2), torch.randn(170, 170)
+
+    def total(lengthscale):
+        covariance = freeze(kernel, {"lengthscale": lengthscale})
+        return (weights * covariance(Functionals(x), Functionals(x))).sum()
+
+    lengthscale = torch.tensor([[[0.3]], [[0.8]]], requires_grad=True)
+    assert torch.autograd.gradcheck(total, lengthscale)
+    assert torch.autograd.gradgradcheck(total, lengthscale, fast_mode=True)
+
+
+def test_second_derivatives_in_many_dimensions():
+    kernel = rf.MaternKernel(2.5, ard_num_dims=6)
+
+    def both(x, y, lengthscale):
+        covariance = freeze(kernel, {"lengthscale": lengthscale})
+        return covariance(x, y), covariance.diagonal(x, y)
+
+    inputs = [
+        value.requires_grad_() for value in (torch.rand(3, 6), torch.rand(3, 6), 1 + torch.rand(2, 1, 6))
+    ]
+    assert torch.autograd.gradcheck(both, inputs, fast_mode=True)
+    assert torch.autograd.gradgradcheck(both, inputs, fast_mode=True)

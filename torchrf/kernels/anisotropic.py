@@ -10,11 +10,11 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from torchrf._tensors import as_real, require_finite
-from torchrf.kernels.base import WrapperKernel, positive_tensor
+from torchrf.kernels.base import WrapperKernel
 from torchrf.kernels.composite import Mapped
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.freezing import Freezer
-from torchrf.kernels.parameters import natural_value
+from torchrf.kernels.parameters import natural_value, positive_tensor
 
 
 class AnisotropicKernel(WrapperKernel):

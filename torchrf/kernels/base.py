@@ -15,51 +15,11 @@ from torchrf._tensors import as_real, require_finite
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.freezing import Freezer, freeze
 from torchrf.kernels.pairs import broadcast
-from torchrf.kernels.parameters import constraint_of, require_kernel
+from torchrf.kernels.parameters import Getter, Setter, assign, constraint_of, positive_tensor, require_kernel
 from torchrf.operators import Functionals
 
 _COMMON_KEYWORDS = ("ard_num_dims", "batch_shape", "active_dims")
 _LENGTHSCALE_KEYWORDS = ("lengthscale_prior", "lengthscale_constraint")
-
-
-def positive_tensor(value: Any, name: str) -> Tensor:
-    tensor = as_real(value, name).detach()
-    if tensor.numel() == 0 or not bool(((tensor > 0) & tensor.isfinite()).all()):
-        raise ValueError(f"{name} must be positive and finite, got {tensor.tolist()}")
-    return tensor
-
-
-def assign(module: nn.Module, name: str, value: Tensor) -> None:
-    """Set a parameter from its natural value, which is rounded only once."""
-    raw, constraint = getattr(module, f"raw_{name}"), constraint_of(module, f"raw_{name}")
-    try:
-        value = value.to(raw.device).expand(raw.shape)
-    except RuntimeError:
-        raise ValueError(
-            f"{name} must broadcast to {tuple(raw.shape)}; got shape {tuple(value.shape)}"
-        ) from None
-    if constraint is not None:
-        natural, value = value, constraint.inverse_transform(value)
-        if not bool(value.isfinite().all()) or not constraint.check(natural):
-            raise ValueError(f"{name} must lie inside its constraint, {constraint}; got {natural.tolist()}")
-        # Torch's softplus is the identity above 20, and its inverse is not quite.
-        value = torch.where(constraint.transform(natural) == natural, natural, value)
-    module.initialize(**{f"raw_{name}": value.to(raw.dtype)})  # type: ignore[operator]
-
-
-class _Getter:
-    """A prior's closure that can be pickled."""
-
-    def __init__(self, name: str) -> None:
-        self.name = name
-
-    def __call__(self, module: nn.Module) -> Tensor:
-        return getattr(module, self.name)
-
-
-class _Setter(_Getter):
-    def __call__(self, module: nn.Module, value: Tensor) -> None:  # type: ignore[override]
-        setattr(module, self.name, value)
 
 
 class FreezableKernel(Kernel):
@@ -115,7 +75,7 @@ class FreezableKernel(Kernel):
         if prior is not None:
             if not isinstance(prior, Prior):
                 raise TypeError(f"{name}_prior must be a gpytorch.priors.Prior, got {prior!r}")
-            self.register_prior(f"{name}_prior", prior, _Getter(name), _Setter(name))
+            self.register_prior(f"{name}_prior", prior, Getter(name), Setter(name))
 
     def _add_positive(self, name: str, value: Any, prior: Prior | None, constraint: Interval | None) -> None:
         constraint = Positive() if constraint is None else constraint

@@ -1,7 +1,6 @@
 """The covariance of smoothed white noise."""
 
 import math
-import warnings
 import weakref
 from typing import Any, ClassVar
 
@@ -10,7 +9,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchrf._tensors import eager, map_tensors
-from torchrf.errors import AccuracyWarning
+from torchrf.errors import warn_accuracy
 from torchrf.kernels.base import WrapperKernel
 from torchrf.kernels.composite import Mapped, Scaled, Selected
 from torchrf.kernels.covariance import Covariance
@@ -133,11 +132,9 @@ class Lattice(Covariance):
                     break
             relative = (values.abs() / values.abs().amax(-1, keepdim=True)).reshape(-1, len(nodes))
         if error > _WARN:
-            warnings.warn(
+            warn_accuracy(
                 f"the numerical convolution is off by about {error:.1e} of its variance; "
-                "use a smoother that is radial, or less rough",
-                AccuracyWarning,
-                stacklevel=2,
+                "use a smoother that is radial, or less rough"
             )
         return cls(base, nodes[relative.amax(0) > _NEGLIGIBLE**2], cell)
 

@@ -25,10 +25,13 @@ class Batched:
     _event_dims: ClassVar[dict[str, int]] = {}
 
     def _children(self) -> "list[Batched]":
-        values = [
-            item for value in vars(self).values() for item in (value if type(value) is list else [value])
-        ]
-        return [value for value in values if isinstance(value, Batched)]
+        children = []
+        for value in vars(self).values():
+            if isinstance(value, Batched):
+                children.append(value)
+            elif type(value) is list:
+                children += [item for item in value if isinstance(item, Batched)]
+        return children
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -187,7 +190,7 @@ class Covariance(Batched):
                 [self._stencils(pairs, left, right) for left in a.stencils for right in b.stencils]
             )
         shape = (*broadcast(self.batch_shape, pairs.shape[:-2]), *pairs.shape[-2:])
-        return result.expand(shape).contiguous()
+        return (result if result.shape == shape else result.expand(shape)).contiguous()
 
     def _stencils(self, pairs: Pairs, left: Stencil, right: Stencil) -> Tensor:
         """Two stencils applied to the kernel, one on each side."""
@@ -225,7 +228,7 @@ class Covariance(Batched):
 
     def values(self, pairs: Pairs) -> Tensor:
         """K at the pairs. The result may lack batch axes along which it is constant."""
-        if not self._entrywise:
+        if pairs.is_small or not self._entrywise:
             return self._values(pairs)
         return pairs.by_rows(lambda block: [self._values(block)], self.batch_shape.numel())[0]
 
@@ -237,7 +240,7 @@ class Covariance(Batched):
             partials = {terms[0]: self.values(pairs)}
             return [combine(form, partials) for form in forms]
         self._check_order(order)
-        if not self._entrywise:
+        if pairs.is_small or not self._entrywise:
             return self._forms(pairs, forms)
         return pairs.by_rows(lambda block: self._forms(block, forms), self.batch_shape.numel())
 

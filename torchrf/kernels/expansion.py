@@ -11,7 +11,7 @@ from torchrf.kernels.base import FreezableKernel
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.freezing import Freezer
 from torchrf.kernels.pairs import Pairs, Term
-from torchrf.kernels.snapshots import call_with, private_copy, snapshot
+from torchrf.kernels.snapshots import private_copy, snapshot, swapped
 from torchrf.operators import MultiIndex
 from torchrf.operators.autodiff import autograd_partials
 
@@ -28,7 +28,8 @@ class Features(Covariance):
 
     def _call(self, points: Tensor) -> Any:
         if isinstance(self.basis, nn.Module) and self.state:
-            return call_with(self.basis, self.state, points)
+            with swapped(self.basis, self.state, points.dtype):
+                return self.basis(points)
         try:
             return self.basis(points)
         except RuntimeError as error:

@@ -21,6 +21,7 @@ from torchrf.kernels.profile import Profile
 from torchrf.kernels.radial import Radial
 from torchrf.kernels.separable import Cosine, Periodic, SpectralMixture
 from torchrf.kernels.smooth import GaussianProfile, RationalProfile
+from torchrf.special.constants import untraced
 
 _known_dims: weakref.WeakKeyDictionary[Kernel, tuple] = weakref.WeakKeyDictionary()
 
@@ -117,7 +118,10 @@ class Freezer:
     def freeze(self, kernel: Kernel) -> Covariance:
         """What `kernel(x1, x2)` computes."""
         covariance = self.freeze_forward(kernel)
-        return covariance if kernel.active_dims is None else Selected(covariance, _active_dims(kernel))
+        if kernel.active_dims is None:
+            return covariance
+        # The compiler can carry a constant string, but loses track of a constant tuple.
+        return Selected(covariance, tuple([int(axis) for axis in _active_dims(kernel).split()]))
 
     def freeze_forward(self, kernel: Kernel) -> Covariance:
         """What `kernel.forward` computes, which leaves out the kernel's own `active_dims`."""
@@ -132,15 +136,15 @@ class Freezer:
         return Opaque.of(kernel, self)
 
 
-@torch.compiler.assume_constant_result
-def _active_dims(kernel: Kernel) -> tuple[int, ...]:
+@untraced
+def _active_dims(kernel: Kernel) -> str:
     """Reading them waits for the device, so they are read again only once they have changed."""
     dims = kernel.active_dims
     stamp = (id(dims), 0 if dims.is_inference() else dims._version)
     known = _known_dims.get(kernel)
     if known is None or (known[0] != stamp and not dims.is_meta and not isinstance(dims, FakeTensor)):
         with torch._C._DisableFuncTorch():
-            known = _known_dims[kernel] = (stamp, dims, tuple(dims.reshape(-1).tolist()))
+            known = _known_dims[kernel] = (stamp, dims, " ".join(map(str, dims.reshape(-1).tolist())))
     return known[2]
 
 

@@ -8,11 +8,11 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from torchrf._tensors import as_count, as_positive
-from torchrf.kernels.base import LengthscaleKernel, positive_tensor
+from torchrf.kernels.base import LengthscaleKernel
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.freezing import Freezer
 from torchrf.kernels.matern_profile import MaternProfile
-from torchrf.kernels.parameters import natural_value
+from torchrf.kernels.parameters import natural_value, positive_tensor
 
 
 class MaternKernel(LengthscaleKernel):

@@ -1,20 +1,20 @@
 """The fallback for a kernel whose formula is unknown: a private copy is called, and autograd differentiates it."""
 
 import copy
-import warnings
+import operator
 from typing import TYPE_CHECKING, Self
 
 import torch
 from gpytorch.kernels import Kernel, PiecewisePolynomialKernel, RFFKernel
 from linear_operator import to_dense
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchrf._tensors import readable
-from torchrf.errors import AccuracyWarning
+from torchrf.errors import warn_accuracy
 from torchrf.kernels.covariance import Covariance
+from torchrf.kernels.distances import squared_distance
 from torchrf.kernels.pairs import Pairs, Term, broadcast
-from torchrf.kernels.radial import squared_distance
-from torchrf.kernels.snapshots import call_with, private_copy, snapshot
+from torchrf.kernels.snapshots import private_copy, snapshot, swapped
 from torchrf.operators.autodiff import MultiIndex, autograd_partials
 
 if TYPE_CHECKING:
@@ -28,21 +28,6 @@ _COINCIDENT = 1e-6
 _STEP = 1e-4
 
 
-class _Forward(nn.Module):
-    """Calls a kernel's `forward` and makes the result dense while the parameters are swapped in."""
-
-    def __init__(self, kernel: Kernel) -> None:
-        super().__init__()
-        self.kernel = kernel
-
-    def forward(self, x: Tensor, y: Tensor, diag: bool) -> Tensor:
-        if not diag:
-            return to_dense(self.kernel.forward(x, y))
-        values = to_dense(self.kernel.forward(x, y, diag=True))
-        whole = values.dim() > len(broadcast(self.kernel.batch_shape, x.shape[:-2], y.shape[:-2])) + 1
-        return values.diagonal(0, -2, -1) if whole else values
-
-
 class Opaque(Covariance):
     """A kernel known only by its values.
 
@@ -54,10 +39,10 @@ class Opaque(Covariance):
     _entrywise = False
 
     def __init__(
-        self, module: _Forward, state: dict[str, Tensor], replaced: dict[str, int], unit: Tensor
+        self, kernel: Kernel, state: dict[str, Tensor], replaced: dict[str, int], unit: Tensor
     ) -> None:
-        self.unit, self.module, self.state, self.replaced = unit, module, state, replaced
-        self.own_shape = tuple(module.kernel.batch_shape)
+        self.unit, self.kernel, self.state, self.replaced = unit, kernel, state, replaced
+        self.own_shape = tuple(kernel.batch_shape)
         self.index: tuple[int, ...] | None = None
 
     @classmethod
@@ -70,14 +55,14 @@ class Opaque(Covariance):
             )
         if isinstance(kernel, RFFKernel) and not hasattr(kernel, "randn_weights"):
             raise ValueError("RFFKernel has not drawn its frequencies yet; give it num_dims, or call it once")
-        state, replaced = snapshot(_Forward(kernel), freezer)
+        state, replaced = snapshot(kernel, freezer)
         unit = torch.ones((), dtype=freezer.dtype, device=freezer.device)
-        return cls(_Forward(private_copy(kernel) if freezer.lasting else kernel), state, replaced, unit)
+        return cls(private_copy(kernel) if freezer.lasting else kernel, state, replaced, unit)
 
     @property
     def stationary(self) -> bool:
         # GPyTorch calls any kernel with a lengthscale stationary, which is not always so; its own word counts.
-        kernel = self.module.kernel
+        kernel = self.kernel
         return (
             type(kernel) in (PiecewisePolynomialKernel, RFFKernel)
             or vars(type(kernel)).get("is_stationary") is True
@@ -91,7 +76,7 @@ class Opaque(Covariance):
         return broadcast(self.own_shape if self.index is None else (), *shapes)
 
     def check_dimension(self, dim: int) -> None:
-        size = self.module.kernel.ard_num_dims
+        size = self.kernel.ard_num_dims
         if size not in (None, dim):
             raise ValueError(f"the kernel has ard_num_dims={size}, but the points have dimension {dim}")
 
@@ -100,7 +85,7 @@ class Opaque(Covariance):
         member.state, member.replaced = dict(self.state), {}
         for key, dims in self.replaced.items():
             value = self.state[key]
-            own = self.module.get_parameter(key).shape
+            own = operator.attrgetter(key)(self.kernel).shape
             member.state[key] = value.expand(shape + value.shape[value.dim() - dims :])[index].expand(own)
         if self.index is None:
             tail = index[len(index) - len(self.own_shape) :]
@@ -126,18 +111,22 @@ class Opaque(Covariance):
         if self.replaced:
             values = torch.stack([member._evaluate(pairs, use_diag) for member in self.members()])
             return values.reshape(self.batch_shape + values.shape[1:])
-        if pairs.paired:
-            run = _DIAGONAL_RUN if use_diag else _DENSE_RUN
-            runs = zip(pairs.x.split(run, -2), pairs.y.split(run, -2), strict=True)
-            parts = [call_with(self.module, self.state, x, y, use_diag) for x, y in runs]
-            values = torch.cat([part if use_diag else part.diagonal(0, -2, -1) for part in parts], -1)
-            values = values.unsqueeze(-1)
-        else:
-            values = call_with(self.module, self.state, pairs.x, pairs.y, False)
+        with swapped(self.kernel, self.state, pairs.x.dtype):
+            if pairs.paired:
+                run = _DIAGONAL_RUN if use_diag else _DENSE_RUN
+                runs = zip(pairs.x.split(run, -2), pairs.y.split(run, -2), strict=True)
+                values = torch.cat([self._diagonal(x, y, use_diag) for x, y in runs], -1).unsqueeze(-1)
+            else:
+                values = to_dense(self.kernel.forward(pairs.x, pairs.y))
         if self.index:
             batch = broadcast(self.own_shape, values.shape[:-2])
             values = values.expand(*batch, -1, -1)[..., *self.index, :, :]
         return values.to(pairs.x.dtype)
+
+    def _diagonal(self, x: Tensor, y: Tensor, use_diag: bool) -> Tensor:
+        values = to_dense(self.kernel.forward(x, y, diag=use_diag))
+        whole = values.dim() > len(broadcast(self.own_shape, x.shape[:-2], y.shape[:-2])) + 1
+        return values.diagonal(0, -2, -1) if whole or not use_diag else values
 
     def _partials(self, pairs: Pairs, terms: list[Term]) -> list[Tensor]:
         results = self._autograd(pairs, terms)
@@ -175,7 +164,7 @@ class Opaque(Covariance):
     def _check_coincident(self, pairs: Pairs, terms: list[Term], results: list[Tensor]) -> None:
         """Warn if a derivative at r = 0 is not the limit of those nearby, as with a clamped distance."""
         distance = squared_distance(pairs, pairs.x.new_ones(1)).sqrt()
-        lengthscale = self.module.kernel.lengthscale
+        lengthscale = self.kernel.lengthscale
         extent = float(distance.max() if lengthscale is None else lengthscale.min()) or 1.0
         close = distance <= _COINCIDENT * extent
         if not close.any():
@@ -191,11 +180,9 @@ class Opaque(Covariance):
             scale = above.abs() + below.abs() + size / extent ** sum(left + right)
             agrees = ((above + below) / 2 - result).abs() <= 0.02 * scale
             if (close & ~agrees).any():
-                warnings.warn(
-                    f"{type(self.module.kernel).__name__} is differentiated by autograd, which is unsafe at "
+                warn_accuracy(
+                    f"{type(self.kernel).__name__} is differentiated by autograd, which is unsafe at "
                     "r = 0: its derivatives at coincident points are not the limits of those nearby. Use a "
-                    "kernel that torchrf knows, or write this one without a square root or a clamp at r = 0",
-                    AccuracyWarning,
-                    stacklevel=2,
+                    "kernel that torchrf knows, or write this one without a square root or a clamp at r = 0"
                 )
                 return

@@ -15,6 +15,11 @@ Form = dict[Term, float]
 # How many entries are worked on at once. On a CPU a few temporaries of this size stay in the cache.
 _CPU_BLOCK = 2**17
 _GPU_BLOCK = 2**24
+_SMALL = 2**12
+
+
+def block_size(device: torch.device) -> int:
+    return _CPU_BLOCK if device.type == "cpu" else _GPU_BLOCK
 
 
 def broadcast(*shapes: Sequence[int]) -> torch.Size:
@@ -40,6 +45,11 @@ class Pairs:
     def shape(self) -> tuple[int, ...]:
         batch = broadcast(self.x.shape[:-2], self.y.shape[:-2])
         return (*batch, self.x.shape[-2], 1 if self.paired else self.y.shape[-2])
+
+    @property
+    def is_small(self) -> bool:
+        """Whether there is nothing to gain from blocks, so that the cost of asking can be saved."""
+        return not eager() or self.x.numel() * (1 if self.paired else self.y.shape[-2]) <= _SMALL * self.dim
 
     def left(self, axis: int) -> Tensor:
         return self.x[..., axis : axis + 1].contiguous()
@@ -67,7 +77,7 @@ class Pairs:
         if not eager():
             return function(self)
         shape = self.shape
-        block = _CPU_BLOCK if self.x.device.type == "cpu" else _GPU_BLOCK
+        block = block_size(self.x.device)
         count = shape[-2]
         step = max(1, block // max(1, weight * torch.Size(shape[:-2]).numel() * shape[-1]))
         if count <= step:

@@ -8,6 +8,8 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
+from torchrf._tensors import as_real
+
 
 def require_kernel(kernel: Any, name: str = "kernel") -> None:
     if not isinstance(kernel, Kernel):
@@ -66,3 +68,53 @@ def parameter_event_shapes(kernel: Kernel) -> dict[str, torch.Size]:
     """The shape of each of `natural_parameters` without its batch axes."""
     require_kernel(kernel)
     return {name: event_shape(*owner) for name, owner in parameter_owners(kernel).items()}
+
+
+class _OutOfBounds(ValueError, RuntimeError):
+    """BoTorch draws from a prior again when it meets GPyTorch's RuntimeError, which it knows by its words."""
+
+
+def positive_tensor(value: Any, name: str) -> Tensor:
+    tensor = as_real(value, name).detach()
+    if tensor.numel() == 0 or not bool(((tensor > 0) & tensor.isfinite()).all()):
+        raise ValueError(f"{name} must be positive and finite, got {tensor.tolist()}")
+    return tensor
+
+
+def assign(module: nn.Module, name: str, value: Tensor) -> None:
+    """Set a parameter from its natural value, which is rounded only once."""
+    raw, constraint = getattr(module, f"raw_{name}"), constraint_of(module, f"raw_{name}")
+    value = value.to(raw.device)
+    if value.numel() == raw.numel():
+        value = value.reshape(raw.shape)
+    # GPyTorch relaxes `_strict_init` while it loads a batch of samples into a kernel.
+    elif module._strict_init:
+        try:
+            value = value.expand(raw.shape)
+        except RuntimeError:
+            shapes = f"{tuple(raw.shape)}; got shape {tuple(value.shape)}"
+            raise ValueError(f"{name} must broadcast to {shapes}") from None
+    if constraint is not None:
+        natural, value = value, constraint.inverse_transform(value)
+        if not bool(value.isfinite().all()) or not constraint.check(natural):
+            raise _OutOfBounds(
+                f"{name} = {natural.tolist()} is out of bounds of its current constraints, {constraint}"
+            )
+        # Torch's softplus is the identity above 20, and its inverse is not quite.
+        value = torch.where(constraint.transform(natural) == natural, natural, value)
+    module.initialize(**{f"raw_{name}": value.to(raw.dtype)})  # type: ignore[operator]
+
+
+class Getter:
+    """A prior's closure that can be pickled."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __call__(self, module: nn.Module) -> Tensor:
+        return getattr(module, self.name)
+
+
+class Setter(Getter):
+    def __call__(self, module: nn.Module, value: Tensor) -> None:  # type: ignore[override]
+        setattr(module, self.name, value)

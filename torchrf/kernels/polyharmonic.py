@@ -7,7 +7,7 @@ from typing import Any
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchrf._tensors import as_points, as_positive, as_real
+from torchrf._tensors import as_points, as_positive
 from torchrf.kernels.anchoring import Anchored, checked_anchors
 from torchrf.kernels.base import FreezableKernel
 from torchrf.kernels.covariance import Covariance
@@ -108,11 +108,7 @@ class AnchoredKernel(FreezableKernel):
         degree = freeze(base).drift_degree
         super().__init__(active_dims=base.active_dims)
         self.base_kernel = base
-        anchors = as_real(points, "points").detach()
-        # A single anchor may be given as a plain vector.
-        anchors = as_points(
-            anchors.reshape(1, -1) if anchors.dim() < 2 and degree == 0 else anchors, "points"
-        )
+        anchors = as_points(points, "points").detach()
         if base.active_dims is not None and anchors.shape[1] > int(base.active_dims.max()):
             anchors = anchors[:, base.active_dims]
         self.register_buffer("anchors", checked_anchors(anchors, degree).clone())

@@ -35,6 +35,11 @@ class Profile(Batched):
         """The power of 1 − r with which a compact profile vanishes."""
         return math.inf
 
+    @property
+    def is_fixed(self) -> bool:
+        """Whether it is made of plain numbers, so that no gradient can reach it."""
+        return all(isinstance(value, float | bool) for value in vars(self).values())
+
     def check_dimension(self, dim: int) -> None:
         """Raise ValueError if the profile is not positive definite in `dim` dimensions."""
 

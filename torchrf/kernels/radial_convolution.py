@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torchrf._tensors import chunks, eager, precise_dtype, readable
 from torchrf.kernels.profile import Profile
+from torchrf.special.constants import constant
 from torchrf.special.hankel import sphere_area
 from torchrf.special.scales import off_the_pole, power
-from torchrf.special.tables import PIECES, constant, differentiated, look_up, sample_positions, tabulate
+from torchrf.special.tables import PIECES, differentiated, look_up, sample_positions, tabulate
 
 # Tables run along t = r / (1 + r). The kinks of a compact profile's square, at r = 1 and 2, end cells.
 _CELLS = 18
@@ -124,8 +125,8 @@ class ConvolvedProfile(Profile):
         return results
 
     def _table(self, order: int, pole: float, like: Tensor) -> Tensor:
-        fields = tuple(vars(self.base).items())
-        if all(isinstance(value, float) for _, value in fields):
+        if self.base.is_fixed:
+            fields = tuple(vars(self.base).items())
             return constant(like, _fixed_table, type(self.base), fields, self.dim, order, pole)
         if not eager():
             return _table(self.base, self.dim, order, pole, like)

@@ -2,7 +2,8 @@
 
 import copy
 import itertools
-from typing import TYPE_CHECKING, Any
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -13,17 +14,16 @@ from torchrf.kernels.parameters import constraint_of, event_shape, parameter_own
 if TYPE_CHECKING:
     from torchrf.kernels.freezing import Freezer
 
+M = TypeVar("M", bound=nn.Module)
 
-def call_with(module: nn.Module, state: dict[str, Tensor], points: Tensor, *rest: Any) -> Any:
-    """`module(points, *rest)`, with `state` in the dtype of the points standing in for its tensors."""
-    state = {
-        key: value.to(points.dtype) if value.is_floating_point() else value for key, value in state.items()
-    }
-    if not torch.jit.is_tracing():
-        return torch.func.functional_call(module, state, (points, *rest))
-    # `functional_call` refuses to run under the tracer, though its swap traces well.
-    with _reparametrize_module(module, state, tie_weights=True):
-        return module(points, *rest)
+
+def swapped(module: nn.Module, state: dict[str, Tensor], dtype: torch.dtype) -> AbstractContextManager:
+    """A block in which `state` stands in for a module's tensors.
+
+    `torch.func.functional_call` would do this for `__call__` alone, and not under the tracer.
+    """
+    state = {key: value.to(dtype) if value.is_floating_point() else value for key, value in state.items()}
+    return _reparametrize_module(module, state, tie_weights=True)
 
 
 def snapshot(root: nn.Module, freezer: "Freezer") -> tuple[dict[str, Tensor], dict[str, int]]:
@@ -42,7 +42,7 @@ def snapshot(root: nn.Module, freezer: "Freezer") -> tuple[dict[str, Tensor], di
     return {key: freezer.copy(value) for key, value in tensors.items()}, batched
 
 
-def private_copy(kernel: nn.Module) -> nn.Module:
+def private_copy(kernel: M) -> M:
     """A deep copy, even where the kernel holds tensors with a history, which `deepcopy` refuses."""
     held = [
         value for module in kernel.modules() for value in (*vars(module).values(), *module._buffers.values())

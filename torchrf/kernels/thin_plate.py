@@ -1,7 +1,6 @@
 """Bakhvalov's regularised thin-plate kernel."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,14 +8,15 @@ import torch
 from torch import Tensor
 
 from torchrf._tensors import as_positive, as_real, precise_dtype, readable
-from torchrf.errors import AccuracyWarning, ToleranceError
+from torchrf.errors import ToleranceError, warn_accuracy
 from torchrf.kernels.base import FreezableKernel
 from torchrf.kernels.covariance import Covariance
+from torchrf.kernels.distances import squared_distance
 from torchrf.kernels.freezing import Freezer
 from torchrf.kernels.pairs import Pairs
 from torchrf.kernels.polyharmonic import PolyharmonicProfile
 from torchrf.kernels.profile import Profile
-from torchrf.kernels.radial import Radial, squared_distance
+from torchrf.kernels.radial import Radial
 from torchrf.special.cosine_integral import EULER, cin
 from torchrf.special.scales import off_the_pole, power
 
@@ -158,11 +158,9 @@ class ThinPlateKernel(FreezableKernel):
         variation, rounding = float(values.max() - values.min()), self.c * torch.finfo(dtype).eps
         if 0 < _SWAMPED * variation < rounding:
             remedy = "raise omega0" if dtype == torch.float64 else "use float64 (.double()), or raise omega0"
-            warnings.warn(
+            warn_accuracy(
                 f"{dtype} cannot hold ThinPlateKernel's constant c = {self.c:.3g} beside the rest: it is rounded "
-                f"by {rounding:.2g} while the matrix varies by {variation:.2g}; {remedy}",
-                AccuracyWarning,
-                stacklevel=2,
+                f"by {rounding:.2g} while the matrix varies by {variation:.2g}; {remedy}"
             )
 
     def _check_definite(self, x: Tensor, values: Tensor) -> None:

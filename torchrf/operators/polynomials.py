@@ -1,6 +1,5 @@
 """Monomials and their derivatives."""
 
-import itertools
 import math
 from collections.abc import Sequence
 
@@ -12,11 +11,12 @@ from torchrf.operators.autodiff import MultiIndex
 
 def exponents(degree: int, dim: int) -> list[MultiIndex]:
     """The multi-indices of total order at most `degree`, lowest first."""
-    return [
-        tuple([axes.count(axis) for axis in range(dim)])
-        for order in range(degree + 1)
-        for axes in itertools.combinations_with_replacement(range(dim), order)
-    ]
+    powers: list[MultiIndex] = []
+    rows: list[list[int]] = [[]]
+    for _ in range(degree + 1):
+        powers += [tuple([axes.count(axis) for axis in range(dim)]) for axes in rows]
+        rows = [[*axes, axis] for axes in rows for axis in range(axes[-1] if axes else 0, dim)]
+    return powers
 
 
 def monomials(points: Tensor, powers: Sequence[MultiIndex], index: MultiIndex | None = None) -> Tensor:

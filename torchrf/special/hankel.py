@@ -9,7 +9,7 @@ from scipy import special
 from torch import Tensor
 
 from torchrf._tensors import chunks
-from torchrf.special.tables import constant
+from torchrf.special.constants import constant
 
 # In the variable x = |ω| r, the integrand is tapered to zero over this range, slowly enough against its
 # oscillation that the integral does not change.

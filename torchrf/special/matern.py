@@ -14,15 +14,9 @@ from torch.utils.weak import WeakTensorKeyDictionary
 
 from torchrf._tensors import eager
 from torchrf.special.bessel import log_bessel_integral
+from torchrf.special.constants import constant
 from torchrf.special.scales import LOG2_E, cells_up_to, largest_power, log_s_at, position_of, power
-from torchrf.special.tables import (
-    constant,
-    differentiated,
-    look_up,
-    polynomial,
-    sample_positions,
-    tabulate,
-)
+from torchrf.special.tables import differentiated, look_up, polynomial, sample_positions, tabulate
 
 _LARGEST_CLOSED_FORM = 12.5
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156, -3617 / 122400)
@@ -46,7 +40,7 @@ def matern(s: Tensor, nu: float | Tensor, orders: Sequence[int]) -> list[Tensor]
         else:
             table = constant(position, _fixed_table, nu, order)
         exponent = look_up(table, position)
-        value = (exponent.clamp(max=largest_power(s.dtype)) if order else exponent).exp2().to(s.dtype)
+        value = (exponent.clamp(max=largest_power(s.dtype)) if order else exponent).exp2_().to(s.dtype)
         results.append(-value if order % 2 else value)
     return results
 
@@ -72,7 +66,8 @@ def _closed_form(s: Tensor, nu: float, orders: Sequence[int]) -> list[Tensor]:
     far = 1.25 * math.log(info.max) / rate
     r = s.clamp(info.tiny, far**2)
     reuse = not differentiated(s)
-    r = r.sqrt_() if reuse else r.sqrt()
+    # These two together take half the time of sqrt.
+    r = r.rsqrt_().reciprocal_() if reuse else r.sqrt()
     decay = (r * (-rate * LOG2_E)).exp2_()
     results = []
     for order in orders:

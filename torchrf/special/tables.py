@@ -1,15 +1,13 @@
-"""Piecewise polynomial tables of smooth functions, and a cache for tensors that never change."""
+"""Piecewise polynomial tables of smooth functions."""
 
-import functools
 import math
-from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch._subclasses import FakeTensor
 
 from torchrf._tensors import eager, full_precision
+from torchrf.special.constants import constant
 
 # A function is sampled at _SAMPLES Chebyshev nodes in each cell. Each cell is then cut into PIECES pieces with
 # _TERMS coefficients each, since a look-up costs one gather for each coefficient.
@@ -18,36 +16,16 @@ _TERMS = 6
 PIECES = 32
 
 
-@functools.lru_cache(maxsize=256)
-def _built(
-    build: Callable[..., Tensor], arguments: tuple, dtype: torch.dtype, device: torch.device
-) -> Tensor:
-    # A new thread is outside the caller's inference mode, autocast, tracer and transforms, which would
-    # otherwise leave their mark on the cached tensor.
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(lambda: build(*arguments).to(device=device, dtype=dtype).contiguous()).result()
-
-
-@torch.compiler.assume_constant_result
-def _cached(
-    build: Callable[..., Tensor], arguments: tuple, dtype: torch.dtype, device: torch.device
-) -> Tensor:
-    return _built(build, arguments, dtype, device)
-
-
-def constant(like: Tensor, build: Callable[..., Tensor], *arguments: Hashable) -> Tensor:
-    """`build(*arguments)`, computed once on the CPU and kept in the dtype and on the device of `like`."""
-    if not torch.compiler.is_dynamo_compiling() and isinstance(like, FakeTensor):
-        real = _built(build, arguments, like.dtype, torch.device("cpu"))
-        return like.fake_mode.from_tensor(real, static_shapes=True).to(like.device)
-    return _cached(build, arguments, like.dtype, like.device)
-
-
 def differentiated(*tensors: Tensor) -> bool:
     """Whether derivatives may be taken through these tensors. If not, they can be worked on in place."""
     if not eager() or torch.autograd.forward_ad._current_level >= 0:
         return True
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def backward_only(*tensors: Tensor) -> bool:
+    """Whether derivatives are taken through these tensors, and by plain reverse-mode autograd alone."""
+    return eager() and torch.autograd.forward_ad._current_level < 0 and differentiated(*tensors)
 
 
 def polynomial(x: Tensor, coefficients: Sequence[float]) -> Tensor:
@@ -99,7 +77,8 @@ def tabulate(samples: Tensor) -> Tensor:
 def look_up(table: Tensor, position: Tensor) -> Tensor:
     """A table (terms, *batch, pieces) at positions (..., n1, n2) in [0, pieces). NaN stays NaN."""
     pieces = table.shape[-1]
-    index = position.detach().int().clamp(0, pieces - 1)
+    index = position.detach().int()
+    index = index.clamp_(0, pieces - 1) if eager() else index.clamp(0, pieces - 1)
     fraction = position.frac()
     if table.dim() > 2:
         starts = torch.arange(math.prod(table.shape[1:-1]), dtype=index.dtype, device=index.device) * pieces
@@ -107,12 +86,8 @@ def look_up(table: Tensor, position: Tensor) -> Tensor:
     rows, flat = table.flatten(1).unbind(), index.reshape(-1)
     reuse = not differentiated(table, position)
     total = rows[-1].index_select(0, flat).view(index.shape)
+    spare = torch.empty_like(flat, dtype=total.dtype) if reuse else None
     for row in rows[-2::-1]:
-        term = row.index_select(0, flat).view(index.shape)
+        term = torch.index_select(row, 0, flat, out=spare).view(index.shape)
         total = torch.addcmul(term, total, fraction, out=total if reuse else None)
     return total
-
-
-def clear_cache() -> None:
-    """Forget every cached table."""
-    _built.cache_clear()

@@ -12,6 +12,7 @@ from scipy import special
 from torch import Tensor
 
 from torchrf._tensors import precise_dtype
+from torchrf.special.constants import constant
 from torchrf.special.scales import (
     LOG2_E,
     cells_up_to,
@@ -21,7 +22,7 @@ from torchrf.special.scales import (
     position_of,
     power,
 )
-from torchrf.special.tables import PIECES, constant, look_up, polynomial, sample_positions, tabulate
+from torchrf.special.tables import PIECES, look_up, polynomial, sample_positions, tabulate
 
 _LARGEST_CLOSED_FORM = 12
 _ASYMPTOTIC_TERMS = 24
