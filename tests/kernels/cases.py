@@ -13,7 +13,7 @@ def waves(x):
 
 
 def network():
-    return torch.nn.Sequential(torch.nn.Linear(2, 6), torch.nn.GELU())
+    return torch.nn.Sequential(torch.nn.Linear(2, 6), torch.nn.Tanh())
 
 
 def shaken(kernel):

@@ -117,8 +117,8 @@ def test_pyro_samples_reach_the_covariance():
 
 
 def test_a_batch_of_pyro_samples_loads():
-    prior = gpytorch.priors.LogNormalPrior(0.0, 1.0)
-    kernel, x = rf.MaternKernel(learn_nu=True, nu_prior=prior, lengthscale_prior=prior), torch.rand(4, 2)
+    priors = {name: gpytorch.priors.LogNormalPrior(0.0, 1.0) for name in ("nu_prior", "lengthscale_prior")}
+    kernel, x = rf.MaternKernel(learn_nu=True, **priors), torch.rand(4, 2)
     nu, lengthscale = torch.tensor([0.7, 1.5, 3.0]), torch.tensor([0.2, 0.5, 1.0]).reshape(3, 1, 1)
     kernel.pyro_load_from_samples({"nu_prior": nu, "lengthscale_prior": lengthscale})
     torch.testing.assert_close(kernel(x).to_dense()[1], rf.MaternKernel(1.5, 0.5)(x).to_dense())

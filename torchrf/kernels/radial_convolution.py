@@ -15,8 +15,9 @@ from torchrf.special.tables import PIECES, differentiated, look_up, sample_posit
 
 # Tables run along t = r / (1 + r). The kinks of a compact profile's square, at r = 1 and 2, end cells.
 _CELLS = 18
-_RADIAL_NODES = 49
-_ANGULAR_NODES = 33
+# Nodes in the radius and the angle: for a table that is built once, and for one built at each training step.
+_FINE = (65, 49)
+_QUICK = (49, 33)
 _REACH = 3.0
 _UNCONVERGED = 1e-4
 
@@ -37,12 +38,12 @@ def _self_convolution(profile: Profile, order: int, dim: int, r: Tensor) -> Tens
     def f(squared: Tensor) -> Tensor:
         return profile(squared, (order,))[0]
 
-    compact = profile.compact
+    compact, (radial_nodes, angular_nodes) = profile.compact, _FINE if profile.is_fixed else _QUICK
     breaks = (
         torch.cat([0 * r, r / 2, (1 - r).abs(), 1 + 0 * r] + ([] if compact else [1 + r]), -1).sort().values
     )
     breaks = breaks.clamp(max=1.0) if compact else breaks
-    nodes, weights = constant(r, _tanh_sinh, _RADIAL_NODES)
+    nodes, weights = constant(r, _tanh_sinh, radial_nodes)
     widths = breaks.diff().unsqueeze(-1)
     rho, weight = (breaks[:, :-1, None] + widths * nodes).flatten(1), (widths * weights).flatten(1)
     if not compact:
@@ -54,7 +55,7 @@ def _self_convolution(profile: Profile, order: int, dim: int, r: Tensor) -> Tens
     else:
         first = (r / (2 * rho)).clamp(max=1.0).acos()
         last = ((rho**2 + r**2 - 1) / (2 * rho * r)).clamp(-1.0, 1.0).acos() if compact else math.pi
-        nodes, weights = constant(r, _tanh_sinh, _ANGULAR_NODES)
+        nodes, weights = constant(r, _tanh_sinh, angular_nodes)
         arc = (last - first).clamp(min=0.0)
         theta = first.unsqueeze(-1) + arc.unsqueeze(-1) * nodes
         squared = ((rho - r) ** 2).unsqueeze(-1) + (4 * rho * r).unsqueeze(-1) * (theta / 2).sin() ** 2
@@ -72,7 +73,7 @@ def _table(profile: Profile, dim: int, order: int, pole: float, like: Tensor) ->
     positions = constant(like, sample_positions, 2 * _CELLS // 3 if profile.compact else _CELLS)
     t = positions.flatten() / _CELLS
     r = (t / (1 - t)).unsqueeze(-1)
-    blocks = chunks(len(r), 16 * _RADIAL_NODES * _ANGULAR_NODES, r.device)
+    blocks = chunks(len(r), 16 * math.prod(_FINE), r.device)
     values = torch.cat([_self_convolution(profile, order, dim + 2 * order, r[rows]) for rows in blocks], -1)
     return tabulate((values * t**pole / (-math.pi) ** order).unflatten(-1, positions.shape))
 
