@@ -18,6 +18,7 @@ from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.derived import GradientKernel, OperatorKernel, Transformed
 from torchrf.kernels.expansion import ExpansionKernel
 from torchrf.kernels.freezing import freeze
+from torchrf.kernels.laplacian import ShiftedLaplacianKernel
 from torchrf.kernels.linear import Constant, Linear
 from torchrf.kernels.matern import MaternKernel
 from torchrf.kernels.matern_profile import MaternProfile
@@ -39,6 +40,7 @@ __all__ = [
     "MaternKernel",
     "OperatorKernel",
     "PolyharmonicKernel",
+    "ShiftedLaplacianKernel",
     "SphericalKernel",
     "ThinPlateKernel",
     "WendlandKernel",
