@@ -15,7 +15,7 @@ from tests.jobs import DOMAINS, KERNELS
 FINITE = ["points", "line", "grid", "cube"]
 CONTINUOUS = ["box", "interval", "ball", "region"]
 STATIONARY = [name for name in KERNELS if name != "linear"]
-DECAYING = [name for name in STATIONARY if "periodic" not in name]
+DECAYING = [name for name in STATIONARY if name not in ("periodic", "active_dims")]
 
 
 class Serves(NamedTuple):
