@@ -61,7 +61,7 @@ class Eigenfunctions(Expansion):
         gauges = [_Gauge(member, request) for member in request.members]
         margin = 1.08 if request.varying else 1.0
         while True:
-            terms = math.prod((1 + kernel.stationary) * top + 1 for top in _tops(kernel, count))
+            terms = math.prod((1 + kernel.periodic) * top + 1 for top in _tops(kernel, count))
             what = f"a series of {terms:.3g} terms, for a field as rough as alpha={kernel.alpha:g},"
             require_memory(_BYTES_PER_TERM * terms, request.memory_limit, what, "raise tol, set fewer modes=")
             axes = _axes(kernel, count, device)
@@ -108,7 +108,7 @@ def _checked_kernel(request: Request) -> ShiftedLaplacian:
         raise ValueError("method 'eigenfunctions' needs a ShiftedLaplacianKernel, scaled or not; use 'auto'")
     for (low, high), (least, most) in zip(kernel.bounds, request.domain.bounds, strict=True):
         slack = 1e-6 * (high - low)
-        if not kernel.stationary and (least < low - slack or most > high + slack):
+        if not kernel.periodic and (least < low - slack or most > high + slack):
             raise ValueError(
                 f"the domain reaches beyond the kernel's box {kernel.bounds}; give the kernel a larger one"
             )
@@ -146,10 +146,10 @@ class _Gauge:
         assert isinstance(kernel, ShiftedLaplacian)
         self.kernel, self.indices = kernel, multi_indices(domain.dim, request.derivatives)
         # A field with walls is the sum of 2ᵈ mirror images of one on the doubled torus, whose tail so bounds its own.
-        self.images = 1 if kernel.stationary else 2**domain.dim
+        self.images = 1 if kernel.periodic else 2**domain.dim
         doubled = tuple((0.0, period) for period in kernel.periods)
         self.torus = ShiftedLaplacian(kernel.tau, kernel.sigma, kernel.alpha, doubled, "periodic", True)
-        probes = domain.probes(1 if kernel.stationary else 32)
+        probes = domain.probes(1 if kernel.periodic else 32)
         self.largest = [float(kernel.diagonal(partial_at(probes, index)).max()) for index in self.indices]
         self.on_torus = [float(self.torus.diagonal(partial_at(probes[:1], index))) for index in self.indices]
         self.neighbours = None

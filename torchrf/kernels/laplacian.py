@@ -35,6 +35,8 @@ class ShiftedLaplacian(Covariance):
     """
 
     _event_dims: ClassVar = {"tau": 0, "sigma": 0}
+    # Even with periodic ends it neither decays nor has a spectral density, so no stationary method applies.
+    stationary = False
 
     def __init__(
         self,
@@ -49,7 +51,7 @@ class ShiftedLaplacian(Covariance):
         self.bounds, self.boundary, self.zero_mean = bounds, boundary, zero_mean
 
     @property
-    def stationary(self) -> bool:
+    def periodic(self) -> bool:
         return self.boundary == "periodic"
 
     @property
@@ -59,7 +61,7 @@ class ShiftedLaplacian(Covariance):
     @property
     def periods(self) -> tuple[float, ...]:
         """After which K repeats along each axis: a wall's mirror image doubles the side."""
-        return tuple((high - low) * (1 if self.stationary else 2) for low, high in self.bounds)
+        return tuple((high - low) * (1 if self.periodic else 2) for low, high in self.bounds)
 
     def check_dimension(self, dim: int) -> None:
         if dim != len(self.bounds):
@@ -111,7 +113,7 @@ def repeats_on(covariance: Covariance, grid: Grid) -> bool:
     base = unscaled(covariance)[0]
     if isinstance(base, Sum):
         return all(repeats_on(part, grid) for part in base.parts)
-    if not isinstance(base, ShiftedLaplacian):
+    if not (isinstance(base, ShiftedLaplacian) and base.periodic):
         return False
     if not all(map(math.isclose, base.periods, grid.extent)):
         raise ValueError(
@@ -127,7 +129,7 @@ def _heat(lag: Tensor, period: float, order: int, logs: list[float]) -> Tensor:
     lag = (lag - period * torch.round(lag / period))[..., None]
     inverse_width = (2 * times[:early]).rsqrt()
     # The limit spares exp its slow path of underflow.
-    scaled = (lag * inverse_width).clamp(-30, 30)
+    scaled = (lag * inverse_width).clamp(-13, 13)
     images = torch.exp(-0.5 * scaled * scaled) * (
         inverse_width ** (order + 1) * (-1) ** order / math.sqrt(2 * math.pi)
     )
@@ -139,7 +141,7 @@ def _heat(lag: Tensor, period: float, order: int, logs: list[float]) -> Tensor:
     else:
         images = images - 1 / period
     omega = torch.arange(1, _WAVES + 1, dtype=lag.dtype, device=lag.device) * (2 * math.pi / period)
-    damping = torch.exp((-(omega[:, None] ** 2) * times[early:]).clamp(min=-600)) * (
+    damping = torch.exp((-(omega[:, None] ** 2) * times[early:]).clamp(min=-100)) * (
         2 / period * omega[:, None] ** order
     )
     return torch.cat([images, torch.cos(lag * omega + order * math.pi / 2) @ damping], -1)
