@@ -91,6 +91,8 @@ class Spectrum(Expansion):
 class MixtureSpectrum(Spectrum):
     """A mixture of Gaussians, split between a thinly padded torus and a few modes."""
 
+    table: TabulatedMatern | None = None
+
     def __init__(
         self,
         members: Sequence[Covariance],
