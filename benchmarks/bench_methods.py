@@ -94,6 +94,9 @@ def measure(kernel, domain, method, limit):
 
 
 def bench_auto(device):
+    # A first use imports modules, which must be neither timed nor interrupted.
+    for method in rf.expansions.methods():
+        measure(*set_up("Matérn 3/2 at 100 points", device), method, 60)
     for name in JOBS:
         kernel, domain = set_up(name, device)
         seconds, error, field = measure(kernel, domain, "auto", 120)

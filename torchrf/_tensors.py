@@ -6,7 +6,7 @@ import copy
 import functools
 import math
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -83,6 +83,18 @@ def as_positive(value: Any, name: str) -> float:
     if not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be positive and finite, got {value}")
     return float(value)
+
+
+def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
+    """As in torch, whose own version imports SymPy at its first call, which takes longer than most draws."""
+    result = [1] * max([0] + [len(shape) for shape in shapes])
+    for shape in shapes:
+        for axis, size in enumerate(shape, len(result) - len(shape)):
+            if result[axis] == 1:
+                result[axis] = size
+            elif size != 1 and size != result[axis]:
+                raise RuntimeError(f"the shapes {[tuple(shape) for shape in shapes]} do not broadcast")
+    return torch.Size(result)
 
 
 def precise_dtype(device: torch.device | str) -> torch.dtype:

@@ -15,6 +15,7 @@ from torchrf._tensors import (
     as_count,
     as_positive,
     as_real,
+    broadcast_shapes,
     full_precision,
     host_checks,
     precise_dtype,
@@ -260,7 +261,7 @@ class RandomField(PlannedModule):
         return z.to(self.domain.device, self.domain.dtype, copy=True)
 
     def _checked_params(self, params: Mapping[str, Any], leading: torch.Size) -> Params:
-        leading, checked = torch.broadcast_shapes(leading, self.batch_shape), {}
+        leading, checked = broadcast_shapes(leading, self.batch_shape), {}
         for name, value in _parameters.resolve(self._events, params, "params").items():
             checked[name] = _parameters.laid_out(name, value, self._events[name], leading)
             _parameters.require_valid(self.kernel, name, checked[name])

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchrf._mean import Mean
 from torchrf._tensors import (
     as_points,
+    broadcast_shapes,
     eager,
     full_precision,
     host_checks,
@@ -71,7 +72,7 @@ class Path(torch.nn.Module):
 
     @property
     def _full_shape(self) -> torch.Size:
-        return torch.broadcast_shapes(self.coefficients.shape[:-1], self._basis.batch_shape)
+        return broadcast_shapes(self.coefficients.shape[:-1], self._basis.batch_shape)
 
     @full_precision
     def forward(self, x: Any, op: Operator | None = None) -> Tensor:

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchrf._tensors import chunks, precise_dtype, readable
+from torchrf._tensors import broadcast_shapes, chunks, precise_dtype, readable
 from torchrf.domains import FiniteDomain
 from torchrf.expansions.base import Basis
 from torchrf.kernels import Covariance
@@ -180,7 +180,7 @@ def combine(weights: Tensor, functions: Tensor) -> Tensor:
 
 def _by_member(apply: Callable[[Tensor], Tensor], vectors: Tensor, batch_shape: torch.Size) -> Tensor:
     """Apply batched matrices to vectors, with all the vectors of one member as the rows of one matrix."""
-    leading = torch.broadcast_shapes(vectors.shape[:-1], batch_shape)
+    leading = broadcast_shapes(vectors.shape[:-1], batch_shape)
     members = leading[len(leading) - len(batch_shape) :]
     rows = vectors.expand(*leading, -1).reshape(-1, *members, vectors.shape[-1]).movedim(0, -2)
     result = apply(rows).movedim(-2, 0)

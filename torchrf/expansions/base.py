@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchrf._tensors import MEMORY_LIMIT, chunks
+from torchrf._tensors import MEMORY_LIMIT, broadcast_shapes, chunks
 from torchrf.domains import Domain, FiniteDomain, Grid
 from torchrf.errors import ToleranceError
 from torchrf.kernels import Covariance
@@ -160,7 +160,7 @@ class SumBasis(Basis):
     def __init__(self, parts: list[Basis]) -> None:
         self.parts = parts
         self.size = sum(part.size for part in parts)
-        self.batch_shape = torch.broadcast_shapes(*(part.batch_shape for part in parts))
+        self.batch_shape = broadcast_shapes(*(part.batch_shape for part in parts))
 
     def prepare(self, z: Tensor) -> list[Any]:
         return [part.prepare(piece) for part, piece in self._pieces(z)]

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 from torch.utils.checkpoint import checkpoint
 
-from torchrf._tensors import as_count, as_points, chunks, eager, full_precision
+from torchrf._tensors import as_count, as_points, broadcast_shapes, chunks, eager, full_precision
 from torchrf.linalg.matvec import concrete
 from torchrf.linalg.neighbors import neighbor_table
 from torchrf.linalg.solve import not_positive_definite
@@ -162,7 +162,7 @@ def _regress(entries: Entries, targets: Tensor, table: Tensor) -> Tensor:
 
 def _sparse_product(columns: Tensor, starts: Tensor, weights: Tensor, vectors: Tensor) -> Tensor:
     """Compressed rows times `(..., n, k)`, a batch being one block-diagonal matrix."""
-    batch = torch.broadcast_shapes(weights.shape[:-1], vectors.shape[:-2])
+    batch = broadcast_shapes(weights.shape[:-1], vectors.shape[:-2])
     count, width = vectors.shape[-2:]
     if batch:
         member = torch.arange(math.prod(batch), device=vectors.device)[:, None]

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrf._tensors import eager, require_finite
+from torchrf._tensors import broadcast_shapes, eager, require_finite
 
 Matvec = Callable[[Tensor], Tensor]
 
@@ -21,7 +21,7 @@ def as_matvec(matrix: Any, columns: Tensor, name: str = "matrix") -> tuple[Matve
         matrix = evaluated(matrix)
         if matrix.dtype != columns.dtype:
             raise TypeError(f"{name} is {matrix.dtype} but the vectors are {columns.dtype}; cast one of them")
-        batch = torch.broadcast_shapes(matrix.shape[:-2], columns.shape[:-2])
+        batch = broadcast_shapes(matrix.shape[:-2], columns.shape[:-2])
         return matrix.matmul, columns.expand(*batch, -1, -1)
     if not callable(matrix):
         raise TypeError(f"{name} must be a tensor, a LinearOperator or a function v -> A v; got {matrix!r}")
@@ -82,7 +82,7 @@ def with_adjoint(value: Tensor, residual: Tensor, solve: Matvec) -> Tensor:
 
 def by_member(apply: Matvec, vectors: Tensor, batch_shape: torch.Size) -> Tensor:
     """Apply a function of `(*batch, n, k)` columns to `(..., n)` vectors that broadcast against the batch."""
-    leading = torch.broadcast_shapes(vectors.shape[:-1], batch_shape)
+    leading = broadcast_shapes(vectors.shape[:-1], batch_shape)
     padded = (1,) * (len(leading) - len(batch_shape)) + tuple(batch_shape)
     # Axes along which the matrix does not vary become columns.
     free = [axis for axis, size in enumerate(padded) if size == 1]

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrf._tensors import chunks, precise_dtype, require_finite
+from torchrf._tensors import broadcast_shapes, chunks, precise_dtype, require_finite
 from torchrf.errors import ToleranceError
 from torchrf.linalg.inverse_cholesky import InverseCholesky
 from torchrf.linalg.matvec import Matvec, as_matvec, dot, largest, ratio
@@ -80,7 +80,7 @@ class Regularized:
         )
 
     def weights(self, root: InverseRoot, z: Tensor) -> Solution:
-        z = z.to(self.dtype).expand(*torch.broadcast_shapes(z.shape[:-2], self.batch_shape), -1, -1)
+        z = z.to(self.dtype).expand(*broadcast_shapes(z.shape[:-2], self.batch_shape), -1, -1)
         solution = root(self.whitened, z, self.learnable)
         weights = self.factor.rmatmul(solution.value) if self.factor else solution.value
         _check_energy(self.padded, weights, z, root.tol)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchrf._tensors import chunks, require_memory
+from torchrf._tensors import broadcast_shapes, chunks, require_memory
 from torchrf.domains import FiniteDomain
 from torchrf.expansions._krylov.products import (
     GRAPH_LIMIT,
@@ -75,7 +75,7 @@ class WeightedBasis(Basis):
     def prepare(self, z: Tensor) -> Tensor:
         z = z.to(self.sites.points.dtype)
         if not z.numel():
-            return z.new_zeros(*torch.broadcast_shapes(z.shape[:-1], self.batch_shape), len(self.sites))
+            return z.new_zeros(*broadcast_shapes(z.shape[:-1], self.batch_shape), len(self.sites))
         if (
             not concrete(z)
             or (z.requires_grad and torch.is_grad_enabled())

@@ -9,7 +9,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchrf._tensors import chunks
+from torchrf._tensors import broadcast_shapes, chunks
 from torchrf.domains import Grid
 from torchrf.kernels import Covariance
 from torchrf.linalg.matvec import concrete
@@ -55,7 +55,7 @@ class TiledProduct:
         tracked = learnable(self.kernel, self.columns)
         # With the vectors as rows, BLAS is faster on a few of them.
         parts = [part.mT.contiguous() for part in vectors.split(side, -2)]
-        batch = torch.broadcast_shapes(self.kernel.batch_shape, vectors.shape[:-2])
+        batch = broadcast_shapes(self.kernel.batch_shape, vectors.shape[:-2])
         totals = list(vectors.new_zeros(*batch, vectors.shape[-1], len(self.rows)).split(side, -1))
         for i, j in pairs:
             mirrored = parts[i] if self.symmetric and i != j else None

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrf._tensors import chunks, eager, readable
+from torchrf._tensors import broadcast_shapes, chunks, eager, readable
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.expansions._lattice.spline import Lattice, weighted_windows
 from torchrf.expansions._lattice.waves import Waves, outer
@@ -75,7 +75,7 @@ class LatticeBasis(Basis):
             return sum(fields[1:], fields[0])
 
         if z.numel() == 0:
-            return z.new_zeros(*torch.broadcast_shapes(z.shape[:-1], self.batch_shape), *shape)
+            return z.new_zeros(*broadcast_shapes(z.shape[:-1], self.batch_shape), *shape)
         tracked = torch.is_grad_enabled() and (z.requires_grad or amplitudes[0].requires_grad)
         if tracked or self.batch_shape or not eager() or z.numel() == self.size:
             return summed(z)
