@@ -1,5 +1,6 @@
 """Matheron's rule as a basis."""
 
+import functools
 import math
 from typing import Any
 
@@ -67,10 +68,7 @@ class PathwiseBasis(PosteriorBasis):
     def _correction(self, at_rows: Tensor, z: Tensor) -> Coefficients:
         system, at_rows = self.posterior.system, at_rows.to(self.posterior.dtype)
         if self.noisy:
-            noise = system.noise()
-            at_rows = at_rows + z[..., self.prior.size :] * torch.where(noise > 0, noise, 1).sqrt() * (
-                noise > 0
-            )
+            at_rows = at_rows + z[..., self.prior.size :] * self._spread()
         return self.posterior.fit - system.coefficients(at_rows)
 
     def evaluate(self, prepared: tuple[Any, Coefficients], at: Functionals) -> Tensor:
@@ -128,7 +126,42 @@ class PathwiseBasis(PosteriorBasis):
                 self.gap_cache = self.gap(rows, rows)
         return self.gap_cache
 
+    def features(self, at: Functionals) -> Tensor:
+        """By the adjoint of the corrected prior: one transform for each functional, and none for the rows."""
+        at, prior = at.to(self.posterior.dtype), self.prior
+        weights, pieces = self.posterior.weights(at), []
+        for block in chunks(len(at), prior.size * math.prod(prior.batch_shape) // 4, at.points.device):
+
+            def corrected(z: Tensor, block: slice = block) -> Tensor:
+                state = prior.prepare(z)
+                at_rows = self.rows.map(functools.partial(prior.evaluate, state)).movedim(0, -2)
+                own = prior.evaluate(state, at[block]).diagonal(dim1=0, dim2=-1)
+                return (own - torch.linalg.vecdot(weights[..., block, :], at_rows)).sum()
+
+            zeros = weights.new_zeros(len(at[block]), *weights.shape[:-2], prior.size)
+            pieces.append(torch.func.grad(corrected)(zeros).movedim(0, -1))
+        features = torch.cat(pieces, -1)
+        return (
+            torch.cat([features, -(weights * self._spread()[..., None, :]).mT], -2)
+            if self.noisy
+            else features
+        )
+
+    def _spread(self) -> Tensor:
+        """The rows' standard deviations, with a finite gradient where they are zero."""
+        noise = self.posterior.system.noise()
+        return torch.where(noise > 0, noise, 1).sqrt() * (noise > 0)
+
+    @property
+    def _patched(self) -> bool:
+        """Patches have no covariance in closed form."""
+        return isinstance(
+            self.prior.parts[0] if isinstance(self.prior, SumBasis) else self.prior, PatchedBasis
+        )
+
     def covariance(self, left: Functionals, right: Functionals) -> Tensor:
+        if self._patched:
+            return super().covariance(left, right)
         posterior, same = self.posterior, right is left
         left = left.to(posterior.dtype)
         right = left if same else right.to(posterior.dtype)
@@ -138,6 +171,8 @@ class PathwiseBasis(PosteriorBasis):
         return wanted + self.deviation(a, posterior.weights(left), b, posterior.weights(right), self.rows)
 
     def variance(self, at: Functionals) -> Tensor:
+        if self._patched:
+            return super().variance(at) + self._padding(at)
         at = at.to(self.posterior.dtype)
         whole = len(self.rows) <= _EXACT_ROWS
         shared = self._row_gap(self.rows) if whole else None
