@@ -1,5 +1,7 @@
 """Haar white noise, smoothed."""
 
+import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -27,6 +29,8 @@ Shape = tuple[int, ...]
 _LEAST_DEPTH = (12, 7, 4)
 # The most numbers in the features from which the error of a truncated series is measured.
 _PROBED_NUMBERS = 2**22
+# With `levels=` given, `tol` is not worth a lattice that needs more bytes than this.
+_SPARING_MEMORY = 2**27
 
 
 class Haar(Expansion):
@@ -65,10 +69,12 @@ class Haar(Expansion):
         def measured(plan: Self) -> tuple[Self, Accuracy]:
             return plan, Accuracy.worst(plan.accuracy(member, request) for member in request.members)
 
-        def attempt(lattice: Lattice, tightness: float) -> tuple[tuple[Self, float], Accuracy]:
+        def attempt(
+            lattice: Lattice, tightness: float, job: Request = request
+        ) -> tuple[tuple[Self, float], Accuracy]:
             cells, depths = _dyadic_cells(lattice, request)
             smoothing = make_filter(
-                dividing(request, cells), request, tightness, lambda n: _whole_blocks(n, depths)
+                dividing(request, cells), job, tightness, lambda n: _whole_blocks(n, depths)
             )
             plan, accuracy = measured(
                 cls(smoothing, _level_shapes(smoothing.torus.shape, depths), max(depths))
@@ -77,8 +83,10 @@ class Haar(Expansion):
 
         require_job(request, cls.method, smoother, reach)
         levels = None if levels is None else as_count(levels, "levels", 0)
+        limit = request.memory_limit if levels is None else min(request.memory_limit, _SPARING_MEMORY)
+        sparing = dataclasses.replace(request, memory_limit=limit)
         try:
-            (full, tightness), accuracy = search(request, cls.method, attempt)
+            (full, tightness), accuracy = search(sparing, cls.method, functools.partial(attempt, job=sparing))
         except ToleranceError:
             if levels is None:
                 raise

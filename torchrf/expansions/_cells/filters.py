@@ -23,6 +23,7 @@ from torchrf.expansions._lattice.spectrum import (
 )
 from torchrf.expansions._lattice.spline import Lattice
 from torchrf.expansions._lattice.split import SplitSpectrum
+from torchrf.expansions._lattice.tabulated import TabulatedMatern
 from torchrf.expansions._lattice.waves import Torus
 from torchrf.expansions._lattice.wrapped import Wrapped
 from torchrf.expansions.base import Accuracy, Request
@@ -119,6 +120,7 @@ class _WholeMixture(MixtureSpectrum):
         self.lattice, self.waves = lattice, [torus]
         self.nodes = mixture_nodes(members, whole, request, error)
         self.split = SplitSpectrum(lattice, self.waves, 0.0)
+        self.table = TabulatedMatern.of(members, self.nodes, self.split) if request.varying else None
 
 
 class SampledSmoother(Filter):
