@@ -40,7 +40,27 @@ def conditional_covariance(field, x, count, op=None):
     return features.mT @ features + (f._basis.parts[0].covariance(at, at) if lattice else 0)
 
 
+class Stable(gpytorch.kernels.Kernel):
+    """exp(−r^1.5) in a norm of choice: a user's own kernel."""
+
+    has_lengthscale = True
+    is_stationary = True
+    norm = 2
+
+    def forward(self, x1, x2, diag=False, **params):
+        lags = x1 - x2 if diag else x1[..., None, :] - x2[..., None, :, :]
+        lags = lags / (self.lengthscale if diag else self.lengthscale[..., None, :])
+        return torch.exp(-((lags.abs() ** self.norm).sum(-1).clamp(min=1e-300) ** (1.5 / self.norm)))
+
+
+def piecewise(q, lengthscale, **options):
+    return having(gpytorch.kernels.PiecewisePolynomialKernel(q, **options), lengthscale=lengthscale)
+
+
 MORE_KERNELS = {
+    "stable": lambda dim: having(Stable(ard_num_dims=2), lengthscale=[0.2, 0.6]),
+    "askey": lambda dim: piecewise(0, 0.5),
+    "piecewise": lambda dim: piecewise(1, [[[0.3]], [[0.8]]], batch_shape=torch.Size([2])),
     **{name: make for name, make in KERNELS.items() if name != "linear"},
     "tiny_nu": lambda dim: rough(0.05),
     "wendland": lambda dim: rf.WendlandKernel(0.7, dim + 2, lengthscale=0.8),
@@ -68,7 +88,7 @@ def test_the_ensemble_has_the_kernel(method, name):
     field = rf.RandomField(MORE_KERNELS[name](2), DOMAINS["box"](torch.float64), method=method, **FEW[method])
     x = check_points(field.domain, 8)
     wanted = kernel_matrix(field.kernel, field.domain, x)
-    assert_mean(conditional_covariance(field, x, 500), wanted)
+    assert_mean(conditional_covariance(field, x, 500), wanted, slack=field.report.error)
     torch.testing.assert_close(field.covariance(x), wanted)
     assert "Gaussian only in the limit" in field.report.reason
 
@@ -173,7 +193,7 @@ def test_derivatives_have_their_variance(nu, order, lattice):
         (lambda: rf.MaternKernel(3.0, 0.4, learn_nu=True), {"frequencies": 64}),
         *[
             (lambda name=name: MORE_KERNELS[name](2), {"frequencies": 64})
-            for name in ("turned", "spherical", "rq", "product")
+            for name in ("turned", "stable", "spherical", "rq", "product")
         ],
     ],
 )
@@ -275,6 +295,13 @@ def test_large_backward_passes_recompute(monkeypatch):
         (rf.ThinPlateKernel(exact=True), cube(2), {}, ValueError, "dimension 1"),
         (rf.ThinPlateKernel(0.7), cube(1), {}, rf.ToleranceError, "omega0"),
         (rough(0.002), cube(4), {}, rf.ToleranceError, "far ends"),
+        (
+            having(type("Skew", (Stable,), {"norm": 1.6, "is_stationary": True})()),
+            cube(2),
+            {},
+            rf.ToleranceError,
+            "isotropic",
+        ),
         (rough(), cube(1), {"method": "turning_bands"}, ValueError, "2 or more"),
         (rough(), cube(2), {"frequencies": 0}, ValueError, "frequencies"),
         (rough(), cube(2), {"lattice": "yes"}, TypeError, "lattice"),

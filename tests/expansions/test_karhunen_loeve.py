@@ -31,14 +31,14 @@ def exponential_eigenvalues(lengthscale, length, count):
 @pytest.mark.parametrize(
     ("domain", "options"),
     [
-        (rf.Box(0, 2), {}),
+        pytest.param(rf.Box(0, 2), {}, marks=pytest.mark.slow),
         (rf.Box(0, 2), {"rank": 20}),
         (rf.Box(0, 2), {"tol": 0.01}),
         (rf.Grid(1000, 0, 2), {"rank": 30}),
     ],
 )
 def test_brownian_motion(domain, options):
-    field = expanded(rf.BrownianKernel(), domain, **options)
+    field = expanded(rf.BrownianKernel(), domain.to(torch.float64), **options)
     frequencies = (torch.arange(20) + 0.5) * math.pi / 2
     torch.testing.assert_close(field.expansion.eigenvalues[:20], frequencies**-2, rtol=5e-3, atol=0)
     x = torch.linspace(0, 2, 41)

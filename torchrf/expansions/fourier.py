@@ -57,7 +57,7 @@ class Fourier(RandomWaves):
         seconds = cls.waves_cost(request, _frequencies(request, with_lattice))
         if with_lattice:
             per_path = 3e-8 * CELLS[domain.dim] + 2e-9 * 4**domain.dim * typical_points(domain)
-            seconds += len(request.members) * (0.04 + TYPICAL_PATHS * per_path)
+            seconds += len(request.members) * (0.02 + TYPICAL_PATHS * per_path)
         return seconds
 
 

@@ -15,7 +15,7 @@ from torchrf._tensors import as_count, chunks
 from torchrf.domains import Box, Domain, FiniteDomain, Grid
 from torchrf.domains.continuous import ContinuousDomain
 from torchrf.errors import MemoryLimitError, ToleranceError
-from torchrf.expansions._power import largest_variances, measure, survey
+from torchrf.expansions._power import largest_variances, measure
 from torchrf.expansions._translates import Sites, TranslateBasis
 from torchrf.expansions.base import Accuracy, Expansion, Request
 from torchrf.expansions.newton import CenterSearch, Newton, estimate_rank
@@ -56,7 +56,7 @@ class KarhunenLoeve(Expansion):
         search = _centers(request, None if rank is None else as_count(rank, "rank"))
         sites, nugget, members = search.sites, search.nugget, request.members
         fine = TranslateBasis(_mean_kernel(request), sites, nugget)
-        rule = _quadrature(request.domain, max(8192, 4 * len(sites)))
+        rule = _quadrature(request.domain, max(4096, 4 * len(sites)))
         values, vectors = torch.linalg.eigh(_inner_products(fine, *rule))
         values, vectors = values.flip(0).clamp(min=0), vectors.flip(1)
         mixing = torch.linalg.solve_triangular(fine.factor.T, vectors, upper=True)
@@ -80,7 +80,7 @@ class KarhunenLoeve(Expansion):
         centers = max(LEAST_CENTERS, 2 * estimate_rank(request.members[0], request))
         if isinstance(request.domain, FiniteDomain):
             centers = min(centers, request.domain.size)
-        return 4 * Newton.cost(request) + len(request.members) * (5e-4 * centers + 5e-10 * centers**3)
+        return 4 * Newton.cost(request) + len(request.members) * (1e-6 * centers**2 + 2e-9 * centers**3)
 
     def basis(self, covariance: Covariance) -> TranslateBasis:
         return TranslateBasis(covariance, self.sites, self.nugget, self.mixing)
@@ -157,7 +157,7 @@ def _quadrature(domain: Domain, count: int) -> tuple[Tensor, Tensor]:
         unit = torch.cartesian_prod(*[gauss] * domain.dim).reshape(-1, domain.dim)
         points = torch.lerp(domain.lower, domain.upper, unit)
     else:
-        points = domain.to(torch.float64).interior(2 * count)
+        points = domain.to(torch.float64).interior(max(16_384, count))
     return points, points.new_full((len(points),), domain.volume / len(points))
 
 
@@ -171,13 +171,15 @@ def _inner_products(basis: TranslateBasis, points: Tensor, weights: Tensor) -> T
 
 
 def _terms_needed(fine: TranslateBasis, vectors: Tensor, request: Request) -> int:
-    """The least number of eigenfunctions that meets `tol` at the sites of a survey."""
-    scales = largest_variances(fine.kernel, request)
-    sites, power = survey(fine, request, scales)
-    worst = power.new_zeros(fine.size)
-    for rows in chunks(len(sites), min(fine.size // 4, 256), power.device):
-        shares = (vectors.T @ fine.features(sites[rows])).square_() / scales[sites.kinds[rows]]
-        worst = torch.maximum(worst, (shares.flip(0).cumsum(0).flip(0) + power[rows]).amax(1))
-    # Between the sites of a continuous domain the truncation variance is a little larger.
-    allowed = request.target * (0.999 if isinstance(request.domain, FiniteDomain) else 0.95)
-    return max(int((worst > allowed).sum()), 1)
+    """The least number of eigenfunctions that meets `tol` on probes of the domain."""
+    domain, scales = request.domain, largest_variances(fine.kernel, request)
+    finite = isinstance(domain, FiniteDomain)
+    sites = Sites.at(domain.probes(8192 if finite else max(1024, 2 * fine.size)), request.derivatives)
+    worst = scales.new_zeros(fine.size)
+    for rows in chunks(len(sites), min(fine.size // 4, 256), scales.device):
+        part = sites[rows]
+        kept = (fine.features(part).T @ vectors).square_().cumsum_(1)
+        missing = (part.variances(fine.kernel)[:, None] - kept) / scales[part.kinds, None]
+        worst = torch.maximum(worst, missing.amax(0))
+    # Between the probes of a continuous domain the truncation variance is a little larger.
+    return min(int((worst > request.target * (0.999 if finite else 0.95)).sum()) + 1, fine.size)

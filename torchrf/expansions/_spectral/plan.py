@@ -10,13 +10,15 @@ from torch import Tensor
 from torchrf._tensors import chunks, require_memory
 from torchrf.domains import Domain, Grid
 from torchrf.expansions._spectral.bases import AnchoredBasis, EnsembleBasis
-from torchrf.expansions._spectral.radial import FASTEST, RadialFrequencies, Scales
+from torchrf.expansions._spectral.fitted import FittedFrequencies
+from torchrf.expansions._spectral.radial import FASTEST, RadialFrequencies, Scales, log_mass
 from torchrf.expansions._spectral.separable import SeparableFrequencies
 from torchrf.expansions._spectral.terms import Term, pieces, terms
 from torchrf.expansions._spectral.waves import SHORT_LINE, WaveBasis
 from torchrf.expansions._spectral.wide import WideScales
 from torchrf.expansions.base import TYPICAL_PATHS, Accuracy, Basis, Expansion, Request, typical_points
 from torchrf.kernels import Anchored, Covariance, Profile
+from torchrf.kernels.opaque import Opaque
 from torchrf.kernels.thin_plate import ThinPlateProfile
 
 if TYPE_CHECKING:
@@ -37,6 +39,8 @@ class TermWaves:
         self.sources = [
             RadialFrequencies(factors, scales, alone)
             if isinstance(factors[0].shape, Profile)
+            else FittedFrequencies(factors, scales)
+            if isinstance(factors[0].shape, Opaque)
             else SeparableFrequencies(factors)
             for factors in zip(*(term.factors for term in same), strict=True)
         ]
@@ -99,8 +103,8 @@ class RandomWaves(Expansion):
             for piece in pieces(request.members[0]):
                 for term in terms(piece, torch.diag(torch.ones_like(domain.lower))):
                     for shape, matrix in term.factors:
-                        if isinstance(shape, ThinPlateProfile) and shape.exact:
-                            shape.density(matrix.new_ones(1), len(matrix))
+                        if isinstance(shape, Profile):
+                            log_mass(shape, matrix.new_zeros(1), len(matrix))
         except ValueError as reason:
             raise ValueError(
                 f"method {cls.method!r} needs a stationary or polyharmonic kernel with a known spectrum, but "
@@ -117,19 +121,19 @@ class RandomWaves(Expansion):
         domain, member = request.domain, request.members[0]
         identity = torch.diag(torch.ones_like(domain.lower))
         parts = sum(bool(term.factors) for piece in pieces(member) for term in terms(piece, identity))
-        per_phase = (1.0e-9 if domain.dtype == torch.float32 else 1.5e-9) + 2e-11 * domain.dim
+        per_phase = (2.5e-9 if domain.dtype == torch.float32 else 4.5e-9) + 2e-11 * domain.dim
         per_wave = typical_points(domain) * per_phase
         if isinstance(domain, Grid) and domain.size > SHORT_LINE:
-            per_wave = 5e-11 * domain.size + 6 * math.sqrt(domain.size) * per_phase
-        return parts * len(request.members) * (0.008 + TYPICAL_PATHS * count * (1e-7 + per_wave))
+            per_wave = 5e-11 * domain.size + 4 * math.sqrt(domain.size) * per_phase
+        return parts * len(request.members) * (0.01 + TYPICAL_PATHS * count * (3e-7 + per_wave))
 
     def measured(self, request: Request) -> Accuracy:
         """The accuracy over all members, or a `ToleranceError`."""
         accuracy = Accuracy.worst(self.accuracy(member, request) for member in request.members)
         if not request.accepts(accuracy):
             remedy = (
-                "waves in float64 cannot hold the far ends of this spectrum. Raise tol, lower a "
-                "ThinPlateKernel's omega0, or use 'cholesky'"
+                "the far ends of this spectrum are out of reach, or a kernel of unknown formula is not isotropic or "
+                "has derivatives=. Raise tol, lower a ThinPlateKernel's omega0, or use 'cholesky' or 'newton'"
             )
             raise request.out_of_reach(self.method, accuracy, remedy)
         return accuracy

@@ -13,9 +13,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrf.expansions._spectral.terms import Factor, lowest_frequency, uniform
+from torchrf.expansions._spectral.terms import Factor, lowest_frequency, uniform, unit_vectors
 from torchrf.expansions.base import Accuracy
 from torchrf.kernels import GaussianProfile, MaternProfile, PolyharmonicProfile, Profile
+from torchrf.kernels.radial_convolution import ConvolvedProfile
 from torchrf.kernels.thin_plate import ThinPlateProfile
 
 # Tables cover |t| up to this, beyond which |ω|² overflows.
@@ -58,6 +59,11 @@ def log_mass(profile: Profile, t: Tensor, dim: int) -> Tensor:
         return torch.where(t > math.log(lowest_frequency(profile, dim)), math.log(2 * dim) - 2 * t, -1e4)
     if isinstance(profile, PolyharmonicProfile):
         return shell + profile.density(t.new_ones(1), dim).log() - (dim + profile.exponent) * t
+    if isinstance(profile, ConvolvedProfile):
+        halving = math.log(2) * profile.compact
+        return 2 * log_mass(profile.base, t - halving, dim) - shell + dim * (math.log(2 * math.pi) + halving)
+    if type(profile).density is Profile.density:
+        raise ValueError(f"the spectrum of its {type(profile).__name__} part is not known")
     density, tiny = profile.density((2 * t).exp(), dim), torch.finfo(t.dtype).tiny
     return torch.where((density > tiny) & density.isfinite(), shell + density.clamp(min=tiny).log(), -1e4)
 
@@ -131,9 +137,7 @@ class RadialFrequencies:
                 columns = [*[column * (1 - height**2).sqrt() for column in columns], height]
             directions = torch.stack(columns, -1)
         else:
-            size = (*paths, lines, self.dim)
-            normal = torch.randn(size, dtype=torch.float32, device=steps.device, generator=generator)
-            directions = torch.nn.functional.normalize(normal.to(quantiles) + 1e-30, dim=-1, eps=0)
+            directions = unit_vectors((*paths, lines, self.dim), quantiles, generator)
         return torch.cat(
             [quantiles[..., None], directions if lines == count else directions[..., steps % lines, :]], -1
         )

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchrf.expansions._spectral.terms import Factor, uniform
+from torchrf.expansions._spectral.terms import Factor, picked, uniform
 from torchrf.expansions.base import Accuracy
 from torchrf.kernels import Cosine, Periodic, SpectralMixture
 
@@ -40,15 +40,13 @@ class SeparableFrequencies:
             line = torch.searchsorted(self.chances[axis].cumsum(0)[:-1], choice.contiguous())
             if isinstance(shape, SpectralMixture):
                 normal = torch.special.ndtri(spread.clamp(min=1e-17))
-                cycles = (
-                    _picked(shape.means[..., axis], line) + _picked(shape.scales[..., axis], line) * normal
-                )
+                cycles = picked(shape.means[..., axis], line) + picked(shape.scales[..., axis], line) * normal
             else:
                 assert isinstance(shape, Periodic | Cosine)
                 period = shape.period[..., min(axis, shape.period.shape[-1] - 1), None]
                 cycles = (line if isinstance(shape, Periodic) else 0.5) / period
             columns.append(2 * math.pi * torch.where(sign < 0.5, cycles, -cycles))
-            log_weights.append(_picked(log_ratios[..., axis, :], line))
+            log_weights.append(picked(log_ratios[..., axis, :], line))
         return torch.stack(columns, -1) @ factor.matrix, torch.stack(log_weights).sum(0)
 
     def accuracy(self, factor: Factor) -> Accuracy:
@@ -73,9 +71,3 @@ class SeparableFrequencies:
         else:
             masses = matrix.new_ones(1, 1)
         return masses.clamp(min=1e-30).expand(*masses.shape[:-2], self.dim, -1)
-
-
-def _picked(table: Tensor, index: Tensor) -> Tensor:
-    """Entries of a table `(*batch, q)` at indices `(..., n)`, broadcast."""
-    leading = torch.broadcast_shapes(table.shape[:-1], index.shape[:-1])
-    return table.expand(*leading, -1).gather(-1, index.expand(*leading, -1))

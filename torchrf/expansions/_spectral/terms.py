@@ -21,13 +21,14 @@ from torchrf.kernels import (
     SpectralMixture,
     Sum,
 )
+from torchrf.kernels.opaque import Opaque
 from torchrf.kernels.thin_plate import ThinPlateProfile
 
 
 class Factor(NamedTuple):
     """`shape` at the lag `matrix @ τ`, for a matrix `(*batch, k, d)` that includes a profile's lengthscales."""
 
-    shape: Profile | Periodic | Cosine | SpectralMixture
+    shape: Profile | Periodic | Cosine | SpectralMixture | Opaque
     matrix: Tensor
 
 
@@ -88,7 +89,20 @@ def _terms(covariance: Covariance, matrix: Tensor) -> list[Term]:
         if isinstance(profile, ThinPlateProfile) and not profile.exact:
             found.append(Term(one * (profile.omega0**-2 - dim * lowest_frequency(profile, dim) ** -2), []))
         return found
+    if isinstance(covariance, Opaque) and covariance.stationary:
+        return [Term(one, [Factor(covariance, matrix / lengthscales(covariance)[..., None])])]
     raise ValueError(f"the spectrum of its {type(covariance).__name__} part is not known")
+
+
+def lengthscales(covariance: Opaque) -> Tensor:
+    """Those of an unknown kernel, `(*batch, 1 or d)`; one if it has none."""
+    kernel = covariance.module.kernel
+    if not kernel.has_lengthscale:
+        return covariance.unit[None]
+    values = kernel.raw_lengthscale_constraint.transform(covariance.state["kernel.raw_lengthscale"]).squeeze(
+        -2
+    )
+    return values if covariance.index is None else values[covariance.index]
 
 
 def lowest_frequency(profile: ThinPlateProfile, dim: int) -> float:
@@ -108,3 +122,15 @@ def lowest_frequency(profile: ThinPlateProfile, dim: int) -> float:
 def uniform(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None) -> Tensor:
     """Independent numbers in [0, 1), in the dtype and on the device of a tensor."""
     return torch.rand(shape, dtype=like.dtype, device=like.device, generator=generator)
+
+
+def unit_vectors(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Independent uniform directions along the last axis."""
+    normal = torch.randn(shape, dtype=torch.float32, device=like.device, generator=generator)
+    return torch.nn.functional.normalize(normal.to(like) + 1e-30, dim=-1, eps=0)
+
+
+def picked(table: Tensor, index: Tensor) -> Tensor:
+    """Entries of a table `(*batch, q)` at indices `(..., n)`, broadcast."""
+    leading = torch.broadcast_shapes(table.shape[:-1], index.shape[:-1])
+    return table.expand(*leading, -1).gather(-1, index.expand(*leading, -1))
