@@ -1,12 +1,13 @@
 """What a law offers, and the four that have names."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import pyro.distributions as dist
 import torch
 from torch import Generator, Tensor
 
+from torchrf._tensors import chunks, eager
 from torchrf.coefficients.vector import IndependentCopies
 
 
@@ -53,10 +54,10 @@ class Law:
         """The law of one coefficient, with its support and density, differentiable in its parameters."""
         raise NotImplementedError
 
-    def joint(self, size: int, dtype: torch.dtype, device: torch.device) -> dist.TorchDistribution:
-        """The law of `size` independent coefficients: event shape `(size,)`, and this law's batch shape."""
+    def joint(self, count: int, dtype: torch.dtype, device: torch.device) -> dist.TorchDistribution:
+        """The law of `count` independent coefficients: event shape `(count,)`, and this law's batch shape."""
         single = self.distribution(dtype, device)
-        return IndependentCopies(single, size) if self.batch_shape else single.expand((size,)).to_event(1)
+        return IndependentCopies(single, count) if self.batch_shape else single.expand((count,)).to_event(1)
 
     def on_cells(self, volumes: float | Tensor | None) -> "Law":
         """The law of coefficients that stand for white noise on cells of one volume, or of volumes `(m,)`."""
@@ -104,11 +105,28 @@ class Laplace(Law):
     def sample(
         self, shape: Sequence[int], dtype: torch.dtype, device: torch.device, generator: Generator | None
     ) -> Tensor:
-        uniform = _symmetric_uniform(shape, dtype, device, generator)
-        return uniform.abs().log_().mul_(math.sqrt(0.5)).copysign_(uniform)
+        def draw(block: Sequence[int]) -> Tensor:
+            uniform = _symmetric_uniform(block, dtype, device, generator)
+            return torch.copysign(uniform.abs().log_().mul_(math.sqrt(0.5)), uniform)
+
+        return in_blocks(draw, shape, dtype, device)
 
     def distribution(self, dtype: torch.dtype, device: torch.device) -> dist.TorchDistribution:
         return dist.Laplace(torch.zeros((), dtype=dtype, device=device), math.sqrt(0.5))
+
+
+def in_blocks(
+    draw: Callable[[Sequence[int]], Tensor], shape: Sequence[int], dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """`draw(shape)` a few rows at a time, so that its temporaries stay small and in the cache."""
+    count = math.prod(shape[:-1])
+    blocks = list(chunks(count, 2 * shape[-1], torch.device(device))) if eager() else []
+    if len(blocks) <= 1:
+        return draw(shape)
+    z = torch.empty(count, shape[-1], dtype=dtype, device=device)
+    for rows in blocks:
+        z[rows] = draw((rows.stop - rows.start, shape[-1]))
+    return z.reshape(shape)
 
 
 def _symmetric_uniform(

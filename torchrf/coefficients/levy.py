@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 from torch.distributions import constraints
 
 from torchrf._tensors import as_real, precise_dtype, readable, require_finite
-from torchrf.coefficients.law import Law, Normal
+from torchrf.coefficients.law import Law, Normal, in_blocks
 from torchrf.coefficients.standardized import require_batch_fits
 from torchrf.special.bessel import log_bessel_integral
 
@@ -39,14 +39,14 @@ class LevyNoise(Law):
 
     @property
     def skewness(self) -> float | Tensor:
-        shape, skew = self._parameters()
+        size, skew = self._parameters()
         third = 3 * skew + self._clock_cumulants[0] * skew**3
-        return _plain(third / (shape.sqrt() * (1 + skew**2) ** 1.5))
+        return _plain(third / (size.sqrt() * (1 + skew**2) ** 1.5))
 
     @property
     def excess_kurtosis(self) -> float | Tensor:
-        (shape, skew), (third, fourth) = self._parameters(), self._clock_cumulants
-        return _plain((3 + 6 * third * skew**2 + fourth * skew**4) / (shape * (1 + skew**2) ** 2))
+        (size, skew), (third, fourth) = self._parameters(), self._clock_cumulants
+        return _plain((3 + 6 * third * skew**2 + fourth * skew**4) / (size * (1 + skew**2) ** 2))
 
     def on_cells(self, volumes: float | Tensor | None) -> Law:
         if volumes is None:
@@ -61,9 +61,11 @@ class LevyNoise(Law):
         self, shape: Sequence[int], dtype: torch.dtype, device: torch.device, generator: Generator | None
     ) -> Tensor:
         require_batch_fits(self, shape[:-1])
-        held = (value.to(device, dtype) for value in self._parameters())
-        size, skew = (value.flatten() if self.batch_shape.numel() == 1 else value for value in held)
-        return self._draw(size.expand(shape), skew, generator)
+        size, skew = (value.detach().to(device, dtype) for value in self._parameters())
+        if self.batch_shape.numel() != 1:
+            return self._draw(shape, size, skew, generator)
+        size, skew = size.flatten(), skew.flatten()
+        return in_blocks(lambda block: self._draw(block, size, skew, generator), shape, dtype, device)
 
     def distribution(self, dtype: torch.dtype, device: torch.device) -> dist.TorchDistribution:
         """With volumes `(m,)`, the batch shape ends in m."""
@@ -72,9 +74,9 @@ class LevyNoise(Law):
             size, skew = size.squeeze(-1), skew.squeeze(-1)
         return _CellDistribution(type(self), size, skew, torch.broadcast_shapes(size.shape, skew.shape))
 
-    def joint(self, size: int, dtype: torch.dtype, device: torch.device) -> dist.TorchDistribution:
-        shape, skew = (value.to(device, dtype) for value in self._parameters())
-        return _CellDistribution(type(self), shape, skew, (*self.batch_shape, size)).to_event(1)
+    def joint(self, count: int, dtype: torch.dtype, device: torch.device) -> dist.TorchDistribution:
+        size, skew = (value.to(device, dtype) for value in self._parameters())
+        return _CellDistribution(type(self), size, skew, (*self.batch_shape, count)).to_event(1)
 
     def _parameters(self) -> tuple[Tensor, Tensor]:
         """s and the skew, with a last axis for the coefficients."""
@@ -85,18 +87,18 @@ class LevyNoise(Law):
         return intensity * self._volumes, skew
 
     @classmethod
-    def _draw(cls, shape: Tensor, skew: Tensor, generator: Generator | None) -> Tensor:
-        clock = cls._relative_clock(shape, generator)
-        normal = Normal().sample(shape.shape, shape.dtype, shape.device, generator)
-        return (skew * shape.sqrt() * (clock - 1) + clock.sqrt() * normal) * (1 + skew**2).rsqrt()
+    def _draw(cls, shape: Sequence[int], size: Tensor, skew: Tensor, generator: Generator | None) -> Tensor:
+        clock = cls._relative_clock(shape, size, generator)
+        normal, norm = Normal().sample(shape, size.dtype, size.device, generator), (1 + skew**2).rsqrt()
+        return (normal * clock.sqrt() * norm).addcmul(clock - 1, skew * size.sqrt() * norm)
 
     @staticmethod
-    def _relative_clock(shape: Tensor, generator: Generator | None) -> Tensor:
+    def _relative_clock(shape: Sequence[int], size: Tensor, generator: Generator | None) -> Tensor:
         """Draws of G / s."""
         raise NotImplementedError
 
     @staticmethod
-    def _log_density(y: Tensor, shape: Tensor, skew: Tensor) -> Tensor:
+    def _log_density(y: Tensor, size: Tensor, skew: Tensor) -> Tensor:
         """That of skew G + √G N."""
         raise NotImplementedError
 
@@ -121,14 +123,14 @@ class VarianceGammaNoise(LevyNoise):
     _clock_cumulants = (2.0, 6.0)
 
     @staticmethod
-    def _relative_clock(shape: Tensor, generator: Generator | None) -> Tensor:
-        return torch._standard_gamma(shape, generator=generator) / shape
+    def _relative_clock(shape: Sequence[int], size: Tensor, generator: Generator | None) -> Tensor:
+        return torch._standard_gamma(size.expand(shape), generator=generator) / size
 
     @staticmethod
-    def _log_density(y: Tensor, shape: Tensor, skew: Tensor) -> Tensor:
+    def _log_density(y: Tensor, size: Tensor, skew: Tensor) -> Tensor:
         rate, log_c = 1 + skew**2 / 2, (y.square() / 2).clamp(min=torch.finfo(y.dtype).tiny).log()
-        integral = log_bessel_integral(*torch.broadcast_tensors(shape - 0.5, rate, log_c))
-        return integral - rate + skew * y - shape.lgamma() - math.log(2 * math.pi) / 2
+        integral = log_bessel_integral(*torch.broadcast_tensors(size - 0.5, rate, log_c))
+        return integral - rate + skew * y - size.lgamma() - math.log(2 * math.pi) / 2
 
 
 class NormalInverseGaussianNoise(LevyNoise):
@@ -150,19 +152,19 @@ class NormalInverseGaussianNoise(LevyNoise):
     _clock_cumulants = (3.0, 15.0)
 
     @staticmethod
-    def _relative_clock(shape: Tensor, generator: Generator | None) -> Tensor:
+    def _relative_clock(shape: Sequence[int], size: Tensor, generator: Generator | None) -> Tensor:
         # Michael, Schucany and Haas: one of the two roots, which are reciprocal, of a χ² equation.
-        w = Normal().sample(shape.shape, shape.dtype, shape.device, generator).square() / (2 * shape)
+        w = Normal().sample(shape, size.dtype, size.device, generator).square() / (2 * size)
         large = 1 + w + w.sqrt() * (w + 2).sqrt()
         # The large root is rare, so the choice needs the finest uniform numbers.
         uniform = torch.rand(w.shape, dtype=precise_dtype(w.device), device=w.device, generator=generator)
-        return torch.where(uniform * (1 + large) < 1, large, large.reciprocal()).detach()
+        return torch.where(uniform.to(w.dtype) * (1 + large) < 1, large, large.reciprocal())
 
     @staticmethod
-    def _log_density(y: Tensor, shape: Tensor, skew: Tensor) -> Tensor:
-        alpha, radius = (1 + skew**2).sqrt(), torch.hypot(y, shape)
-        exponent = shape + skew * y - alpha * radius
-        return (shape * alpha / (math.pi * radius)).log() + _log_scaled_k1(alpha * radius) + exponent
+    def _log_density(y: Tensor, size: Tensor, skew: Tensor) -> Tensor:
+        alpha, radius = (1 + skew**2).sqrt(), torch.hypot(y, size)
+        exponent = size + skew * y - alpha * radius
+        return (size * alpha / (math.pi * radius)).log() + _log_scaled_k1(alpha * radius) + exponent
 
 
 class _CellDistribution(dist.TorchDistribution):
@@ -188,7 +190,7 @@ class _CellDistribution(dist.TorchDistribution):
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         with torch.no_grad():
-            return self.family._draw(self.size.expand(self.shape(torch.Size(sample_shape))), self.skew, None)
+            return self.family._draw(self.shape(torch.Size(sample_shape)), self.size, self.skew, None)
 
     def log_prob(self, value: Tensor) -> Tensor:
         z, size, skew = (part.to(precise_dtype(value.device)) for part in (value, self.size, self.skew))

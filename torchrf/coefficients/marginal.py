@@ -14,7 +14,7 @@ from torchrf.operators import Functionals, functionals
 # Below both of these, it takes over 10,000 draws to tell the field from a Gaussian one.
 _FAINT_KURTOSIS = 0.05
 _FAINT_SKEWNESS = 0.025
-_PROBES = 16
+_PROBES = 128
 _PROBED_NUMBERS = 2**21
 
 
@@ -34,7 +34,9 @@ def remark_on_law(expansion: Expansion, basis: Basis, law: Law, domain: Domain) 
         return ""
     if not (expansion.linear and expansion.fixed_basis):
         return f"this method sums so many {law.name} coefficients that the field is all but Gaussian"
-    count = max(2, min(_PROBES, _PROBED_NUMBERS // max(basis.size, 1)))
+    # A basis with no features of its own pays a backward pass for each point.
+    most = _PROBES // 8 if type(basis).features is Basis.features else _PROBES
+    count = max(2, min(most, _PROBED_NUMBERS // max(basis.size, 1)))
     with torch.no_grad():
         shares = _shares(basis, functionals(_inner_points(domain, count)))
         skewness, kurtosis = (
