@@ -52,11 +52,13 @@ COMPARED = list(JOBS)[:3]
 
 @contextlib.contextmanager
 def time_limit(seconds):
-    def give_up(*_):
-        raise TimeoutError
+    def give_up(_, frame):
+        # Leaving SciPy's neighbour search while its threads still write would crash.
+        if "threading" not in frame.f_code.co_filename:
+            raise TimeoutError
 
     signal.signal(signal.SIGALRM, give_up)
-    signal.setitimer(signal.ITIMER_REAL, seconds)
+    signal.setitimer(signal.ITIMER_REAL, seconds, 0.05)
     try:
         yield
     finally:
