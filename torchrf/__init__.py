@@ -1,21 +1,98 @@
-"""Random functions for PyTorch, GPyTorch and Pyro."""
+"""Random functions for PyTorch, GPyTorch and Pyro, with the covariance that was asked for."""
 
 import importlib
-import importlib.util
-from typing import Any
+from types import ModuleType
 
 __version__ = "0.1.0"
 
-_LAYERS = ["errors", "domains", "operators", "kernels", "path", "field", "conditioning", "regression", "data", "saving"]
+from torchrf import bases, data, diagnostics, linalg, plot, spde
+from torchrf.coefficients import NormalInverseGaussianNoise, VarianceGammaNoise
+from torchrf.conditioning import Observation, Posterior, condition, fit
+from torchrf.data import FieldDataset, FieldStream
+from torchrf.domains import Ball, Box, Grid, PointSet, Region
+from torchrf.errors import AccuracyWarning, MemoryLimitError, SmoothnessError, ToleranceError
+from torchrf.field import RandomField
+from torchrf.kernels import (
+    AnisotropicKernel,
+    BrownianKernel,
+    ConvolutionKernel,
+    ExpansionKernel,
+    GradientKernel,
+    MaternKernel,
+    OperatorKernel,
+    PolyharmonicKernel,
+    SphericalKernel,
+    ThinPlateKernel,
+    WendlandKernel,
+    scaled,
+    sparse_matrix,
+    spectral_density,
+)
+from torchrf.kernels.laplacian import ShiftedLaplacianKernel
+from torchrf.operators import Average, Directional, Elliptic, Gradient, Identity, Laplacian, Operator, Partial
+from torchrf.path import Path
+from torchrf.regression import ThinPlateRegressor
+from torchrf.report import Report
+from torchrf.saving import load, save
+
+__all__ = [
+    "AccuracyWarning",
+    "AnisotropicKernel",
+    "Average",
+    "Ball",
+    "Box",
+    "BrownianKernel",
+    "ConvolutionKernel",
+    "Directional",
+    "Elliptic",
+    "ExpansionKernel",
+    "FieldDataset",
+    "FieldStream",
+    "Gradient",
+    "GradientKernel",
+    "Grid",
+    "Identity",
+    "Laplacian",
+    "MaternKernel",
+    "MemoryLimitError",
+    "NormalInverseGaussianNoise",
+    "Observation",
+    "Operator",
+    "OperatorKernel",
+    "Partial",
+    "Path",
+    "PointSet",
+    "PolyharmonicKernel",
+    "Posterior",
+    "RandomField",
+    "Region",
+    "Report",
+    "ShiftedLaplacianKernel",
+    "SmoothnessError",
+    "SphericalKernel",
+    "ThinPlateKernel",
+    "ThinPlateRegressor",
+    "ToleranceError",
+    "VarianceGammaNoise",
+    "WendlandKernel",
+    "bases",
+    "condition",
+    "data",
+    "diagnostics",
+    "fit",
+    "linalg",
+    "load",
+    "plot",
+    "save",
+    "scaled",
+    "sparse_matrix",
+    "spde",
+    "spectral_density",
+]
 
 
-def __getattr__(name: str) -> Any:
-    if not name.startswith("_"):
-        if importlib.util.find_spec(f"torchrf.{name}"):
-            return importlib.import_module(f"torchrf.{name}")
-        for layer in _LAYERS:
-            if importlib.util.find_spec(f"torchrf.{layer}"):
-                module = importlib.import_module(f"torchrf.{layer}")
-                if hasattr(module, name):
-                    return getattr(module, name)
+def __getattr__(name: str) -> ModuleType:
+    # Pyro is slow to import and changes torch's distributions, so it waits until it is used.
+    if name == "pyro":
+        return importlib.import_module("torchrf.pyro")
     raise AttributeError(f"module 'torchrf' has no attribute {name!r}")
