@@ -1,7 +1,6 @@
 """How the variance of gridded values falls toward fine scales: the radial spectrum, and smoothness."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from torchrf._samples import tabulate_on_grid
 from torchrf._tensors import as_count, chunks, precise_dtype
-from torchrf.errors import AccuracyWarning
+from torchrf.errors import warn_accuracy
 
 HIGHEST_ORDER = 6
 
@@ -120,7 +119,7 @@ def smoothness(samples: Any, grid: Any = None, *, lag: int = 1) -> float:
             f"the samples are too smooth to measure, so {estimate:.2f} is only a lower bound; "
             "use float64, or a larger lag if rounding hides their differences"
         )
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warn_accuracy(message)
     return estimate
 
 
