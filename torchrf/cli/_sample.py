@@ -79,9 +79,10 @@ class _Run:
         shards = Shards(folder, {**settings, "shard_size": self.shard_size, "device": self.grid.device.type})
         surveys = ranks.gather(shards.survey)
         finished = {start for starts, _ in surveys for start in starts}
+        share = (self.flags.paths - len(finished) * self.shard_size) // ranks.size
+        ranks.gather(lambda: self._require_space(folder, share))
         pending = [span for span in shards.spans if span.start not in finished]
         own = pending[ranks.rank :: ranks.size]
-        ranks.gather(lambda: self._require_space(folder, sum(map(len, own))))
         # One plan serves all ranks and all later runs: on another machine, rounding could choose other pivots.
         saved = next((field for _, field in surveys if field), None)
         saved = saved or ranks.gather(lambda: b"" if ranks.rank else self._saved_field())[0]

@@ -1,5 +1,6 @@
 """A directory of shards that several ranks fill, and that a later run completes."""
 
+import functools
 import json
 import math
 from pathlib import Path
@@ -34,7 +35,11 @@ class Shards:
     def __init__(self, folder: Path, settings: dict[str, Any]) -> None:
         self.folder, self.settings = folder, json.loads(json.dumps(settings))
         self.manifest, self.field_file = folder / "manifest.json", folder / "field.pt"
-        self.spans = split(range(settings["paths"]), settings["shard_size"])
+
+    @functools.cached_property
+    def spans(self) -> list[range]:
+        """The indices of each shard's fields."""
+        return split(range(self.settings["paths"]), self.settings["shard_size"])
 
     def file(self, span: range) -> Path:
         """Where a shard goes. The names sort in the order of the fields."""
