@@ -204,7 +204,7 @@ class RandomWaves(Expansion):
                 torch.cat([block[0] for block in blocks]).reshape(*full, width, dim),
                 torch.cat([block[1] for block in blocks]).reshape(*full, width),
                 self.origin,
-                isinstance(piece, Anchored) or any([waves.precise for waves in group]),
+                isinstance(piece, Anchored) or any(waves.precise for waves in group),
             )
             parts.append(AnchoredBasis(basis, piece) if isinstance(piece, Anchored) else basis)
         return parts

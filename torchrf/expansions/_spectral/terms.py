@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchrf._tensors import broadcast_shapes
 from torchrf.kernels import (
     Anchored,
     Constant,
@@ -132,5 +133,5 @@ def unit_vectors(shape: tuple[int, ...], like: Tensor, generator: torch.Generato
 
 def picked(table: Tensor, index: Tensor) -> Tensor:
     """Entries of a table `(*batch, q)` at indices `(..., n)`, broadcast."""
-    leading = torch.broadcast_shapes(table.shape[:-1], index.shape[:-1])
+    leading = broadcast_shapes(table.shape[:-1], index.shape[:-1])
     return table.expand(*leading, -1).gather(-1, index.expand(*leading, -1))

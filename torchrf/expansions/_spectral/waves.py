@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchrf._tensors import chunks, eager
+from torchrf._tensors import broadcast_shapes, chunks, eager
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.expansions._translates import combine
 from torchrf.expansions.base import Basis
@@ -61,10 +61,9 @@ class WaveBasis(Basis):
         return Cosines(pairs.weights * z, pairs.cycles, pairs.offsets, dtype)
 
     def evaluate(self, prepared: Cosines, at: Functionals) -> Tensor:
-        def partials(x: Tensor, indices: list[MultiIndex]) -> list[Tensor]:
-            return [_summed(_partial(prepared, index), self._centred(x)) for index in indices]
-
-        return at.to(self.origin.dtype).apply(partials)
+        return at.to(self.origin.dtype).apply(
+            lambda x, indices: [_summed(_partial(prepared, index), self._centred(x)) for index in indices]
+        )
 
     def features(self, at: Functionals) -> Tensor:
         def partial(x: Tensor, index: MultiIndex) -> Tensor:
@@ -79,7 +78,7 @@ class WaveBasis(Basis):
             return None
         down, across = (self._centred(points) for points in _rows_and_columns(domain))
         across = across - across[:1]
-        leading = torch.broadcast_shapes(z.shape[:-1], self.batch_shape)
+        leading = broadcast_shapes(z.shape[:-1], self.batch_shape)
         prepared = self.prepare(z)
         weights, offsets = (
             part.expand(*leading, -1).reshape(-1, part.shape[-1])
