@@ -11,7 +11,7 @@ from sklearn.gaussian_process.kernels import Matern
 
 import torchrf as rf
 from torchrf.kernels import freeze
-from torchrf.operators import Functionals
+from torchrf.operators import functionals
 
 pytestmark = pytest.mark.usefixtures("double")
 
@@ -157,16 +157,18 @@ def test_bad_input(build, error, message):
         build()
 
 
-@pytest.mark.parametrize("nu", [0.5, 1.3, 2.5])
-def test_large_matrices_have_right_gradients_in_one_lengthscale(nu):
-    kernel, x, weights = rf.MaternKernel(nu, batch_shape=[2]), torch.rand(3, 1, 170, 2), torch.randn(170, 170)
+@pytest.mark.parametrize(("nu", "op"), [(0.5, None), (1.3, None), (2.5, rf.Laplacian() + rf.Identity())])
+@pytest.mark.parametrize("axes", [1, 2])
+def test_large_matrices_have_right_gradients_in_the_lengthscale(nu, op, axes):
+    kernel = rf.MaternKernel(nu, batch_shape=[2], ard_num_dims=axes if axes > 1 else None)
+    at, weights = functionals(torch.rand(260, 2), op), torch.randn(260, 260)
 
     def total(lengthscale):
         covariance = freeze(kernel, {"lengthscale": lengthscale})
-        return (weights * covariance(Functionals(x), Functionals(x))).sum()
+        return (weights * covariance(at, at).square()).mean()
 
-    lengthscale = torch.tensor([[[0.3]], [[0.8]]], requires_grad=True)
-    assert torch.autograd.gradcheck(total, lengthscale)
+    lengthscale = (1 + torch.rand(2, 1, axes)).requires_grad_()
+    assert torch.autograd.gradcheck(total, lengthscale, fast_mode=True)
     assert torch.autograd.gradgradcheck(total, lengthscale, fast_mode=True)
 
 

@@ -9,7 +9,7 @@ from torchrf._tensors import precise_dtype
 from torchrf.kernels.chain_rule import Powers, axes_of, cached_plan, evaluate_plan, in_the_lag, make_plan
 from torchrf.kernels.covariance import Covariance, check_axes, per_axis
 from torchrf.kernels.distances import squared_distance
-from torchrf.kernels.pairs import Form, Pairs, block_size, total
+from torchrf.kernels.pairs import Form, Pairs, block_size, terms_of, total
 from torchrf.kernels.profile import Profile
 from torchrf.special.tables import backward_only, differentiated
 
@@ -47,12 +47,24 @@ class Radial(Covariance):
         volume = scales[..., 0] ** dim if scales.shape[-1] == 1 else scales.prod(-1)
         return volume * self.profile.density((omega * scales).square().sum(-1), dim)
 
+    def _defers(self, pairs: Pairs) -> bool:
+        """The usual case in training: a large matrix, and gradients in the lengthscale alone."""
+        if pairs.is_small or not backward_only(self.lengthscale):
+            return False
+        return self.profile.is_fixed and not differentiated(pairs.x, pairs.y)
+
     def values(self, pairs: Pairs) -> Tensor:
-        # The usual case in training: one lengthscale needs a gradient, and nothing else does.
-        fused = not pairs.is_small and self.lengthscale.shape[-1] == 1 and backward_only(self.lengthscale)
-        if fused and self.profile.is_fixed and not differentiated(pairs.x, pairs.y):
-            return _OneLengthscale.apply(self.lengthscale, self.profile, pairs)
+        if self._defers(pairs):
+            return _Deferred.apply(self.lengthscale, self.profile, pairs, None)[0]
         return super().values(pairs)
+
+    def forms(self, pairs: Pairs, forms: list[Form]) -> list[Tensor]:
+        if not self._defers(pairs) or not any(any(left + right) for left, right in terms_of(forms)):
+            return super().forms(pairs, forms)
+        distinct = {in_the_lag(form): form for form in forms}
+        results = _Deferred.apply(self.lengthscale, self.profile, pairs, list(distinct.values()))
+        by_lag = dict(zip(distinct, results, strict=True))
+        return [by_lag[in_the_lag(form)] for form in forms]
 
     def _values(self, pairs: Pairs) -> Tensor:
         return self.profile(squared_distance(pairs, self.lengthscale.to(pairs.x.dtype)))[0]
@@ -84,28 +96,43 @@ class Radial(Covariance):
         return [results[form] for form in lag_forms]
 
 
-class _OneLengthscale(torch.autograd.Function):
-    """g(r²/ℓ²), keeping only s g'(s) for the backward pass: ∂K/∂ℓ = −2 s g'(s) / ℓ."""
+class _Deferred(torch.autograd.Function):
+    """A radial covariance's values or forms, which keeps no matrix: the backward pass redoes each block."""
 
     @staticmethod
-    def forward(ctx: Any, lengthscale: Tensor, profile: Profile, pairs: Pairs) -> Tensor:
-        def both(block: Pairs) -> list[Tensor]:
-            s = squared_distance(block, lengthscale.to(block.x.dtype))
-            value, slope = profile.derivatives(s, (0, 1))
-            return [value, s.mul_(slope)]
-
-        values, slopes = pairs.by_rows(both, lengthscale.numel())
-        ctx.save_for_backward(lengthscale, slopes, pairs.x, pairs.y)
-        ctx.profile, ctx.paired = profile, pairs.paired
-        return values
+    def forward(
+        ctx: Any, lengthscale: Tensor, profile: Profile, pairs: Pairs, forms: list[Form] | None
+    ) -> tuple:
+        ctx.save_for_backward(lengthscale, pairs.x, pairs.y)
+        ctx.profile, ctx.paired, ctx.forms = profile, pairs.paired, forms
+        radial = Radial(profile, lengthscale)
+        return (radial.values(pairs),) if forms is None else tuple(radial.forms(pairs, forms))
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple:
-        lengthscale, slopes, x, y = ctx.saved_tensors
-        if torch.is_grad_enabled():
-            s = squared_distance(Pairs(x, y, ctx.paired), lengthscale.to(x.dtype))
-            slopes = s * ctx.profile(s, (1,))[0]
-        step = max(1, block_size(x.device) // max(1, grad[..., 0, :].numel()))
-        blocks = zip(grad.split(step, -2), slopes.split(step, -2), strict=True)
-        inner = total([(a * b).sum((-2, -1)) for a, b in blocks]).sum_to_size(lengthscale.shape[:-1])
-        return (-2 * inner.unsqueeze(-1) / lengthscale).to(lengthscale.dtype), None, None
+    def backward(ctx: Any, *grads: Tensor) -> tuple:
+        lengthscale, x, y = ctx.saved_tensors
+        step = max(1, block_size(x.device) // max(1, grads[0][..., 0, :].numel()))
+        parts = []
+        for start in range(0, x.shape[-2], step):
+            rows = (..., slice(start, start + step), slice(None))
+            block = Pairs(x[rows], y[rows] if ctx.paired else y, ctx.paired)
+            parts.append(
+                _pull_back(ctx.profile, lengthscale, block, ctx.forms, [grad[rows] for grad in grads])
+            )
+        return total(parts).to(lengthscale.dtype), None, None, None
+
+
+def _pull_back(
+    profile: Profile, lengthscale: Tensor, pairs: Pairs, forms: list[Form] | None, grads: list[Tensor]
+) -> Tensor:
+    """The gradient in the lengthscale of Σ grads · results."""
+    if forms is None and lengthscale.shape[-1] == 1:
+        s = squared_distance(pairs, lengthscale.to(pairs.x.dtype))
+        inner = (profile(s, (1,))[0] * s * grads[0]).sum((-2, -1)).sum_to_size(lengthscale.shape[:-1])
+        return -2 * inner.unsqueeze(-1) / lengthscale
+    keep_graph = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # A view of its own keeps this gradient apart from any path from `grads` to the lengthscale.
+        radial = Radial(profile, lengthscale.view_as(lengthscale))
+        results = [radial._values(pairs)] if forms is None else radial._forms(pairs, forms)
+        return torch.autograd.grad(results, radial.lengthscale, grads, create_graph=keep_graph)[0]
