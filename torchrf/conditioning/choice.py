@@ -92,8 +92,12 @@ class Chooser:
     def _attempts(self, name: str) -> Iterator[_Attempt]:
         if name in _DIRECT:
             build = functools.partial(Direct.build, self.request, self.surveys, name, self.options)
-            yield _Attempt(name, self._direct_cost(name), build, "a basis of the posterior's own covariance")
+            yield _Attempt(name, self._direct_cost(name), build, _OWN)
             return
+        domain = self.request.domain
+        if name == "cholesky" and isinstance(domain, FiniteDomain) and isinstance(self.member.system, DenseSystem):
+            cost = 2 * methods()[name].cost(self.request) + 1e-10 * domain.size * len(self.rows) ** 2
+            yield _Attempt(name, cost, functools.partial(Direct.factorise, self.request, self.surveys), _OWN)
         for prior, extra, how in self._priors(name):
             cost = 0.0
             if self.method == "auto":
@@ -144,6 +148,8 @@ class Chooser:
             spots, stationary = len(rows.locations()), plain.target(self.member).stationary
             patchable = not order and 0 < spots <= MOST_SPOTS and domain.dim in REACH and stationary
             promising = self._refinements(domain, plain) if name == "fft" and stationary else [1]
+            # The errors are only a model, so a method that is asked for gets its turn whatever they say.
+            promising = promising or ([] if patchable or self.method == "auto" else [4])
             # Patches cost less than any refinement, but only a rough kernel's nodes screen well enough.
             place = promising.count(1) if self.member.smoothness < 1.25 else min(2, len(promising))
             for step, refinement in enumerate([*promising[:place], *[0] * patchable, *promising[place:]], 1):
@@ -151,7 +157,7 @@ class Chooser:
                     yield prior(covering_grid(domain, rows, refinement), wanted), step * seconds, _CORRECTED
                 else:
                     cover = covering_grid(domain, rows, margin=REACH[domain.dim] + 1)
-                    yield prior(cover, 0), (step + 2) * seconds + 2e-6 * spots**2, _PATCHED
+                    yield prior(cover, 0), (step + 1) * seconds, _PATCHED
         elif isinstance(domain, FiniteDomain):
             yield prior(self._point_cover, order), seconds, _CORRECTED
         else:
@@ -175,9 +181,9 @@ class Chooser:
             for factor, error in zip(factors, errors, strict=True)
             if error <= 0.7 * self.request.target
         ]
-        # The errors are only a model, so where none passes the nearest miss still gets its turn.
-        return hopeful[:3] or [min(factors[:4], key=lambda factor: errors[factors.index(factor)])]
+        return hopeful[:3]
 
 
+_OWN = "a basis of the posterior's own covariance"
 _CORRECTED = "prior paths corrected by kriging"
 _PATCHED = _CORRECTED + ", after each datum between the nodes is drawn given the nodes around it"

@@ -88,7 +88,8 @@ class Conditioned(Covariance):
         contrasts, design = self.system.contrasts, self.drift(left)
         if a is b:
             matrix = self.system.covariance(left, design, left, design)
-            return matrix + torch.diag_embed(self.rounding(left))
+            rounding = torch.nn.functional.pad(self.rounding(left), (0, 1)).amax(-1, keepdim=True)
+            return matrix + torch.diag_embed(rounding.expand(matrix.shape[:-1]))
         prior = contrasts.prior(left, design, right, self.drift(right))
         if self.half_cache is not None and self.half_cache[0] is b:
             return prior - self.system.halves(contrasts.cross(left, design))[1] @ self.half_cache[1].mT

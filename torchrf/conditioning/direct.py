@@ -1,6 +1,7 @@
 """Expanding a posterior through its own covariance."""
 
 import dataclasses
+import math
 from typing import Any, Self
 
 from torchrf._planning import make_plan
@@ -9,6 +10,7 @@ from torchrf.conditioning.conditioned import Conditioned
 from torchrf.conditioning.survey import Survey
 from torchrf.expansions._translates import Sites, TranslateBasis
 from torchrf.expansions.base import Accuracy, Basis, Expansion, Request
+from torchrf.expansions.cholesky import Cholesky, all_sites
 from torchrf.expansions.newton import Newton
 from torchrf.kernels import Covariance
 
@@ -62,6 +64,18 @@ class Direct(PosteriorExpansion):
         if not (inner.fixed_size or request.accepts(accuracy)):
             raise request.out_of_reach(method, accuracy, "raise tol, or narrow ranges")
         return plan, accuracy, inner.remarks()
+
+    @classmethod
+    def factorise(cls, request: Request, surveys: list[Survey]) -> tuple[Self, Accuracy, str]:
+        """Every point as a centre, unpivoted: `Conditioned` keeps its Gram matrices positive definite."""
+        plan = cls(Cholesky(all_sites(request, "cholesky"), 0.0, complete=True))
+        try:
+            accuracy = Accuracy.worst(plan._measure(survey) for survey in surveys)
+        except ValueError:
+            accuracy = Accuracy(math.inf, False)
+        if not request.accepts(accuracy) or any(survey.resolved < 1 for survey in surveys):
+            raise request.out_of_reach("cholesky", accuracy, "the posterior is too near singular; try 'newton'")
+        return plan, accuracy, ""
 
     def basis(self, covariance: Covariance) -> Basis:
         inner = self.inner.basis(covariance)

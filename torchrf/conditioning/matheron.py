@@ -153,14 +153,14 @@ class PathwiseBasis(PosteriorBasis):
         return torch.where(noise > 0, noise, 1).sqrt() * (noise > 0)
 
     @property
-    def _patched(self) -> bool:
+    def patched(self) -> bool:
         """Patches have no covariance in closed form."""
         return isinstance(
             self.prior.parts[0] if isinstance(self.prior, SumBasis) else self.prior, PatchedBasis
         )
 
     def covariance(self, left: Functionals, right: Functionals) -> Tensor:
-        if self._patched:
+        if self.patched:
             return super().covariance(left, right)
         posterior, same = self.posterior, right is left
         left = left.to(posterior.dtype)
@@ -171,7 +171,7 @@ class PathwiseBasis(PosteriorBasis):
         return wanted + self.deviation(a, posterior.weights(left), b, posterior.weights(right), self.rows)
 
     def variance(self, at: Functionals) -> Tensor:
-        if self._patched:
+        if self.patched:
             return super().variance(at) + self._padding(at)
         at = at.to(self.posterior.dtype)
         whole = len(self.rows) <= _EXACT_ROWS

@@ -40,6 +40,8 @@ class Patches:
         strides = self.cells.new_tensor([*itertools.accumulate([1, *grid.shape[:0:-1]], int.__mul__)][::-1])
         self.nodes = ((self.cells[:, None] + self.steps) * strides).sum(-1)
         apart = torch.cdist(position, position, compute_mode="donot_use_mm_for_euclid_dist")
+        # The nodes between two distant data screen their residuals from one another.
+        self.pairs = (apart <= 2 * self.reach).nonzero()
         # No bump touches a node or another datum.
         self.radii = torch.where(apart > 0, apart, to_node[:, None]).amin(1) if len(apart) else to_node
         bump = freeze(WendlandKernel(kappa=2, mu=5), dtype=spots.dtype, device=spots.device)
@@ -60,12 +62,15 @@ class Patches:
         gram = covariance(window, window)
         gram = gram + 1e-13 * torch.diag_embed(gram.diagonal(dim1=-2, dim2=-1))
         weights = torch.linalg.solve_ex(gram, covariance(window, self.fraction)).result.mT
-        around = (self.spots - self.fraction)[:, None] + window
         explained = []
-        for rows in chunks(len(self), len(self) * len(window), window.device):
-            cross = covariance(around[rows].flatten(0, 1), self.spots).unflatten(-2, (-1, len(window)))
-            explained.append((weights[..., rows, None, :] @ cross).squeeze(-2))
-        left = covariance(self.spots, self.spots) - torch.cat(explained, -2)
+        for block in chunks(self.pairs.shape[0], len(window), window.device):
+            first, second = self.pairs[block].unbind(1)
+            lags = self.spots[second] - self.spots[first] + self.fraction[first]
+            explained.append(torch.linalg.vecdot(weights[..., first, :], covariance(lags, window)))
+        first, second = self.pairs.unbind(1)
+        near = covariance.diagonal(self.spots[first], self.spots[second]) - torch.cat(explained, -1)
+        left = near.new_zeros(*near.shape[:-1], len(self) ** 2).index_copy(-1, first * len(self) + second, near)
+        left = left.unflatten(-1, (len(self), len(self)))
         return weights, (left + left.mT) / 2
 
     def errors(self, covariance: Covariance) -> tuple[float, float, float]:

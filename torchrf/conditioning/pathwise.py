@@ -145,7 +145,10 @@ class Pathwise(PosteriorExpansion):
             if inner.fixed_size or excess <= 1:
                 return plan, accuracy, inner.remarks()
             tol = min(tol, 2 * reached.error or tol) / min(2 * excess, 1e3)
-            if not excess < 0.7 * best or tol < _TIGHTEST:
+            # What the prior's own error cannot explain lies between its nodes, out of its tolerance's reach.
+            explained = reached.error * max(prior.growth(survey) for survey in surveys)
+            beyond = isinstance(job.domain, Grid) and accuracy.error - explained > request.target
+            if beyond or not excess < 0.7 * best or tol < _TIGHTEST:
                 break
             best = excess
         remedy = "the data amplify the prior's error; raise tol, or try 'newton'"
@@ -191,13 +194,14 @@ class Pathwise(PosteriorExpansion):
     def _carried(self, survey: Survey, reached: Accuracy) -> Accuracy:
         """The posterior's accuracy, given the prior's: by the triangle inequality if that does, else measured."""
         prior, request, member = self.prior, survey.request, survey.member
-        error = reached.error
+        error, covered = reached.error, prior.serves(member)
         if prior.patches is not None:
             needed, leak, total = prior.patches.errors(prior.target(member))
-            error = total**2 * error + total * leak + prior.patches.jitter
-            error = error if needed < prior.patches.jitter else math.inf
+            if not needed < prior.patches.jitter:
+                return Accuracy(math.inf, False)
+            error, covered = total**2 * error + total * leak + prior.patches.jitter, True
         carried = Accuracy(error * prior.growth(survey), False, reached.increments)
-        if prior.patches is not None or (prior.serves(member) and _MARGIN * carried.error <= request.target):
+        if covered and _MARGIN * carried.error <= request.target:
             return carried
         measured = survey.measure(self.basis(member))
-        return dataclasses.replace(measured, error=max(measured.error, error * prior.ratio(survey)))
+        return dataclasses.replace(measured, error=max(measured.error, reached.error * prior.ratio(survey)))

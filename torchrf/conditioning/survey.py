@@ -15,6 +15,7 @@ from torchrf.expansions._lattice.measure import spline_errors
 from torchrf.expansions._translates import Sites
 from torchrf.expansions.base import Accuracy, Request
 from torchrf.kernels import Covariance
+from torchrf.operators import Functionals
 
 # No error is asked to be smaller than `tol` times this many rounding errors of the posterior variance.
 RESOLVED = 1e4
@@ -91,21 +92,11 @@ class Survey:
 
     def measure(self, basis: PathwiseBasis) -> Accuracy:
         """The error of the paths' covariance among the probes where it should be worst."""
-        member, rows = self.member, basis.rows
-        whole = len(rows) <= _TRACED_ROWS
-        points = self.points[self._suspects(basis, 12 if whole else 4)]
+        member = self.member
+        points = self.points[self._suspects(basis, 12 if len(basis.rows) <= _TRACED_ROWS or basis.patched else 4)]
         pairs = self._neighbors(points[:: 3 if whole else 2])
         targets = Rows(Sites.at(torch.cat([points, *pairs]), self.request.derivatives).groups)
-        weights = targets.map(member.weights, -2)
-        slack = weights.new_zeros(len(weights))
-        if not whole:
-            total = weights.abs().sum(1)
-            rows, kept = rows.heaviest(weights, _TRACED_ROWS)
-            weights = weights[:, kept]
-            # Each lighter row can add the prior's error once for every other weight.
-            worst = basis.gap(rows, Rows([rows.parts[0][:64]])).abs().max()
-            slack = 2 * worst * (total - weights.abs().sum(1)) * (1 + total)
-        deviation = basis.deviation(targets, weights, targets, weights, rows)
+        deviation, slack = self._deviation(basis, targets)
         unit = self.scale.sqrt().repeat_interleave(len(targets) // len(self.scale))
         error = float((deviation.abs() / unit / unit[:, None]).max() + (slack / unit.square()).max())
         if not pairs:
@@ -117,11 +108,32 @@ class Survey:
         resolved = wanted > self.smallest_increment * self.largest[0]
         return Accuracy(error, False, float(torch.where(resolved, missed.abs() / wanted, 0).max()))
 
+    def _deviation(self, basis: PathwiseBasis, targets: Rows) -> tuple[Tensor, Tensor]:
+        """The paths' covariance less the posterior's, and for each target a bound on what that leaves out."""
+        rows, weights = basis.rows, targets.map(self.member.weights, -2)
+        slack = weights.new_zeros(len(weights))
+        if basis.patched:
+            (values,) = targets.parts
+            return basis.covariance(values, values) - self.member(values, values), slack
+        if len(rows) > _TRACED_ROWS:
+            total = weights.abs().sum(1)
+            rows, kept = rows.heaviest(weights, _TRACED_ROWS)
+            weights = weights[:, kept]
+            # Each lighter row can add the prior's error once for every other weight.
+            worst = basis.gap(rows, Rows([rows.parts[0][:64]])).abs().max()
+            slack = 2 * worst * (total - weights.abs().sum(1)) * (1 + total)
+        return basis.deviation(targets, weights, targets, weights, rows), slack
+
     def _suspects(self, basis: PathwiseBasis, count: int) -> Tensor:
         """Probes that lean on the worst-served data, that have large weights or variance, and any others."""
-        missed = basis.rows.map(lambda part: basis.prior.variance(part) - basis.target.diagonal(part)).abs()
-        own = torch.stack([basis.prior.variance(g) - basis.target.diagonal(g) for g in self._groups]).abs()
-        scores = [own + self.weights.square() @ missed, self.weights.abs().sum(-1).square(), self.variances]
+        leaning = self.weights.square().sum(-1)
+        if not basis.patched:
+
+            def missed(at: Functionals) -> Tensor:
+                return (basis.prior.variance(at) - basis.target.diagonal(at)).abs()
+
+            leaning = torch.stack([missed(group) for group in self._groups]) + self.weights.square() @ basis.rows.map(missed)
+        scores = [leaning, self.weights.abs().sum(-1).square(), self.variances]
         count = min(count, len(self.points))
         best = [(score / self.scale[:, None]).amax(0).topk(count).indices for score in scores]
         spaced = torch.arange(0, len(self.points), len(self.points) // count, device=self.points.device)

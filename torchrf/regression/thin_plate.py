@@ -132,7 +132,7 @@ class ThinPlateRegressor:
         return float(torch.where(total > 0, 1 - missed / total, (missed == 0).to(total)).mean())
 
     def posterior(self) -> Posterior:
-        """The fitted model as a `Posterior`, for derivatives, covariances and averages. One output only."""
+        """The fitted model as a `Posterior`, for covariances and averages. One output only."""
         self._require_fit()
         (data,) = self._unit.observations
         if data.y.dim() > 1:
