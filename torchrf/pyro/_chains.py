@@ -1,0 +1,135 @@
+"""Paths inside a Markov chain: quick to make, and with no error that would stop it."""
+
+import contextlib
+import math
+import weakref
+from collections.abc import Iterator
+from typing import Any
+
+import pyro
+import torch
+from pyro.poutine.condition_messenger import ConditionMessenger
+from pyro.poutine.enum_messenger import EnumMessenger
+from pyro.poutine.runtime import _PYRO_STACK
+from torch import Tensor
+
+from torchrf import _parameters
+from torchrf._tensors import full_precision, host_checks
+from torchrf.errors import warn_accuracy
+from torchrf.expansions import Expansion
+from torchrf.field import Params, RandomField
+from torchrf.path import Path
+
+# For each plan, the values between which `tol` is known to hold; None once a breach has been reported.
+_covered: weakref.WeakKeyDictionary[Expansion, _parameters.Ranges | None] = weakref.WeakKeyDictionary()
+
+
+def in_chain(name: str) -> bool:
+    """Whether the model is being traced, or is the potential of HMC or NUTS: enumerated, with this site given."""
+    return torch.jit.is_tracing() or (
+        any(isinstance(handler, EnumMessenger) for handler in _PYRO_STACK)
+        and any(isinstance(handler, ConditionMessenger) and name in handler.data for handler in _PYRO_STACK)
+    )
+
+
+@full_precision
+def chain_path(field: RandomField, z: Tensor, params: Params) -> Path:
+    """`field.path` without its checks, which the run that set the chain up has passed."""
+    if torch.jit.is_tracing() and params:
+        params = dict(zip(params, _Watched.apply(field, list(params), *params.values()), strict=True))
+    elif params:
+        params = _watch(field, params)
+    with _held_constant(field) as trains:
+        with host_checks(False):
+            z = field._checked_coefficients(z)
+            if params or trains:
+                return field._path(*field._frozen(field._checked_params(params, z.shape[:-1])), z)
+        # The basis is a constant, which the field makes once for the whole chain.
+        with _untraced():
+            frozen = field._frozen()
+        return field._path(*frozen, z)
+
+
+def _watch(field: RandomField, params: Params) -> Params:
+    """Report once that `tol` may not hold, and replace the values that a diverging trajectory has overflowed.
+
+    Their prior density is not finite, or next to nothing, so the sampler turns that trajectory down anyway.
+    """
+    if not field.validate:
+        return params
+    spans = {name: tuple(map(float, value.detach().aminmax())) for name, value in params.items()}
+    broken = [
+        name
+        for name, (low, high) in spans.items()
+        if not math.isfinite(high - low) or (low <= 0 and _parameters.is_positive(field.kernel, name))
+    ]
+    if broken:
+        return params | {name: torch.ones_like(params[name]) for name in broken}
+    covered, scales = _covered.setdefault(field.expansion, dict(field.ranges)), field._overall_scales()
+    if covered is None:
+        return params
+    known = {name: covered.get(name, (math.inf, -math.inf)) for name in spans if name not in scales}
+    new = [name for name, (low, high) in known.items() if not low <= spans[name][0] <= spans[name][1] <= high]
+    if outside := {name: params[name] for name in new if name in field.ranges}:
+        field._warn_if_off(field._checked_params(outside, torch.Size()))
+    if unranged := [name for name in new if name not in field.ranges]:
+        accuracy = field._accuracy(field._checked_params(params, torch.Size()), list(outside))
+        if field._breaks_promise(accuracy):
+            _covered[field.expansion] = None
+            warn_accuracy(
+                f"tol={field.tol:g} does not hold at values of {', '.join(unranged)} that the chain has reached; "
+                "make the field with ranges= that cover the prior. This is reported once"
+            )
+        for name in unranged:
+            covered[name] = min(known[name][0], spans[name][0]), max(known[name][1], spans[name][1])
+    return params
+
+
+class _Watched(torch.autograd.Function):
+    """`_watch` for a compiled chain, whose trace calls an autograd function back at every run."""
+
+    @staticmethod
+    def forward(ctx: Any, field: RandomField, names: list[str], *values: Tensor) -> tuple[Tensor, ...]:
+        with _untraced():
+            watched = _watch(field, dict(zip(names, values, strict=True)))
+        return tuple(value.clone() for value in watched.values())
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        return None, None, *gradients
+
+
+@contextlib.contextmanager
+def _untraced() -> Iterator[None]:
+    """Pause the tracer, if it runs. It takes what is computed here as constants, which carry no gradient."""
+    state = torch._C._get_tracing_state()
+    if state is None:
+        yield
+        return
+    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
+    try:
+        with torch.no_grad():
+            yield
+    finally:
+        torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
+
+
+@contextlib.contextmanager
+def _held_constant(field: RandomField) -> Iterator[bool]:
+    """Stand constants in for the parameters that Pyro does not train, and say whether it trains any."""
+    trained = {id(value) for _, value in pyro.get_param_store().named_parameters()}
+    slots: list[tuple[dict[str, Any], str, Tensor]] = [
+        (module._parameters, name, value)
+        for module in field.modules()
+        for name, value in module._parameters.items()
+        if value is not None and value.requires_grad
+    ]
+    held = [slot for slot in slots if id(slot[2]) not in trained]
+    try:
+        with _untraced():
+            for parameters, name, value in held:
+                parameters[name] = value.detach()
+        yield len(held) < len(slots)
+    finally:
+        for parameters, name, value in held:
+            parameters[name] = value
