@@ -5,7 +5,7 @@ from types import ModuleType
 
 __version__ = "0.1.0"
 
-from torchrf import bases, data, diagnostics, linalg, plot, spde
+from torchrf import bases, data, linalg, spde
 from torchrf.coefficients import NormalInverseGaussianNoise, VarianceGammaNoise
 from torchrf.conditioning import Observation, Posterior, condition, fit
 from torchrf.data import FieldDataset, FieldStream
@@ -78,11 +78,9 @@ __all__ = [
     "bases",
     "condition",
     "data",
-    "diagnostics",
     "fit",
     "linalg",
     "load",
-    "plot",
     "save",
     "scaled",
     "sparse_matrix",
@@ -92,7 +90,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    # Pyro is slow to import and changes torch's distributions, so it waits until it is used.
-    if name == "pyro":
-        return importlib.import_module("torchrf.pyro")
+    # These take a while to import, so they wait until they are used.
+    if name in ("diagnostics", "plot", "pyro"):
+        return importlib.import_module(f"torchrf.{name}")
     raise AttributeError(f"module 'torchrf' has no attribute {name!r}")

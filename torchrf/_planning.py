@@ -40,7 +40,8 @@ def target_covariance(kernel: Covariance, domain: Domain, anchors: Tensor | None
 
 def choose_anchors(kernel: Covariance, domain: Domain) -> Tensor | None:
     """Where to pin the paths of a kernel that fixes them only up to a polynomial."""
-    if isinstance(domain, Grid) and domain.periodic and (kernel.drift_degree >= 0 or not kernel.stationary):
+    wrapped = isinstance(domain, Grid) and domain.periodic and not repeats_on(kernel, domain)
+    if wrapped and (kernel.drift_degree >= 0 or not kernel.stationary):
         raise ValueError("a periodic Grid needs a stationary, positive definite kernel; use periodic=False")
     return None if kernel.drift_degree < 0 else kernel.choose_anchors(domain.probes(4096))
 

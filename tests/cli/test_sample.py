@@ -23,7 +23,9 @@ def sample(flags):
 
 
 def joined(folder):
-    return np.concatenate([np.load(f"{folder}/{name}") for name in sorted(os.listdir(folder)) if ".npy" in name])
+    return np.concatenate(
+        [np.load(f"{folder}/{name}") for name in sorted(os.listdir(folder)) if ".npy" in name]
+    )
 
 
 def test_the_main_job(capsys):
@@ -40,7 +42,11 @@ def test_the_main_job(capsys):
     ("flags", "kernel", "options"),
     [
         ("--kernel rbf --lengthscale 0.2 0.5", lambda: rbf([0.2, 0.5], ard_num_dims=2), {}),
-        ("--kernel rq --alpha 3", lambda: having(gpytorch.kernels.RQKernel(), lengthscale=0.1, alpha=3.0), {}),
+        (
+            "--kernel rq --alpha 3",
+            lambda: having(gpytorch.kernels.RQKernel(), lengthscale=0.1, alpha=3.0),
+            {},
+        ),
         ("--kernel wendland --kappa 2 --mu 5 --lengthscale 0.7", lambda: rf.WendlandKernel(2, 5, 0.7), {}),
         ("--kernel spherical --lengthscale 0.6 --tol 0.01", lambda: rf.SphericalKernel(0.6), {"tol": 0.01}),
         ("--kernel exponential --mean -3", lambda: rf.MaternKernel(0.5, 0.1), {"mean": -3}),
@@ -71,7 +77,9 @@ def test_flags_reach_the_grid_and_the_transform():
     np.testing.assert_allclose(np.load("f.npy"), rf.FieldDataset(field, 1)[:].exp(), rtol=1e-5)
 
 
-@pytest.mark.parametrize(("grid", "name", "start"), [("40", "f.pdf", b"%PDF"), ("6 7 8", "f.png", b"\x89PNG")])
+@pytest.mark.parametrize(
+    ("grid", "name", "start"), [("40", "f.pdf", b"%PDF"), ("6 7 8", "f.png", b"\x89PNG")]
+)
 def test_pictures(grid, name, start):
     assert sample(f"--grid {grid} --paths 2 --plot {name}") == 0
     with open(name, "rb") as picture:
@@ -80,7 +88,9 @@ def test_pictures(grid, name, start):
 
 def test_no_more_than_a_batch_is_held(monkeypatch):
     sizes, values = [], Items.values
-    monkeypatch.setattr(Items, "values", lambda items, indices: sizes.append(len(indices)) or values(items, indices))
+    monkeypatch.setattr(
+        Items, "values", lambda items, indices: sizes.append(len(indices)) or values(items, indices)
+    )
     assert sample("--grid 4 --paths 20000 --memory-limit 0.0001 --method cholesky --out f.npy") == 0
     assert max(sizes) <= 1024 and np.load("f.npy").shape == (20000, 4)
 

@@ -54,7 +54,9 @@ def test_workers(context):
     same(torch.cat(list(DataLoader(data, batch_size=5, **workers))), wanted)
     if context == "fork":
         for size, join in (3, torch.cat), (None, torch.stack):
-            loader = DataLoader(rf.FieldStream(field, 1, batch_size=size, **options), batch_size=None, **workers)
+            loader = DataLoader(
+                rf.FieldStream(field, 1, batch_size=size, **options), batch_size=None, **workers
+            )
             same(join(list(itertools.islice(loader, 12 // (size or 1)))), wanted)
 
 
@@ -89,7 +91,10 @@ def test_streams_do_not_collide_as_32_bit_seeds_would():
 @given(st.integers(0, 2**80), st.integers(0, 2**62))
 def test_a_stream_changes_with_each_part_of_its_key(seed, index):
     def first(seed, indices, purpose="a"):
-        return [int(torch.randint(2**62, (), generator=g, device=CPU)) for g in generators(seed, indices, purpose, CPU)]
+        return [
+            int(torch.randint(2**62, (), generator=g, device=CPU))
+            for g in generators(seed, indices, purpose, CPU)
+        ]
 
     own, other, repeated = first(seed, [index, index + 2**32, index])
     assert own == repeated
@@ -145,7 +150,9 @@ def test_batched_kernels_point_sets_posteriors_and_transforms():
     data = rf.FieldDataset(rf.RandomField(batched(2), x), 4, transform=lambda a: {"a": a, "total": a.sum()})
     assert data[-1]["a"].shape == (2, 9) and data[1:3]["total"].shape == (2,)
     post = rf.condition(rf.MaternKernel(1.5, 0.3), rf.Observation(x[:2], torch.tensor([1.0, -2.0])))
-    torch.testing.assert_close(rf.FieldDataset(post.field(x), 4)[3][:2], torch.tensor([1.0, -2.0]), atol=1e-4, rtol=0)
+    torch.testing.assert_close(
+        rf.FieldDataset(post.field(x), 4)[3][:2], torch.tensor([1.0, -2.0]), atol=1e-4, rtol=0
+    )
 
 
 def test_indices():

@@ -26,7 +26,9 @@ class Mismatch(torch.nn.Module):
 
     def forward(self, batch, seed):
         drawn = self.field.rsample((16,), generator=torch.Generator().manual_seed(seed)).values()
-        return sum((drawn.diff(n).square().mean() / batch.diff(n).square().mean()).log().square() for n in (0, 1))
+        return sum(
+            (drawn.diff(n).square().mean() / batch.diff(n).square().mean()).log().square() for n in (0, 1)
+        )
 
 
 def batches(**place):

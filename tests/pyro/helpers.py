@@ -11,7 +11,9 @@ import torchrf as rf
 
 
 def small_field(kernel=None, **options):
-    return rf.RandomField(kernel or rf.MaternKernel(lengthscale=0.4), rf.Box(0, 1), **{"method": "newton"} | options)
+    return rf.RandomField(
+        kernel or rf.MaternKernel(lengthscale=0.4), rf.Box(0, 1), **{"method": "newton"} | options
+    )
 
 
 def run_nuts(model, *args, draws=5, warmup=5, chains=1, nuts=None, **kwargs):

@@ -76,7 +76,9 @@ def test_one_plan_keeps_tol_over_the_range(nu, lengthscale):
 def test_compiled_and_eager_potentials_agree_for_a_fixed_kernel(kind):
     kernel = gpytorch.kernels.PolynomialKernel(2) if kind == "opaque" else None
     field = small_field(kernel, mean=gpytorch.means.LinearMean(1) if kind == "mean" else None)
-    (start, eager), (_, compiled) = (potential_of(models.regression, field, X, Y, jit=jit) for jit in (False, True))
+    (start, eager), (_, compiled) = (
+        potential_of(models.regression, field, X, Y, jit=jit) for jit in (False, True)
+    )
     for shift in (0.0, 0.1, 0.2, 0.3):
         point = {name: value + shift for name, value in start.items()}
         torch.testing.assert_close(compiled(point), eager(point), rtol=1e-4, atol=1e-4)
@@ -84,10 +86,14 @@ def test_compiled_and_eager_potentials_agree_for_a_fixed_kernel(kind):
 
 @pytest.mark.filterwarnings("ignore:num_chains")
 def test_several_chains_load_into_arviz_and_become_paths():
-    field = small_field(rf.MaternKernel(lengthscale=0.4, lengthscale_prior=gpytorch.priors.UniformPrior(0.3, 0.5)))
+    field = small_field(
+        rf.MaternKernel(lengthscale=0.4, lengthscale_prior=gpytorch.priors.UniformPrior(0.3, 0.5))
+    )
     mcmc = run_nuts(models.regression, field, X, Y, chains=2, nuts={"jit_compile": True})
     data, draws = arviz.from_pyro(mcmc), mcmc.get_samples(group_by_chain=True)
     assert data.posterior["f"].shape == (2, 5, field.num_coefficients)
     values = paths("f", models.regression, draws, field, X)(X)
     expected = dist.Normal(values, draws["noise_scale"][..., None]).log_prob(Y)
-    torch.testing.assert_close(torch.as_tensor(data.log_likelihood["y"].values), expected, rtol=1e-3, atol=1e-3)
+    torch.testing.assert_close(
+        torch.as_tensor(data.log_likelihood["y"].values), expected, rtol=1e-3, atol=1e-3
+    )

@@ -20,7 +20,10 @@ def field():
 
 
 def latent_function(field, law):
-    variance, shape = pyro.sample("variance", dist.LogNormal(0.0, 0.3)), pyro.sample("shape", dist.Uniform(3, 6))
+    variance, shape = (
+        pyro.sample("variance", dist.LogNormal(0.0, 0.3)),
+        pyro.sample("shape", dist.Uniform(3, 6)),
+    )
     return sample("f", field, {"outputscale": variance}, coefficients=law(shape))
 
 
@@ -75,7 +78,14 @@ def test_predictive_at_new_points_agrees_with_the_paths(field, model, law, sourc
 
 
 @pytest.mark.parametrize(
-    "guide", ["AutoDelta", "AutoNormal", "AutoDiagonalNormal", "AutoMultivariateNormal", "AutoLowRankMultivariateNormal"]
+    "guide",
+    [
+        "AutoDelta",
+        "AutoNormal",
+        "AutoDiagonalNormal",
+        "AutoMultivariateNormal",
+        "AutoLowRankMultivariateNormal",
+    ],
 )
 def test_autoguides_lower_the_loss(field, guide):
     elbo, args = Trace_ELBO(num_particles=8, vectorize_particles=True), (field, dist.StudentT, X, 5 * Y)

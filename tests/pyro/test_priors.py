@@ -62,7 +62,11 @@ def test_one_lengthscale_per_axis_with_its_own_prior(jit):
     [
         (priors.NormalPrior(0.2, 0.3), None, stats.truncnorm(-2 / 3, np.inf, 0.2, 0.3)),
         (priors.UniformPrior(0.1, 0.9), gpytorch.constraints.Interval(0.25, 0.5), stats.uniform(0.25, 0.25)),
-        (priors.SmoothedBoxPrior(0.25, 0.5, 1e-4), gpytorch.constraints.Interval(0.25, 0.5), stats.uniform(0.25, 0.25)),
+        (
+            priors.SmoothedBoxPrior(0.25, 0.5, 1e-4),
+            gpytorch.constraints.Interval(0.25, 0.5),
+            stats.uniform(0.25, 0.25),
+        ),
     ],
     ids=["normal", "uniform", "box"],
 )

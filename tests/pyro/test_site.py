@@ -65,7 +65,10 @@ def test_site_has_the_laws_density_and_support(double, law):
         ("convolution", "box"),
         ("haar", "box"),
         *((method, "points") for method in ("cholesky", "eigen", "chebyshev")),
-        *(pytest.param(method, "points", marks=pytest.mark.slow) for method in ("lanczos", "cg", "gradient_scan")),
+        *(
+            pytest.param(method, "points", marks=pytest.mark.slow)
+            for method in ("lanczos", "cg", "gradient_scan")
+        ),
     ],
 )
 @pytest.mark.parametrize("jit", [False, True], ids=["eager", "jit"])
@@ -91,7 +94,9 @@ def test_every_fixed_basis_gives_nuts_the_true_gradient(double, method, domain, 
         point = {"f": torch.randn(field.num_coefficients), "ell": torch.tensor(ell)}
         gradients, value = potential(point)
         step = {name: 1e-4 * torch.randn_like(part) for name, part in point.items()}
-        ahead, behind = (by_hand({name: point[name] + sign * step[name] for name in point}) for sign in (1, -1))
+        ahead, behind = (
+            by_hand({name: point[name] + sign * step[name] for name in point}) for sign in (1, -1)
+        )
         slope = sum((gradients[name] * step[name]).sum() for name in point)
         assert float(value) == pytest.approx(float(by_hand(point)), rel=1e-3)
         assert float(slope) == pytest.approx(float(ahead - behind) / 2, rel=1e-2)
@@ -120,7 +125,10 @@ def test_site_follows_the_fields_dtype(dtype):
 def test_density_is_smooth_in_every_parameter(double, method):
     kernel = rf.scaled(rf.MaternKernel(nu=3.0, lengthscale=0.3, learn_nu=True), 1.0)
     ranges = {"lengthscale": (0.25, 0.35), "nu": (2.8, 3.2)}
-    field, x = small_field(kernel, method=method, ranges=ranges, derivatives=1, tol=1e-2), torch.tensor([0.3, 0.6])
+    field, x = (
+        small_field(kernel, method=method, ranges=ranges, derivatives=1, tol=1e-2),
+        torch.tensor([0.3, 0.6]),
+    )
     z = torch.randn(field.num_coefficients)
 
     def model(lengthscale, variance, nu, df):
@@ -133,7 +141,9 @@ def test_density_is_smooth_in_every_parameter(double, method):
         return poutine.trace(poutine.condition(model, {"f": z})).get_trace(*values).log_prob_sum()
 
     with pyro.validation_enabled(False):
-        assert torch.autograd.gradcheck(density, [torch.tensor(v, requires_grad=True) for v in (0.3, 2.0, 3.1, 4.0)])
+        assert torch.autograd.gradcheck(
+            density, [torch.tensor(v, requires_grad=True) for v in (0.3, 2.0, 3.1, 4.0)]
+        )
 
 
 def test_a_law_on_the_call_overrides_the_fields(double):
@@ -184,7 +194,9 @@ def test_posterior_fields_are_priors(double, latent, jit):
     field = posterior.field(rf.Box(0, 1), ranges={"lengthscale": (0.3, 0.5)})
 
     def model():
-        f = sample("f", field, {"lengthscale": pyro.sample("ell", dist.Uniform(0.3, 0.5))} if latent else None)
+        f = sample(
+            "f", field, {"lengthscale": pyro.sample("ell", dist.Uniform(0.3, 0.5))} if latent else None
+        )
         pyro.sample("more", dist.Normal(f([0.5]), 1.0).to_event(1), obs=torch.zeros(1))
 
     f = paths("f", model, run_nuts(model, nuts={"jit_compile": jit}).get_samples())

@@ -29,7 +29,9 @@ def readings(saved):
 def main():
     torch.manual_seed(0)
     torch.set_default_dtype(torch.float64)
-    field = rf.RandomField(rf.scaled(rf.MaternKernel(nu=1.3, lengthscale=0.4), 2.0), rf.Grid(12), method="fft")
+    field = rf.RandomField(
+        rf.scaled(rf.MaternKernel(nu=1.3, lengthscale=0.4), 2.0), rf.Grid(12), method="fft"
+    )
     smooth = gpytorch.kernels.RBFKernel(lengthscale_prior=gpytorch.priors.UniformPrior(0.6, 0.8))
     x = torch.tensor([[0.1], [0.45], [0.8]])
     saved = {

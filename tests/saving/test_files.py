@@ -72,7 +72,9 @@ def test_code_that_would_be_lost_is_refused(file):
     before = file.read_bytes()
     hooked, logged = rf.MaternKernel(), rf.MaternKernel()
     hooked.register_forward_hook(lambda *_: None)
-    logged.register_prior("lengthscale_prior", gpytorch.priors.NormalPrior(0.0, 1.0), lambda k: k.lengthscale.log())
+    logged.register_prior(
+        "lengthscale_prior", gpytorch.priors.NormalPrior(0.0, 1.0), lambda k: k.lengthscale.log()
+    )
     for kernel, place in (hooked, "_forward_hooks"), (logged, "lengthscale_prior"):
         with pytest.raises(TypeError, match=place):
             rf.save(kernel, file)

@@ -70,7 +70,9 @@ def test_a_state_dict_restores_the_plan(method):
 MORE_KERNELS = {
     "polynomial": lambda dim: kernels.PolynomialKernel(2, offset_prior=priors.GammaPrior(200.0, 200.0)),
     "piecewise": lambda dim: having(kernels.PiecewisePolynomialKernel(2), lengthscale=3.0),
-    "learnt_nu": lambda dim: rf.MaternKernel(2.2, 0.8, learn_nu=True, nu_constraint=constraints.Interval(1, 3)),
+    "learnt_nu": lambda dim: rf.MaternKernel(
+        2.2, 0.8, learn_nu=True, nu_constraint=constraints.Interval(1, 3)
+    ),
     "polyharmonic": lambda dim: rf.PolyharmonicKernel(3),
     "thin_plate": lambda dim: rf.ThinPlateKernel(),
     "spherical": lambda dim: rf.SphericalKernel(2.0),
@@ -109,7 +111,9 @@ def test_options(options):
 )
 def test_priors_and_constraints_still_act(prior):
     periodic = kernels.PeriodicKernel(
-        period_length_prior=prior, lengthscale_prior=prior, lengthscale_constraint=constraints.Interval(0.01, 9)
+        period_length_prior=prior,
+        lengthscale_prior=prior,
+        lengthscale_constraint=constraints.Interval(0.01, 9),
     )
     kernel = kernels.ScaleKernel(periodic * rf.MaternKernel(lengthscale_prior=prior), outputscale_prior=prior)
     kernel.raw_outputscale.requires_grad_(False)
@@ -156,7 +160,8 @@ def test_a_loaded_posterior_passes_gradients():
     post = posterior()
     post.log_likelihood()
     found, wanted = (
-        torch.autograd.grad(one.log_likelihood().sum(), list(one.kernel.parameters())) for one in (again(post), post)
+        torch.autograd.grad(one.log_likelihood().sum(), list(one.kernel.parameters()))
+        for one in (again(post), post)
     )
     torch.testing.assert_close(found, wanted)
 
@@ -175,7 +180,9 @@ def test_the_posterior_of_a_botorch_model(double):
     from botorch.models.transforms import Normalize
 
     x = 5 * torch.rand(8, 2)
-    post = rf.Posterior.from_gpytorch(SingleTaskGP(x, x.sum(1, keepdim=True).sin(), input_transform=Normalize(2)))
+    post = rf.Posterior.from_gpytorch(
+        SingleTaskGP(x, x.sum(1, keepdim=True).sin(), input_transform=Normalize(2))
+    )
     torch.testing.assert_close(again(post).mean(x + 0.1), post.mean(x + 0.1))
 
 
@@ -251,7 +258,9 @@ def test_loading_onto_another_device(tmp_path):
 
 PLAIN = st.recursive(
     st.none() | st.booleans() | st.integers(-(2**70), 2**70) | st.floats(allow_nan=False) | st.text(),
-    lambda inner: st.lists(inner) | st.tuples(inner, inner) | st.dictionaries(st.text() | st.integers(0, 9), inner),
+    lambda inner: (
+        st.lists(inner) | st.tuples(inner, inner) | st.dictionaries(st.text() | st.integers(0, 9), inner)
+    ),
     max_leaves=10,
 )
 

@@ -10,7 +10,7 @@ import torch
 from torch import Generator, Tensor
 from torch.distributions import constraints
 
-from torchrf._tensors import as_real, precise_dtype, readable, require_finite
+from torchrf._tensors import as_real, broadcast_shapes, precise_dtype, readable, require_finite
 from torchrf.coefficients.law import Law, Normal, in_blocks
 from torchrf.coefficients.standardized import require_batch_fits
 from torchrf.special.bessel import log_bessel_integral
@@ -34,7 +34,7 @@ class LevyNoise(Law):
             require_finite(self.skew, "skew")
             if readable(self.intensity) and not (self.intensity > 0).all():
                 raise ValueError(f"intensity must be positive, got {intensity}")
-        self.batch_shape = torch.broadcast_shapes(self.intensity.shape, self.skew.shape)
+        self.batch_shape = broadcast_shapes(self.intensity.shape, self.skew.shape)
         self._volumes: float | Tensor = 1.0
 
     @property
@@ -72,7 +72,7 @@ class LevyNoise(Law):
         size, skew = (value.to(device, dtype) for value in self._parameters())
         if not isinstance(self._volumes, Tensor):
             size, skew = size.squeeze(-1), skew.squeeze(-1)
-        return _CellDistribution(type(self), size, skew, torch.broadcast_shapes(size.shape, skew.shape))
+        return _CellDistribution(type(self), size, skew, broadcast_shapes(size.shape, skew.shape))
 
     def joint(self, count: int, dtype: torch.dtype, device: torch.device) -> dist.TorchDistribution:
         size, skew = (value.to(device, dtype) for value in self._parameters())
@@ -196,7 +196,7 @@ class _CellDistribution(dist.TorchDistribution):
         z, size, skew = (part.to(precise_dtype(value.device)) for part in (value, self.size, self.skew))
         spread = (size * (1 + skew**2)).sqrt()
         density = self.family._log_density(z * spread + skew * size, size, skew) + spread.log()
-        return density.to(value.dtype).expand(torch.broadcast_shapes(value.shape, self.batch_shape))
+        return density.to(value.dtype).expand(broadcast_shapes(value.shape, self.batch_shape))
 
 
 def _log_scaled_k1(x: Tensor) -> Tensor:

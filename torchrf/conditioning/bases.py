@@ -1,8 +1,8 @@
 """Bases whose functions are corrected by kriging, and whose paths carry the posterior mean."""
 
-import torch
 from torch import Tensor
 
+from torchrf._tensors import broadcast_shapes
 from torchrf.conditioning.conditioned import Conditioned
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.rows import Rows
@@ -44,7 +44,7 @@ class PosteriorBasis(Basis):
 
     def __init__(self, posterior: Conditioned, size: int) -> None:
         self.posterior, self.size = posterior, size
-        self.batch_shape = torch.broadcast_shapes(posterior.batch_shape, posterior.fit.kernel.shape[:-1])
+        self.batch_shape = broadcast_shapes(posterior.batch_shape, posterior.fit.kernel.shape[:-1])
 
     def _corrected(self, values: Tensor, function: Coefficients, at: Functionals) -> Tensor:
         posterior = self.posterior

@@ -95,7 +95,11 @@ class Chooser:
             yield _Attempt(name, self._direct_cost(name), build, _OWN)
             return
         domain = self.request.domain
-        if name == "cholesky" and isinstance(domain, FiniteDomain) and isinstance(self.member.system, DenseSystem):
+        if (
+            name == "cholesky"
+            and isinstance(domain, FiniteDomain)
+            and isinstance(self.member.system, DenseSystem)
+        ):
             cost = 2 * methods()[name].cost(self.request) + 1e-10 * domain.size * len(self.rows) ** 2
             yield _Attempt(name, cost, functools.partial(Direct.factorise, self.request, self.surveys), _OWN)
         for prior, extra, how in self._priors(name):

@@ -74,7 +74,9 @@ class Direct(PosteriorExpansion):
         except ValueError:
             accuracy = Accuracy(math.inf, False)
         if not request.accepts(accuracy) or any(survey.resolved < 1 for survey in surveys):
-            raise request.out_of_reach("cholesky", accuracy, "the posterior is too near singular; try 'newton'")
+            raise request.out_of_reach(
+                "cholesky", accuracy, "the posterior is too near singular; try 'newton'"
+            )
         return plan, accuracy, ""
 
     def basis(self, covariance: Covariance) -> Basis:

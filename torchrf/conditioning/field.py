@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrf._parameters import Ranges
-from torchrf._tensors import map_tensors, precise_dtype
+from torchrf._tensors import broadcast_shapes, map_tensors, precise_dtype
 from torchrf.conditioning.choice import Chooser
 from torchrf.conditioning.conditioned import Conditioned
 from torchrf.conditioning.kriging import Kriging
@@ -44,7 +44,7 @@ class PosteriorField(RandomField):
     @property
     def batch_shape(self) -> torch.Size:
         """The kernel's batch shape, broadcast with the data sets."""
-        return torch.broadcast_shapes(self._plan.batch_shape, self._kriging.batch_shape)
+        return broadcast_shapes(self._plan.batch_shape, self._kriging.batch_shape)
 
     def _prior(self, params: Params | None) -> Covariance:
         device = self.domain.device

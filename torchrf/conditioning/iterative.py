@@ -5,6 +5,7 @@ import itertools
 import torch
 from torch import Tensor
 
+from torchrf._tensors import broadcast_shapes
 from torchrf.conditioning.recompute import recomputed
 from torchrf.conditioning.system import Contrasts, System
 from torchrf.kernels import Covariance
@@ -25,7 +26,7 @@ class IterativeSystem(System):
         return self.iterate(columns).value
 
     def iterate(self, columns: Tensor) -> Solution:
-        batch = torch.broadcast_shapes(columns.shape[:-2], self.contrasts.batch_shape)
+        batch = broadcast_shapes(columns.shape[:-2], self.contrasts.batch_shape)
         columns = columns.expand(*batch, -1, -1)
         return conjugate_gradients(self._product, columns, preconditioner=self.preconditioner, tol=self.tol)
 

@@ -9,7 +9,14 @@ import torch
 from torch import Tensor
 
 from torchrf._mean import Mean
-from torchrf._tensors import MEMORY_LIMIT, as_points, precise_dtype, require_finite, require_memory
+from torchrf._tensors import (
+    MEMORY_LIMIT,
+    as_points,
+    broadcast_shapes,
+    precise_dtype,
+    require_finite,
+    require_memory,
+)
 from torchrf.conditioning.layout import Problem
 from torchrf.conditioning.observation import Observation, check_operator, stated_dtype
 from torchrf.conditioning.rows import Rows, in_blocks
@@ -53,7 +60,7 @@ class Kriging:
         prior = rows.map(self.prior_mean)
         require_finite(prior, "mean")
         try:
-            self.batch_shape = torch.broadcast_shapes(*shapes, prior.shape[:-1], covariance.batch_shape)
+            self.batch_shape = broadcast_shapes(*shapes, prior.shape[:-1], covariance.batch_shape)
         except RuntimeError:
             raise ValueError(
                 f"the leading axes of y, {[tuple(shape) for shape in shapes]}, must broadcast with one "
@@ -84,7 +91,7 @@ class Kriging:
     def data(self, rows: Rows) -> Tensor:
         """The observed values less the prior mean, `(..., n)`."""
         values = [item.flat_values() for item in self.observations]
-        shape = torch.broadcast_shapes(*[item.shape[:-1] for item in values])
+        shape = broadcast_shapes(*[item.shape[:-1] for item in values])
         return torch.cat([item.expand(*shape, -1) for item in values], -1) - rows.map(self.prior_mean)
 
     def system(self) -> System:

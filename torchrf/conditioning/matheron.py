@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrf._tensors import chunks, readable
+from torchrf._tensors import broadcast_shapes, chunks, readable
 from torchrf.conditioning.bases import PosteriorBasis
 from torchrf.conditioning.conditioned import Conditioned
 from torchrf.conditioning.covers import Cover, exact_points
@@ -51,7 +51,7 @@ class PathwiseBasis(PosteriorBasis):
     ) -> None:
         self.rows = posterior.system.contrasts.rows
         super().__init__(posterior, prior.size + noisy * len(self.rows))
-        self.batch_shape = torch.broadcast_shapes(self.batch_shape, prior.batch_shape)
+        self.batch_shape = broadcast_shapes(self.batch_shape, prior.batch_shape)
         self.prior, self.target, self.cover, self.noisy, self.coarse = prior, target, cover, noisy, coarse
         self.table_cache: list[Tensor] | None = None
         self.gap_cache: Tensor | None = None

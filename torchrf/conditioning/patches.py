@@ -69,7 +69,9 @@ class Patches:
             explained.append(torch.linalg.vecdot(weights[..., first, :], covariance(lags, window)))
         first, second = self.pairs.unbind(1)
         near = covariance.diagonal(self.spots[first], self.spots[second]) - torch.cat(explained, -1)
-        left = near.new_zeros(*near.shape[:-1], len(self) ** 2).index_copy(-1, first * len(self) + second, near)
+        left = near.new_zeros(*near.shape[:-1], len(self) ** 2).index_copy(
+            -1, first * len(self) + second, near
+        )
         left = left.unflatten(-1, (len(self), len(self)))
         return weights, (left + left.mT) / 2
 

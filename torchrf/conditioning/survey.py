@@ -93,7 +93,8 @@ class Survey:
     def measure(self, basis: PathwiseBasis) -> Accuracy:
         """The error of the paths' covariance among the probes where it should be worst."""
         member = self.member
-        points = self.points[self._suspects(basis, 12 if len(basis.rows) <= _TRACED_ROWS or basis.patched else 4)]
+        whole = len(basis.rows) <= _TRACED_ROWS or basis.patched
+        points = self.points[self._suspects(basis, 12 if whole else 4)]
         pairs = self._neighbors(points[:: 3 if whole else 2])
         targets = Rows(Sites.at(torch.cat([points, *pairs]), self.request.derivatives).groups)
         deviation, slack = self._deviation(basis, targets)
@@ -132,7 +133,8 @@ class Survey:
             def missed(at: Functionals) -> Tensor:
                 return (basis.prior.variance(at) - basis.target.diagonal(at)).abs()
 
-            leaning = torch.stack([missed(group) for group in self._groups]) + self.weights.square() @ basis.rows.map(missed)
+            own = torch.stack([missed(group) for group in self._groups])
+            leaning = own + self.weights.square() @ basis.rows.map(missed)
         scores = [leaning, self.weights.abs().sum(-1).square(), self.variances]
         count = min(count, len(self.points))
         best = [(score / self.scale[:, None]).amax(0).topk(count).indices for score in scores]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchrf._tensors import broadcast_shapes
 from torchrf.conditioning.layout import Layout, Problem
 from torchrf.conditioning.rows import Rows, in_blocks
 from torchrf.kernels import Covariance
@@ -212,7 +213,7 @@ class System:
 
 def to_columns(values: Tensor, batch_shape: torch.Size) -> tuple[Tensor, torch.Size]:
     """Vectors `(..., r)` as the columns of one matrix per member of the batch, and their full shape."""
-    shape = torch.Size((*torch.broadcast_shapes(values.shape[:-1], batch_shape), values.shape[-1]))
+    shape = torch.Size((*broadcast_shapes(values.shape[:-1], batch_shape), values.shape[-1]))
     split = len(shape) - 1 - len(batch_shape)
     return values.expand(shape).reshape(math.prod(shape[:split]), *shape[split:]).movedim(0, -1), shape
 

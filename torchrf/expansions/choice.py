@@ -74,7 +74,11 @@ def _choose(request: Request, options: dict[str, Any]) -> tuple[Expansion, Accur
         ),
         key=lambda name: costs[name] + (0 if able[name].fixed_basis else FIXED_BASIS_WORTH),
     )
-    if "newton" in order and ("rank" in options or (not request.normal and costs["newton"] <= NEWTON_BUDGET)):
+    # The user's own basis keeps a law better still.
+    keeps_law = (
+        not request.normal and order[:1] != ["basis"] and costs.get("newton", math.inf) <= NEWTON_BUDGET
+    )
+    if "newton" in order and ("rank" in options or keeps_law):
         order.insert(0, order.pop(order.index("newton")))
 
     failures: dict[str, ToleranceError] = {}

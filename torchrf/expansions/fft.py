@@ -7,7 +7,7 @@ from typing import Self
 
 from torchrf.expansions._kronecker import Kronecker, is_separable
 from torchrf.expansions._lattice.mixture import leaves
-from torchrf.expansions._lattice.spectrum import SPLINE_SHARE, Spectrum, padding_factor, plan_spectrum  # noqa: F401
+from torchrf.expansions._lattice.spectrum import Spectrum, padding_factor
 from torchrf.expansions._lattice.tilted import TiltedSpectrum, is_tilted
 from torchrf.expansions._lattice.wrapped import Wrapped
 from torchrf.expansions.base import Accuracy, Basis, Expansion, Request, SumBasis

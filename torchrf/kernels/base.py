@@ -11,10 +11,9 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
-from torchrf._tensors import as_real, require_finite
+from torchrf._tensors import as_real, broadcast_shapes, require_finite
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.freezing import Freezer, freeze
-from torchrf.kernels.pairs import broadcast
 from torchrf.kernels.parameters import Getter, Setter, assign, constraint_of, positive_tensor, require_kernel
 from torchrf.operators import Functionals
 
@@ -98,7 +97,7 @@ class FreezableKernel(Kernel):
         if diag and x1.dim() <= len(self.batch_shape) + 1:
             # GPyTorch would take a batch of n diagonals for a full matrix.
             x1 = x1.unsqueeze(-1) if x1.dim() == 1 else x1
-            x1 = x1.expand(*broadcast(self.batch_shape, x1.shape[:-2]), -1, -1)
+            x1 = x1.expand(*broadcast_shapes(self.batch_shape, x1.shape[:-2]), -1, -1)
         if not params.get("last_dim_is_batch"):
             # Refuse now, not when the lazy matrix is first used.
             dim = 1 if x1.dim() == 1 else x1.shape[-1]
@@ -123,7 +122,7 @@ class FreezableKernel(Kernel):
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor:
         covariance = self._frozen_for(x1, x2)
-        batch = broadcast(self.batch_shape, x1.shape[:-2], x2.shape[:-2])
+        batch = broadcast_shapes(self.batch_shape, x1.shape[:-2], x2.shape[:-2])
         if last_dim_is_batch:
             x1, x2 = [x.expand(*batch, -1, -1).movedim(-1, 0).unsqueeze(-1) for x in (x1, x2)]
         values = covariance._between(Functionals(x1), Functionals(x2), diag)
@@ -225,7 +224,7 @@ def scaled(kernel: Kernel, variance: Any, **kwargs: Any) -> ScaleKernel:
     value = positive_tensor(variance, "variance")
     kwargs["batch_shape"] = torch.Size(kwargs.get("batch_shape", value.shape))
     try:
-        torch.broadcast_shapes(kwargs["batch_shape"], kernel.batch_shape)
+        broadcast_shapes(kwargs["batch_shape"], kernel.batch_shape)
     except RuntimeError:
         shapes = f"{tuple(kernel.batch_shape)}; got {tuple(kwargs['batch_shape'])}"
         raise ValueError(f"variance must broadcast against the kernel's batch_shape {shapes}") from None

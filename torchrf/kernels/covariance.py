@@ -8,9 +8,9 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchrf._tensors import as_points, eager, full_precision
+from torchrf._tensors import as_points, broadcast_shapes, eager, full_precision
 from torchrf.errors import SmoothnessError
-from torchrf.kernels.pairs import Form, Pairs, Term, broadcast, combine, terms_of, total
+from torchrf.kernels.pairs import Form, Pairs, Term, combine, terms_of, total
 from torchrf.operators import Functionals, MultiIndex, functionals
 from torchrf.operators.bound import Stencil, Weight
 
@@ -40,7 +40,7 @@ class Batched:
             value = getattr(self, name)
             if isinstance(value, Tensor):
                 shapes.append(value.shape[: value.dim() - dims])
-        return broadcast(*shapes)
+        return broadcast_shapes(*shapes)
 
     def _member(self, shape: torch.Size, index: tuple[int, ...]) -> Self:
         def pick(name: str, value: Any) -> Any:
@@ -189,7 +189,7 @@ class Covariance(Batched):
             result = total(
                 [self._stencils(pairs, left, right) for left in a.stencils for right in b.stencils]
             )
-        shape = (*broadcast(self.batch_shape, pairs.shape[:-2]), *pairs.shape[-2:])
+        shape = (*broadcast_shapes(self.batch_shape, pairs.shape[:-2]), *pairs.shape[-2:])
         return (result if result.shape == shape else result.expand(shape)).contiguous()
 
     def _stencils(self, pairs: Pairs, left: Stencil, right: Stencil) -> Tensor:

@@ -7,12 +7,12 @@ from gpytorch.kernels import Kernel
 from linear_operator import to_linear_operator
 from torch import Tensor, nn
 
-from torchrf._tensors import eager, full_precision, map_tensors
+from torchrf._tensors import broadcast_shapes, eager, full_precision, map_tensors
 from torchrf.kernels.base import WrapperKernel
 from torchrf.kernels.convolution import ConvolutionKernel
 from torchrf.kernels.covariance import Covariance, require_smoothness
 from torchrf.kernels.freezing import Freezer, freeze
-from torchrf.kernels.pairs import Pairs, Term, broadcast, total
+from torchrf.kernels.pairs import Pairs, Term, total
 from torchrf.operators import Operator
 from torchrf.operators.autodiff import unit_index
 from torchrf.operators.polynomials import monomials
@@ -186,5 +186,5 @@ class GradientKernel(WrapperKernel):
 
         pairs = Pairs(x1.to(covariance.dtype), x2.to(covariance.dtype), diag)
         (values,) = pairs.by_rows(interleaved, dim + 1) if covariance._entrywise else interleaved(pairs)
-        values = values.expand(*broadcast(self.batch_shape, pairs.shape[:-2]), -1, -1)
+        values = values.expand(*broadcast_shapes(self.batch_shape, pairs.shape[:-2]), -1, -1)
         return values.squeeze(-1) if diag else values

@@ -10,7 +10,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 from torch._subclasses import FakeTensor
 
-from torchrf._tensors import as_real, eager
+from torchrf._tensors import as_real, broadcast_shapes, eager
 from torchrf.kernels.composite import Product, Scaled, Selected, Sum
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.linear import Constant, Linear
@@ -66,7 +66,7 @@ def freeze(
             )
         own = getattr(module, attribute)
         own_batch = own.shape[: own.dim() - len(event)]
-        batch = torch.broadcast_shapes(batch, own_batch) if own_batch else batch
+        batch = broadcast_shapes(batch, own_batch) if own_batch else batch
         freezer.replaced.append(
             (module, attribute.removeprefix("raw_"), value.to(own.device).expand(batch + event))
         )

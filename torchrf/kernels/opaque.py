@@ -9,11 +9,11 @@ from gpytorch.kernels import Kernel, PiecewisePolynomialKernel, RFFKernel
 from linear_operator import to_dense
 from torch import Tensor
 
-from torchrf._tensors import readable
+from torchrf._tensors import broadcast_shapes, readable
 from torchrf.errors import warn_accuracy
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.distances import squared_distance
-from torchrf.kernels.pairs import Pairs, Term, broadcast
+from torchrf.kernels.pairs import Pairs, Term
 from torchrf.kernels.snapshots import private_copy, snapshot, swapped
 from torchrf.operators.autodiff import MultiIndex, autograd_partials
 
@@ -73,7 +73,7 @@ class Opaque(Covariance):
         shapes = [
             self.state[key].shape[: self.state[key].dim() - dims] for key, dims in self.replaced.items()
         ]
-        return broadcast(self.own_shape if self.index is None else (), *shapes)
+        return broadcast_shapes(self.own_shape if self.index is None else (), *shapes)
 
     def check_dimension(self, dim: int) -> None:
         size = self.kernel.ard_num_dims
@@ -119,13 +119,13 @@ class Opaque(Covariance):
             else:
                 values = to_dense(self.kernel.forward(pairs.x, pairs.y))
         if self.index:
-            batch = broadcast(self.own_shape, values.shape[:-2])
+            batch = broadcast_shapes(self.own_shape, values.shape[:-2])
             values = values.expand(*batch, -1, -1)[..., *self.index, :, :]
         return values.to(pairs.x.dtype)
 
     def _diagonal(self, x: Tensor, y: Tensor, use_diag: bool) -> Tensor:
         values = to_dense(self.kernel.forward(x, y, diag=use_diag))
-        whole = values.dim() > len(broadcast(self.own_shape, x.shape[:-2], y.shape[:-2])) + 1
+        whole = values.dim() > len(broadcast_shapes(self.own_shape, x.shape[:-2], y.shape[:-2])) + 1
         return values.diagonal(0, -2, -1) if whole or not use_diag else values
 
     def _partials(self, pairs: Pairs, terms: list[Term]) -> list[Tensor]:

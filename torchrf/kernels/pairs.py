@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchrf._tensors import eager
+from torchrf._tensors import broadcast_shapes, eager
 from torchrf.operators import MultiIndex
 
 # A term is ∂_x^left ∂_y^right, and a form is a sum of terms with constant coefficients.
@@ -22,15 +22,6 @@ def block_size(device: torch.device) -> int:
     return _CPU_BLOCK if device.type == "cpu" else _GPU_BLOCK
 
 
-def broadcast(*shapes: Sequence[int]) -> torch.Size:
-    """`torch.broadcast_shapes`, quick where the shapes are empty or equal."""
-    result: Sequence[int] = ()
-    for shape in shapes:
-        if len(shape) and shape != result:
-            result = torch.broadcast_shapes(result, shape) if len(result) else shape
-    return torch.Size(result)
-
-
 class Pairs:
     """All pairs of x (..., n1, d) and y (..., n2, d), or row i against row i if `paired`.
 
@@ -43,7 +34,7 @@ class Pairs:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        batch = broadcast(self.x.shape[:-2], self.y.shape[:-2])
+        batch = broadcast_shapes(self.x.shape[:-2], self.y.shape[:-2])
         return (*batch, self.x.shape[-2], 1 if self.paired else self.y.shape[-2])
 
     @property

@@ -10,7 +10,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from torchrf._tensors import as_real
+from torchrf._tensors import as_real, broadcast_shapes
 from torchrf.field import Params, RandomField
 from torchrf.path import Path
 
@@ -48,10 +48,10 @@ def paths(
         field, z, _ = prototype.run(model, args, kwargs)
         shape, rows = _rows(name, prototype.latent, draws)
         found = [_Replay(name, row).run(model, args, kwargs) for row in rows]
-        leading = torch.broadcast_shapes(z.shape[:-1], field.batch_shape)
+        leading = broadcast_shapes(z.shape[:-1], field.batch_shape)
         laid_out = [field._checked_params(params, leading) for _, _, params in found]
         for key, value in laid_out[0].items():
-            leading = torch.broadcast_shapes(leading, value.shape[: value.dim() - len(field._events[key])])
+            leading = broadcast_shapes(leading, value.shape[: value.dim() - len(field._events[key])])
 
         def stacked(values: list[Tensor], event: tuple[int, ...]) -> Tensor:
             every = torch.stack([value.expand((*leading, *event)) for value in values])

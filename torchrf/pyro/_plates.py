@@ -8,6 +8,7 @@ from pyro.distributions import TorchDistribution
 from pyro.poutine.runtime import get_plates
 from torch import Tensor
 
+from torchrf._tensors import broadcast_shapes
 from torchrf.operators import Operator
 from torchrf.path import Path
 
@@ -43,7 +44,7 @@ class Plates:
         if not self.members:
             return joint
         count = len(self.members)
-        return joint.expand(torch.broadcast_shapes(joint.batch_shape, self.members)).to_event(count)
+        return joint.expand(broadcast_shapes(joint.batch_shape, self.members)).to_event(count)
 
     def beside(self, z: Tensor, value: Tensor) -> Tensor:
         """A scalar site's value, aligned with z, which `Predictive(parallel=True)` pads with fewer axes."""

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from torchrf._tensors import broadcast_shapes
 from torchrf.coefficients.support import bounds, interval
 from torchrf.field import RandomField
 from torchrf.kernels.parameters import constraint_of, natural_value, parameter_owners
@@ -177,5 +178,5 @@ class _Restricted(pyro.distributions.TorchDistribution):
         density = self.prior.log_prob(value.reshape((*leading, *self.event)))
         left = len(self.event) - len(self.prior.event_shape)
         return (density.flatten(-left).sum(-1) if left > 0 else density).expand(
-            torch.broadcast_shapes(leading, self.batch_shape)
+            broadcast_shapes(leading, self.batch_shape)
         )

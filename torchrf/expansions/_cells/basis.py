@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrf._tensors import chunks, eager
+from torchrf._tensors import broadcast_shapes, chunks, eager
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.expansions._lattice.basis import LatticeBasis
 from torchrf.expansions._lattice.spline import Lattice
@@ -58,7 +58,7 @@ class CellBasis(LatticeBasis):
             return self.torus.synthesize(product.flatten(-dim - 1), self.lattice, margin)
 
         if z.numel() == 0:
-            return z.new_zeros(*torch.broadcast_shapes(z.shape[:-1], self.batch_shape), *shape)
+            return z.new_zeros(*broadcast_shapes(z.shape[:-1], self.batch_shape), *shape)
         if self.batch_shape or z.numel() == self.size or not eager():
             return smoothed(z)
         rows = z.reshape(-1, self.size)

@@ -9,7 +9,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from torchrf._tensors import as_positive, as_real
+from torchrf._tensors import as_positive, as_real, broadcast_shapes
 from torchrf.domains import Domain
 from torchrf.errors import warn_accuracy
 from torchrf.kernels import Covariance, freeze
@@ -17,7 +17,7 @@ from torchrf.kernels.base import FreezableKernel
 from torchrf.kernels.convolution import ConvolutionKernel, Convolved
 from torchrf.kernels.expansion import Features
 from torchrf.kernels.freezing import Freezer
-from torchrf.kernels.pairs import Pairs, Term, broadcast
+from torchrf.kernels.pairs import Pairs, Term
 from torchrf.kernels.parameters import require_kernel
 from torchrf.kernels.snapshots import private_copy, snapshot
 from torchrf.operators.autodiff import autograd_partials
@@ -48,7 +48,7 @@ class LagFunction(Features):
 
     @property
     def batch_shape(self) -> torch.Size:
-        return broadcast(
+        return broadcast_shapes(
             *(self.state[key].shape[: self.state[key].dim() - n] for key, n in self.batched.items())
         )
 
