@@ -21,6 +21,7 @@ from torchrf.kernels import (
     MaternKernel,
     OperatorKernel,
     PolyharmonicKernel,
+    ShiftedLaplacianKernel,
     SphericalKernel,
     ThinPlateKernel,
     WendlandKernel,
@@ -28,7 +29,6 @@ from torchrf.kernels import (
     sparse_matrix,
     spectral_density,
 )
-from torchrf.kernels.laplacian import ShiftedLaplacianKernel
 from torchrf.operators import Average, Directional, Elliptic, Gradient, Identity, Laplacian, Operator, Partial
 from torchrf.path import Path
 from torchrf.regression import ThinPlateRegressor

@@ -44,8 +44,6 @@ __all__ = [
     "SphericalKernel",
     "ThinPlateKernel",
     "WendlandKernel",
-    "freeze",
-    "natural_parameters",
     "scaled",
     "sparse_matrix",
     "spectral_density",
