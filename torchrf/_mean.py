@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrf._tensors import as_real, require_finite
+from torchrf.kernels.snapshots import swapped
 from torchrf.operators import Functionals
 
 
@@ -37,11 +38,9 @@ class Mean:
             # Adding 0·x lets autograd differentiate the constant.
             return self.state["constant"].to(x.device)[..., None] + 0 * x[:, 0]
         if isinstance(self.function, torch.nn.Module):
-            state = {
-                name: value.to(x) if value.is_floating_point() else value
-                for name, value in self.state.items()
-            }
-            result = torch.func.functional_call(self.function, state, (x,))
+            state = {name: value.to(x.device) for name, value in self.state.items()}
+            with swapped(self.function, state, x.dtype):
+                result = self.function(x)
         else:
             result = self.function(x)
         values = as_real(result, "the mean's result").to(x.device)

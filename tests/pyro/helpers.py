@@ -2,6 +2,7 @@
 
 import pyro
 import torch
+from pyro import poutine
 from pyro.infer import MCMC, NUTS
 from pyro.infer.mcmc.util import initialize_model
 from pyro.ops.integrator import potential_grad
@@ -32,6 +33,21 @@ def potential_of(model, *args, jit=False):
             return potential_grad(potential, {name: value.clone() for name, value in point.items()})
 
     return start, evaluate
+
+
+def assert_compiles(model, *args):
+    """The traced potential is the eager one, also once the tracer's optimiser has taken over."""
+    (start, eager), (_, compiled) = (potential_of(model, *args, jit=jit) for jit in (False, True))
+    for shift in (0.0, 0.1, 0.2, 0.3):
+        point = {name: value + shift for name, value in start.items()}
+        torch.testing.assert_close(compiled(point), eager(point), rtol=1e-4, atol=1e-4)
+
+
+def log_density(model, values, *args, site, **kwargs):
+    """One site's log-density, with the latent sites at given values."""
+    trace = poutine.trace(poutine.condition(model, values)).get_trace(*args, **kwargs)
+    trace.compute_log_prob()
+    return trace.nodes[site]["log_prob"].detach()
 
 
 def assert_chain_mean(values, expected, sigmas=4.0):

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import torchrf as rf
-from tests.pyro.helpers import potential_of, run_nuts, small_field
+from tests.pyro.helpers import assert_compiles, potential_of, run_nuts, small_field
 from torchrf.pyro import models, paths, sample
 
 X, Y = torch.linspace(0, 1, 6), torch.tensor([0.1, 0.8, 0.9, 0.0, -0.7, -0.2])
@@ -76,12 +76,18 @@ def test_one_plan_keeps_tol_over_the_range(nu, lengthscale):
 def test_compiled_and_eager_potentials_agree_for_a_fixed_kernel(kind):
     kernel = gpytorch.kernels.PolynomialKernel(2) if kind == "opaque" else None
     field = small_field(kernel, mean=gpytorch.means.LinearMean(1) if kind == "mean" else None)
-    (start, eager), (_, compiled) = (
-        potential_of(models.regression, field, X, Y, jit=jit) for jit in (False, True)
-    )
-    for shift in (0.0, 0.1, 0.2, 0.3):
-        point = {name: value + shift for name, value in start.items()}
-        torch.testing.assert_close(compiled(point), eager(point), rtol=1e-4, atol=1e-4)
+    assert_compiles(models.regression, field, X, Y)
+
+
+def test_a_posterior_with_a_mean_module_compiles():
+    data, mean = rf.Observation([0.3], [1.0]), gpytorch.means.LinearMean(1)
+    field = rf.condition(rf.MaternKernel(lengthscale=0.4), data, mean=mean).field(rf.Box(0, 1))
+    assert_compiles(models.regression, field, X, Y)
+
+
+@pytest.mark.parametrize("op", [rf.Average([-0.1, 0.0, 0.1]), rf.Partial((1,))], ids=["average", "slope"])
+def test_operators_compile(op):
+    assert_compiles(models.inverse_problem, small_field(derivatives=1), op, X[1:-1], Y[1:-1])
 
 
 @pytest.mark.filterwarnings("ignore:num_chains")

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrf._tensors import as_count, as_real, require_finite
 from torchrf.conditioning.rows import Rows
+from torchrf.kernels.snapshots import swapped
 from torchrf.operators import Functionals, MultiIndex
 from torchrf.operators.polynomials import exponents, monomials
 
@@ -31,8 +32,9 @@ class UserFunction:
     def __call__(self, points: Tensor) -> Tensor:
         given = points.float() if self.narrow else points
         if isinstance(self.function, torch.nn.Module):
-            state = {key: t.to(given) if t.is_floating_point() else t for key, t in self._state().items()}
-            result = torch.func.functional_call(self.function, state, (given,))
+            state = {key: value.to(given.device) for key, value in self._state().items()}
+            with swapped(self.function, state, given.dtype):
+                result = self.function(given)
         else:
             result = self.function(given)
         return as_real(result, f"the result of {self.name}").to(points)

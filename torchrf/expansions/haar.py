@@ -142,6 +142,9 @@ class HaarBasis(CellBasis):
         shifts = [
             torch.exp(-0.5j * theta * (theta.abs() < math.pi - 1e-9)) for theta in smoothing.torus.angles
         ]
+        if not transfer.is_complex():
+            # A traced product of a real and a complex tensor gets a complex gradient, which autograd refuses.
+            transfer = torch.complex(transfer, torch.zeros_like(transfer))
         super().__init__(smoothing.lattice, smoothing.torus, transfer * outer(shifts))
         self.shapes, self.size = shapes, math.prod(shapes[-1])
 

@@ -226,7 +226,8 @@ class Average(Operator):
         self._is_invariant = is_uniform(self.offsets, 2) and is_uniform(self.weights, 1)
 
     def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
-        size, dim = self.offsets.shape[-2:]
+        # The tracer gives sizes as tensors.
+        size, dim = map(int, self.offsets.shape[-2:])
         if dim != len(outer):
             raise ValueError(f"offsets have dimension {dim}, but the points have dimension {len(outer)}")
         offsets = self.offsets.to(x.device).reshape(-1, size, dim)
