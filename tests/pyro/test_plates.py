@@ -85,6 +85,7 @@ def test_predictive_at_new_points_agrees_with_the_paths(field, model, law, sourc
         "AutoDiagonalNormal",
         "AutoMultivariateNormal",
         "AutoLowRankMultivariateNormal",
+        "AutoHierarchicalNormalMessenger",
     ],
 )
 def test_autoguides_lower_the_loss(field, guide):

@@ -61,13 +61,13 @@ def test_site_has_the_laws_density_and_support(double, law):
         ("newton", "box"),
         ("fft", "box"),
         ("fft", "grid"),
-        ("karhunen_loeve", "box"),
+        pytest.param("karhunen_loeve", "box", marks=pytest.mark.slow),
         ("convolution", "box"),
         ("haar", "box"),
-        *((method, "points") for method in ("cholesky", "eigen", "chebyshev")),
+        *((method, "points") for method in ("cholesky", "eigen")),
         *(
             pytest.param(method, "points", marks=pytest.mark.slow)
-            for method in ("lanczos", "cg", "gradient_scan")
+            for method in ("chebyshev", "lanczos", "cg", "gradient_scan")
         ),
     ],
 )

@@ -17,9 +17,7 @@ from torchrf.pyro._plates import Plates
 
 def sample_coefficients(name: str, field: RandomField, coefficients: Any, plates: Plates) -> Tensor:
     """z `(*plates, *batch, m)`, of mean 0 and variance 1."""
-    law = (field.law if coefficients is None else as_law(coefficients)).on_cells(
-        getattr(field.expansion, "cell_volumes", None)
-    )
+    law = field.expansion.coefficient_law(field.law if coefficients is None else as_law(coefficients))
     size, dtype, device = field.num_coefficients, field.domain.dtype, field.domain.device
     if coefficients is None or not _end_moves(law):
         joint = law.joint(size, dtype, device)

@@ -137,6 +137,14 @@ class _Restricted(pyro.distributions.TorchDistribution):
         ends = self._end(low, least, "min"), self._end(high, most, "max")
         return constraints.independent(interval(*ends), len(self.event_shape))
 
+    @property
+    def mean(self) -> Tensor:
+        """The whole prior's, by which the hierarchical autoguides shift their sites."""
+        centre = self.prior.mean.to(self.device, self.dtype)
+        if ((centre <= self.limits[0]) | (centre >= self.limits[1])).any():
+            raise NotImplementedError("the prior's mean lies outside its parameter's constraint")
+        return centre.expand((*self.batch_shape, *self.event)).reshape(self.shape())
+
     def _end(self, end: Tensor | float | None, limit: float, side: str) -> Tensor | float | None:
         if end is None:
             return limit if math.isfinite(limit) else None

@@ -54,6 +54,7 @@ def inverse_problem(
         torch.Size([2])
     """
     f = sample("f", field)
+    _require_scalar(field, op)
     if noise is None:
         scale = pyro.sample("noise_scale", dist.HalfNormal(_tensor(field, 1.0, "noise")))
     else:
@@ -135,6 +136,7 @@ def interval_data(
         torch.Size([2])
     """
     f, middle = sample("f", field), _data(field, as_real(y, "y"), "y", (len(x),))
+    _require_scalar(field, op)
     delta = _positive(field, delta, "delta", len(x))
     blur = _positive(field, softness, "softness", len(x)) * delta
     with pyro.plate("data", len(x)):
@@ -174,6 +176,11 @@ def _log_normal_cdf(t: Tensor) -> Tensor:
     # Far in the tail, the gradient of log_ndtr is lost to rounding; there the asymptotic form takes over.
     body, tail = t.clamp(min=-20), t.clamp(max=-20)
     return torch.special.log_ndtr(body) - (tail**2 - 400) / 2 - torch.log(-tail) + math.log(20)
+
+
+def _require_scalar(field: RandomField, op: Operator | None) -> None:
+    if isinstance(op, Operator) and op.components(field.domain.dim):
+        raise ValueError(f"op must give one number per point, but {op!r} gives a vector; use a Partial")
 
 
 def _tensor(field: RandomField, value: Any, name: str) -> Tensor:
