@@ -49,6 +49,16 @@ KERNELS = {
 }
 
 
+# Methods that serve one family of kernels. Each has a file of tests to itself, which checks the promise.
+ONE_KERNEL_METHODS = {
+    "basis": lambda domain: rf.ExpansionKernel(
+        torch.nn.Sequential(torch.nn.Linear(domain.dim, 5), torch.nn.Tanh())
+    ),
+    "eigenfunctions": lambda domain: rf.ShiftedLaplacianKernel(domain, 3.0),
+    "random_walk": lambda domain: rf.scaled(rf.BrownianKernel(), 2.0),
+}
+
+
 def scattered(count, dim, dtype):
     points = 1.5 * torch.rand(count, dim, dtype=dtype) - 0.5
     return torch.cat([points, points[:3]])

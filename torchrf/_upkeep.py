@@ -167,7 +167,7 @@ class PlannedModule(torch.nn.Module):
             return None
         # GPyTorch sets parameters through `.data`, which leaves no trace but the values themselves.
         state, checked = self._kernel_state(), self._checked_cache
-        if checked is None or len(state) != len(checked.state) or not all(map(_equal, state, checked.state)):
+        if checked is None or not _all_equal(state, checked.state):
             with torch.inference_mode(False), torch.no_grad():
                 checked = self._checked_cache = _Checked(
                     [tensor.clone() for tensor in state], self._accuracy({})
@@ -184,12 +184,8 @@ class PlannedModule(torch.nn.Module):
             for name, value in values.items()
             if name not in free and not self._covers(name, value)
         }
-        buffers = list(self.kernel.buffers())
-        if (
-            not moved
-            and len(buffers) == len(self._plan.buffers)
-            and all(map(_equal, buffers, self._plan.buffers))
-        ):
+        as_planned = not moved or all(_equal(values[name], self._plan.parameters[name]) for name in values)
+        if as_planned and _all_equal(list(self.kernel.buffers()), self._plan.buffers):
             return self._plan.accuracy
         for name, value in moved.items():
             _parameters.require_valid(self.kernel, name, value)
@@ -270,6 +266,10 @@ class PlannedModule(torch.nn.Module):
 
 def _equal(first: Tensor, second: Tensor) -> bool:
     return first.dtype == second.dtype and first.device == second.device and torch.equal(first, second)
+
+
+def _all_equal(first: list[Tensor], second: list[Tensor]) -> bool:
+    return len(first) == len(second) and all(map(_equal, first, second))
 
 
 def _extremes(request: Request, least: int) -> list[Covariance]:

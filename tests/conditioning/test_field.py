@@ -256,7 +256,12 @@ def test_fixed_rank_states_its_error():
         (lambda: rf.Box(0, 1), {"method": "guess"}, ValueError, "unknown method"),
         (lambda: rf.Box(0, 1), {"method": "cholesky"}, ValueError, "point set"),
         (lambda: rf.Box(0, 1), {"derivatives": 2}, rf.SmoothnessError, "derivatives"),
-        (lambda: rf.Box(0, 1), {"tol": 1e-12, "memory_limit": 1e6}, rf.ToleranceError, "cannot reach"),
+        (
+            lambda: rf.Box(0, 1),
+            {"tol": 1e-12, "memory_limit": 1e6, "method": "fft"},
+            rf.ToleranceError,
+            "cannot reach",
+        ),
     ],
 )
 def test_bad_input(domain, options, error, message):

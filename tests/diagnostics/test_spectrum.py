@@ -29,7 +29,7 @@ def test_sobolev_paths_lose_half_the_dimension(shape, gap, dtype):
 
 
 def test_the_roughest_axis_decides():
-    walks = torch.randn(20, 60, 60, dtype=torch.float64).cumsum(1).cumsum(2).cumsum(2)
+    walks = torch.randn(400, 60, 60, dtype=torch.float64).cumsum(1).cumsum(2).cumsum(2)
     assert smoothness(walks, rf.Grid((60, 60)), lag=2) == pytest.approx(0.5, abs=0.1)
 
 

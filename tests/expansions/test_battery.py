@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchrf as rf
 from tests.battery import check_by_sampling, check_points, check_promise
-from tests.jobs import DOMAINS, KERNELS
+from tests.jobs import DOMAINS, KERNELS, ONE_KERNEL_METHODS
 
 FINITE = ["points", "line", "grid", "cube"]
 CONTINUOUS = ["box", "interval", "ball", "region"]
@@ -19,11 +19,16 @@ DECAYING = [name for name in STATIONARY if name not in ("periodic", "active_dims
 
 
 class Serves(NamedTuple):
-    """The jobs of one method. The first domain and the first kernel meet all the others."""
+    """The jobs of one method. The first domain and the first kernel meet all the others.
+
+    If `slow`, the jobs on a Grid with the other kernels are left to the long run.
+    """
 
     domains: list
     kernels: list
     iterative: bool = False
+    options: dict | None = None
+    slow: bool = False
 
 
 METHODS = {
@@ -31,10 +36,10 @@ METHODS = {
     "newton": Serves([*CONTINUOUS, *FINITE, "torus"], list(KERNELS)),
     "fft": Serves([*CONTINUOUS, *FINITE, "torus"], STATIONARY),
     "convolution": Serves([*CONTINUOUS, *FINITE, "torus"], DECAYING),
-    "haar": Serves(["interval", "box", "points", "line", "grid", "cube", "torus"], DECAYING),
+    "haar": Serves(["interval", "box", "points", "line", "grid", "cube", "torus"], DECAYING, slow=True),
     "karhunen_loeve": Serves(["points", "line", "grid", "torus", "interval"], list(KERNELS)),
-    "fourier": Serves([*CONTINUOUS, *FINITE], STATIONARY),
-    "turning_bands": Serves(["box", "ball", "points", "cube"], STATIONARY),
+    "fourier": Serves([*CONTINUOUS, *FINITE], STATIONARY, options={"frequencies": 32}),
+    "turning_bands": Serves(["box", "ball", "points", "cube"], STATIONARY, options={"lines": 8}),
     "cholesky": Serves([*FINITE, "torus"], list(KERNELS)),
     "eigen": Serves([*FINITE, "torus"], list(KERNELS)),
     "lanczos": Serves(FINITE, list(KERNELS), iterative=True),
@@ -59,7 +64,7 @@ every_method = pytest.mark.parametrize("method", [name for name in METHODS if na
 def make_field(method, domain=None, kernel=None, dtype=torch.float64, **options):
     domain = DOMAINS[domain or METHODS[method].domains[0]](dtype)
     kernel = KERNELS[kernel or METHODS[method].kernels[0]](domain.dim)
-    return rf.RandomField(kernel, domain, method=method, **options)
+    return rf.RandomField(kernel, domain, method=method, **(METHODS[method].options or {}), **options)
 
 
 def inner_points(field, count=6):
@@ -70,10 +75,15 @@ def inner_points(field, count=6):
 
 
 def test_every_method_is_in_the_battery():
-    assert set(rf.expansions.methods()) <= {*METHODS, "basis"}  # which serves its own kernels only
+    assert set(rf.expansions.methods()) <= {*METHODS, *ONE_KERNEL_METHODS}
 
 
-@pytest.mark.parametrize(("method", "domain", "kernel"), JOBS)
+def marked(method, domain, kernel):
+    slow = METHODS[method].slow and domain == "grid" and kernel != METHODS[method].kernels[0]
+    return pytest.param(method, domain, kernel, marks=[pytest.mark.slow] * slow)
+
+
+@pytest.mark.parametrize(("method", "domain", "kernel"), [marked(*job) for job in JOBS])
 def test_the_promise(method, domain, kernel, dtype):
     torch.set_default_dtype(dtype)
     field = make_field(method, domain, kernel, dtype)
@@ -264,7 +274,7 @@ def test_drawing_needs_no_host(method, domain):
 def test_planning_ignores_the_default_device(method):
     wanted = make_field(method)
     with torch.device("meta"):
-        field = rf.RandomField(wanted.kernel, wanted.domain, method=method)
+        field = rf.RandomField(wanted.kernel, wanted.domain, method=method, **(METHODS[method].options or {}))
         f = field.sample()
     assert field.report == wanted.report
     assert f(inner_points(wanted)).device == wanted.domain.device

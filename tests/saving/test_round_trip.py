@@ -12,10 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchrf as rf
-from tests.jobs import DOMAINS, KERNELS, having
+from tests.jobs import DOMAINS, KERNELS, ONE_KERNEL_METHODS, having
 from tests.saving.make_fixture import FIXTURE, readings
 from torchrf.expansions import methods
-from torchrf.kernels.laplacian import ShiftedLaplacianKernel
 
 X = [[0.2, 0.3], [0.5, 0.9], [0.7, 0.1]]
 
@@ -43,9 +42,7 @@ def check_field(field, **options):
 
 def field_for(method, **options):
     grid = rf.Grid((7, 6))
-    if method == "basis":
-        return rf.RandomField.from_basis(torch.nn.Sequential(torch.nn.Linear(2, 5), torch.nn.Tanh()), grid)
-    kernel = ShiftedLaplacianKernel(grid, 3.0) if method == "eigenfunctions" else rf.MaternKernel(2.5, 0.3)
+    kernel = ONE_KERNEL_METHODS.get(method, lambda _: rf.MaternKernel(2.5, 0.3))(grid)
     return rf.RandomField(kernel, grid, method=method, tol=0.02, **options)
 
 
@@ -115,7 +112,8 @@ def test_priors_and_constraints_still_act(prior):
         lengthscale_prior=prior,
         lengthscale_constraint=constraints.Interval(0.01, 9),
     )
-    kernel = kernels.ScaleKernel(periodic * rf.MaternKernel(lengthscale_prior=prior), outputscale_prior=prior)
+    product = periodic * rf.MaternKernel(lengthscale_prior=prior)
+    kernel = kernels.ScaleKernel(product, outputscale_prior=prior, batch_shape=torch.Size([1]))
     kernel.raw_outputscale.requires_grad_(False)
     loaded = again(kernel.eval())
     assert not loaded.training

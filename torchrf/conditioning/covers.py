@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchrf.conditioning.rows import Rows, distinct
 from torchrf.domains import Box, Domain, FiniteDomain, Grid, PointSet, Region
+from torchrf.domains.finite import exact_points
 
 
 @dataclass
@@ -18,12 +19,6 @@ class Cover:
     domain: Domain
     nodes: Any = None
     spots: Tensor | None = None
-
-
-def exact_points(domain: FiniteDomain) -> Tensor:
-    """A finite domain's points in float64, a Grid's unrounded."""
-    precise = domain.lower.dtype
-    return (domain.to(precise) if isinstance(domain, Grid) else domain).points.to(precise)
 
 
 def covering_grid(grid: Grid, rows: Rows, refinement: int = 1, margin: int = 0) -> Cover:

@@ -10,11 +10,12 @@ from torch import Tensor
 from torchrf._tensors import broadcast_shapes, chunks, readable
 from torchrf.conditioning.bases import PosteriorBasis
 from torchrf.conditioning.conditioned import Conditioned
-from torchrf.conditioning.covers import Cover, exact_points
+from torchrf.conditioning.covers import Cover
 from torchrf.conditioning.patches import PatchedBasis
 from torchrf.conditioning.rows import Rows
 from torchrf.conditioning.system import Coefficients, combine
 from torchrf.domains import FiniteDomain, Grid
+from torchrf.domains.finite import exact_points
 from torchrf.expansions._lattice.basis import LatticeBasis
 from torchrf.expansions._lattice.spline import Lattice
 from torchrf.expansions._translates import TABLE_LIMIT

@@ -91,7 +91,7 @@ def boundary_conditions(
         raise ValueError(
             f"boundary_op lists {len(boundary_op)} parts, so boundary and boundary_values must list as many"
         )
-    return [
+    conditions = [
         Condition(
             checked_points(points, "boundary", interior),
             None if part is None else checked_operator(part, "boundary_op", interior.shape[1]),
@@ -100,6 +100,10 @@ def boundary_conditions(
         )
         for points, part, given in zip(boundary, boundary_op, values, strict=True)
     ]
+    for condition in conditions:
+        # The inner points set the results' dtype; ends given as a list would widen it.
+        condition.observation.dtype = None
+    return conditions
 
 
 def joined(left: Tensor, right: Tensor) -> Tensor:

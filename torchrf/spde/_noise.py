@@ -18,6 +18,7 @@ Sampler = Callable[[int, torch.Generator | None], Tensor]
 
 def square_root(matrix: Tensor, epsilon: float | None = None) -> Tensor:
     """R `(n, rank)` with R Rᵀ = matrix, largest direction first. Eigenvalues at rounding level are left out."""
+    matrix = (matrix + matrix.mT) / 2
     values, vectors = torch.linalg.eigh(matrix.detach())
     floor = 4 * math.sqrt(len(matrix)) * (epsilon or torch.finfo(matrix.dtype).eps) * values.abs().max()
     vectors = vectors[:, values > floor].flip(1)

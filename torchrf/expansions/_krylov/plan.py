@@ -10,10 +10,11 @@ from torch import Tensor
 
 from torchrf._tensors import as_count, map_tensors, readable, require_memory
 from torchrf.domains import FiniteDomain, Grid
+from torchrf.domains.finite import exact_points
 from torchrf.errors import MemoryLimitError, ToleranceError
 from torchrf.expansions._krylov.bases import DENSE_LIMIT, ConvergedBasis, Iteration, Layout, WeightedBasis
 from torchrf.expansions._krylov.products import Embedding, learnable
-from torchrf.expansions._krylov.skeleton import Skeleton, coordinates, exact_points, plan_skeleton
+from torchrf.expansions._krylov.skeleton import Skeleton, coordinates, plan_skeleton
 from torchrf.expansions._krylov.textbook import TEXTBOOK_NUGGET, Steps, TextbookBasis
 from torchrf.expansions.base import Accuracy, Expansion, Request
 from torchrf.kernels import Covariance

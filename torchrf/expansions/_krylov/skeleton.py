@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from torchrf._tensors import require_memory
 from torchrf.domains import Domain, FiniteDomain, Grid
+from torchrf.domains.finite import exact_points
 from torchrf.expansions._krylov.products import SMALLEST_TILE
 from torchrf.expansions._power import largest_variances
 from torchrf.expansions._translates import multi_indices
@@ -79,11 +80,6 @@ def entries(kernel: Covariance, sites: Functionals, nugget: float) -> Entries:
 def padded_variances(variances: Tensor, nugget: float) -> Tensor:
     """Variances with the nugget, and above zero."""
     return variances * (1 + nugget) + torch.finfo(variances.dtype).tiny ** 0.5
-
-
-def exact_points(domain: FiniteDomain) -> Tensor:
-    """A finite domain's points in float64; a Grid's nodes unrounded."""
-    return domain.to(torch.float64).points.double()
 
 
 def coordinates(points: Tensor, kernel: Covariance, domain: Domain) -> np.ndarray:

@@ -97,12 +97,10 @@ def _terms(covariance: Covariance, matrix: Tensor) -> list[Term]:
 
 def lengthscales(covariance: Opaque) -> Tensor:
     """Those of an unknown kernel, `(*batch, 1 or d)`; one if it has none."""
-    kernel = covariance.module.kernel
+    kernel = covariance.kernel
     if not kernel.has_lengthscale:
         return covariance.unit[None]
-    values = kernel.raw_lengthscale_constraint.transform(covariance.state["kernel.raw_lengthscale"]).squeeze(
-        -2
-    )
+    values = kernel.raw_lengthscale_constraint.transform(covariance.state["raw_lengthscale"]).squeeze(-2)
     return values if covariance.index is None else values[covariance.index]
 
 
