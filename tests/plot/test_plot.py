@@ -130,3 +130,9 @@ def test_missing_matplotlib_is_explained(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"torchrf\[plot\]"):
         plot.paths([1.0, 2.0], [0.0, 1.0])
+
+
+def test_map_coordinates_are_written_in_full():
+    ax = plot.image(torch.rand(5, 5), rf.Grid((5, 5), [500_000, 5_700_000], [502_000, 5_702_000]))
+    ax.figure.canvas.draw()
+    assert "5701000" in [label.get_text() for label in ax.get_yticklabels()]

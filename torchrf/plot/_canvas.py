@@ -29,7 +29,7 @@ def new_axes(columns: int = 1, size: tuple[float, float] = (5.6, 4.0), **options
         raise ImportError(
             'torchrf.plot needs matplotlib; install it with: pip install "torchrf[plot]"'
         ) from error
-    return pyplot.subplots(1, columns, figsize=size, layout="constrained", subplot_kw=options)[1]
+    return pyplot.subplots(1, columns, figsize=size, layout="compressed", subplot_kw=options)[1]
 
 
 def axes(ax: Axes | None) -> Axes:

@@ -80,6 +80,7 @@ def image(
         size = min(60.0, max(1.0, 40_000 / nodes.size))
         shown = ax.scatter(*array(nodes.points).T, **{"c": values[0], "s": size, "linewidths": 0, **style})
     ax.set(xlabel=AXIS_NAMES[0], ylabel=AXIS_NAMES[1], aspect=style.get("aspect", aspect(*nodes.extent)))
+    _plain_ticks(ax)
     ax.figure.colorbar(shown, ax=ax, label=label)
     _note_first(ax, len(values))
     return ax
@@ -168,6 +169,7 @@ def slices(
         panel.set(
             xlabel=AXIS_NAMES[i], ylabel=AXIS_NAMES[j], title=f"{AXIS_NAMES[fixed]} = {point[fixed]:.4g}"
         )
+        _plain_ticks(panel)
     first = f", first of {len(cuts[0])} paths" if len(cuts[0]) > 1 else ""
     panels[0].figure.colorbar(shown, ax=list(panels), label=label + first, shrink=0.8)
     return panels
@@ -212,6 +214,13 @@ def _three_axes(ax: Any) -> np.ndarray:
     if len(given) != 3:
         raise ValueError(f"ax must be three axes, or one subplot to divide; got {len(given)}")
     return np.array([axes(panel) for panel in given])
+
+
+def _plain_ticks(ax: Axes) -> None:
+    """Write map coordinates in full, where matplotlib would show 5700250 as 5.70025 and a power of ten."""
+    for axis in (ax.xaxis, ax.yaxis):
+        if hasattr(formatter := axis.get_major_formatter(), "set_powerlimits"):
+            formatter.set_powerlimits((-5, 8))
 
 
 def _note_first(ax: Axes, count: int) -> None:

@@ -83,8 +83,8 @@ def convergence(field: Any, ax: Axes | None = None, *, rate: float | None = None
     if rate is not None:
         tail = terms[len(terms) // 10 :]
         guide = 2 * errors[len(terms) // 2] * (tail / terms[len(terms) // 2]) ** -rate
-        ax.loglog(tail, guide, ":", color=line.get_color(), label=f"$m^{{{-rate:g}}}$")
-    ax.set(xlabel="number of terms $m$", ylabel=name if ax.get_ylabel() in ("", name) else "error")
+        ax.loglog(tail, guide, ":", color=line.get_color(), label=f"slope {-rate:g}")
+    ax.set(xlabel="number of terms", ylabel=name if ax.get_ylabel() in ("", name) else "error")
     if ax.get_legend_handles_labels()[0]:
         ax.legend()
     return ax
