@@ -95,7 +95,7 @@ def smoothness(samples: Any, grid: Any = None, *, lag: int = 1) -> float:
     Args:
         samples: Values `(..., *grid.shape)`, or a Path. Leading axes are averaged over.
         grid: A Grid. Default: the Path's own.
-        lag: The step h, in nodes. Raise it to look past noise or rounding.
+        lag: The step h, in nodes. Raise it to look past noise, rounding or a sampler's truncation.
 
     Warns:
         AccuracyWarning: If the paths are too smooth to measure, so that the result is only a lower bound.
@@ -117,7 +117,8 @@ def smoothness(samples: Any, grid: Any = None, *, lag: int = 1) -> float:
     if not measured:
         message = (
             f"the samples are too smooth to measure, so {estimate:.2f} is only a lower bound; "
-            "use float64, or a larger lag if rounding hides their differences"
+            "if rounding or a sampler's truncation hides their finest scales, raise lag, use float64, "
+            "or draw them with a lower tol"
         )
         warn_accuracy(message)
     return estimate
