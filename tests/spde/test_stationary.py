@@ -265,6 +265,28 @@ def test_a_missing_side_is_reported():
         spde.elliptic(smooth(0.7), -rf.Laplacian(), box.interior(200), box.boundary(48)[:24], 1.0)
 
 
+@pytest.mark.parametrize("load", [{"forcing": 1.0}, {"noise": rf.MaternKernel()}], ids=["forcing", "noise"])
+def test_a_singular_solution_is_reported(load):
+    disc = rf.Ball([0, 0], 1)
+    rim = disc.boundary(60)
+    held, free = rim[rim[:, 0] < 0], rim[rim[:, 0] >= 0]
+    ops = [None, rf.Directional(disc.normal(free))]
+    with pytest.warns(rf.AccuracyWarning, match="not resolved"):
+        spde.elliptic(smooth(0.8), -rf.Laplacian(), disc.interior(300), [held, free], boundary_op=ops, **load)
+
+
+def test_the_residual_falls_with_the_error():
+    disc, x = rf.Ball([0, 0], 1), rf.Ball([0, 0], 1).probes(200)
+
+    def solve(lengthscale):
+        u = spde.elliptic(smooth(lengthscale), -rf.Laplacian(), disc.interior(60), disc.boundary(24), 4.0)
+        return u.report.residual, relative_max(u.mean(x), 1 - x.square().sum(1))
+
+    with pytest.warns(rf.AccuracyWarning, match="not resolved"):
+        assert min(solve(0.2)) > 0.5
+    assert max(solve(2.0)) < 0.01
+
+
 @pytest.mark.parametrize("count", [10, 40, 150])
 @pytest.mark.parametrize("lengthscale", [0.1, 0.3, 1.0])
 def test_few_points_are_not_mistaken_for_singularity(count, lengthscale):
@@ -272,8 +294,10 @@ def test_few_points_are_not_mistaken_for_singularity(count, lengthscale):
     boundary = box.boundary(4 * round(count**0.5))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        spde.elliptic(smooth(lengthscale), -rf.Laplacian(), box.interior(count), boundary, 1.0)
-    assert not caught
+        u = spde.elliptic(smooth(lengthscale), -rf.Laplacian(), box.interior(count), boundary, 1.0)
+    assert all("not resolved" in str(warning.message) for warning in caught)
+    # 0.0737 is the true value in the middle, from the sine series.
+    assert bool(caught) == bool(abs(u.mean([[0.5, 0.5]]) / 0.0737 - 1) > 0.4)
 
 
 class Indefinite(gpytorch.kernels.Kernel):

@@ -31,6 +31,7 @@ class SolutionReport:
         misfit: How far the solution is from satisfying the equations at the points, relative to their size.
         num_samples: How many samples means and variances are estimated from; None where they are exact.
         damped_modes: How many spurious growing modes of a parabolic problem were made to decay.
+        residual: Like `misfit`, but the RMS between the inner points. Only an elliptic problem has it.
 
     Example:
         >>> import torchrf as rf
@@ -44,6 +45,7 @@ class SolutionReport:
     misfit: float
     num_samples: int | None = None
     damped_modes: int = 0
+    residual: float | None = None
 
 
 class DataBasis(FittedBasis):

@@ -52,6 +52,13 @@ class Noise:
     def covariance(self) -> Tensor:
         return torch.diag(self.zeros)
 
+    def broad_mode(self) -> Tensor:
+        """The covariance with the sum over all points, `(n,)`: a smooth shape that the noise can take."""
+        covariance = self.covariance()
+        mode = covariance.sum(1)
+        # Where the sum cancels, only rounding is left.
+        return mode * (mode.abs().max() > 1e-6 * covariance.abs().max())
+
     def sampler(self) -> Sampler:
         """Draws `(count, n)` at the present parameters."""
         return lambda count, generator: self.zeros.expand(count, -1)
@@ -168,6 +175,10 @@ class TransformedNoise(Noise):
             block = block - shift
             total, products = total + block.sum(0), torch.addmm(products, block.mT, block)
         return (products - torch.outer(total, total) / self.count) / (self.count - 1)
+
+    def broad_mode(self) -> Tensor:
+        # That of Γ itself could take the whole ensemble.
+        return self.base.broad_mode()
 
     def sampler(self) -> Sampler:
         draw = self.base.sampler()

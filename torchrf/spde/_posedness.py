@@ -12,6 +12,8 @@ from torchrf.errors import warn_accuracy
 from torchrf.operators import Functionals, MultiIndex, functionals
 
 LARGEST_MISFIT = 1e-3
+# Resolved solutions stay under about 0.1, and those with a singularity rarely get under 0.5.
+LARGEST_RESIDUAL = 0.4
 
 
 def diameter(points: Tensor) -> float:
@@ -61,20 +63,21 @@ def require_unique(rows: Rows) -> None:
         )
 
 
-def warn_if_undetermined(system: System, drift: Drift, rows: Rows) -> None:
+def warn_if_undetermined(system: System, drift: Drift, rows: Rows) -> bool:
     """Warn of a function that nearly solves the homogeneous equations, between the points as well.
 
     The candidate is the error's covariance with the point where the power function peaks. Too few points also
     leave the power function large, but then the candidate has a large residual between them.
+    True if it has warned.
     """
     interior = rows.parts[-1]
     if len(interior) < 8 or system.contrasts.drift_size:
-        return
+        return False
     sample = interior[:: math.ceil(len(interior) / 128)]
     at = functionals(sample.points)
     share = system.variance(at, drift(at)) / system.contrasts.covariance.diagonal(at)
     if not share.max() > 1e-3:
-        return
+        return False
     peak = at[share.argmax()[None]]
     gaps = torch.cdist(sample.points, interior.points, compute_mode="donot_use_mm_for_euclid_dist")
     nearest = interior.points[gaps.masked_fill(gaps == 0, math.inf).argmin(1)]
@@ -82,11 +85,48 @@ def warn_if_undetermined(system: System, drift: Drift, rows: Rows) -> None:
     values, residual = (
         system.covariance(part, drift(part), peak, drift(peak))[:, 0] for part in (at, between)
     )
-    if (residual / strength(sample, diameter(rows.points))).abs().mean() < 0.02 * values.abs().mean():
+    undetermined = (
+        residual / strength(sample, diameter(rows.points))
+    ).abs().mean() < 0.02 * values.abs().mean()
+    if undetermined:
         warn_accuracy(
             "the equations hardly determine the solution: the problem is singular or nearly so, or boundary data "
             f"are missing near {[round(value, 6) for value in peak.points[0].tolist()]}. See power(x), and add "
             "boundary points there or move op away from its eigenvalue"
+        )
+    return bool(undetermined)
+
+
+def relative_residual(system: System, drift: Drift, rows: Rows, data: Tensor) -> float:
+    """How far the functions fitted to data `(k, n)` miss the inner equation between the points; the worst RMS.
+
+    Forcing and coefficients may be known only at the points, so midway between two both ends are averaged.
+    """
+    interior, length = rows.parts[-1], diameter(rows.points)
+    (count, dim), points = interior.points.shape, interior.points
+    gaps = torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
+    # The very nearest neighbours would span only the narrowest gaps.
+    partners = gaps.topk(min(2 * dim + 1, count), largest=False).indices[:, -1]
+    fit, forcing = system.coefficients(data), data[:, -count:]
+    ends = (
+        Functionals((points + points[partners]) / 2, end.stencils) for end in (interior, interior[partners])
+    )
+    miss = (sum(system.evaluate(fit, end, drift(end)) for end in ends) - forcing - forcing[:, partners]) / 2
+    unit = rows.map(lambda part: strength(part, length))
+    size = (data / unit).abs().amax(1, keepdim=True).clamp(min=torch.finfo(data.dtype).tiny)
+    return float(
+        (miss / torch.maximum(unit[-count:], unit[-count:][partners]) / size).square().mean(1).max().sqrt()
+    )
+
+
+def warn_if_unresolved(residual: float) -> None:
+    """Warn of a solution that satisfies its equation only at the points."""
+    if residual > LARGEST_RESIDUAL:
+        warn_accuracy(
+            f"the solution is not resolved: between the points it misses the equation by {residual:.0%} of the "
+            "data's size. Use more points, a longer lengthscale or a smoother kernel. If that does not help, the "
+            "true solution has a singularity that smooth kernels cannot follow, as at an inward corner, a jump in "
+            "the boundary values, or a change from Dirichlet to Neumann along a smooth edge"
         )
 
 

@@ -13,7 +13,13 @@ from torchrf.operators import Functionals, Operator
 from torchrf.spde._collocation import Collocation, SolutionReport, over_targets
 from torchrf.spde._conditions import Condition, boundary_conditions, checked_operator, checked_points, joined
 from torchrf.spde._noise import as_noise
-from torchrf.spde._posedness import require_unique, warn_if_undetermined
+from torchrf.spde._posedness import (
+    LARGEST_MISFIT,
+    relative_residual,
+    require_unique,
+    warn_if_undetermined,
+    warn_if_unresolved,
+)
 
 NUM_SAMPLES = 2**14
 
@@ -78,7 +84,17 @@ class Solution(Collocation):
     def _check(self) -> SolutionReport:
         system = self._kriging.system()
         inside = self._inside.values() + next(self._noise.ensemble(4, 0))
-        return self._checked_report(system, inside, num_samples=self._noise.num_samples)
+        return self._checked_report(
+            system, inside, num_samples=self._noise.num_samples, residual=self._residual(system)
+        )
+
+    def _residual(self, system: System) -> float | None:
+        """The worse of two solutions: that without noise, and the response to the noise's smooth part."""
+        rows, edge = self._kriging.rows(), self._boundary_values()
+        if not rows.parts[-1].order:
+            return None
+        data = torch.stack([joined(edge, self._inside.values()), joined(0 * edge, self._noise.broad_mode())])
+        return relative_residual(system, self._kriging.drift, rows, data)
 
 
 @full_precision
@@ -156,8 +172,8 @@ def elliptic(
         ValueError: If boundary data are missing, or the problem is singular.
 
     Warns:
-        AccuracyWarning: If the system is too ill-conditioned to satisfy the equations within 0.1%, or the
-            equations hardly determine the solution.
+        AccuracyWarning: If the system is too ill-conditioned to satisfy the equations within 0.1%, if the
+            equations hardly determine the solution, or if it misses them grossly between the points.
 
     Example:
         >>> import torchrf as rf
@@ -172,9 +188,12 @@ def elliptic(
     data = as_noise(noise, inside.observation.x, transform, num_samples, generator)
     solution = Solution(kernel, conditions, inside, data, memory_limit)
     with torch.no_grad():
-        kriging = solution._kriging
+        kriging, warned = solution._kriging, False
         if op.order:
             require_unique(kriging.rows())
-            warn_if_undetermined(kriging.system(), kriging.drift, kriging.rows())
-    solution._check()
+            warned = warn_if_undetermined(kriging.system(), kriging.drift, kriging.rows())
+    report = solution._check()
+    # The other two warnings name the cause better.
+    if report.residual is not None and not warned and report.misfit <= LARGEST_MISFIT:
+        warn_if_unresolved(report.residual)
     return solution
