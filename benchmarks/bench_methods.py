@@ -103,16 +103,21 @@ def bench_auto(device):
         kernel, domain = set_up(name, device)
         seconds, error, field = measure(kernel, domain, "auto", 120)
         found = {
-            method: measure(kernel, domain, method, 1.5 * seconds + 0.05)
-            for method in rf.expansions.methods()
+            method: measure(kernel, domain, method, 2 * seconds + 0.1) for method in rf.expansions.methods()
         }
+        random = [
+            method for method, result in found.items() if result and not result[2].expansion.fixed_basis
+        ]
         found = {method: result[:2] for method, result in found.items() if result}
-        best = min(found, key=found.get)
+        # A random basis is Gaussian only in the limit, so it is a peer only where "auto" takes one.
+        best = min(set(found) - set(random if field.expansion.fixed_basis else ()), key=found.get)
+        fastest = min(found, key=found.get)
+        aside = f" (`{fastest}`, with a random basis: {found[fastest][0]:.2g} s)" if fastest != best else ""
         yield Row(
             f'{name}: "auto" takes `{field.report.method}`',
             seconds,
             error,
-            f"the fastest, `{best}`",
+            f"`{best}`{aside}",
             *found[best],
             "0.5x or more",
         )

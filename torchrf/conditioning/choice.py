@@ -19,7 +19,7 @@ from torchrf.conditioning.survey import Survey
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.errors import MemoryLimitError, ToleranceError
 from torchrf.expansions.base import Accuracy, Expansion, Request
-from torchrf.expansions.choice import NEWTON_BUDGET, _options, methods
+from torchrf.expansions.choice import NEWTON_BUDGET, methods, option_names
 
 Planned = tuple[Expansion, Accuracy, str]
 
@@ -52,7 +52,7 @@ class Chooser:
         able = [
             name
             for name, kind in methods().items()
-            if self.method in ("auto", name) and set(self.options) <= set(_options(kind))
+            if self.method in ("auto", name) and set(self.options) <= set(option_names(kind))
         ]
         rough = request.derivatives and request.derivatives >= min(
             member.smoothness for member in request.members

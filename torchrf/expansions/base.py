@@ -203,6 +203,7 @@ class Expansion:
         method: The name that `RandomField(method=)` takes.
         num_coefficients: m, the length of z.
         fixed_size: Whether the user set the size, so that the error is stated rather than enforced.
+        least_cost: A floor under `cost`, which spares `"auto"` the estimate where another method is below it.
         linear: Whether paths are linear in z, up to an error that counts toward `tol`.
         fixed_basis: False if each path draws its own basis.
         cell_volumes: The volume of white noise that each coefficient stands for, if it does.
@@ -211,6 +212,7 @@ class Expansion:
     method: ClassVar[str]
     num_coefficients: int
     fixed_size = False
+    least_cost = 0.0
     linear = True
     fixed_basis = True
     cell_volumes: float | Tensor | None = None
@@ -225,7 +227,7 @@ class Expansion:
 
     @classmethod
     def cost(cls, request: Request) -> float:
-        """Rough seconds, on two cores, to plan and draw `TYPICAL_PATHS` paths; infinite if it does not apply.
+        """Rough seconds, on two cores, to plan and draw `TYPICAL_PATHS` paths; infinite if it is never the best.
 
         On a continuous domain they are evaluated at `TYPICAL_POINTS` points. The estimate itself must take no
         more than a millisecond or two.

@@ -1,10 +1,12 @@
 """Finding a method by name, and choosing one under `"auto"`."""
 
 import functools
+import heapq
 import importlib
 import inspect
 import math
 import pkgutil
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +37,7 @@ def plan(request: Request, method: str, options: dict[str, Any]) -> tuple[Expans
         return _choose(request, options)
     if not isinstance(method, str) or method not in methods():
         raise ValueError(f"unknown method {method!r}; choose from {', '.join(['auto', *methods()])}")
-    known = _options(methods()[method])
+    known = option_names(methods()[method])
     for name in options:
         if name not in known:
             raise TypeError(
@@ -44,7 +46,9 @@ def plan(request: Request, method: str, options: dict[str, Any]) -> tuple[Expans
     return *_plan_with(methods()[method], request, options), "it was asked for"
 
 
-def _options(method: type[Expansion]) -> list[str]:
+@functools.cache
+def option_names(method: type[Expansion]) -> list[str]:
+    """The keyword-only arguments of its plan."""
     parameters = inspect.signature(method.plan).parameters.values()
     return [parameter.name for parameter in parameters if parameter.kind == parameter.KEYWORD_ONLY]
 
@@ -59,32 +63,17 @@ def _plan_with(
 
 
 def _choose(request: Request, options: dict[str, Any]) -> tuple[Expansion, Accuracy, str]:
-    able = {name: method for name, method in methods().items() if set(options) <= set(_options(method))}
+    able = {name: method for name, method in methods().items() if set(options) <= set(option_names(method))}
     if not able:
-        known = sorted({name for method in methods().values() for name in _options(method)})
+        known = sorted({name for method in methods().values() for name in option_names(method)})
         raise TypeError(
             f"no method has the options {', '.join(options)}; the known options are {', '.join(known)}"
         )
-    costs = {name: method.cost(request) for name, method in able.items()}
-    order = sorted(
-        (
-            name
-            for name in able
-            if options or (costs[name] < math.inf and (able[name].fixed_basis or not request.varying))
-        ),
-        key=lambda name: costs[name] + (0 if able[name].fixed_basis else FIXED_BASIS_WORTH),
-    )
-    # The user's own basis keeps a law better still.
-    keeps_law = (
-        not request.normal and order[:1] != ["basis"] and costs.get("newton", math.inf) <= NEWTON_BUDGET
-    )
-    if "newton" in order and ("rank" in options or keeps_law):
-        order.insert(0, order.pop(order.index("newton")))
-
+    costs: dict[str, float] = {}
     failures: dict[str, ToleranceError] = {}
-    for name in order or ["newton"]:
+    for name in _in_order(able, request, options, costs):
         try:
-            expansion, accuracy = _plan_with(methods()[name], request, options)
+            expansion, accuracy = _plan_with(able[name], request, options)
         except ToleranceError as failure:
             failures[name] = failure
             continue
@@ -97,25 +86,50 @@ def _choose(request: Request, options: dict[str, Any]) -> tuple[Expansion, Accur
     raise kind("no method keeps the promise. " + ". ".join(str(failure) for failure in failures.values()))
 
 
+def _in_order(
+    able: dict[str, type[Expansion]], request: Request, options: dict[str, Any], costs: dict[str, float]
+) -> Iterator[str]:
+    """The methods to try. An estimate, which can take longer than a small job, is made only when it might win."""
+    able = dict(able)
+    if "newton" in able and ("rank" in options or not request.normal):
+        # The user's own basis keeps a law better still.
+        own_basis = methods()["basis"].cost(request) < math.inf
+        if "rank" in options or (not own_basis and able["newton"].cost(request) <= NEWTON_BUDGET):
+            del able["newton"]
+            yield "newton"
+
+    def handicap(name: str) -> float:
+        return 0.0 if able[name].fixed_basis else FIXED_BASIS_WORTH
+
+    queue = [(method.least_cost + handicap(name), name) for name, method in able.items()]
+    heapq.heapify(queue)
+    while queue:
+        _, name = heapq.heappop(queue)
+        if name not in costs:
+            costs[name] = able[name].cost(request)
+            heapq.heappush(queue, (costs[name] + handicap(name), name))
+        elif (
+            options
+            or name == "newton"
+            or (costs[name] < math.inf and not (request.varying and handicap(name)))
+        ):
+            yield name
+
+
 def _reason(
     name: str, request: Request, options: dict[str, Any], costs: dict[str, float], failed: list[str]
 ) -> str:
     rivals = sorted(
         (cost, other)
         for other, cost in costs.items()
-        if other != name and other not in failed and cost < math.inf
+        if other != name and other not in failed and costs.get(name, 0) <= cost < math.inf
     )
     if options:
         reason = f"it takes the options {', '.join(options)}"
-    elif name == "newton" and not request.normal:
+    elif name not in costs:
         reason = "a Newton basis keeps the most of a non-Gaussian law"
-    elif rivals and rivals[0][0] >= costs[name]:
-        reason = (
-            f"the cheapest that keeps the promise (estimated {costs[name]:.2g} s, against "
-            f"{rivals[0][0]:.2g} s for {rivals[0][1]!r})"
-        )
-    elif rivals:
-        reason = "the cheapest with a fixed basis that keeps the promise"
     else:
-        reason = "the only one that fits the job"
+        against = f", against {rivals[0][0]:.2g} s for {rivals[0][1]!r}" if rivals else ""
+        kind = " with a fixed basis" if methods()[name].fixed_basis else ""
+        reason = f"the cheapest{kind} that keeps the promise (estimated {costs[name]:.2g} s{against})"
     return reason + (f"; {', '.join(map(repr, failed))} could not reach tol" if failed else "")

@@ -25,6 +25,7 @@ class FFT(Expansion):
     """
 
     method = "fft"
+    least_cost = 0.006
 
     def __init__(self, parts: list[tuple[list[int], Expansion]]) -> None:
         self.parts = parts

@@ -18,7 +18,7 @@ from torchrf.errors import MemoryLimitError, ToleranceError
 from torchrf.expansions._power import largest_variances, measure
 from torchrf.expansions._translates import Sites, TranslateBasis
 from torchrf.expansions.base import Accuracy, Expansion, Request
-from torchrf.expansions.newton import CenterSearch, Newton, estimate_rank
+from torchrf.expansions.newton import CenterSearch
 from torchrf.kernels import Covariance, Scaled, Sum
 from torchrf.operators import functionals
 
@@ -74,13 +74,6 @@ class KarhunenLoeve(Expansion):
             spectra = [torch.linalg.eigvalsh(_inner_products(plan.basis(member), *rule)) for member in own]
             plan.eigenvalues = torch.stack(spectra).flip(1).clamp(min=0).squeeze(0)
         return plan, accuracy
-
-    @classmethod
-    def cost(cls, request: Request) -> float:
-        centers = max(LEAST_CENTERS, 2 * estimate_rank(request.members[0], request))
-        if isinstance(request.domain, FiniteDomain):
-            centers = min(centers, request.domain.size)
-        return 4 * Newton.cost(request) + len(request.members) * (1e-6 * centers**2 + 2e-9 * centers**3)
 
     def basis(self, covariance: Covariance) -> TranslateBasis:
         return TranslateBasis(covariance, self.sites, self.nugget, self.mixing)

@@ -15,6 +15,7 @@ class Lanczos(Krylov):
     """
 
     method = "lanczos"
+    least_cost = 0.04
 
     @classmethod
     def cost(cls, request: Request) -> float:
@@ -27,4 +28,4 @@ class Lanczos(Krylov):
         unstored = max(0.0, kept**2 / 2 - request.memory_limit / 32)
         matrix = kept**2 / 2 * (entry + products * 1.5e-9) + products * entry * unstored
         factors = (2e-5 * total + 4e-5 * kept) * kinds**2
-        return len(request.members) * (0.04 + factors + matrix + entry * kept * (total - kept))
+        return len(request.members) * (cls.least_cost + factors + matrix + entry * kept * (total - kept))

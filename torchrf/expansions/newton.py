@@ -32,6 +32,7 @@ class Newton(Expansion):
     """
 
     method = "newton"
+    least_cost = 0.015
 
     def __init__(self, sites: Sites, history: Tensor, nugget: float, fixed_size: bool = False) -> None:
         self.sites, self.history, self.nugget, self.fixed_size = sites, history, nugget, fixed_size
@@ -56,7 +57,10 @@ class Newton(Expansion):
         points = typical_points(request.domain)
         rank = max(estimate_rank(member, request) for member in (request.members[0], request.members[-1]))
         if isinstance(request.domain, FiniteDomain):
-            visited, overhead = points * len(multi_indices(request.domain.dim, request.derivatives)), 0.006
+            visited, overhead = (
+                points * len(multi_indices(request.domain.dim, request.derivatives)),
+                cls.least_cost,
+            )
         else:
             visited, overhead = 30 * round(rank) + 8000, 0.04
         planning = overhead + rank * (4e-5 + visited * (2e-8 + 5e-11 * rank))
