@@ -4,11 +4,26 @@ import math
 from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchrf._tensors import as_real, require_finite
 from torchrf.domains import FiniteDomain, Grid, as_domain
+from torchrf.field import RandomField
 from torchrf.path import Path
+
+
+def require_drawn(samples: Any, name: str) -> None:
+    """Refuse a model where its samples are meant."""
+    if isinstance(samples, Kernel):
+        remedy = "RandomField(kernel, domain).sample()"
+    elif isinstance(samples, RandomField):
+        remedy = "field.sample()"
+    elif callable(getattr(samples, "variance", None)):
+        remedy = "its .mean or .variance, or paths drawn from it"
+    else:
+        return
+    raise TypeError(f"{name} is a {type(samples).__name__}, which has no values of its own; give {remedy}")
 
 
 @torch.no_grad()
@@ -16,6 +31,7 @@ def tabulate(
     samples: Any, points: Any, name: str, where: str, *, finite: bool = True
 ) -> tuple[Tensor, FiniteDomain]:
     """Values `(count, *domain.shape)` and their Grid or point set. `name` and `where` are for messages."""
+    require_drawn(samples, name)
     if points is None and isinstance(samples, Path):
         points = samples.domain
     domain = None if points is None else as_domain(points)

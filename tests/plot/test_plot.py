@@ -132,6 +132,15 @@ def test_missing_matplotlib_is_explained(monkeypatch):
         plot.paths([1.0, 2.0], [0.0, 1.0])
 
 
+def test_a_model_is_not_taken_for_its_samples():
+    kernel, line = rf.MaternKernel(), rf.Box(0, 1)
+    field, post = rf.RandomField(kernel, rf.Grid(9)), rf.condition(kernel, rf.Observation([0.5], [1.0]))
+    for model, remedy in ((kernel, "RandomField"), (field, r"field\.sample"), (post, r"\.mean")):
+        for use in (plot.paths, diagnostics.variogram):
+            with pytest.raises(TypeError, match=f"no values.*{remedy}"):
+                use(model, line)
+
+
 def test_map_coordinates_are_written_in_full():
     ax = plot.image(torch.rand(5, 5), rf.Grid((5, 5), [500_000, 5_700_000], [502_000, 5_702_000]))
     ax.figure.canvas.draw()

@@ -39,7 +39,7 @@ def draw(values: Tensor, grid: Grid, file: str) -> bytes:
 
     if grid.dim == 2:
         size = (0.5 + 3.6 * len(values), 3.2)
-        figure, axes = pyplot.subplots(1, len(values), figsize=size, squeeze=False, layout="constrained")
+        figure, axes = pyplot.subplots(1, len(values), figsize=size, squeeze=False, layout="compressed")
         for number, ax in enumerate(axes[0]):
             plot.image(values[number], grid, ax=ax)
             ax.set_title(f"field {number}")

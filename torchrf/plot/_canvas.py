@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrf._samples import tabulate
+from torchrf._samples import require_drawn, tabulate
 from torchrf._tensors import as_count, as_real
 from torchrf.domains import Domain, FiniteDomain, Grid, as_domain
 from torchrf.path import Path
@@ -60,6 +60,7 @@ def layout(f: Any, domain: Any, dim: int, resolution: int) -> tuple[np.ndarray, 
 
 def domain_of(f: Any, domain: Any, dim: int) -> Domain:
     """The domain to draw: the given one, else the path's."""
+    require_drawn(f, "f")
     if domain is None:
         domain = getattr(f, "domain", None)
     if domain is None:
