@@ -83,6 +83,12 @@ def dense_factor(grid: rf.Grid) -> Callable[[Tensor | float], Tensor]:
     return lambda lengthscale: torch.linalg.cholesky(matern(r, lengthscale) + jitter)
 
 
+def dense_error(grid: rf.Grid) -> float:
+    """What jitter and rounding do to the covariance."""
+    root, points = dense_factor(grid)(LONGEST).double(), grid.points.double()
+    return float((root @ root.T - matern(torch.cdist(points, points), LONGEST)).abs().max())
+
+
 def dense_cholesky(grid: rf.Grid) -> Prior:
     factor, like = dense_factor(grid), grid.points[:, 0]
     return lambda ell, variance: variance.sqrt() * (factor(ell) @ white_noise(like)).view(grid.shape)
@@ -166,6 +172,6 @@ def bench_effective_samples(device: torch.device) -> Iterator[Row]:
         f"non-centred dense Cholesky ({dense_effective:.0f} in {DRAWS} draws); its time is one gradient's "
         "times their number in a chain with tabulated factors",
         dense_seconds / dense_effective,
-        "jitter 1e-5",
+        dense_error(grid),
         "10x",
     )

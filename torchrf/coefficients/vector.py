@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import pyro.distributions as dist
 import torch
 from torch import Tensor
-from torch.distributions import constraints
+from torch.distributions import Distribution, constraints
 
 from torchrf.coefficients.support import bounds, interval
 
@@ -15,7 +15,7 @@ class IndependentCopies(dist.TorchDistribution):
 
     arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
 
-    def __init__(self, single: dist.TorchDistribution, size: int) -> None:
+    def __init__(self, single: Distribution, size: int) -> None:
         self.single, self.size, self.has_rsample = single, size, single.has_rsample
         super().__init__(single.batch_shape, torch.Size([size]), validate_args=False)
 
