@@ -119,6 +119,11 @@ def readable(tensor: Tensor) -> bool:
     )
 
 
+def version_of(tensor: Tensor) -> int:
+    """A count that rises whenever the tensor is changed in place. Inference tensors keep none."""
+    return 0 if tensor.is_inference() else tensor._version
+
+
 @contextlib.contextmanager
 def _checks_switched(enabled: bool) -> Iterator[None]:
     token = _HOST_CHECKS.set(enabled)

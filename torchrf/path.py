@@ -17,6 +17,7 @@ from torchrf._tensors import (
     map_tensors,
     readable,
     require_finite,
+    version_of,
 )
 from torchrf.domains import Domain, FiniteDomain, Grid, Region
 from torchrf.domains.base import move
@@ -180,7 +181,7 @@ class Path(torch.nn.Module):
         # What was prepared without a graph, or for inference only, must not serve a call that needs gradients.
         key = (
             id(z),
-            0 if z.is_inference() else z._version,
+            version_of(z),
             z.requires_grad,
             torch.is_grad_enabled(),
             torch.is_inference_mode_enabled(),

@@ -258,16 +258,27 @@ def draw_and_evaluate(field, x):
     return results + [f.values() for f in paths if isinstance(field.domain, rf.domains.FiniteDomain)]
 
 
-@pytest.mark.parametrize("method", [name for name, serves in METHODS.items() if not serves.iterative])
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("domain", [None, "grid"])
 def test_drawing_needs_no_host(method, domain):
     field = make_field(method, domain, dtype=torch.float32, mean=1.0, validate=False)
     x = inner_points(field)
     with HostWatch() as watch:
         draw_and_evaluate(field, x)
-    assert not watch.waits
+    stopping_tests = {torch.ops.aten._local_scalar_dense.default} if METHODS[method].iterative else set()
+    assert set(watch.waits) <= stopping_tests
     # Meta tensors have no values, so NumPy, `.item()` and any tensor made on another device all fail.
     assert all(result.is_meta for result in draw_and_evaluate(field.to("meta"), x.to("meta")))
+
+
+@pytest.mark.parametrize(
+    "law", ["laplace", "rademacher", torch.distributions.StudentT(5.0), rf.VarianceGammaNoise(9.0)]
+)
+def test_other_laws_need_no_host(law):
+    field = make_field("convolution", "grid", dtype=torch.float32, coefficients=law, validate=False)
+    with HostWatch() as watch:
+        field.rsample((2,)).values()
+    assert not watch.waits and field.to("meta").sample().values().is_meta
 
 
 @every_method

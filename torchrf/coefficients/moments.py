@@ -20,6 +20,9 @@ _MOST_ATOMS = 2**22
 
 def mean_and_variance(law: td.Distribution) -> tuple[Tensor, Tensor]:
     """Both differentiable. The variance is infinite or NaN where there is none."""
+    if isinstance(law, td.StudentT):
+        # Torch's own formulas index by masks, which makes a GPU wait.
+        return law.loc, (law.scale.square() * law.df / (law.df - 2)).where(law.df > 2, math.inf)
     # Torch gives NaN for a Categorical, whose values it takes for labels.
     if not isinstance(law, td.Categorical):
         with contextlib.suppress(NotImplementedError):

@@ -179,7 +179,10 @@ class CenterSearch:
         rank, domain = len(self.sites), self.request.domain
         seen = math.log2(max(float(self.history[rank // 2]) / variance / error, 1.0))
         # The truncation variance falls like m^(−2ν/d) (Porcu and Schaback (15)).
-        rate = max(2 * (member.smoothness - self.request.derivatives) / domain.dim, 1.5 * seen)
+        rate = max(
+            2 * (member.smoothness - self.request.derivatives) / domain.dim,
+            (1.5 if rank < 1024 else 1.1) * seen,
+        )
         if math.isinf(rate) and rank >= 2048 and error < 0.3:
             rate = max(2 * seen, 0.1)
         projected = rank * math.exp(min(math.log(error / threshold) / rate, 50)) if rank >= 512 else 0

@@ -159,8 +159,8 @@ def first_column_of_inverse_root(matrix: Tensor) -> Tensor:
 
 def random_columns(like: Tensor, count: int, seed: int = 0) -> Tensor:
     """Normal `(..., n, count)` columns for `like`'s batch, always the same, that spare torch's generator."""
-    generator = torch.Generator("cpu").manual_seed(0x6B72796C + seed)
-    columns = torch.randn(count, like.shape[-2], generator=generator, dtype=torch.float32, device="cpu")
+    generator = torch.Generator(like.device).manual_seed(0x6B72796C + seed)
+    columns = torch.randn(count, like.shape[-2], generator=generator, dtype=torch.float32, device=like.device)
     return columns.T.contiguous().to(like).expand(*like.shape[:-1], count)
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchrf._tensors import broadcast_shapes, chunks, require_memory
+from torchrf._tensors import broadcast_shapes, chunks, require_memory, version_of
 from torchrf.domains import FiniteDomain
 from torchrf.expansions._krylov.products import (
     GRAPH_LIMIT,
@@ -62,7 +62,7 @@ class WeightedBasis(Basis):
         )
         fits = 8 * skeleton.size * len(skeleton.sites) * self.batch_shape.numel() <= storage / 2
         self.to_others = TiledProduct(kernel, skeleton.sites[skeleton.size :], self.sites, storage * fits)
-        self.latest_cache: tuple[Tensor, Tensor] | None = None
+        self.latest_cache: tuple[Tensor, int, Tensor] | None = None
         self.cholesky_cache: DenseInverseCholesky | None = None
 
     def _weights(self, z: Tensor) -> Tensor:
@@ -73,7 +73,7 @@ class WeightedBasis(Basis):
         return torch.addcmul(self.product(vectors), self.nugget, vectors)
 
     def prepare(self, z: Tensor) -> Tensor:
-        z = z.to(self.sites.points.dtype)
+        given, z = z, z.to(self.sites.points.dtype)
         if not z.numel():
             return z.new_zeros(*broadcast_shapes(z.shape[:-1], self.batch_shape), len(self.sites))
         if (
@@ -84,10 +84,11 @@ class WeightedBasis(Basis):
             return by_member(self._weights, z, self.batch_shape)
         # A path's values and its calls share one run of the iteration.
         latest = self.latest_cache
-        if latest is None or not torch.equal(latest[0], z):
+        if latest is None or latest[0] is not given or latest[1] != version_of(given):
             with torch.inference_mode(False), torch.no_grad():
-                latest = self.latest_cache = z.clone(), by_member(self._weights, z, self.batch_shape)
-        return latest[1]
+                latest = given, version_of(given), by_member(self._weights, z, self.batch_shape)
+        self.latest_cache = latest
+        return latest[2]
 
     def evaluate(self, prepared: Tensor, at: Functionals) -> Tensor:
         def piece(weights: Tensor, part: Functionals) -> Tensor:

@@ -127,11 +127,14 @@ class TiledProduct:
 
     @torch.no_grad()
     def _needed(self, side: int, support: Tensor | None) -> list[tuple[int, int]]:
+        if support is None:
+            down, across = (range(math.ceil(len(sites) / side)) for sites in (self.rows, self.columns))
+            return [(i, j) for i in down for j in across if j <= i or not self.symmetric]
         (low, high), (other_low, other_high) = (
             _boxes(self.rows.points, side),
             _boxes(self.columns.points, side),
         )
-        reach = math.inf if support is None else support.reshape(-1, low.shape[1]).amax(0)
+        reach = support.reshape(-1, low.shape[1]).amax(0)
         pairs = []
         for rows in chunks(len(low), other_low.numel(), low.device):
             gaps = torch.maximum(low[rows, None] - other_high, other_low - high[rows, None])
