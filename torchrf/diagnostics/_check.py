@@ -148,7 +148,7 @@ def _test_variances(
     """Whether sums of squares `(samples, k)` have the means `wanted` ± `slack`; `freedom` is one Gaussian sample's."""
     seen, tiny = squares.mean(0), torch.finfo(squares.dtype).tiny
     spread = (squares / seen.clamp(min=tiny)).var(0)
-    dof = (len(squares) * (2 / spread).clamp(max=freedom)).cpu().numpy()  # type: ignore[arg-type]
+    dof = (len(squares) * (2 / spread).clamp(max=freedom)).cpu().numpy()
     above = stats.chi2.sf(dof * (seen / (wanted + slack)).cpu().numpy(), dof)
     below = stats.chi2.cdf(dof * (seen / (wanted - slack).clamp(min=tiny)).clamp(max=1e9).cpu().numpy(), dof)
     p_values = np.minimum(above, np.where((wanted > slack).cpu().numpy(), below, 1))

@@ -53,7 +53,7 @@ def layout(f: Any, domain: Any, dim: int, resolution: int) -> tuple[np.ndarray, 
         grid = Grid((resolution,) * dim, domain.lower, domain.upper, dtype=domain.dtype, device=domain.device)
         f, domain = masked(f, domain, grid.points), grid
     elif callable(f) and not isinstance(f, Path):
-        f = f(domain.points)  # type: ignore[attr-defined]
+        f = f(domain.points)
     values, nodes = tabulate(f, domain, "f", "domain", finite=False)
     return array(values), nodes
 

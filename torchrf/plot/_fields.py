@@ -210,7 +210,8 @@ def _three_axes(ax: Any) -> np.ndarray:
     if len(given) == 1 and (place := axes(given[0]).get_subplotspec()) is not None:
         figure = given[0].figure
         given[0].remove()
-        return np.array([figure.add_subplot(cell) for cell in place.subgridspec(1, 3)])
+        cells = place.subgridspec(1, 3)
+        return np.array([figure.add_subplot(cells[column]) for column in range(3)])
     if len(given) != 3:
         raise ValueError(f"ax must be three axes, or one subplot to divide; got {len(given)}")
     return np.array([axes(panel) for panel in given])

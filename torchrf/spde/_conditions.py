@@ -75,7 +75,7 @@ def boundary_conditions(
 ) -> list[Condition]:
     """One condition, or one for each part of the boundary if `boundary_op` is a list."""
     if boundary is None or (
-        hasattr(boundary, "__len__") and getattr(boundary, "ndim", 1) and len(boundary) == 0
+        hasattr(boundary, "__len__") and getattr(boundary, "ndim", 1) > 0 and len(boundary) == 0
     ):
         if op.order == 0:
             return []
