@@ -27,9 +27,8 @@ def strength(at: Functionals, length: float) -> Tensor:
     for stencil in at.stencils:
         ones = at.points.new_ones(len(at) * stencil.size)
         for index, weight in stencil.weights.items():
-            total = total + stencil.reduce(
-                ones, weight.abs() if isinstance(weight, Tensor) else abs(weight)
-            ) * (math.pi / length) ** sum(index)
+            size = weight.abs() if isinstance(weight, Tensor) else abs(weight)
+            total = total + stencil.reduce(ones, size) * (math.pi / length) ** sum(index)
     return total.clamp(min=torch.finfo(total.dtype).tiny ** 0.5)
 
 
