@@ -69,7 +69,7 @@ def read(stream: BinaryIO) -> Any:
     try:
         with zipfile.ZipFile(stream) as archive:
             # torch can be told to write no checksums.
-            damaged = any(entry.CRC for entry in archive.infolist()) and archive.testzip()
+            damaged = any(entry.CRC for entry in archive.infolist()) and archive.testzip() is not None
     except Exception:
         damaged = True
     if damaged:

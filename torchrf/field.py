@@ -56,7 +56,7 @@ class RandomField(PlannedModule):
     Raises:
         ToleranceError: If `tol` is out of reach.
 
-    Example:
+    Examples:
         >>> import torch, torchrf as rf
         >>> field = rf.RandomField(rf.MaternKernel(nu=1.5, lengthscale=0.1), rf.Grid((64, 48)))
         >>> field.sample((3,)).values().shape
@@ -104,7 +104,7 @@ class RandomField(PlannedModule):
     ) -> "RandomField":
         """The field Σ zₖ wₖ of the user's own functions, `basis: (n, d) -> (n, m)`.
 
-        Example:
+        Examples:
             >>> import torch, torchrf as rf
             >>> lines = rf.RandomField.from_basis(lambda x: torch.cat([x**0, x], 1), rf.Box(0, 1))
             >>> lines.path(torch.tensor([1.0, 2.0]))([0.25])

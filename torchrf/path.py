@@ -38,7 +38,7 @@ class Path(torch.nn.Module):
         validate: Whether calls run the checks that need the host: NaN, points outside the domain, and the
             variance of derivatives.
 
-    Example:
+    Examples:
         >>> import torch, torchrf as rf
         >>> f = rf.RandomField(rf.MaternKernel(nu=3.5), rf.Box([0, 0], [1, 1]), derivatives=1).sample((8,))
         >>> x = torch.rand(5, 2)

@@ -16,7 +16,7 @@ class Report:
         reason: Why this method, and whatever else a user should know about the plan.
         tol: The error that was allowed.
 
-    Example:
+    Examples:
         >>> import torchrf as rf
         >>> report = rf.RandomField(rf.MaternKernel(), rf.Grid((64, 64)), method="fft").report
         >>> report.method, report.error <= report.tol

@@ -30,7 +30,7 @@ def save(obj: Any, file: File, *, external: Mapping[str, Any] | None = None) -> 
     Raises:
         TypeError: If `obj` holds other code. The message says where.
 
-    Example:
+    Examples:
         >>> import io, torch, torchrf as rf
         >>> f = rf.RandomField(rf.MaternKernel(lengthscale=0.2), rf.Box(0, 1)).sample((3,))
         >>> stream = io.BytesIO()
@@ -67,7 +67,7 @@ def load(
     Raises:
         ValueError: If the file is truncated, damaged, of a newer version, or not torchrf's.
 
-    Example:
+    Examples:
         >>> import io, torchrf as rf
         >>> stream = io.BytesIO()
         >>> rf.save({"kernel": rf.MaternKernel(nu=1.3)}, stream)

@@ -48,7 +48,10 @@ KERNELS = {
     "brownian": Family(_ours(kernels.BrownianKernel), {}),
     "laplacian": Family(ShiftedLaplacianKernel, {"alpha": 2.0, "tau": 3.0, "boundary": "periodic"}),
 }
-TRANSFORMS = {"lognormal": LogNormal(), "two-phase": TwoPhase()}
+TRANSFORMS: dict[str, Callable[[torch.Tensor], torch.Tensor]] = {
+    "lognormal": LogNormal(),
+    "two-phase": TwoPhase(),
+}
 
 
 def find_device(name: str) -> torch.device:

@@ -44,8 +44,8 @@ def draw(values: Tensor, grid: Grid, file: str) -> bytes:
             plot.image(values[number], grid, ax=ax)
             ax.set_title(f"field {number}")
     else:
-        axes = plot.paths(values, grid) if grid.dim == 1 else plot.slices(values[0], grid)
-        figure = np.ravel(axes)[0].figure
+        drawn = plot.paths(values, grid) if grid.dim == 1 else plot.slices(values[0], grid)
+        figure = np.ravel(drawn)[0].figure
     stream = io.BytesIO()
     figure.savefig(stream, format=_format(file), dpi=150, bbox_inches="tight")
     pyplot.close(figure)

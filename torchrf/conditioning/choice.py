@@ -51,8 +51,8 @@ class Chooser:
         request = self.request
         able = [
             name
-            for name, kind in methods().items()
-            if self.method in ("auto", name) and set(self.options) <= set(option_names(kind))
+            for name in methods()
+            if self.method in ("auto", name) and set(self.options) <= set(option_names(name))
         ]
         rough = request.derivatives and request.derivatives >= min(
             member.smoothness for member in request.members

@@ -91,7 +91,7 @@ class FieldDataset(_Source, Dataset):
             for a uniform one. The field is planned once more if its `ranges` do not cover them.
         return_params: Make each item a pair `(values, {name: value})`.
 
-    Example:
+    Examples:
         >>> import torch, torchrf as rf
         >>> field = rf.RandomField(rf.MaternKernel(nu=1.5, lengthscale=0.1), rf.Grid((32, 32)))
         >>> data = rf.FieldDataset(field, size=10_000, seed=0)
@@ -162,7 +162,7 @@ class FieldStream(_Source, IterableDataset):
         params: As for `FieldDataset`.
         return_params: As for `FieldDataset`.
 
-    Example:
+    Examples:
         >>> import torchrf as rf
         >>> field = rf.RandomField(rf.MaternKernel(nu=1.5, lengthscale=0.1), rf.Grid(100))
         >>> next(iter(rf.FieldStream(field, seed=0, batch_size=16))).shape

@@ -27,7 +27,7 @@ class LogNormal:
         mu: μ, the mean of ln a for a centred field.
         sigma: σ, the standard deviation of ln a for a field of variance 1.
 
-    Example:
+    Examples:
         >>> import torch, torchrf as rf
         >>> rf.data.LogNormal(mu=1.0, sigma=0.5)(torch.tensor([-2.0, 0.0]))
         tensor([1.0000, 2.7183]...)
@@ -58,7 +58,7 @@ class TwoPhase:
         threshold: Where they meet. Default: 0.
         fraction: Instead of a threshold, the expected share of `above`, for a centred field of variance 1.
 
-    Example:
+    Examples:
         >>> import torch, torchrf as rf
         >>> rf.data.TwoPhase(3.0, 12.0)(torch.tensor([-0.4, 0.1]))
         tensor([ 3., 12.]...)
@@ -100,7 +100,7 @@ class Marginal:
         mean: The Gaussian field's mean: a number, or one per node.
         std: Its standard deviation, likewise.
 
-    Example:
+    Examples:
         >>> import torch, torchrf as rf
         >>> rf.data.Marginal(torch.distributions.Uniform(2.0, 4.0))(torch.tensor([0.0, 1.0]))
         tensor([3.0000, 3.6827]...)

@@ -33,7 +33,7 @@ class CheckResult:
         num_points: At how many points.
         tol: The error that was allowed.
 
-    Example:
+    Examples:
         >>> import torch, torchrf as rf
         >>> print(check(torch.randn(200, 30), rf.MaternKernel(), torch.rand(30, 2)))  # doctest: +ELLIPSIS
         p-value  ...: the samples do NOT have the kernel's covariance...
@@ -86,7 +86,7 @@ def check(
         tol: The error to overlook, relative to the largest variance, as in `RandomField`. With 0, only rounding is.
         max_points: Of more points than this, a fixed random subset is tested, as the work grows like n³.
 
-    Example:
+    Examples:
         >>> import torch, torchrf as rf
         >>> kernel, x = rf.MaternKernel(nu=1.5, lengthscale=0.2), torch.rand(50, 2)
         >>> samples = rf.RandomField(kernel, x).sample((500,)).values()

@@ -24,7 +24,7 @@ class Spectrum:
         count: The number of Fourier modes in each bin, `(k,)`.
         dim: The dimension of the grid.
 
-    Example:
+    Examples:
         >>> import torch, torchrf as rf
         >>> spectrum(torch.randn(8), rf.Grid(8, periodic=True)).count.tolist()
         [2, 2, 2, 1]
@@ -48,7 +48,7 @@ def spectrum(samples: Any, grid: Any = None, *, bins: int = 32) -> Spectrum:
         grid: A Grid. Default: the Path's own.
         bins: The number of shells, evenly spaced in ln |ω| up to the Nyquist frequency.
 
-    Example:
+    Examples:
         >>> import torch, torchrf as rf
         >>> grid = rf.Grid(64, periodic=True)
         >>> found = spectrum(torch.sin(6 * torch.pi * grid.points[:, 0]), grid)
@@ -100,7 +100,7 @@ def smoothness(samples: Any, grid: Any = None, *, lag: int = 1) -> float:
     Warns:
         AccuracyWarning: If the paths are too smooth to measure, so that the result is only a lower bound.
 
-    Example:
+    Examples:
         >>> import torch, torchrf as rf
         >>> brownian = torch.randn(100, 1000).cumsum(1)
         >>> round(smoothness(brownian, rf.Grid(1000)), 1)

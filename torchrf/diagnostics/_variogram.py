@@ -28,7 +28,7 @@ class Variogram:
         count: The number of pairs of points, `(k,)`.
         dim: The dimension of the points.
 
-    Example:
+    Examples:
         >>> variogram([0.0, 2.0], [0.0, 1.0], bins=1, max_distance=1.0).gamma.tolist()
         [2.0]
     """
@@ -51,7 +51,7 @@ def variogram(samples: Any, points: Any = None, *, bins: Any = 15, max_distance:
         bins: The number of equal bins, or their edges. A bin includes its upper edge.
         max_distance: Where equal bins end. Default, as in gstat: a third of the bounding box's diagonal.
 
-    Example:
+    Examples:
         >>> import torch, torchrf as rf
         >>> grid = rf.Grid(11)
         >>> variogram(grid.points[:, 0], grid, bins=[0.0, 0.1, 0.2]).count.tolist()

@@ -76,7 +76,7 @@ class Box(ContinuousDomain):
         dtype: What fields on it compute in. Default: that of the arguments, else torch's.
         device: Where they do so. Default: that of the arguments, else torch's.
 
-    Example:
+    Examples:
         >>> import torchrf as rf
         >>> rf.Box([0, 0], [2, 1]).interior(2)
         tensor([[1.0000, 0.3333],
@@ -135,7 +135,7 @@ class Ball(ContinuousDomain):
         dtype: As for `Box`.
         device: As for `Box`.
 
-    Example:
+    Examples:
         >>> import torchrf as rf
         >>> rf.Ball([0, 0], 0.5).boundary(36).shape
         torch.Size([36, 2])
@@ -222,7 +222,7 @@ class Region(ContinuousDomain):
         dtype: Default: the box's.
         device: Default: the box's.
 
-    Example:
+    Examples:
         >>> import torchrf as rf
         >>> ring = rf.Region(rf.Box([-1, -1], [1, 1]), lambda x: (x.norm(dim=1) - 0.75).abs() < 0.25)
         >>> bool(ring.interior(100).norm(dim=1).min() > 0.5)

@@ -56,7 +56,7 @@ class Grid(FiniteDomain):
         dtype: What fields on it compute in. Default: that of the arguments, else torch's.
         device: Where they do so. Default: that of the arguments, else torch's.
 
-    Example:
+    Examples:
         >>> import torchrf as rf
         >>> rf.Grid((3, 4), upper=(1.0, 6.0)).spacing
         (0.5, 2.0)
@@ -119,7 +119,7 @@ class PointSet(FiniteDomain):
         dtype: What fields on it compute in. Default: that of the points, else torch's.
         device: Where they do so. Default: that of the points, else torch's.
 
-    Example:
+    Examples:
         >>> import torch, torchrf as rf
         >>> rf.PointSet([[500000, 5700000], [500010, 5700020]], dtype=torch.float32).points.dtype
         torch.float64

@@ -37,7 +37,7 @@ def plan(request: Request, method: str, options: dict[str, Any]) -> tuple[Expans
         return _choose(request, options)
     if not isinstance(method, str) or method not in methods():
         raise ValueError(f"unknown method {method!r}; choose from {', '.join(['auto', *methods()])}")
-    known = option_names(methods()[method])
+    known = option_names(method)
     for name in options:
         if name not in known:
             raise TypeError(
@@ -47,9 +47,9 @@ def plan(request: Request, method: str, options: dict[str, Any]) -> tuple[Expans
 
 
 @functools.cache
-def option_names(method: type[Expansion]) -> list[str]:
-    """The keyword-only arguments of its plan."""
-    parameters = inspect.signature(method.plan).parameters.values()
+def option_names(method: str) -> list[str]:
+    """The keyword-only arguments of a method's plan."""
+    parameters = inspect.signature(methods()[method].plan).parameters.values()
     return [parameter.name for parameter in parameters if parameter.kind == parameter.KEYWORD_ONLY]
 
 
@@ -63,9 +63,9 @@ def _plan_with(
 
 
 def _choose(request: Request, options: dict[str, Any]) -> tuple[Expansion, Accuracy, str]:
-    able = {name: method for name, method in methods().items() if set(options) <= set(option_names(method))}
+    able = {name: method for name, method in methods().items() if set(options) <= set(option_names(name))}
     if not able:
-        known = sorted({name for method in methods().values() for name in option_names(method)})
+        known = sorted({name for method in methods() for name in option_names(method)})
         raise TypeError(
             f"no method has the options {', '.join(options)}; the known options are {', '.join(known)}"
         )

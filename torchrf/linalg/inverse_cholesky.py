@@ -26,7 +26,7 @@ class InverseCholesky:
         entries: Maps two index tensors `(p,)` to those entries of A, `(*batch, p)`.
         table: `(n, m)` indices of each variable's earlier neighbours, -1 for none.
 
-    Example:
+    Examples:
         >>> matrix = torch.tensor([[4.0, 2.0], [2.0, 2.0]])
         >>> factor = InverseCholesky(lambda i, j: matrix[i, j], torch.tensor([[-1], [0]]))
         >>> torch.allclose(factor(matrix), torch.eye(2), atol=1e-4)
@@ -105,7 +105,7 @@ def vecchia(entries: Entries, points: Any, neighbors: int = 30) -> InverseCholes
         points: `(n, d)`, scaled so that near means correlated.
         neighbors: m.
 
-    Example:
+    Examples:
         >>> x = torch.rand(200, 1, dtype=torch.float64)
         >>> matrix = torch.exp(-(x - x.T).abs())
         >>> factor = vecchia(lambda i, j: matrix[i, j], x)

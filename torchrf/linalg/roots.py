@@ -54,7 +54,7 @@ def inverse_root_matmul(
     Raises:
         ToleranceError: If `tol` is not reached, or A is not positive definite.
 
-    Example:
+    Examples:
         >>> inverse_root_matmul(torch.tensor([[4.0, 0.0], [0.0, 25.0]]), torch.ones(2)).value
         tensor([0.5000, 0.2000])
     """

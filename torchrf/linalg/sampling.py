@@ -53,7 +53,7 @@ def root_matmul(
     Raises:
         ToleranceError: If `tol` is not reached.
 
-    Example:
+    Examples:
         >>> singular = torch.ones(3, 3)
         >>> root = root_matmul(singular, torch.eye(3)).value
         >>> torch.allclose(root @ root.T, singular, atol=1e-3)
@@ -108,7 +108,7 @@ def rsample(
     Raises:
         ToleranceError: If `tol` is not reached.
 
-    Example:
+    Examples:
         >>> import gpytorch
         >>> x = torch.rand(500, 2)
         >>> covariance = gpytorch.kernels.RBFKernel()(x)

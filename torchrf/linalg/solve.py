@@ -47,7 +47,7 @@ def conjugate_gradients(
     Raises:
         ToleranceError: If `tol` is not reached, or A is not positive definite.
 
-    Example:
+    Examples:
         >>> matrix = torch.tensor([[2.0, 1.0], [1.0, 2.0]])
         >>> conjugate_gradients(matrix, torch.tensor([3.0, 3.0]), tol=1e-6).value
         tensor([1., 1.])

@@ -37,7 +37,7 @@ def posterior(
         resolution: The number of points on a continuous domain.
         **style: For `Axes.plot`.
 
-    Example:
+    Examples:
         >>> import torchrf as rf
         >>> x, y = [0.2, 0.7], [1.0, -1.0]
         >>> post = rf.condition(rf.MaternKernel(lengthscale=0.2), rf.Observation(x, y))
@@ -80,7 +80,7 @@ def variogram(
         nugget: The variance of the noise in the values.
         **style: For `Axes.plot`.
 
-    Example:
+    Examples:
         >>> import torchrf as rf
         >>> kernel = rf.MaternKernel(nu=0.5, lengthscale=0.1)
         >>> f = rf.RandomField(kernel, rf.Grid(200)).sample((20,))
@@ -115,7 +115,7 @@ def spectrum(estimate: "Spectrum", kernel: Any = None, ax: Axes | None = None, *
         ax: Where to draw.
         **style: For `Axes.plot`.
 
-    Example:
+    Examples:
         >>> import torchrf as rf
         >>> kernel = rf.MaternKernel(nu=0.5, lengthscale=0.1)
         >>> f = rf.RandomField(kernel, rf.Grid(200)).sample((20,))

@@ -32,7 +32,7 @@ def paths(f: Any, domain: Any = None, ax: Axes | None = None, *, resolution: int
         resolution: The number of points on a continuous domain.
         **style: For `Axes.plot`.
 
-    Example:
+    Examples:
         >>> import torchrf as rf
         >>> f = rf.RandomField(rf.MaternKernel(lengthscale=0.1), rf.Box(0, 1)).sample((3,))
         >>> len(paths(f).lines)
@@ -65,7 +65,7 @@ def image(
         label: The colour bar's label.
         **style: For `Axes.imshow`, or `Axes.scatter` on scattered points.
 
-    Example:
+    Examples:
         >>> import torchrf as rf
         >>> f = rf.RandomField(rf.MaternKernel(lengthscale=0.2), rf.Grid((40, 30))).sample()
         >>> image(f).images[0].get_array().shape
@@ -99,7 +99,7 @@ def landscape(
         label: The colour bar's label.
         **style: For `plot_surface`, or `plot_trisurf` on scattered points.
 
-    Example:
+    Examples:
         >>> import torchrf as rf
         >>> f = rf.RandomField(rf.MaternKernel(lengthscale=0.2), rf.Grid((20, 20))).sample()
         >>> landscape(f).name
@@ -147,7 +147,7 @@ def slices(
     Returns:
         An array of the three axes.
 
-    Example:
+    Examples:
         >>> import torch, torchrf as rf
         >>> slices(torch.rand(5, 5, 5), rf.Grid((5, 5, 5)))[0].get_title()
         '$x_3$ = 0.5'

@@ -20,7 +20,7 @@ def centers(field: RandomField, ax: Axes | None = None, *, resolution: int = 150
         resolution: The number of points per axis on a continuous domain.
         **style: For `plot.image`, or `plot.paths` in one dimension.
 
-    Example:
+    Examples:
         >>> import torchrf as rf
         >>> field = rf.RandomField(rf.MaternKernel(), rf.Ball([0, 0], 1), method="newton", rank=20)
         >>> len(centers(field).lines[0].get_xdata())
@@ -56,7 +56,7 @@ def convergence(field: Any, ax: Axes | None = None, *, rate: float | None = None
         rate: Adds a line proportional to m^(−rate).
         **style: For `Axes.loglog`.
 
-    Example:
+    Examples:
         >>> import torchrf as rf
         >>> field = rf.RandomField(rf.MaternKernel(nu=1.5), rf.Box(0, 1), method="newton", rank=30)
         >>> convergence(field, rate=3).get_ylabel()

@@ -33,7 +33,7 @@ def paths(
     Returns:
         Paths of shape `(*draws, *plates, *field.batch_shape)`.
 
-    Example:
+    Examples:
         >>> import pyro, torch, torchrf as rf, torchrf.pyro
         >>> field = rf.RandomField(rf.MaternKernel(lengthscale=0.3), rf.Box(0, 1))
         >>> model, x = torchrf.pyro.models.regression, torch.rand(10)

@@ -36,7 +36,7 @@ def sample(
         Paths of shape `(*plates, *field.batch_shape)`. Inside a plate over the points at which they are
         called, those points take that plate's axis.
 
-    Example:
+    Examples:
         >>> import pyro, pyro.distributions as dist, torch, torchrf as rf, torchrf.pyro
         >>> field = rf.RandomField(rf.MaternKernel(), rf.Box(0, 1), ranges={"lengthscale": (0.2, 0.5)})
         >>> def model(x, y=None):

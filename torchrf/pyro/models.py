@@ -31,7 +31,7 @@ def regression(field: RandomField, x: Any, y: Any = None, *, noise: Any = None, 
         noise: σ², one or per point. By default σ is the site "noise_scale", half-normal with scale 1.
         df: The degrees of freedom of Student t noise.
 
-    Example:
+    Examples:
         >>> import torchrf as rf
         >>> field = rf.RandomField(rf.MaternKernel(lengthscale=0.3), rf.Box(0, 1))
         >>> regression(field, [0.1, 0.5, 0.7], noise=0.01, df=4).shape
@@ -47,7 +47,7 @@ def inverse_problem(
 
     The other arguments are those of `regression`.
 
-    Example:
+    Examples:
         >>> import torchrf as rf
         >>> field = rf.RandomField(rf.MaternKernel(lengthscale=0.3), rf.Box(0, 1))
         >>> inverse_problem(field, rf.Average([-0.1, 0.0, 0.1]), [0.2, 0.5], noise=0.01).shape
@@ -70,7 +70,7 @@ def inverse_problem(
 def classification(field: RandomField, x: Any, y: Any = None) -> Tensor:
     """Labels y `(n,)` at points x `(n, d)` are 1 with probability 1 / (1 + exp(−f(x))), else 0.
 
-    Example:
+    Examples:
         >>> import torchrf as rf
         >>> field = rf.RandomField(rf.MaternKernel(lengthscale=0.3), rf.Box(0, 1))
         >>> classification(field, [0.1, 0.5, 0.7]).shape
@@ -94,7 +94,7 @@ def cox_process(field: RandomField, counts: Any = None) -> Tensor:
         field: The prior of f, on a Grid of the cells' centres, as from `cell_counts`.
         counts: The number of points in each cell, in the grid's shape.
 
-    Example:
+    Examples:
         >>> import torchrf as rf
         >>> field = rf.RandomField(rf.MaternKernel(lengthscale=0.3), rf.Grid((8, 6)))
         >>> cox_process(field).shape
@@ -128,7 +128,7 @@ def interval_data(
         op: A scalar linear operator; by default the values.
         softness: Smaller is closer to the sharp condition, and makes NUTS take shorter steps.
 
-    Example:
+    Examples:
         >>> import torchrf as rf
         >>> field = rf.RandomField(rf.MaternKernel(lengthscale=0.3), rf.Box(0, 1))
         >>> trace = pyro.poutine.trace(interval_data).get_trace(field, [0.2, 0.6], [0.0, 1.0], 0.5)
@@ -151,7 +151,7 @@ def cell_counts(points: Any, window: Box, shape: tuple[int, ...]) -> tuple[Grid,
     Returns:
         The Grid of the cells' centres, in the window's dtype, and the counts in its shape.
 
-    Example:
+    Examples:
         >>> grid, counts = cell_counts([0.1, 0.2, 1.0], Box(0, 1), (2,))
         >>> grid.points.flatten().tolist(), counts.tolist()
         ([0.25, 0.75], [2.0, 1.0])

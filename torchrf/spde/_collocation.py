@@ -33,7 +33,7 @@ class SolutionReport:
         damped_modes: How many spurious growing modes of a parabolic problem were made to decay.
         residual: Like `misfit`, but the RMS between the inner points. Only an elliptic problem has it.
 
-    Example:
+    Examples:
         >>> import torchrf as rf
         >>> rf.spde.interpolate(rf.MaternKernel(), [0.0, 0.5, 1.0], rf.MaternKernel()).report.rows
         3

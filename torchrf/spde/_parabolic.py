@@ -37,7 +37,7 @@ class Evolution(Collocation):
         times: The times, `(k,)`. The first is the start.
         scheme: How it steps from one to the next.
 
-    Example:
+    Examples:
         >>> import torch, torchrf as rf
         >>> line, kernel = rf.Box(0, 1), rf.MaternKernel(nu=3.5)
         >>> u = parabolic(kernel, -rf.Laplacian(), line.interior(9), [0, 1], 0.0, [0, 0.1, 0.2], noise=kernel)
@@ -216,7 +216,7 @@ def parabolic(
         SmoothnessError: If the kernel is too rough for the operators.
         ValueError: If boundary data are missing, `op` has the wrong sign, or Euler's step is unstable.
 
-    Example:
+    Examples:
         >>> import torch, torchrf as rf
         >>> x, start = torch.linspace(0, 1, 20)[1:-1], lambda x: torch.sin(torch.pi * x[:, 0])
         >>> u = parabolic(rf.MaternKernel(nu=3.5), -rf.Laplacian(), x, [0, 1], start, [0.0, 0.1])

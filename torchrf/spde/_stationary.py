@@ -32,7 +32,7 @@ class Solution(Collocation):
     It follows its kernel, operators, noise and data as they train, and factorises again only when the matrix
     has changed. Results are computed in float64 and returned in the dtype of the points.
 
-    Example:
+    Examples:
         >>> import torchrf as rf
         >>> u = rf.spde.interpolate(rf.MaternKernel(), [0.0, 0.5, 1.0], noise=rf.scaled(rf.MaternKernel(), 4.0))
         >>> round(u.variance([0.5]).item(), 4), u.sample((7,))([0.1, 0.2]).shape
@@ -119,7 +119,7 @@ def interpolate(
         generator: Chooses those samples, once.
         memory_limit: Work that needs more bytes at once is refused.
 
-    Example:
+    Examples:
         >>> import torch, torchrf as rf
         >>> noise = rf.ExpansionKernel(lambda x: x)  # ϑ = ζ x, so u = ζ² x² and E u'' = 2
         >>> u = interpolate(rf.MaternKernel(nu=4.5), torch.linspace(0, 1, 15), noise, lambda x, t: t**2)
@@ -175,7 +175,7 @@ def elliptic(
         AccuracyWarning: If the system is too ill-conditioned to satisfy the equations within 0.1%, if the
             equations hardly determine the solution, or if it misses them grossly between the points.
 
-    Example:
+    Examples:
         >>> import torchrf as rf
         >>> line = rf.Box(0, 1)  # −u'' = 8, so u = 4 x (1 − x)
         >>> u = elliptic(rf.MaternKernel(nu=4.5), -rf.Laplacian(), line.interior(30), line.boundary(2), 8.0)
