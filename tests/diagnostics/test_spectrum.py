@@ -28,6 +28,13 @@ def test_sobolev_paths_lose_half_the_dimension(shape, gap, dtype):
     assert smoothness(f) == pytest.approx(gap, abs=0.1)
 
 
+@pytest.mark.parametrize(("nu", "angle"), [(1.0, None), (1.5, None), (2.5, None), (1.5, 0.5)])
+def test_a_long_lengthscale_leaves_the_roughness(nu, angle, double):
+    kernel = rf.MaternKernel(nu, 2.0)
+    kernel = kernel if angle is None else rf.AnisotropicKernel.from_angles(kernel, [1.0, 0.5], angle)
+    assert smoothness(rf.RandomField(kernel, rf.Grid((128, 128))).sample((8,))) == pytest.approx(nu, abs=0.1)
+
+
 def test_the_roughest_axis_decides():
     walks = torch.randn(400, 60, 60, dtype=torch.float64).cumsum(1).cumsum(2).cumsum(2)
     assert smoothness(walks, rf.Grid((60, 60)), lag=2) == pytest.approx(0.5, abs=0.1)

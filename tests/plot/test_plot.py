@@ -128,7 +128,7 @@ def test_bad_input_leaves_no_figure(draw, words):
 
 def test_missing_matplotlib_is_explained(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match=r"torchrf\[plot\]"):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         plot.paths([1.0, 2.0], [0.0, 1.0])
 
 

@@ -1,4 +1,4 @@
-"""Pictures, one call each. They need matplotlib: `pip install "torchrf[plot]"`.
+"""Pictures, one call each. They need matplotlib, which the extra `plot` installs.
 
 Every function draws on `ax`, or on a new figure, and returns the axes. The first coordinate runs to the right
 and the second upward.

@@ -26,9 +26,7 @@ def new_axes(columns: int = 1, size: tuple[float, float] = (5.6, 4.0), **options
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError(
-            'torchrf.plot needs matplotlib; install it with: pip install "torchrf[plot]"'
-        ) from error
+        raise ImportError("torchrf.plot needs matplotlib; install it with: pip install matplotlib") from error
     return pyplot.subplots(1, columns, figsize=size, layout="compressed", subplot_kw=options)[1]
 
 

@@ -108,7 +108,8 @@ class MixtureSpectrum(Spectrum):
             self.waves.append(Torus(lattice.shape, request.domain.device))
         else:
             mixtures = [mixture(member, self.nodes, lattice.dim) for member in members]
-            split = choose_split(mixtures, lattice, budget, increments, request.derivatives)
+            order = roughness_order(request)
+            split = choose_split(mixtures, lattice, budget, increments, request.derivatives, None, order)
             tables = sum(n * m for n, m in zip(lattice.shape, split.mode_counts, strict=False)) / 3
             require_nodes(
                 math.prod(split.torus or lattice.shape) + math.prod(split.mode_counts) + tables, request
@@ -259,13 +260,24 @@ def is_mixture(members: Sequence[Covariance], lattice: Lattice, request: Request
     )
 
 
+def roughness_order(request: Request) -> int:
+    """The order of the differences of nodes that show a kernel's roughness; 0 where they need not be kept.
+
+    First differences miss the finest scales once ν > 1, and a field without those looks analytic. Inference
+    gains more from few coefficients, and past ν = 3 rounding soon hides the difference.
+    """
+    smoothness = min(member.smoothness for member in request.members)
+    shown = isinstance(request.domain, Grid) and not request.varying and request.tol <= 1e-3
+    return math.floor(smoothness) + 1 if shown and smoothness < 3 else 0
+
+
 def mixture_nodes(
     members: Sequence[Covariance], lattice: Lattice, request: Request, error: float
 ) -> list[Nodes]:
     """The quadrature of each radial factor, for a given relative error on this lattice."""
     longest, powers = (
         math.hypot(*lattice.lengths),
-        (-max(request.derivatives, 1), lattice.dim / 2 * lattice.periodic),
+        (-max(request.derivatives, 1, roughness_order(request)), lattice.dim / 2 * lattice.periodic),
     )
     if lattice.periodic:
         longest = 1e20 * longest

@@ -25,6 +25,7 @@ HANDOVER = 0.11
 TINY = 1e-30
 # Above this precision a Gaussian's spectrum is summed over six lags, below it over three aliases.
 NARROW_FORM = 1.5625
+ROUGHNESS_BUDGET = 0.03
 
 
 def wide_logit(precisions: Tensor, lengths: Tensor) -> Tensor:
@@ -193,10 +194,12 @@ def choose_split(
     increment_budget: float,
     derivatives: int,
     bands: Tensor | None = None,
+    roughness_order: int = 0,
 ) -> Split:
     """The cheapest split whose wrap-round and cut-off, by Gaussian tail bounds, each stay within the budgets.
 
     Tilted Gaussians spread further in frequency than their extent says: `bands` gives that variance per axis.
+    Differences of `roughness_order` keep their variance to within about `ROUGHNESS_BUDGET`.
     """
     weights = torch.stack([mixture.weights for mixture in mixtures]).cpu().numpy()
     scaled = (
@@ -211,6 +214,7 @@ def choose_split(
         (0, budget, False),
         (1, increment_budget, True),
         *((order, budget, False) for order in range(1, derivatives + 1)),
+        *[(roughness_order, ROUGHNESS_BUDGET, True)] * (roughness_order > 1),
     ]
     band = precisions if bands is None else bands.cpu().numpy()
     axes = [

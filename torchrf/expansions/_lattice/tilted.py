@@ -10,7 +10,7 @@ from torchrf._tensors import chunks
 from torchrf.expansions._lattice.embedding import half_window, wrapped_power
 from torchrf.expansions._lattice.measure import measure
 from torchrf.expansions._lattice.mixture import Mixture, choose_nodes, leaves, mixture
-from torchrf.expansions._lattice.spectrum import Spectrum, require_nodes
+from torchrf.expansions._lattice.spectrum import Spectrum, require_nodes, roughness_order
 from torchrf.expansions._lattice.spline import Lattice
 from torchrf.expansions._lattice.split import axis_lengths, choose_split, shares
 from torchrf.expansions._lattice.waves import PlaneWaves, Torus, outer
@@ -43,7 +43,12 @@ class TiltedSpectrum(Spectrum):
             min(lattice.spacing) * float(stretch.min()),
             math.hypot(*lattice.lengths) * float(stretch.max()),
         )
-        powers, error = (-max(request.derivatives, 1), 0), min(budget, increments) / 20
+        # The torus's window leaves a trace of noise, which would swamp third differences.
+        order = min(roughness_order(request), 2)
+        powers, error = (
+            (-max(request.derivatives, 1, order), 0),
+            min(budget, increments) / 20,
+        )
         self.nodes = choose_nodes(
             [member.base for member in mapped],
             finest,
@@ -59,7 +64,7 @@ class TiltedSpectrum(Spectrum):
             Mixture(weights, 1 / _diagonal(inverse) / squared_spacing) for weights, _, inverse in gaussians
         ]
         bands = torch.stack([_diagonal(precision) for _, precision, _ in gaussians])
-        split = choose_split(extents, lattice, budget, increments, request.derivatives, bands)
+        split = choose_split(extents, lattice, budget, increments, request.derivatives, bands, order)
         require_nodes(math.prod(split.torus or lattice.shape) + math.prod(split.mode_counts), request)
         self.threshold = split.threshold
         if split.torus:
