@@ -29,12 +29,14 @@ class Plan:
     batch_shape: torch.Size
 
 
-def target_covariance(kernel: Covariance, domain: Domain, anchors: Tensor | None, tol: float) -> Covariance:
+def target_covariance(
+    kernel: Covariance, domain: Domain, anchors: Tensor | None, tol: float, reach: list[float] | None
+) -> Covariance:
     """The covariance that paths on this domain should have."""
     if anchors is not None:
         return kernel.anchored(anchors)
     if isinstance(domain, Grid) and domain.periodic and not repeats_on(kernel, domain):
-        return Wrapped(kernel, domain.extent, 1e-4 * tol)
+        return Wrapped(kernel, domain.extent, 1e-4 * tol, reach)
     return kernel
 
 

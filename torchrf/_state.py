@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from torchrf.field import RandomField
 
 # What planning sets on a field. Only a posterior's field has the last.
-_PLANNED = ("_plan", "_anchors", "ranges", "_planned_for")
+_PLANNED = ("_plan", "_anchors", "_reach", "ranges", "_planned_for")
 
 
 def pack_plan(field: "RandomField") -> Tensor:

@@ -186,8 +186,10 @@ def map_tensors(tree: T, function: Callable[[Tensor], Tensor]) -> T:
     def rebuild(node: Any) -> Any:
         if isinstance(node, Tensor):
             return function(node)
+        if node is None or isinstance(node, int | float | str):
+            return node
         if type(node) in (list, tuple):
-            return type(node)(visit(item) for item in node)
+            return type(node)([visit(item) for item in node])
         if isinstance(node, tuple) and hasattr(node, "_make"):
             return node._make(visit(item) for item in node)
         if type(node) is dict:

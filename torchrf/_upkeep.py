@@ -30,6 +30,7 @@ from torchrf.domains import Domain
 from torchrf.domains.base import move
 from torchrf.errors import ToleranceError, warn_accuracy
 from torchrf.expansions import Accuracy, Basis, Expansion, Request
+from torchrf.expansions._lattice.wrapped import widest_reach
 from torchrf.kernels import Covariance, freeze, natural_parameters
 from torchrf.path import converted
 
@@ -66,6 +67,7 @@ class PlannedModule(torch.nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self._anchors: Tensor | None = None
+        self._reach: list[float] | None = None
         self._warned_outside_ranges = False
         self._checked_cache: _Checked | None = None
 
@@ -88,7 +90,7 @@ class PlannedModule(torch.nn.Module):
         """The covariance that the paths should have, with `params` in place of the kernel's own."""
         device = device or self.domain.device
         frozen = freeze(self.kernel, params, dtype=precise_dtype(device), device=device)
-        return target_covariance(frozen, self.domain, self._anchors, self.tol)
+        return target_covariance(frozen, self.domain, self._anchors, self.tol, self._reach)
 
     def _overall_scales(self) -> set[str]:
         return _parameters.overall_scales(self.kernel)
@@ -152,6 +154,7 @@ class PlannedModule(torch.nn.Module):
             expansion, accuracy, reason = self._make_plan(request)
             # Refuses Lévy noise where there are no cells.
             expansion.coefficient_law(self.law)
+            self._reach = widest_reach(request.members)
             if request.domain.device != self.domain.device:
                 expansion = map_tensors(expansion, lambda tensor: move(tensor, self.domain.device))
             buffers = [buffer.clone() for buffer in self.kernel.buffers()]

@@ -114,7 +114,7 @@ class BoxBasis(nn.Module):
         self.register_buffer(name, table, persistent=False)
 
     def _weighted(self, unit: Tensor) -> Tensor:
-        values = self._on_unit_box(unit) / math.sqrt(math.prod(high - low for low, high in self.bounds))
+        values = self._on_unit_box(unit) / math.sqrt(math.prod([high - low for low, high in self.bounds]))
         if not self.sobolev:
             return values
         weights = self.get_buffer("_weights").to(values)

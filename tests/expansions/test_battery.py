@@ -235,6 +235,35 @@ def test_one_compiled_graph(method, backend):
         torch.testing.assert_close(compiled(z), field.path(z)(x))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "domain", "kernel"),
+    [job for job in JOBS if job[0] in ("fft", "newton", "convolution", "fourier")],
+)
+def test_every_job_compiles(method, domain, kernel):
+    check_compiles(make_field(method, domain, kernel, torch.float32))
+
+
+@pytest.mark.parametrize("method", ONE_KERNEL_METHODS)
+def test_methods_for_one_kernel_compile(method):
+    grid = rf.Grid((7, 6))
+    check_compiles(rf.RandomField(ONE_KERNEL_METHODS[method](grid), grid, method=method))
+
+
+@pytest.mark.parametrize("method", ["fft", "newton"])
+def test_posterior_fields_compile(method):
+    x = torch.rand(6, 2)
+    posterior = rf.condition(rf.MaternKernel(2.5, 0.7), rf.Observation(x, x.sum(1), noise=0.01), drift=0)
+    check_compiles(posterior.field(rf.Box([0, 0], [1, 1]), method=method))
+
+
+def check_compiles(field):
+    torch.compiler.reset()
+    z, x = torch.randn(2, *field.batch_shape, field.num_coefficients), inner_points(field)
+    compiled = torch.compile(lambda z: field.path(z)(x), fullgraph=True, backend="eager")
+    torch.testing.assert_close(compiled(z), field.path(z)(x))
+
+
 class HostWatch(TorchDispatchMode):
     """Records the operations that would make a GPU wait."""
 
@@ -259,8 +288,9 @@ def draw_and_evaluate(field, x):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("domain", [None, "grid"])
+@pytest.mark.parametrize("domain", [None, "grid", "torus"])
 def test_drawing_needs_no_host(method, domain):
+    domain = domain if domain in ["grid", *METHODS[method].domains] else None
     field = make_field(method, domain, dtype=torch.float32, mean=1.0, validate=False)
     x = inner_points(field)
     with HostWatch() as watch:

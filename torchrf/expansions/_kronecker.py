@@ -80,7 +80,7 @@ class Kronecker(Expansion):
 
     def __init__(self, axes: list[Newton]) -> None:
         self.axes = axes
-        self.num_coefficients = math.prod(axis.num_coefficients for axis in axes)
+        self.num_coefficients = math.prod([axis.num_coefficients for axis in axes])
 
     @classmethod
     def plan(cls, request: Request) -> tuple[Self, Accuracy]:

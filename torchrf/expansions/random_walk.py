@@ -28,7 +28,7 @@ class RandomWalk(Expansion):
 
     def __init__(self, corners: list[Tensor], error: float) -> None:
         self.corners, self.error = corners, error
-        self.num_coefficients = math.prod(len(axis) - 1 for axis in corners)
+        self.num_coefficients = math.prod([len(axis) - 1 for axis in corners])
 
     @classmethod
     def plan(cls, request: Request) -> tuple[Self, Accuracy]:
@@ -45,7 +45,7 @@ class RandomWalk(Expansion):
             for axis, count in zip(own, counts, strict=True)
         ]
         size = math.prod(
-            count + 1 if axis is None else len(axis) for axis, count in zip(own, counts, strict=True)
+            [count + 1 if axis is None else len(axis) for axis, count in zip(own, counts, strict=True)]
         )
         require_memory(
             32 * size, request.memory_limit, f"a walk over {size} cells", "raise tol, or use a Grid"
@@ -66,7 +66,7 @@ class RandomWalk(Expansion):
         if not _is_brownian(request):
             return math.inf
         most = domain.size if isinstance(domain, FiniteDomain) else math.inf
-        cells = most if isinstance(domain, Grid) else math.prod(min(n, most) for n in _even_cells(request))
+        cells = most if isinstance(domain, Grid) else math.prod([min(n, most) for n in _even_cells(request)])
         return 1e-3 + TYPICAL_PATHS * 1e-8 * (min(cells, 1e30) + typical_points(domain) * 2**domain.dim)
 
     def basis(self, covariance: Covariance) -> "WalkBasis":
@@ -86,7 +86,7 @@ class WalkBasis(Basis):
 
     def __init__(self, corners: list[Tensor], scale: Tensor) -> None:
         self.corners, self.scale, self.batch_shape = corners, scale, scale.shape
-        self.size = math.prod(len(axis) - 1 for axis in corners)
+        self.size = math.prod([len(axis) - 1 for axis in corners])
 
     def prepare(self, z: Tensor) -> Tensor:
         dim = len(self.corners)

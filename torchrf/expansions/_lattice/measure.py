@@ -28,7 +28,7 @@ def kernel_at_lags(covariance: Covariance, lags: Sequence[Tensor], index: MultiI
     """Cov(∂f(τ), ∂f(0)) for τ in the tensor product of the lags per axis: `(*batch, *sizes)`."""
     index = index or (0,) * len(lags)
     origin, pieces = partial_at(lags[0].new_zeros(1, len(lags)), index), []
-    for rows in chunks(len(lags[0]), math.prod(len(lag) for lag in lags[1:]) * len(lags), lags[0].device):
+    for rows in chunks(len(lags[0]), math.prod([len(lag) for lag in lags[1:]]) * len(lags), lags[0].device):
         # Stored axis by axis, which is how kernels read points.
         points = torch.stack(torch.meshgrid(lags[0][rows], *lags[1:], indexing="ij")).flatten(1).T
         pieces.append(covariance(origin, partial_at(points, index)).squeeze(-2))

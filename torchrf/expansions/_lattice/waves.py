@@ -124,7 +124,7 @@ class Modes(Waves):
 
     def __init__(self, angles: list[Tensor], widths: list[Tensor], lattice: Lattice) -> None:
         self.angles, self.widths = angles, widths
-        self.size = math.prod(2 * len(theta) - 1 for theta in angles)
+        self.size = math.prod([2 * len(theta) - 1 for theta in angles])
         self.matrices = []
         for theta, n in zip(angles, lattice.shape, strict=True):
             phase = torch.arange(-lattice.margin, n + lattice.margin, device=theta.device)[:, None] * theta
@@ -159,7 +159,7 @@ class PlaneWaves(Waves):
             *(torch.cat([width[:1], width[1:] / 2, width[1:] / 2]) for width in widths[:-1]),
             widths[-1],
         ]
-        self.size = 2 * math.prod(len(theta) for theta in self.angles)
+        self.size = 2 * math.prod([len(theta) for theta in self.angles])
 
     def amplitudes(self, power: Tensor, dtype: torch.dtype) -> Tensor:
         root = _root(power).to(dtype)

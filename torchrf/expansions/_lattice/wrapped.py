@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchrf._tensors import chunks
+from torchrf._tensors import chunks, readable
 from torchrf.errors import ToleranceError
 from torchrf.expansions._lattice.embedding import decay_reach
 from torchrf.kernels import Covariance
@@ -20,10 +20,19 @@ TOO_SLOW_TO_WRAP = (
 
 
 class Wrapped(Covariance):
-    """Σₖ K(x − y + kL), summed until the kernel has fallen below `level` times its variance."""
+    """Σₖ K(x − y + kL), summed until the kernel has fallen below `level` times its variance.
 
-    def __init__(self, base: Covariance, periods: Sequence[float], level: float) -> None:
-        self.base, self.periods, self.level = base, tuple(periods), level
+    Where values cannot be read, as under a compiler, the sum goes as far as `planned_reach`.
+    """
+
+    def __init__(
+        self,
+        base: Covariance,
+        periods: Sequence[float],
+        level: float,
+        planned_reach: list[float] | None = None,
+    ) -> None:
+        self.base, self.periods, self.level, self.planned_reach = base, tuple(periods), level, planned_reach
         self.reach_cache: list[float] | None = None
 
     @property
@@ -32,6 +41,8 @@ class Wrapped(Covariance):
 
     def reach(self, device: torch.device) -> list[float]:
         """How far the sum goes along each axis."""
+        if self.planned_reach and not readable(torch.empty(0, device=device)):
+            return self.planned_reach
         self.reach_cache = self.reach_cache or decay_reach(self.base, self.periods, self.level, device)
         if (
             self.reach_cache is None
@@ -61,3 +72,9 @@ class Wrapped(Covariance):
             terms = [term.sum(0) for term in self.base.forms(images, forms)]
             totals = [total + term for total, term in zip(totals, terms, strict=True)] if totals else terms
         return totals
+
+
+def widest_reach(members: Sequence[Covariance]) -> list[float] | None:
+    """The longest reach along each axis of the members that have been summed; None if none has."""
+    reaches = [member.reach_cache for member in members if isinstance(member, Wrapped) and member.reach_cache]
+    return [max(axis) for axis in zip(*reaches, strict=True)] or None
