@@ -30,7 +30,7 @@ class Plan:
 
 
 def target_covariance(
-    kernel: Covariance, domain: Domain, anchors: Tensor | None, tol: float, reach: list[float] | None
+    kernel: Covariance, domain: Domain, anchors: Tensor | None, tol: float, reach: list[float] | None = None
 ) -> Covariance:
     """The covariance that paths on this domain should have."""
     if anchors is not None:
