@@ -106,3 +106,9 @@ def test_dtype_follows_the_arguments(given, wanted):
 def test_bad_domains_are_named(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+def test_rounded_nodes_stay_inside_when_widened():
+    grid = rf.Grid((7, 31), 20, [20.38692, 20.94306], dtype=torch.float32)
+    assert grid.points.dtype == torch.float32 and grid.holds(grid.points.double())
+    assert not grid.holds(grid.points.double() + 1e-4)

@@ -90,7 +90,9 @@ class Domain:
         return points.to(self.dtype)
 
     def _slack(self, low: float, high: float, dtype: torch.dtype) -> float:
-        return 1e-6 * (high - low) + 2 * torch.finfo(dtype).eps * max(abs(low), abs(high))
+        given, own = (2 * torch.finfo(kind).eps * max(abs(low), abs(high)) for kind in (dtype, self.dtype))
+        # The domain's own points stay rounded when they are cast to a wider dtype.
+        return 1e-6 * (high - low) + max(given, min(own, 1e-3 * (high - low)))
 
 
 def move(tensor: Tensor, device: torch.device) -> Tensor:

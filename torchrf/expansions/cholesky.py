@@ -85,7 +85,8 @@ class Cholesky(Expansion):
         basis = self.basis(member)
         accuracy = measure(basis, request)
         noise = _amplified_rounding(basis.factor) if self.complete else 0.0
-        return dataclasses.replace(accuracy, error=accuracy.error + noise)
+        # An error near rounding is measured no better than to its own size.
+        return dataclasses.replace(accuracy, error=accuracy.error + min(accuracy.error, 1e-12) + noise)
 
 
 def _rounding_error(member: Covariance, sites: Sites, request: Request) -> float:
