@@ -186,3 +186,34 @@ def test_levy_cells_add_up_to_the_law_of_their_union(family, dtype):
 def test_levy_parameters_are_checked(arguments):
     with pytest.raises(ValueError, match=r"intensity|skew"):
         VarianceGammaNoise(*arguments)
+
+
+UNUSUAL = {
+    "von Mises": lambda: td.VonMises(3.0, 0.5),
+    "masked von Mises": lambda: dist.VonMises(0.0, 2.0).mask(True),
+    "mixed von Mises": lambda: td.MixtureSameFamily(
+        td.Categorical(torch.tensor([0.3, 0.7])),
+        td.VonMises(torch.tensor([0.0, 1.0]), torch.tensor([1.0, 3.0])),
+    ),
+    "zero-inflated": lambda: dist.ZeroInflatedPoisson(torch.tensor(3.0), gate=torch.tensor(0.3)),
+    "empirical": lambda: dist.Empirical(torch.tensor([0.0, 1.0, 5.5]), torch.tensor([0.0, 1.0, 0.0])),
+    "density only": lambda: dist.SkewLogistic(40.0, 0.1, 3.0),
+}
+
+
+@pytest.mark.parametrize("name", UNUSUAL)
+def test_laws_whose_stated_moments_are_circular_or_missing(name):
+    law = as_law(UNUSUAL[name]())
+    z = law.sample((50_000,), F64, CPU, seeded())
+    for order, moment in enumerate([0, 1, law.skewness, law.excess_kurtosis + 3], 1):
+        assert abs((z**order).mean() - moment) < 5 * (z**order).std() / len(z) ** 0.5
+
+
+def test_no_shape_is_claimed_for_an_atom_beside_a_density():
+    law = as_law(dist.ZeroInflatedDistribution(dist.Normal(1.0, 1.0), gate=torch.tensor(0.3)))
+    assert math.isnan(law.skewness)
+
+
+def test_a_law_with_an_approximate_sampler_is_refused():
+    with pytest.raises(ValueError, match="cannot be standardised"):
+        as_law(dist.TruncatedPolyaGamma(torch.tensor(1.0)))

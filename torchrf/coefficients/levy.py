@@ -170,7 +170,7 @@ class NormalInverseGaussianNoise(LevyNoise):
 class _CellDistribution(dist.TorchDistribution):
     """The standardised noise on a cell with s = `size`."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.real
 
     def __init__(self, family: type[LevyNoise], size: Tensor, skew: Tensor, batch_shape: Any) -> None:

@@ -4,10 +4,11 @@ import contextlib
 import math
 
 import torch
+from pyro.distributions import Empirical, MaskedDistribution, TruncatedPolyaGamma
 from torch import Tensor
 from torch import distributions as td
 
-from torchrf.coefficients.support import bounds, interval
+from torchrf.coefficients.support import bounds, interval, is_discrete
 
 # Nodes are sinh(t), for evenly spaced t up to _REACH: dense in the bulk, and out to 10³⁰ in the tails.
 _REACH = 70.0
@@ -16,15 +17,26 @@ _NODES = 2**15 + 1
 _FAR = 1e20
 _TAIL_SHARE = 1e-3
 _MOST_ATOMS = 2**22
+_AGREEMENT = 0.02
 
 
 def mean_and_variance(law: td.Distribution) -> tuple[Tensor, Tensor]:
     """Both differentiable. The variance is infinite or NaN where there is none."""
+    if isinstance(law, MaskedDistribution):
+        return mean_and_variance(law.base_dist)
+    if isinstance(law, TruncatedPolyaGamma):
+        # Its draws only approximate its density, and their variance is 3% off.
+        raise NotImplementedError
     if isinstance(law, td.StudentT):
         # Torch's own formulas index by masks, which makes a GPU wait.
         return law.loc, (law.scale.square() * law.df / (law.df - 2)).where(law.df > 2, math.inf)
-    # Torch gives NaN for a Categorical, whose values it takes for labels.
-    if not isinstance(law, td.Categorical):
+    if isinstance(law, td.MixtureSameFamily):
+        shares = law.mixture_distribution.probs
+        means, variances = mean_and_variance(law.component_distribution)
+        mean = (shares * means).sum(-1)
+        return mean, (shares * (variances + (means - mean[..., None]).square())).sum(-1)
+    # Torch gives NaN for a Categorical, whose values it takes for labels, and circular moments for a VonMises.
+    if not isinstance(law, td.Categorical | td.VonMises):
         with contextlib.suppress(NotImplementedError):
             return law.mean, law.variance
     nodes, weights = _quadrature(law)
@@ -34,6 +46,8 @@ def mean_and_variance(law: td.Distribution) -> tuple[Tensor, Tensor]:
 
 def skewness_and_kurtosis(law: td.Distribution) -> tuple[Tensor, Tensor]:
     """The skewness and the excess kurtosis of a law with float64 parameters and a finite variance."""
+    if isinstance(law, MaskedDistribution):
+        return skewness_and_kurtosis(law.base_dist)
     if isinstance(law, td.StudentT):
         return 0 * law.df.where(law.df > 3, math.nan), (6 / (law.df - 4)).where(law.df > 4, math.inf)
     if isinstance(law, td.Gamma):
@@ -51,10 +65,13 @@ def skewness_and_kurtosis(law: td.Distribution) -> tuple[Tensor, Tensor]:
         return _of_mixture(law)
     try:
         nodes, weights = _quadrature(law)
-    except NotImplementedError:
+    except RuntimeError:
+        # The density is missing, or cannot be taken in float64.
         return law.mean * math.nan, law.mean * math.nan
     centred = nodes - (weights * nodes).sum(0)
     second, third, fourth = (_moment(centred, weights, order) for order in (2, 3, 4))
+    # Nodes that miss the variance, as those of a density beside an atom do, say nothing of the shape.
+    second = second.where((second / mean_and_variance(law)[1] - 1).abs() < _AGREEMENT, math.nan)
     return third / second**1.5, fourth / second**2 - 3
 
 
@@ -83,7 +100,9 @@ def _quadrature(law: td.Distribution) -> tuple[Tensor, Tensor]:
         for transform in law.transforms:
             nodes = transform(nodes)
         return nodes, weights
-    nodes, log_weights = _atoms(law) if law.support.is_discrete else _density_nodes(law)
+    if isinstance(law, Empirical):
+        return law.enumerate_support().movedim(-1, 0), law.log_weights.softmax(-1).movedim(-1, 0)
+    nodes, log_weights = _atoms(law) if is_discrete(law) else _density_nodes(law)
     weights = log_weights.nan_to_num(-math.inf, -math.inf, -math.inf).softmax(0)
     # Nodes without weight go where no transform or power overflows.
     heaviest = nodes.expand_as(weights).gather(0, weights.argmax(0, keepdim=True))
@@ -104,7 +123,11 @@ def _atoms(law: td.Distribution) -> tuple[Tensor, Tensor]:
 
 def _density_nodes(law: td.Distribution) -> tuple[Tensor, Tensor]:
     low, high = bounds(law)
-    onto, mean, spread = td.biject_to(interval(low, high)), law.mean.detach(), law.stddev.detach()
+    onto = td.biject_to(interval(low, high))
+    try:
+        mean, spread = law.mean.detach(), law.stddev.detach()
+    except NotImplementedError:
+        mean, spread = _pilot_moments(law)
     t = torch.linspace(-_REACH, _REACH, _NODES, dtype=torch.float64, device=mean.device)
     t = t.reshape(-1, *[1] * len(law.batch_shape))
     if low is None and high is None:
@@ -121,3 +144,12 @@ def _density_nodes(law: td.Distribution) -> tuple[Tensor, Tensor]:
     nodes = onto(held)
     log_weights = law.log_prob(nodes) + onto.log_abs_det_jacobian(held, nodes) + t.cosh().log()
     return nodes, log_weights.where(held == free, -math.inf)
+
+
+def _pilot_moments(law: td.Distribution) -> tuple[Tensor, Tensor]:
+    """Roughly where a law that states no moments lies, from draws that leave the generators as they were."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        draws = law.sample(torch.Size([256])).double()
+    centre = draws.median(0).values
+    return centre, (draws - centre).abs().median(0).values

@@ -13,21 +13,21 @@ from torch.distributions.transforms import _InverseTransform
 from torchrf._tensors import readable
 from torchrf.coefficients.law import Laplace, Law, Normal, Uniform
 from torchrf.coefficients.moments import mean_and_variance, skewness_and_kurtosis
-from torchrf.coefficients.support import bounds, interval
+from torchrf.coefficients.support import bounds, interval, is_discrete
 
 
 class Standardized(dist.TorchDistribution):
     """The distribution of (X − loc) / scale, where those are X's mean and standard deviation."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, source: Distribution, loc: Tensor, scale: Tensor) -> None:
         self.source, self.loc, self.scale, self.has_rsample = source, loc, scale, source.has_rsample
-        super().__init__(source.batch_shape, validate_args=False)
+        super().__init__(torch.Size(source.batch_shape), validate_args=False)
 
     @property
     def support(self) -> constraints.Constraint:
-        if self.source.support.is_discrete:
+        if is_discrete(self.source):
             return _Atoms()
         return interval(*(None if end is None else self._standard(end) for end in bounds(self.source)))
 
@@ -51,7 +51,7 @@ class Standardized(dist.TorchDistribution):
 
     def log_prob(self, value: Tensor) -> Tensor:
         original = self.loc + self.scale * value
-        if self.source.support.is_discrete:
+        if is_discrete(self.source):
             return self.source.log_prob(original.round())
         # Rounding can put a value of the support on or past an end, where the density may be infinite.
         (low, high), inside = bounds(self.source), original
@@ -85,8 +85,8 @@ class DistributionLaw(Law):
                 f"coefficients must be a distribution of one number, but {self.name} has the event shape "
                 f"{tuple(source.event_shape)}; each coefficient is drawn from it independently"
             )
-        self.source, self.batch_shape = source, source.batch_shape
-        self.is_discrete = source.support.is_discrete
+        self.source, self.batch_shape = source, torch.Size(source.batch_shape)
+        self.is_discrete = is_discrete(source)
         try:
             variance = mean_and_variance(_converted(source, torch.float64, torch.device("cpu")))[1]
         except NotImplementedError:
@@ -116,7 +116,7 @@ class DistributionLaw(Law):
         draw = single.rsample if single.has_rsample and torch.is_grad_enabled() else single.sample
         with _drawing_from(generator, torch.device(device)):
             if self.batch_shape.numel() == 1:
-                return draw(shape).reshape(shape)
+                return draw(torch.Size(shape)).reshape(shape)
             joint = self.joint(size, dtype, device).expand(leading)
             return (joint.rsample() if single.has_rsample else joint.sample()).contiguous()
 

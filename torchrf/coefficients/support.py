@@ -1,5 +1,6 @@
 """The ends of a scalar distribution's support."""
 
+import math
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch.distributions import (
     Distribution,
     MixtureSameFamily,
     TransformedDistribution,
+    VonMises,
     constraints,
 )
 
@@ -17,6 +19,9 @@ End = Tensor | float | None
 
 def bounds(distribution: Distribution) -> tuple[End, End]:
     """The least and the greatest value, each None where there is none."""
+    if isinstance(distribution, VonMises):
+        # Torch states the whole line, but wraps its draws.
+        return -math.pi, math.pi
     if isinstance(distribution, MixtureSameFamily):
         low, high = bounds(distribution.component_distribution)
         return (
@@ -31,6 +36,12 @@ def bounds(distribution: Distribution) -> tuple[End, End]:
             ends = _mapped(ends, transform)
         return ends
     return _ends(distribution.support)
+
+
+def is_discrete(distribution: Distribution) -> bool:
+    """Whether its support is a set of separate values."""
+    support = distribution.support
+    return support is not None and support.is_discrete
 
 
 def interval(low: End, high: End) -> constraints.Constraint:

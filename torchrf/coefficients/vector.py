@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from torchrf.coefficients.support import bounds, interval
+from torchrf.coefficients.support import bounds, interval, is_discrete
 
 
 class IndependentCopies(dist.TorchDistribution):
     """`size` copies along a new last axis, where `expand` could only add a first one."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, single: Distribution, size: int) -> None:
         self.single, self.size, self.has_rsample = single, size, single.has_rsample
@@ -21,7 +21,7 @@ class IndependentCopies(dist.TorchDistribution):
 
     @property
     def support(self) -> constraints.Constraint:
-        if self.single.support.is_discrete:
+        if is_discrete(self.single):
             return constraints.independent(self.single.support, 1)
         ends = (end.unsqueeze(-1) if isinstance(end, Tensor) else end for end in bounds(self.single))
         return constraints.independent(interval(*ends), 1)
