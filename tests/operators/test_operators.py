@@ -165,3 +165,20 @@ def test_derivatives_of_monomials(index):
 def test_bad_input(build, error, message):
     with pytest.raises(error, match=message):
         build()
+
+
+def test_a_slope_that_autograd_cannot_see_is_refused(dtype):
+    x = torch.rand(7, 2, dtype=dtype)
+
+    def outside_torch(points):
+        return torch.as_tensor(np.sin(points.detach().cpu().numpy()[:, 0])).to(points)
+
+    with pytest.raises(ValueError, match="autograd cannot follow"):
+        Partial((1, 0)).at(x).apply_to(outside_torch)
+    with pytest.raises(ValueError, match="autograd cannot follow"):
+        Elliptic(outside_torch).at(x).apply_to(lambda points: points.sum(1))
+
+
+def test_steps_have_no_slope_even_at_their_edges(dtype):
+    x = torch.linspace(0, 1, 9, dtype=dtype)[:, None]
+    assert not Partial((1,)).at(x).apply_to(lambda points: (points[:, 0] > 0.5).to(points)).any()

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchrf._tensors import eager
+from torchrf._tensors import eager, readable
 
 MultiIndex = tuple[int, ...]
 Function = Callable[[Tensor], Tensor]
@@ -49,10 +49,29 @@ def autograd_partials(function: Function, points: Tensor, indices: Sequence[Mult
     keep_graph = torch.is_grad_enabled()
     with torch.enable_grad():
         x = points.clone() if points.requires_grad else points.detach().clone().requires_grad_()
-        known = {(0,) * x.shape[-1]: function(x)}
-        keep_graph = keep_graph and (points.requires_grad or _has_other_leaf(*known.values(), x))
+        values = function(x)
+        known = {(0,) * x.shape[-1]: values}
+        if not values.requires_grad:
+            _require_flat(function, x.detach(), values)
+        keep_graph = keep_graph and (points.requires_grad or _has_other_leaf(values, x))
         results = [_reverse_mode(known, x, index) for index in indices]
     return results if keep_graph else [result.detach() for result in results]
+
+
+def _require_flat(function: Function, points: Tensor, values: Tensor) -> None:
+    """Refuse a function that has a slope which autograd cannot see. Constants and steps have none."""
+    if not (readable(values) and values.numel()):
+        return
+    epsilon = torch.finfo(points.dtype).eps
+    extent = points.amax(0) - points.amin(0)
+    step = 1e-6 * torch.where(extent > 0, extent, 1) + 8 * epsilon * points.abs().amax(0)
+    near, far = function(points + step), function(points + 2 * step)
+    # A jump may lie within one of the two steps, but not within both.
+    if bool(((near != values) & (far != near) & values.isfinite()).any()):
+        raise ValueError(
+            "a function of x must be differentiated here, but autograd cannot follow it; write the mean, drift, "
+            "basis or coefficient in torch, without NumPy or detach, or use no derivatives"
+        )
 
 
 def _has_other_leaf(values: Tensor, leaf: Tensor) -> bool:
