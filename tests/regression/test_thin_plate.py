@@ -228,3 +228,13 @@ def test_bad_input_leaves_it_unfitted(noise, x, y, message):
     with pytest.raises(ValueError, match=message):
         model.fit(x, y)
     assert vars(model) == model.get_params()
+
+
+def test_each_output_is_drawn_at_its_own_amplitude():
+    rng, count = np.random.default_rng(0), 2000
+    x, t = rng.random((30, 2)), rng.random((4, 2))
+    model = rf.ThinPlateRegressor().fit(x, np.sin(4 * x) * [1, 50])
+    (mean, std), draws = model.predict(t, return_std=True), model.sample_y(t, n_samples=count)
+    assert draws.shape == (4, 2, count)
+    np.testing.assert_allclose((draws.mean(-1) - mean) / std, 0, atol=5 / count**0.5)
+    np.testing.assert_allclose(draws.std(-1) / std, 1, atol=5 / (2 * count) ** 0.5)

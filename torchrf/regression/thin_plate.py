@@ -137,10 +137,15 @@ class ThinPlateRegressor:
         (data,) = self._unit.observations
         if data.y.dim() > 1:
             raise ValueError("each output has its own amplitude; fit one column of y to get its posterior")
-        amplitude = max(float(self.amplitude_), 1e-100)
+        return self._scaled(data.y, float(self.amplitude_))
+
+    def _scaled(self, y: Tensor, amplitude: float) -> Posterior:
+        """The posterior of one output at its amplitude."""
+        (data,) = self._unit.observations
+        amplitude = max(amplitude, 1e-100)
         kernel = gpytorch.kernels.ScaleKernel(PolyharmonicKernel(2)).to(data.y)
         kernel.outputscale = data.y.new_tensor(amplitude)
-        noisy = Observation(data.x, data.y, noise=self.smoothing_ * amplitude)
+        noisy = Observation(data.x, y, noise=self.smoothing_ * amplitude)
         return condition(kernel.requires_grad_(False), noisy)
 
     def field(self, domain: Any, **options: Any) -> Any:
@@ -148,15 +153,18 @@ class ThinPlateRegressor:
         return self.posterior().field(domain, **options)
 
     def sample_y(self, x: Any, n_samples: int = 1, random_state: int | None = 0) -> Any:
-        """Posterior draws at points, `(n, n_samples)`. `random_state=None` uses torch's global generator."""
+        """Posterior draws, `(n, n_samples)` or `(n, k, n_samples)`. `random_state=None` uses torch's generator."""
         points = self._points(x)
         generator = None
         if random_state is not None:
             generator = torch.Generator(points.device).manual_seed(as_count(random_state, "random_state", 0))
-        field = self.field(points.to(precise_dtype(points.device)))
-        return self._like(
-            x, field.sample((as_count(n_samples, "n_samples"),), generator=generator).values().mT
-        )
+        points, shape = points.to(precise_dtype(points.device)), (as_count(n_samples, "n_samples"),)
+        (data,) = self._unit.observations
+        draws = [
+            self._scaled(y, float(amplitude)).field(points).sample(shape, generator=generator).values().mT
+            for y, amplitude in zip(torch.atleast_2d(data.y), np.atleast_1d(self.amplitude_), strict=True)
+        ]
+        return self._like(x, torch.stack(draws, 1) if data.y.dim() > 1 else draws[0])
 
     def _check_parameters(self) -> None:
         noise = self.noise
