@@ -1,4 +1,4 @@
-"""Solving by preconditioned conjugate gradients, without storing the matrix."""
+"""Solving by preconditioned conjugate gradients, which need not store the matrix."""
 
 import itertools
 
@@ -13,31 +13,51 @@ from torchrf.linalg import InverseCholesky, Solution, conjugate_gradients, vecch
 from torchrf.operators import Functionals
 
 _NEIGHBORS = 50
+# Solves that end within this many products, as noise-free ones do, spend no memory on tiles.
+_PATIENCE = 12
 
 
 class IterativeSystem(System):
-    """A system whose matrix is computed afresh, tile by tile, for each product."""
+    """A system whose matrix is computed tile by tile. A long solve keeps them, if all fit in `storage` bytes."""
 
-    def __init__(self, contrasts: Contrasts, preconditioner: InverseCholesky, tol: float) -> None:
+    def __init__(
+        self, contrasts: Contrasts, preconditioner: InverseCholesky, tol: float, storage: float
+    ) -> None:
         super().__init__(contrasts)
-        self.preconditioner, self.tol = preconditioner, tol
+        self.preconditioner, self.tol, self.storage = preconditioner, tol, storage
 
     def solve_columns(self, columns: Tensor) -> Tensor:
         return self.iterate(columns).value
 
     def iterate(self, columns: Tensor) -> Solution:
-        batch = broadcast_shapes(columns.shape[:-2], self.contrasts.batch_shape)
-        columns = columns.expand(*batch, -1, -1)
-        return conjugate_gradients(self._product, columns, preconditioner=self.preconditioner, tol=self.tol)
+        contrasts = self.contrasts
+        columns = columns.expand(*broadcast_shapes(columns.shape[:-2], contrasts.batch_shape), -1, -1)
+        fits = 4 * len(contrasts) * (len(contrasts) + 512) * contrasts.batch_shape.numel() <= self.storage
+        tiles: dict[tuple[int, int], Tensor] = {}
+        products = itertools.count()
 
-    def _product(self, columns: Tensor) -> Tensor:
+        def product(vectors: Tensor) -> Tensor:
+            keep = fits and next(products) >= _PATIENCE and not torch.is_grad_enabled()
+            return self._product(vectors, tiles if keep else None)
+
+        solution = conjugate_gradients(product, columns, preconditioner=self.preconditioner, tol=self.tol)
+        # The backward pass holds on to `product`.
+        tiles.clear()
+        return solution
+
+    def _product(self, columns: Tensor, tiles: dict[tuple[int, int], Tensor] | None) -> Tensor:
         contrasts = self.contrasts
         side = 512 if columns.device.type == "cpu" else 4096
         blocks = [part[i : i + side] for part in contrasts.free.parts for i in range(0, len(part), side)]
         pieces = columns.split([len(block) for block in blocks], -2)
         sums = [torch.zeros_like(piece) for piece in pieces]
         for i, j in itertools.combinations_with_replacement(range(len(blocks)), 2):
-            both = recomputed(_tile, contrasts.covariance, blocks[i], blocks[j], pieces[i], pieces[j])
+            if tiles is None:
+                both = recomputed(_tile, contrasts.covariance, blocks[i], blocks[j], pieces[i], pieces[j])
+            else:
+                if (i, j) not in tiles:
+                    tiles[i, j] = contrasts.covariance(blocks[i], blocks[j])
+                both = _both_sides(tiles[i, j], pieces[i], pieces[j])
             sums[i] = sums[i] + both[..., : len(blocks[i]), :]
             if i != j:
                 sums[j] = sums[j] + both[..., len(blocks[i]) :, :]
@@ -47,8 +67,11 @@ class IterativeSystem(System):
 
 
 def _tile(covariance: Covariance, a: Functionals, b: Functionals, at_a: Tensor, at_b: Tensor) -> Tensor:
+    return _both_sides(covariance(a, b), at_a, at_b)
+
+
+def _both_sides(matrix: Tensor, at_a: Tensor, at_b: Tensor) -> Tensor:
     """One tile serves both sides of the diagonal."""
-    matrix = covariance(a, b)
     return torch.cat([matrix @ at_b, matrix.mT @ at_a], -2)
 
 

@@ -39,6 +39,12 @@ class SolverReport:
         condition: An estimate of the condition number; None for the iterative solver.
         residual: The relative residual, where it was measured: after iterations, or at a large condition.
         iterations: The steps of conjugate gradients.
+
+    Examples:
+        >>> import torchrf as rf
+        >>> report = rf.condition(rf.MaternKernel(), rf.Observation([0, 1, 1], [2.0, 3.0, 3.0])).report
+        >>> report.solver, report.rows, report.repeats
+        ('dense', 3, 1)
     """
 
     solver: str
@@ -75,7 +81,7 @@ class Solver:
         if self.preconditioner is None:
             with torch.inference_mode(False), torch.no_grad():
                 self.preconditioner = precondition(self._kept())
-        return IterativeSystem(contrasts, self.preconditioner, self.tol)
+        return IterativeSystem(contrasts, self.preconditioner, self.tol, self.memory_limit / 4)
 
     def dense_system(self, problem: Problem) -> DenseSystem:
         """The system with a Cholesky factor, whatever its size."""
@@ -168,7 +174,7 @@ class Solver:
                 f"the system is ill-conditioned (condition number {factor.condition:.1e} or more): a jitter of "
                 f"{factor.jitter:.1e} times its diagonal was added, and the posterior misses the data by "
                 f"{float(by_row.max()):.1e} of their size, most in {name_rows(worst)}. "
-                "Add noise, or use a rougher kernel or a shorter lengthscale"
+                "Add noise, or use a rougher kernel or a shorter lengthscale; for a ThinPlateKernel, raise omega0"
             )
 
 
