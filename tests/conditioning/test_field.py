@@ -275,3 +275,44 @@ def test_fitted_path_interpolates_new_data():
     expected = krige(matern32, observed.x, new, x, 0, linear)[0]
     assert_near(bases.fitted_path(kriging, new)(x), expected, 1e-9)
     assert_near(new @ kriging.weights(kriging.targets(x, None)).T, expected, 1e-9)
+
+
+@pytest.mark.parametrize("domain", [rf.Grid((32, 32)), rf.Box([0, 0], [1, 1])], ids=["grid", "box"])
+@pytest.mark.parametrize(
+    "make", [gpytorch.kernels.PeriodicKernel, lambda: rbf(0.08)], ids=["periodic", "rbf"]
+)
+@pytest.mark.parametrize("seed", range(3))
+def test_close_data_do_not_hide_the_error_elsewhere(domain, make, seed):
+    x = torch.rand(60, 2, generator=torch.Generator().manual_seed(seed))
+    x[:3] = x[3:6] + 1e-4
+    post = rf.condition(make(), rf.Observation(x, torch.zeros(60)))
+    field, t = post.field(domain, method="fft"), rf.Grid((32, 32)).points
+    with torch.no_grad():
+        variance = field.path(torch.eye(field.num_coefficients))(t).square().sum(0)
+        error = (variance - post.variance(t)).abs().max() / post.variance(t).max()
+    assert error <= min(1e-3, 1.25 * field.report.error)
+
+
+def test_close_data_keep_the_fft_for_a_smooth_kernel():
+    x = torch.rand(60, 2)
+    x[1] = x[0] + 1e-4
+    post = rf.condition(matern(2.5, 1.0), rf.Observation(x, x.sum(1)))
+    assert post.field(rf.Grid((64, 64))).report.method == "fft"
+
+
+def test_a_rough_posterior_on_a_box_needs_no_huge_lattice():
+    seen, t, count = data(20, 2), torch.rand(5, 2), 400
+    post = rf.condition(matern(0.5), seen)
+    field = post.field(rf.Box([0, 0], [1, 1]))
+    assert field.num_coefficients < 10**5
+    f = field.sample((count,))
+    assert_near(f(seen.x), seen.y.expand(count, -1), 1e-6)
+    assert_near(f(t).var(0) / post.variance(t), 1.0, 5 * (2 / count) ** 0.5)
+
+
+def test_float32_data_on_nodes_are_met_there():
+    grid, nodes = rf.Grid((30, 30), dtype=torch.float32), torch.randperm(900)[:20]
+    x, y = grid.points[nodes], torch.randn(20, dtype=torch.float32)
+    f = rf.condition(matern(0.5, 0.1), rf.Observation(x, y)).field(grid).sample()
+    assert_near(f.values().flatten()[nodes], y, 1e-5)
+    assert_near(f(x), y, 1e-5)

@@ -19,7 +19,7 @@ from torchrf.conditioning.survey import Survey
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.errors import MemoryLimitError, ToleranceError
 from torchrf.expansions.base import Accuracy, Expansion, Request
-from torchrf.expansions.choice import NEWTON_BUDGET, methods, option_names
+from torchrf.expansions.choice import FIXED_BASIS_WORTH, NEWTON_BUDGET, methods, option_names
 
 Planned = tuple[Expansion, Accuracy, str]
 
@@ -84,10 +84,12 @@ class Chooser:
             + ". ".join(dict.fromkeys(str(failure) for failure in failures))
         )
 
-    def _rank(self, attempt: _Attempt) -> tuple[bool, bool, float]:
+    def _rank(self, attempt: _Attempt) -> tuple[bool, float]:
         kept_law = not self.request.normal and attempt.cost <= NEWTON_BUDGET
         first = attempt.method == "newton" and ("rank" in self.options or kept_law)
-        return not first, not methods()[attempt.method].fixed_basis, attempt.cost
+        if methods()[attempt.method].fixed_basis:
+            return not first, attempt.cost
+        return True, math.inf if self.request.varying else attempt.cost + FIXED_BASIS_WORTH
 
     def _attempts(self, name: str) -> Iterator[_Attempt]:
         if name in _DIRECT:
@@ -105,7 +107,9 @@ class Chooser:
         for prior, extra, how in self._priors(name):
             cost = 0.0
             if self.method == "auto":
-                tol = 0.5 * self.request.tol / max(1.0, prior.ratio(self.surveys[0]))
+                # Between lattice nodes a prior errs at the data too, so it will be tightened, at a steep price.
+                share = 0.125 if name in _ON_LATTICES and not isinstance(domain, FiniteDomain) else 0.5
+                tol = share * self.request.tol / max(1.0, prior.ratio(self.surveys[0]))
                 cost = extra + methods()[name].cost(self._prior_request(prior, tol))
             yield _Attempt(name, cost, functools.partial(self._pathwise, name, prior, how), how)
 
@@ -129,7 +133,10 @@ class Chooser:
         if self.method != "auto":
             return 0.0
         prior = Prior(self.member, Cover(self.request.domain), self.request.derivatives, False)
-        job = self._prior_request(prior, self.request.tol / max(1.0, prior.ratio(self.surveys[0])))
+        survey, request = self.surveys[0], self.request
+        # Beside the data, neighbouring nodes differ far less than under the prior, and that too must hold.
+        tol = min(request.tol, request.increment_target * survey.least_increment() / float(survey.scale[0]))
+        job = self._prior_request(prior, tol / max(1.0, prior.ratio(survey)))
         rows = len(self.rows) * (1 if isinstance(self.member.system, DenseSystem) else 1000)
         return methods()[name].cost(job) * (1 + rows / 300)
 
@@ -152,10 +159,12 @@ class Chooser:
             spots, stationary = len(rows.locations()), plain.target(self.member).stationary
             patchable = not order and 0 < spots <= MOST_SPOTS and domain.dim in REACH and stationary
             promising = self._refinements(domain, plain) if name == "fft" and stationary else [1]
-            # The errors are only a model, so a method that is asked for gets its turn whatever they say.
-            promising = promising or ([] if patchable or self.method == "auto" else [4])
+            # The errors are only a model, which overstates them where close data share a smooth field's.
+            smooth = self.member.smoothness >= 1.25
+            insist = (smooth and stationary) or not (patchable or self.method == "auto")
+            promising = promising or [4] * insist
             # Patches cost less than any refinement, but only a rough kernel's nodes screen well enough.
-            place = promising.count(1) if self.member.smoothness < 1.25 else min(2, len(promising))
+            place = min(2, len(promising)) if smooth else promising.count(1)
             for step, refinement in enumerate([*promising[:place], *[0] * patchable, *promising[place:]], 1):
                 if refinement:
                     yield prior(covering_grid(domain, rows, refinement), wanted), step * seconds, _CORRECTED

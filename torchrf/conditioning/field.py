@@ -12,6 +12,7 @@ from torchrf._tensors import broadcast_shapes, map_tensors, precise_dtype
 from torchrf.conditioning.choice import Chooser
 from torchrf.conditioning.conditioned import Conditioned
 from torchrf.conditioning.kriging import Kriging
+from torchrf.conditioning.observation import Observation
 from torchrf.conditioning.recompute import same_values, snapshot, tensors_of
 from torchrf.domains import Grid, as_domain
 from torchrf.domains.base import move
@@ -21,6 +22,8 @@ from torchrf.field import Params, RandomField
 from torchrf.kernels import Covariance, freeze
 
 _WIDEST_PRIOR = 30
+# The share of a cell within which a float32 point may stand for a node.
+_ROUNDED = 1e-3
 
 
 class PosteriorField(RandomField):
@@ -37,6 +40,8 @@ class PosteriorField(RandomField):
         if isinstance(domain, Grid) and domain.periodic:
             raise ValueError("domain is periodic, but the posterior is not; use periodic=False")
         self._kriging = _moved(kriging, domain.device)
+        if isinstance(domain, Grid) and domain.dtype == torch.float32:
+            self._kriging.observations = [_on_nodes(item, domain) for item in self._kriging.observations]
         super().__init__(kriging.kernel, domain, **options)
         if isinstance(kriging.given_mean, torch.nn.Module):
             self.prior_mean = kriging.given_mean
@@ -120,6 +125,24 @@ class PosteriorField(RandomField):
             self._kriging = _moved(self._kriging, self.domain.device)
             self._planned_for = map_tensors(self._planned_for, lambda t: move(t, self.domain.device))
         return self
+
+
+def _on_nodes(data: Observation, grid: Grid) -> Observation:
+    """The data, with each point that is a node rounded to float32 put back on that node.
+
+    Left 1e-8 apart, the two would differ by 1e-3 of a rough field's standard deviation.
+    """
+    if data.op is not None or data.x.dtype != torch.float32 or data.x.requires_grad:
+        return data
+    x = data.x.to(grid.lower)
+    step = x.new_tensor(grid.spacing)
+    nodes = grid.lower + step * ((x - grid.lower) / step).round()
+    rounded = ((nodes.float() == data.x) & ((nodes - x).abs() < _ROUNDED * step)).all(1, keepdim=True)
+    if not bool((rounded & (nodes != x)).any()):
+        return data
+    moved = copy.copy(data)
+    moved.x = torch.where(rounded, nodes, x)
+    return moved
 
 
 def _moved(kriging: Kriging, device: torch.device) -> Kriging:

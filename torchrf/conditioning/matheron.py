@@ -117,9 +117,10 @@ class PathwiseBasis(PosteriorBasis):
         """The paths' covariance less the posterior's, for two sets of targets with their weights on `rows`."""
         to_rows = self.gap(a, rows)
         from_rows = to_rows.mT if a is b else self.gap(rows, b)
-        return self.gap(a, b) - left @ from_rows - (to_rows - left @ self._row_gap(rows)) @ right.mT
+        return self.gap(a, b) - left @ from_rows - (to_rows - left @ self.row_gap(rows)) @ right.mT
 
-    def _row_gap(self, rows: Rows) -> Tensor:
+    def row_gap(self, rows: Rows) -> Tensor:
+        """`gap` among rows, which is kept for the data's own."""
         if rows is not self.rows or torch.is_grad_enabled() or not readable(rows.parts[0].points):
             return self.gap(rows, rows)
         if self.gap_cache is None:
@@ -176,7 +177,7 @@ class PathwiseBasis(PosteriorBasis):
             return super().variance(at) + self._padding(at)
         at = at.to(self.posterior.dtype)
         whole = len(self.rows) <= _EXACT_ROWS
-        shared = self._row_gap(self.rows) if whole else None
+        shared = self.row_gap(self.rows) if whole else None
         pieces = []
         for block in chunks(len(at), 2**10 if whole else 2**13, at.points.device):
             part, rows, weights = at[block], self.rows, self.posterior.weights(at[block])
@@ -209,9 +210,10 @@ def _spline_on_nodes(lattice: Lattice, coefficients: Tensor, nodes: list[tuple[i
     taps = lattice.pieces[0, : lattice.degree, 0].to(coefficients.dtype).unbind()
     for axis, (start, stop, step) in enumerate(nodes):
         after = [slice(None)] * (len(nodes) - axis - 1)
-        shifted = [
-            coefficients[(..., slice(start + k, stop + k, step), *after)] for k in range(1, len(taps) + 1)
+        windows: list[tuple] = [
+            (..., slice(start + k, stop + k, step), *after) for k in range(1, len(taps) + 1)
         ]
+        shifted = [coefficients[window] for window in windows]
         coefficients = shifted[0] * taps[0]
         for tap, term in zip(taps[1:], shifted[1:], strict=True):
             coefficients = torch.addcmul(coefficients, term, tap)

@@ -28,6 +28,8 @@ class WarpedKernel(gpytorch.kernels.Kernel):
 class StretchedKernel(WarpedKernel):
     """A stationary kernel of rescaled inputs, in a form that the fast methods recognise."""
 
+    transform: "Rescaling"
+
     def _freeze(self, freezer: Freezer) -> Covariance:
         return Mapped(freezer.freeze(self.base_kernel), torch.diag(freezer.copy(self.transform.factor)))
 
@@ -145,7 +147,7 @@ def _fold_inputs(
 
 def _outcome_map(transform: Any, dtype: torch.dtype) -> Rescaling:
     """The map from the model's outcomes back to the user's."""
-    steps = list(transform.values()) if isinstance(transform, torch.nn.ModuleDict) else [transform]
+    steps: list[Any] = list(transform.values()) if isinstance(transform, torch.nn.ModuleDict) else [transform]
     shift: Any = 0.0
     factor: Any = 1.0
     for step in steps:

@@ -21,6 +21,8 @@ from torchrf.operators import Functionals
 RESOLVED = 1e4
 # The rows through which an error is traced exactly; lighter ones are bounded.
 _TRACED_ROWS = 768
+# The pairs of a probe and a row that are spent on finding the worst probes, and the fewest probes tried.
+_SEARCHED_PAIRS, _FEWEST_SEARCHED = 2**16, 128
 
 
 class Survey:
@@ -64,6 +66,16 @@ class Survey:
             float(RESOLVED * self.rounding[0] / self.largest[0].clamp_min(1e-300)),
         )
 
+    def least_increment(self) -> float:
+        """On a Grid, about the least variance of a difference of neighbours that must be held; else infinite."""
+        pairs = self._neighbors(self.points[-32:])
+        if not pairs:
+            return math.inf
+        return max(float(self._increments(*pairs).min()), self.smallest_increment * float(self.largest[0]))
+
+    def _increments(self, a: Tensor, b: Tensor) -> Tensor:
+        return self.member.diagonal(a) + self.member.diagonal(b) - 2 * self.member.diagonal(a, b)
+
     def _near_data(self, count: int) -> Tensor:
         """Points of the domain beside the data, where a prior's error at a datum shows most."""
         domain, spots = self.request.domain, self.member.system.contrasts.rows.points
@@ -92,7 +104,6 @@ class Survey:
 
     def measure(self, basis: PathwiseBasis) -> Accuracy:
         """The error of the paths' covariance among the probes where it should be worst."""
-        member = self.member
         whole = len(basis.rows) <= _TRACED_ROWS or basis.patched
         points = self.points[self._suspects(basis, 12 if whole else 4)]
         pairs = self._neighbors(points[:: 3 if whole else 2])
@@ -104,7 +115,7 @@ class Survey:
             return Accuracy(error, False)
         first = torch.arange(len(pairs[0]), device=points.device) + len(points)
         second = first + len(first)
-        wanted = member.diagonal(pairs[0]) + member.diagonal(pairs[1]) - 2 * member.diagonal(*pairs)
+        wanted = self._increments(*pairs)
         missed = deviation[first, first] + deviation[second, second] - 2 * deviation[first, second]
         resolved = wanted > self.smallest_increment * self.largest[0]
         return Accuracy(error, False, float(torch.where(resolved, missed.abs() / wanted, 0).max()))
@@ -127,15 +138,29 @@ class Survey:
 
     def _suspects(self, basis: PathwiseBasis, count: int) -> Tensor:
         """Probes that lean on the worst-served data, that have large weights or variance, and any others."""
-        leaning = self.weights.square().sum(-1)
-        if not basis.patched:
+        scores = [self.weights.abs().sum(-1).square(), self.variances]
+        if basis.patched:
+            return self._highest([self.weights.square().sum(-1), *scores], count)
 
-            def missed(at: Functionals) -> Tensor:
-                return (basis.prior.variance(at) - basis.target.diagonal(at)).abs()
+        def missed(at: Functionals) -> Tensor:
+            return (basis.prior.variance(at) - basis.target.diagonal(at)).abs()
 
-            own = torch.stack([missed(group) for group in self._groups])
-            leaning = own + self.weights.square() @ basis.rows.map(missed)
-        scores = [leaning, self.weights.abs().sum(-1).square(), self.variances]
+        own, rows = torch.stack([missed(group) for group in self._groups]), basis.rows
+        scores.append(own + self.weights.square() @ rows.map(missed))
+        if len(rows) > _TRACED_ROWS:
+            return self._highest(scores, count)
+        # Close data have large weights of opposite signs, under which their errors cancel. That misleads the
+        # scores above, so the deviation itself is computed on as many probes as is cheap.
+        among = torch.linalg.vecdot(self.weights, self.weights @ basis.row_gap(rows))
+        searched = max(_FEWEST_SEARCHED, _SEARCHED_PAIRS // max(len(rows), 1) // len(self._groups))
+        tried = torch.cat([self._highest([own + among.abs()], searched // 2), self._highest(scores, count)])
+        tried, actual = tried.unique(), torch.zeros_like(own)
+        for kind, group in enumerate(self._groups):
+            actual[kind, tried] = (basis.variance(group[tried]) - self.variances[kind, tried]).abs()
+        return self._highest([actual, self.variances], count)
+
+    def _highest(self, scores: list[Tensor], count: int) -> Tensor:
+        """The `count` probes that lead each score `(kinds, probes)`, and as many spread over all."""
         count = min(count, len(self.points))
         best = [(score / self.scale[:, None]).amax(0).topk(count).indices for score in scores]
         spaced = torch.arange(0, len(self.points), len(self.points) // count, device=self.points.device)
