@@ -39,6 +39,10 @@ class BoxBasis(nn.Module):
 
     Attributes:
         num_functions: m.
+
+    Examples:
+        >>> Cosines(4, sobolev=1)(torch.rand(10, 1)).shape
+        torch.Size([10, 4])
     """
 
     # Whether the functions run from coarse to fine. If not, Sobolev weights act on their cosine transform.
@@ -61,7 +65,7 @@ class BoxBasis(nn.Module):
             raise TypeError(f"box must be a domain such as Box([0, 0], [1, 1]), got {box!r}")
         if not all(box.extent):
             raise ValueError(f"box must have some extent along every axis, got {box!r}")
-        if not (smoother is None or callable(smoother)) or getattr(smoother, "batch_shape", ()):
+        if not (smoother is None or callable(smoother)) or len(getattr(smoother, "batch_shape", ())):
             raise TypeError(f"smoother must be an unbatched kernel or a function of lags, got {smoother!r}")
         if smoother is None and nodes is not None:
             raise ValueError("nodes is for the smoother's integral; give smoother= too, or leave it out")

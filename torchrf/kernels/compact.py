@@ -102,7 +102,8 @@ class WendlandKernel(CompactKernel):
             raise TypeError(f"kappa must be a number, got {kappa!r}")
         if not 0 <= float(kappa) < math.inf:
             raise ValueError(f"kappa must be finite and at least 0, got {kappa}")
-        self.kappa, self.mu = float(kappa), as_positive(mu, "mu")
+        self.kappa: float = float(kappa)
+        self.mu: float = as_positive(mu, "mu")
         WendlandProfile(self.kappa, self.mu).check_dimension(1)
 
     def _freeze(self, freezer: Freezer) -> Covariance:

@@ -120,7 +120,8 @@ class Opaque(Covariance):
                 values = to_dense(self.kernel.forward(pairs.x, pairs.y))
         if self.index:
             batch = broadcast_shapes(self.own_shape, values.shape[:-2])
-            values = values.expand(*batch, -1, -1)[..., *self.index, :, :]
+            member: tuple = (..., *self.index, slice(None), slice(None))
+            values = values.expand(*batch, -1, -1)[member]
         return values.to(pairs.x.dtype)
 
     def _diagonal(self, x: Tensor, y: Tensor, use_diag: bool) -> Tensor:

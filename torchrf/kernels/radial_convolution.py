@@ -128,7 +128,8 @@ class ConvolvedProfile(Profile):
     def _table(self, order: int, pole: float, like: Tensor) -> Tensor:
         if self.base.is_fixed:
             fields = tuple(vars(self.base).items())
-            return constant(like, _fixed_table, type(self.base), fields, self.dim, order, pole)
+            kind: type = type(self.base)
+            return constant(like, _fixed_table, kind, fields, self.dim, order, pole)
         if not eager():
             return _table(self.base, self.dim, order, pole, like)
         tables = self.tables_cache = self.tables_cache or {}
