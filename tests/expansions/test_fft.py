@@ -154,3 +154,12 @@ def test_products_over_the_axes_need_few_functions(domain):
     field = rf.RandomField(kernel, domain, method="fft")
     assert field.num_coefficients < 200
     check_promise(field)
+
+
+@pytest.mark.parametrize("method", ["fft", "convolution"])
+@pytest.mark.parametrize("nu", [0.4, 0.5, 0.8])
+def test_the_report_covers_pairs_that_straddle_a_node(method, nu, double):
+    kernel = rf.MaternKernel(nu, 6.0)
+    field, x = rf.RandomField(kernel, rf.Box(0, 0.52), method=method, tol=2e-3), torch.linspace(0.2, 0.3, 120)
+    error = (path_covariance(field, x[:, None]) - kernel(x).to_dense()).abs().max()
+    assert error <= min(field.tol, 1.05 * field.report.error)

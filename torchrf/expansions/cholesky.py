@@ -70,9 +70,9 @@ class Cholesky(Expansion):
             return cls(sites, torch.finfo(torch.float64).eps * math.sqrt(len(sites)), True), Accuracy(
                 noise, True
             )
-        search = CenterSearch(request, 96, None, goal=min(SINGULAR, request.target))
+        search = CenterSearch(request, 96, None, goal=min(SINGULAR, request.target / 2))
         accuracy = search.run()
-        return cls(search.sites, search.nugget, complete=False), accuracy
+        return cls(search.sites, search.nugget, complete=False), _padded(accuracy, 0.0)
 
     @classmethod
     def cost(cls, request: Request) -> float:
@@ -85,8 +85,12 @@ class Cholesky(Expansion):
         basis = self.basis(member)
         accuracy = measure(basis, request)
         noise = _amplified_rounding(basis.factor) if self.complete else 0.0
-        # An error near rounding is measured no better than to its own size.
-        return dataclasses.replace(accuracy, error=accuracy.error + min(accuracy.error, 1e-12) + noise)
+        return _padded(accuracy, noise)
+
+
+def _padded(accuracy: Accuracy, noise: float) -> Accuracy:
+    # An error near rounding is measured no better than to its own size.
+    return dataclasses.replace(accuracy, error=accuracy.error + min(accuracy.error, SINGULAR) + noise)
 
 
 def _rounding_error(member: Covariance, sites: Sites, request: Request) -> float:

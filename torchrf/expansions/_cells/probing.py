@@ -53,6 +53,7 @@ def _telling_points(basis: CellBasis, request: Request, count: int) -> Tensor:
         extent = last * steps
     else:
         steps = torch.minimum(corner.new_tensor(basis.lattice.spacing), extent)
-        near = torch.stack([steps / 2, steps / 4, 0.03 * extent, 0.08 * extent, 0.2 * extent])
+        near = torch.stack([*(k * steps / 4 for k in (1, 2, 3, 5)), *(k * extent for k in (0.03, 0.08, 0.2))])
+        near = torch.minimum(near, extent)
     offsets = torch.cat([0 * steps[None], torch.diag(steps), torch.diag(extent), near])
     return torch.cat([corner + offsets, domain.probes(max(2, count - len(offsets)))])

@@ -19,7 +19,8 @@ from torchrf.operators import MultiIndex
 # Pairs of positions on one axis, in cells, around which a spline's covariance is furthest off.
 NEAR_PAIRS = (
     [(0, y) for y in (0, 0.25, 0.5, 1, 1.5)]
-    + [(0.25, y) for y in (0.25, 0.5, 0.75)]
+    + [(0.25, y) for y in (0.25, 0.5, 0.75, -0.25)]
+    + [(0.18, -0.18), (0.32, -0.32)]
     + [(0.5, y) for y in (0.5, 0, 1.5, 2.5, -0.5)]
 )
 
