@@ -46,6 +46,7 @@ class Chooser:
         ]
         self.member = self.surveys[0].member
         self.rows = self.member.system.contrasts.rows
+        self._last_ratio: float | None = None
 
     def _able(self) -> list[str]:
         request = self.request
@@ -108,8 +109,8 @@ class Chooser:
             cost = 0.0
             if self.method == "auto":
                 # Between lattice nodes a prior errs at the data too, so it will be tightened, at a steep price.
-                share = 0.125 if name in _ON_LATTICES and not isinstance(domain, FiniteDomain) else 0.5
-                tol = share * self.request.tol / max(1.0, prior.ratio(self.surveys[0]))
+                share = 0.125 if name in _ON_LATTICES and not isinstance(domain, Grid) else 0.5
+                tol = share * self.request.tol / self._ratio(prior)
                 cost = extra + methods()[name].cost(self._prior_request(prior, tol))
             yield _Attempt(name, cost, functools.partial(self._pathwise, name, prior, how), how)
 
@@ -125,6 +126,12 @@ class Chooser:
             patches.jitter = 2 * needed + leak + 1e-13
         return Pathwise.build(self.request, self.surveys, name, self.options, prior)
 
+    def _ratio(self, prior: Prior) -> float:
+        """The prior's variance over the posterior's, at least 1. A stationary one is the same on every cover."""
+        if self._last_ratio is None or prior.anchors is not None or not self.member.prior.stationary:
+            self._last_ratio = max(1.0, prior.ratio(self.surveys[0]))
+        return self._last_ratio
+
     def _prior_request(self, prior: Prior, tol: float) -> Request:
         return prior.request(self.request, [survey.member for survey in self.surveys], tol)
 
@@ -136,7 +143,7 @@ class Chooser:
         survey, request = self.surveys[0], self.request
         # Beside the data, neighbouring nodes differ far less than under the prior, and that too must hold.
         tol = min(request.tol, request.increment_target * survey.least_increment() / float(survey.scale[0]))
-        job = self._prior_request(prior, tol / max(1.0, prior.ratio(survey)))
+        job = self._prior_request(prior, tol / self._ratio(prior))
         rows = len(self.rows) * (1 if isinstance(self.member.system, DenseSystem) else 1000)
         return methods()[name].cost(job) * (1 + rows / 300)
 
