@@ -113,7 +113,10 @@ class Setter:
         self.name = name
 
     def __call__(self, module: gpytorch.Module, value: Tensor) -> None:
-        module.initialize(**{self.name: value})
+        if self.name in module._parameters:
+            module.initialize(**{self.name: value})
+        else:
+            setattr(module, self.name, value)
 
 
 def _closures(module: gpytorch.Module, prior: str, getter: Any, setter: Any) -> tuple[Any, Any]:

@@ -2,7 +2,6 @@
 
 import contextlib
 import contextvars
-import copy
 import functools
 import math
 import numbers
@@ -74,6 +73,11 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, got {value}")
     return int(value)
+
+
+def as_shape(value: Any, name: str = "sample_shape") -> list[int]:
+    """A sequence of sizes, or one size."""
+    return [as_count(size, name, 0) for size in (value if isinstance(value, Sequence) else (value,))]
 
 
 def as_positive(value: Any, name: str) -> float:
@@ -169,38 +173,3 @@ def require_memory(size: float, limit: float, what: str, remedy: str) -> None:
             f"{what} needs about {size / 2**30:.3g} GiB of memory, past the limit of {limit / 2**30:.3g} GiB; "
             f"{remedy}, or raise memory_limit"
         )
-
-
-def map_tensors(tree: T, function: Callable[[Tensor], Tensor]) -> T:
-    """A copy of nested containers and plain torchrf objects, with `function` applied to each tensor.
-
-    Attributes named `*_cache` become None in the copy.
-    """
-    seen: dict[int, Any] = {}
-
-    def visit(node: Any) -> Any:
-        if id(node) not in seen:
-            seen[id(node)] = rebuild(node)
-        return seen[id(node)]
-
-    def rebuild(node: Any) -> Any:
-        if isinstance(node, Tensor):
-            return function(node)
-        if node is None or isinstance(node, int | float | str):
-            return node
-        if type(node) in (list, tuple):
-            return type(node)([visit(item) for item in node])
-        if isinstance(node, tuple) and hasattr(node, "_make"):
-            return node._make(visit(item) for item in node)
-        if type(node) is dict:
-            return {key: visit(item) for key, item in node.items()}
-        ours = any(base.__module__.startswith("torchrf.") for base in type(node).__mro__)
-        if ours and not isinstance(node, torch.nn.Module):
-            clone = copy.copy(node)
-            vars(clone).update(
-                {key: None if key.endswith("_cache") else visit(item) for key, item in vars(node).items()}
-            )
-            return clone
-        return node
-
-    return visit(tree)

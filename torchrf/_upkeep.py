@@ -19,12 +19,8 @@ from torchrf._planning import (
     require_room,
     target_covariance,
 )
-from torchrf._tensors import (
-    full_precision,
-    map_tensors,
-    precise_dtype,
-    readable,
-)
+from torchrf._tensors import full_precision, precise_dtype, readable
+from torchrf._trees import map_tensors, same_values
 from torchrf.coefficients import Law
 from torchrf.domains import Domain
 from torchrf.domains.base import move
@@ -170,7 +166,7 @@ class PlannedModule(torch.nn.Module):
             return None
         # GPyTorch sets parameters through `.data`, which leaves no trace but the values themselves.
         state, checked = self._kernel_state(), self._checked_cache
-        if checked is None or not _all_equal(state, checked.state):
+        if checked is None or not same_values(state, checked.state):
             with torch.inference_mode(False), torch.no_grad():
                 checked = self._checked_cache = _Checked(
                     [tensor.clone() for tensor in state], self._accuracy({})
@@ -187,8 +183,8 @@ class PlannedModule(torch.nn.Module):
             for name, value in values.items()
             if name not in free and not self._covers(name, value)
         }
-        as_planned = not moved or all(_equal(values[name], self._plan.parameters[name]) for name in values)
-        if as_planned and _all_equal(list(self.kernel.buffers()), self._plan.buffers):
+        as_planned = not moved or same_values(values, self._plan.parameters)
+        if as_planned and same_values(list(self.kernel.buffers()), self._plan.buffers):
             return self._plan.accuracy
         for name, value in moved.items():
             _parameters.require_valid(self.kernel, name, value)
@@ -202,7 +198,9 @@ class PlannedModule(torch.nn.Module):
 
     def _covers(self, name: str, value: Tensor) -> bool:
         return (
-            self._in_range(name, value) if name in self.ranges else _equal(value, self._plan.parameters[name])
+            self._in_range(name, value)
+            if name in self.ranges
+            else same_values(value, self._plan.parameters[name])
         )
 
     def _in_range(self, name: str, value: Tensor) -> bool:
@@ -265,14 +263,6 @@ class PlannedModule(torch.nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_checked_cache": None}
-
-
-def _equal(first: Tensor, second: Tensor) -> bool:
-    return first.dtype == second.dtype and first.device == second.device and torch.equal(first, second)
-
-
-def _all_equal(first: list[Tensor], second: list[Tensor]) -> bool:
-    return len(first) == len(second) and all(map(_equal, first, second))
 
 
 def _extremes(request: Request, least: int) -> list[Covariance]:

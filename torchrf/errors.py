@@ -5,7 +5,16 @@ import warnings
 
 
 class ToleranceError(ValueError):
-    """A method cannot reach `tol`. The message names the error reached and a remedy."""
+    """A method cannot reach `tol`. The message names the error reached and a remedy.
+
+    Examples:
+        >>> import torchrf as rf
+        >>> try:
+        ...     rf.RandomField(rf.MaternKernel(), rf.Grid(8), tol=1e-20)
+        ... except rf.ToleranceError as error:
+        ...     print(str(error).partition(":")[0])
+        tol=1e-20 is out of reach
+    """
 
 
 class SmoothnessError(ValueError):

@@ -15,6 +15,7 @@ from torchrf._tensors import (
     as_count,
     as_positive,
     as_real,
+    as_shape,
     broadcast_shapes,
     full_precision,
     host_checks,
@@ -148,8 +149,7 @@ class RandomField(PlannedModule):
         self, sample_shape: int | Sequence[int] = (), *, generator: torch.Generator | None = None
     ) -> Path:
         """Like `sample`, but gradients reach the parameters of the kernel and the mean."""
-        sizes = sample_shape if isinstance(sample_shape, Sequence) else (sample_shape,)
-        shape = torch.Size([*(as_count(n, "sample_shape", 0) for n in sizes), *self.batch_shape])
+        shape = torch.Size([*as_shape(sample_shape), *self.batch_shape])
         with host_checks(self.validate):
             if self._is_stale():
                 self._replan()

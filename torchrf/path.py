@@ -14,11 +14,11 @@ from torchrf._tensors import (
     eager,
     full_precision,
     host_checks,
-    map_tensors,
     readable,
     require_finite,
     version_of,
 )
+from torchrf._trees import map_tensors
 from torchrf.domains import Domain, FiniteDomain, Grid, Region
 from torchrf.domains.base import move
 from torchrf.errors import warn_accuracy

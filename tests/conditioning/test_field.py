@@ -7,7 +7,7 @@ import torch
 
 import torchrf as rf
 from tests.conditioning.reference import assert_near, krige, linear, matern32
-from torchrf.conditioning import bases, matheron, survey
+from torchrf.conditioning import matheron, survey
 
 pytestmark = pytest.mark.usefixtures("double")
 
@@ -267,14 +267,6 @@ def test_fixed_rank_states_its_error():
 def test_bad_input(domain, options, error, message):
     with pytest.raises(error, match=message):
         rf.condition(matern(), data(5, 1)).field(domain(), **options)
-
-
-def test_fitted_path_interpolates_new_data():
-    observed = data(9, 2)
-    kriging, new, x = rf.condition(matern(), observed, drift=1)._kriging, torch.randn(3, 9), torch.rand(4, 2)
-    expected = krige(matern32, observed.x, new, x, 0, linear)[0]
-    assert_near(bases.fitted_path(kriging, new)(x), expected, 1e-9)
-    assert_near(new @ kriging.weights(kriging.targets(x, None)).T, expected, 1e-9)
 
 
 @pytest.mark.parametrize("domain", [rf.Grid((32, 32)), rf.Box([0, 0], [1, 1])], ids=["grid", "box"])

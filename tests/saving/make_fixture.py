@@ -9,6 +9,7 @@ import gpytorch
 import torch
 
 import torchrf as rf
+from tests.jobs import ONE_KERNEL_METHODS
 
 FIXTURE = Path(__file__).with_name("version_1.pt")
 
@@ -23,6 +24,7 @@ def readings(saved):
             "slope": saved["path"](x, rf.Gradient()),
             "mean": saved["posterior"].mean(x),
             "variance": saved["posterior"].variance(x),
+            **{name: f(x) for name, f in saved["paths"].items()},
         }
 
 
@@ -41,6 +43,17 @@ def main():
         "path": rf.RandomField(smooth, rf.Box(0, 1), mean=1.5, method="newton", derivatives=1).sample((2,)),
         "posterior": rf.condition(smooth, rf.Observation(x, [1.0, -1.0, 0.5], noise=0.01), drift=0),
     }
+    # Paths of all but the bulkiest methods, so that renaming a class or attribute that is saved fails the test.
+    line, plain = rf.Grid(9), lambda _: rf.MaternKernel(2.5, 0.5)
+    few = {"fourier": {"frequencies": 8}}
+    saved["paths"] = {
+        method: rf.RandomField(
+            ONE_KERNEL_METHODS.get(method, plain)(line), line, method=method, **few.get(method, {})
+        ).sample()
+        for method in rf.expansions.methods()
+        if method not in ("haar", "turning_bands")
+    }
+    saved["paths"]["posterior path"] = saved["posterior"].field(line, method="fft").sample()
     rf.save({**saved, "readings": readings(saved)}, FIXTURE)
 
 

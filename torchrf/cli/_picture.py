@@ -3,6 +3,7 @@
 import importlib
 import io
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -44,7 +45,7 @@ def draw(values: Tensor, grid: Grid, file: str) -> bytes:
             plot.image(values[number], grid, ax=ax)
             ax.set_title(f"field {number}")
     else:
-        drawn = plot.paths(values, grid) if grid.dim == 1 else plot.slices(values[0], grid)
+        drawn: Any = plot.paths(values, grid) if grid.dim == 1 else plot.slices(values[0], grid)
         figure = np.ravel(drawn)[0].figure
     stream = io.BytesIO()
     figure.savefig(stream, format=_format(file), dpi=150, bbox_inches="tight")

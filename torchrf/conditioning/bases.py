@@ -4,15 +4,12 @@ from torch import Tensor
 
 from torchrf._tensors import broadcast_shapes
 from torchrf.conditioning.conditioned import Conditioned
-from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.rows import Rows
 from torchrf.conditioning.system import Coefficients, System, translates
 from torchrf.conditioning.trend import Drift
-from torchrf.domains import Domain
 from torchrf.expansions._translates import TranslateBasis
 from torchrf.expansions.base import Basis
 from torchrf.operators import Functionals
-from torchrf.path import Path
 
 
 class FittedBasis(Basis):
@@ -32,11 +29,6 @@ class FittedBasis(Basis):
     def features(self, at: Functionals) -> Tensor:
         at = at.to(self.system.contrasts.noise.dtype)
         return self.system.weights(at, self.drift(at)).mT
-
-
-def fitted_path(kriging: Kriging, data: Tensor, domain: Domain | None = None) -> Path:
-    """The functions that fit data `(..., n)` on the rows, without the prior mean, as a Path in their dtype."""
-    return Path(FittedBasis(kriging.system(), kriging.drift.frozen()), data, domain)
 
 
 class PosteriorBasis(Basis):

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchrf._parameters import Ranges
-from torchrf._tensors import broadcast_shapes, map_tensors, precise_dtype
+from torchrf._tensors import broadcast_shapes, precise_dtype
+from torchrf._trees import detached, map_tensors, same_values, tensors_of
 from torchrf.conditioning.choice import Chooser
 from torchrf.conditioning.conditioned import Conditioned
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.observation import Observation
-from torchrf.conditioning.recompute import same_values, snapshot, tensors_of
 from torchrf.domains import Grid, as_domain
 from torchrf.domains.base import move
 from torchrf.errors import warn_accuracy
@@ -81,7 +81,7 @@ class PosteriorField(RandomField):
         jittered = any(member.system.jitter for member in request.members if isinstance(member, Conditioned))
         chooser = Chooser(request, self._method, self._options, self._has_noise() or jittered)
         expansion, accuracy, reason = chooser.plan()
-        self._planned_for = snapshot(self._geometry())
+        self._planned_for = detached(self._geometry())
         unresolved = [survey for survey in chooser.surveys if bool((survey.largest < survey.scale).any())]
         if unresolved:
             floor = max(float(survey.scale[0]) for survey in unresolved)

@@ -107,10 +107,6 @@ class Kriging:
         system, fit = self.fit()
         return system.evaluate(fit, targets, self.drift(targets)) + self.prior_mean(targets)
 
-    def weights(self, targets: Functionals) -> Tensor:
-        """The matrix `(*batch, t, n)` that maps data to the estimates of the targets."""
-        return self.solver.system_for(self.problem(), len(targets)).weights(targets, self.drift(targets))
-
     def variance(self, targets: Functionals) -> Tensor:
         system = self.solver.system_for(self.problem(), len(targets))
         return variance_in_blocks(system, targets, self.drift(targets))

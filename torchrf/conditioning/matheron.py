@@ -13,12 +13,12 @@ from torchrf.conditioning.conditioned import Conditioned
 from torchrf.conditioning.covers import Cover
 from torchrf.conditioning.patches import PatchedBasis
 from torchrf.conditioning.rows import Rows
-from torchrf.conditioning.system import Coefficients, combine
+from torchrf.conditioning.system import Coefficients
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.domains.finite import exact_points
 from torchrf.expansions._lattice.basis import LatticeBasis
 from torchrf.expansions._lattice.spline import Lattice
-from torchrf.expansions._translates import TABLE_LIMIT
+from torchrf.expansions._translates import TABLE_LIMIT, combine
 from torchrf.expansions.base import Basis, SumBasis, values_on
 from torchrf.kernels import Covariance
 from torchrf.operators import Functionals, functionals
@@ -100,7 +100,7 @@ class PathwiseBasis(PosteriorBasis):
             with torch.inference_mode(False), torch.no_grad():
                 blocks = chunks(len(at), width, at.points.device)
                 self.table_cache = [self.rows.against(posterior.prior, at[rows]) for rows in blocks]
-        update = torch.cat([combine(function.kernel, table) for table in self.table_cache], -1)
+        update = torch.cat([combine(function.kernel, table.mT) for table in self.table_cache], -1)
         if posterior.system.contrasts.drift_size:
             update = update + function.drift @ posterior.drift(at).mT
         return values + update + posterior.prior_mean(at)

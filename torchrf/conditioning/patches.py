@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchrf._tensors import chunks
 from torchrf.conditioning.rows import distinct
-from torchrf.conditioning.system import combine
 from torchrf.domains import FiniteDomain, Grid
+from torchrf.expansions._translates import combine
 from torchrf.expansions.base import Basis, values_on
 from torchrf.kernels import Covariance, Radial, WendlandKernel, freeze
 from torchrf.operators import Functionals, functionals
@@ -109,7 +109,7 @@ class PatchedBasis(Basis):
         own, extra = z.split([self.base.size, len(self.patches)], -1)
         state = self.base.prepare(own)
         around = values_on(self.base, own, self.grid).flatten(-self.grid.dim)[..., self.patches.nodes]
-        wanted = (around * self.weights).sum(-1) + combine(extra, self.root)
+        wanted = (around * self.weights).sum(-1) + combine(extra, self.root.mT)
         return state, wanted - self.base.evaluate(state, functionals(self.patches.spots))
 
     def evaluate(self, prepared: tuple[Any, Tensor], at: Functionals) -> Tensor:

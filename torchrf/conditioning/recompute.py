@@ -1,48 +1,13 @@
 """Gradients that cost nothing until they are asked for."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchrf._tensors import eager, map_tensors
-
-T = TypeVar("T")
-
-
-def tensors_of(tree: Any) -> list[Tensor]:
-    """Every tensor in nested containers and plain torchrf objects, each once."""
-    found: list[Tensor] = []
-
-    def note(tensor: Tensor) -> Tensor:
-        found.append(tensor)
-        return tensor
-
-    map_tensors(tree, note)
-    return found
-
-
-def snapshot(tree: T) -> T:
-    """A copy without history that is safe to keep, even when made in inference mode."""
-    with torch.inference_mode(False):
-        return map_tensors(tree, lambda tensor: tensor.detach().clone())
-
-
-def same_values(first: Any, second: Any) -> bool:
-    """Whether two trees hold equal tensors and numbers."""
-    if isinstance(first, Tensor) and isinstance(second, Tensor):
-        return (first.device, first.dtype) == (second.device, second.dtype) and torch.equal(first, second)
-    if type(first) is not type(second):
-        return False
-    if isinstance(first, list | tuple):
-        return len(first) == len(second) and all(map(same_values, first, second))
-    if isinstance(first, dict):
-        keys = [key for key in first.keys() | second.keys() if not str(key).endswith("_cache")]
-        return all(same_values(first.get(key), second.get(key)) for key in keys)
-    if type(first).__module__.startswith("torchrf.") and not isinstance(first, torch.nn.Module):
-        return same_values(vars(first), vars(second))
-    return not isinstance(first, int | float) or first == second
+from torchrf._tensors import eager
+from torchrf._trees import map_tensors, tensors_of
 
 
 def recomputed(function: Callable[..., Tensor], *inputs: Any, value: Tensor | None = None) -> Tensor:

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from torchrf._tensors import as_positive, readable, require_memory
+from torchrf._trees import detached, same_values
 from torchrf.conditioning.dense import DenseSystem, Factorisation
 from torchrf.conditioning.iterative import IterativeSystem, precondition
 from torchrf.conditioning.layout import Layout, Problem
 from torchrf.conditioning.observation import name_rows
-from torchrf.conditioning.recompute import recomputed, same_values, snapshot
+from torchrf.conditioning.recompute import recomputed
 from torchrf.conditioning.system import (
     Coefficients,
     Contrasts,
@@ -103,7 +104,7 @@ class Solver:
             return system, system.coefficients(data)
         if self.fitted is None or not same_values(self.fitted[0], data):
             with torch.inference_mode(False), torch.no_grad():
-                kept = snapshot(data)
+                kept = detached(data)
                 self.fitted = kept, self._checked_solve(kept)
             system = self.system(problem)
         solved = recomputed(System.solve_contrasts, system, data, value=self.fitted[1])
@@ -112,7 +113,7 @@ class Solver:
     def contrasts(self, problem: Problem) -> Contrasts:
         """The contrasts of a problem. If it is a new one, what was kept is dropped."""
         if self.problem is None or (readable(problem.noise) and not same_values(self.problem, problem)):
-            kept = snapshot(problem)
+            kept = detached(problem)
             with torch.inference_mode(False), torch.no_grad():
                 if self.problem is None or not same_values(_geometry(self.problem), _geometry(kept)):
                     self.layout = Layout(kept, self.resolution)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchrf._tensors import broadcast_shapes
 from torchrf.conditioning.layout import Layout, Problem
 from torchrf.conditioning.rows import Rows, in_blocks
+from torchrf.expansions._translates import combine
 from torchrf.kernels import Covariance
 from torchrf.operators import Functionals
 
@@ -154,7 +155,7 @@ class System:
         """The function that fits the data. `solved` is `solve_contrasts(data)` where that is known."""
         contrasts = self.contrasts
         solved = self.solve_contrasts(data) if solved is None else solved
-        at_anchors = data[..., contrasts.layout.anchors.flat] - combine(solved, contrasts.coupling.mT)
+        at_anchors = data[..., contrasts.layout.anchors.flat] - combine(solved, contrasts.coupling)
         return Coefficients(contrasts.spread(solved), at_anchors @ contrasts.lagrange.mT)
 
     def annihilator(self, data: Tensor, moments: Tensor) -> Coefficients:
@@ -166,11 +167,11 @@ class System:
         contrasts = self.contrasts
         share = moments @ contrasts.lagrange
         columns, shape = to_columns(
-            contrasts.of(data) - combine(share, contrasts.coupling), contrasts.batch_shape
+            contrasts.of(data) - combine(share, contrasts.coupling.mT), contrasts.batch_shape
         )
         solved = from_columns(self.solve_columns(columns), shape)
-        at_anchors = data[..., contrasts.layout.anchors.flat] - combine(solved, contrasts.coupling.mT)
-        at_anchors = at_anchors - combine(share, contrasts.anchor_gram)
+        at_anchors = data[..., contrasts.layout.anchors.flat] - combine(solved, contrasts.coupling)
+        at_anchors = at_anchors - combine(share, contrasts.anchor_gram.mT)
         return Coefficients(contrasts.spread(solved, share), at_anchors @ contrasts.lagrange.mT)
 
     def evaluate(self, function: Coefficients, targets: Functionals, design: Tensor) -> Tensor:
@@ -223,14 +224,6 @@ def from_columns(columns: Tensor, shape: torch.Size) -> Tensor:
     return columns.movedim(-1, 0).reshape(*shape[:-1], columns.shape[-2])
 
 
-def combine(vectors: Tensor, matrix: Tensor) -> Tensor:
-    """matrix @ vector for vectors `(..., n)` and matrices `(*batch, t, n)`, never repeating a matrix."""
-    if matrix.dim() == 2:
-        return vectors @ matrix.mT
-    columns, shape = to_columns(vectors, matrix.shape[:-2])
-    return from_columns(matrix @ columns, shape)
-
-
 def translates(covariance: Covariance, rows: Rows, weights: Tensor, targets: Functionals) -> Tensor:
     """The targets of Σ weights[j] λ_j K(·, x), `(..., t)`, in bounded memory."""
     width = len(rows) * math.prod(covariance.batch_shape)
@@ -238,4 +231,4 @@ def translates(covariance: Covariance, rows: Rows, weights: Tensor, targets: Fun
 
 
 def _translates(covariance: Covariance, rows: Rows, weights: Tensor, targets: Functionals) -> Tensor:
-    return combine(weights, rows.against(covariance, targets))
+    return combine(weights, rows.against(covariance, targets).mT)

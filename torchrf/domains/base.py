@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrf._tensors import as_points, as_real, map_tensors, precise_dtype, require_finite
+from torchrf._tensors import as_points, as_real, precise_dtype, require_finite
+from torchrf._trees import map_tensors
 
 Device = torch.device | str | None
 

@@ -182,6 +182,7 @@ def _by_member(apply: Callable[[Tensor], Tensor], vectors: Tensor, batch_shape: 
     """Apply batched matrices to vectors, with all the vectors of one member as the rows of one matrix."""
     leading = broadcast_shapes(vectors.shape[:-1], batch_shape)
     members = leading[len(leading) - len(batch_shape) :]
-    rows = vectors.expand(*leading, -1).reshape(-1, *members, vectors.shape[-1]).movedim(0, -2)
+    paths = math.prod(leading[: len(leading) - len(members)])
+    rows = vectors.expand(*leading, -1).reshape(paths, *members, vectors.shape[-1]).movedim(0, -2)
     result = apply(rows).movedim(-2, 0)
     return result.reshape(*leading, result.shape[-1])

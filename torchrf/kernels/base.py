@@ -11,10 +11,11 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
+from torchrf._savable import Getter, Setter
 from torchrf._tensors import as_real, broadcast_shapes, require_finite
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.freezing import Freezer, freeze
-from torchrf.kernels.parameters import Getter, Setter, assign, constraint_of, positive_tensor, require_kernel
+from torchrf.kernels.parameters import assign, constraint_of, positive_tensor, require_kernel
 from torchrf.operators import Functionals
 
 _COMMON_KEYWORDS = ("ard_num_dims", "batch_shape", "active_dims")

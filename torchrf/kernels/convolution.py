@@ -8,7 +8,8 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchrf._tensors import eager, map_tensors
+from torchrf._tensors import eager
+from torchrf._trees import tensors_of
 from torchrf.errors import warn_accuracy
 from torchrf.kernels.base import WrapperKernel
 from torchrf.kernels.composite import Mapped, Scaled, Selected
@@ -53,10 +54,7 @@ class Convolved(Covariance):
         return 2 * self.base.smoothness + 0.5
 
     def in_dimension(self, dim: int) -> Covariance:
-        held: list[Any] = []
-        if eager():
-            map_tensors(self.base, held.append)  # type: ignore[arg-type]
-        if not eager() or any(tensor.requires_grad for tensor in held):
+        if not eager() or any(tensor.requires_grad for tensor in tensors_of(self.base)):
             return _square(self.base, dim, self.unit)
         known, key = _worked_out.setdefault(self, {}), (dim, torch.is_inference_mode_enabled())
         if key not in known:
@@ -87,7 +85,7 @@ def _square(base: Covariance, dim: int, unit: Tensor) -> Covariance:
         return Scaled(Mapped(_square(base.base, dim, unit), base.matrix), volume)
     radial = as_radial(base.in_dimension(dim))
     if radial is None:
-        return Lattice.of(base, dim, unit)
+        return LatticeSum.of(base, dim, unit)
     profile, lengths = radial.profile, radial.lengthscale
     volume = unit * lengths.expand(*lengths.shape[:-1], dim).prod(-1)
     if isinstance(profile, GaussianProfile):
@@ -104,7 +102,7 @@ def _square(base: Covariance, dim: int, unit: Tensor) -> Covariance:
     return Scaled(Radial(convolved, lengths * (2 if profile.compact else 1)), volume)
 
 
-class Lattice(Covariance):
+class LatticeSum(Covariance):
     """Σ_u cell · base(u) base(x − y − u) over the nodes u (m, d) of a lattice: the trapezoid rule."""
 
     _entrywise = False
@@ -113,7 +111,7 @@ class Lattice(Covariance):
         self.base, self.nodes, self.cell = base, nodes, cell
 
     @classmethod
-    def of(cls, base: Covariance, dim: int, unit: Tensor) -> "Lattice":
+    def of(cls, base: Covariance, dim: int, unit: Tensor) -> "LatticeSum":
         """The coarsest lattice over the smoother's reach that is accurate."""
         if not eager():
             raise ValueError(

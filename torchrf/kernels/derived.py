@@ -7,7 +7,8 @@ from gpytorch.kernels import Kernel
 from linear_operator import to_linear_operator
 from torch import Tensor, nn
 
-from torchrf._tensors import broadcast_shapes, eager, full_precision, map_tensors
+from torchrf._tensors import broadcast_shapes, eager, full_precision
+from torchrf._trees import map_tensors, tensors_of
 from torchrf.kernels.base import WrapperKernel
 from torchrf.kernels.convolution import ConvolutionKernel
 from torchrf.kernels.covariance import Covariance, require_smoothness
@@ -100,8 +101,7 @@ class OperatorKernel(WrapperKernel):
         if self.left._same_as(self.right):
             self.right = self.left
         _refuse_if_rough(base, max(self.left.order, self.right.order))
-        held: list[Any] = []
-        map_tensors((self.left, self.right), held.append)  # type: ignore[arg-type]
+        held = tensors_of((self.left, self.right))
         self.coefficients = nn.ParameterList([value for value in held if isinstance(value, nn.Parameter)])
 
     @property

@@ -103,18 +103,3 @@ def assign(module: nn.Module, name: str, value: Tensor) -> None:
         # Torch's softplus is the identity above 20, and its inverse is not quite.
         value = torch.where(constraint.transform(natural) == natural, natural, value)
     module.initialize(**{f"raw_{name}": value.to(raw.dtype)})  # type: ignore[operator]
-
-
-class Getter:
-    """A prior's closure that can be pickled."""
-
-    def __init__(self, name: str) -> None:
-        self.name = name
-
-    def __call__(self, module: nn.Module) -> Tensor:
-        return getattr(module, self.name)
-
-
-class Setter(Getter):
-    def __call__(self, module: nn.Module, value: Tensor) -> None:  # type: ignore[override]
-        setattr(module, self.name, value)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrf._tensors import map_tensors
+from torchrf._trees import map_tensors
 from torchrf.operators.autodiff import Function, MultiIndex, autograd_partials
 
 Weight = float | Tensor

@@ -9,7 +9,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchrf._tensors import as_count, as_real, chunks, full_precision, require_memory
+from torchrf._tensors import as_real, as_shape, chunks, full_precision, require_memory
 from torchrf.conditioning.bases import FittedBasis
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.system import System
@@ -130,9 +130,7 @@ class Collocation:
         self, sample_shape: int | Sequence[int] = (), *, generator: torch.Generator | None = None
     ) -> Path:
         """Like `sample`, but gradients reach the operator, the kernels and the data."""
-        sizes = sample_shape if isinstance(sample_shape, Sequence) else (sample_shape,)
-        shape = [as_count(size, "sample_shape", 0) for size in sizes]
-        system = self._kriging.system()
+        shape, system = as_shape(sample_shape), self._kriging.system()
         data = self._draw(system, math.prod(shape), generator).to(self._kriging.dtype)
         return Path(DataBasis(system, self._kriging.drift.frozen()), data.reshape(*shape, *data.shape[1:]))
 

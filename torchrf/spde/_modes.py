@@ -9,7 +9,7 @@ from torch import Tensor
 UNRESOLVED = 0.02
 
 
-class Modes:
+class OperatorModes:
     """The modes of du/dt = source − A u, and a repair of the spurious ones.
 
     Collocation on scattered points can give A a few jagged eigenvectors that grow, or outlast the principal

@@ -21,7 +21,7 @@ from torchrf.spde._conditions import (
     checked_points,
     joined,
 )
-from torchrf.spde._modes import Modes
+from torchrf.spde._modes import OperatorModes
 from torchrf.spde._noise import as_noise, gaussian_sampler
 from torchrf.spde._posedness import on_lines
 from torchrf.spde._stepping import SCHEMES, Step, equal_runs, march
@@ -49,7 +49,7 @@ class Evolution(Collocation):
         super().__init__(*collocation)
         self.times, self.scheme = times, scheme
         self._op, self._forcing, self._runs = op, forcing, equal_runs(times)
-        self._modes: Modes | None = None
+        self._modes: OperatorModes | None = None
 
     @property
     def report(self) -> SolutionReport:
@@ -146,7 +146,7 @@ class Evolution(Collocation):
         weights, source = self._modes.repaired(weights, self._forcing() + self._noise.mean())
         return weights[:, self._edge :], source - weights[:, : self._edge] @ self._boundary_values()
 
-    def _checked_modes(self, system: System, at: Functionals, matrix: Tensor) -> Modes:
+    def _checked_modes(self, system: System, at: Functionals, matrix: Tensor) -> OperatorModes:
         require_finite(matrix, "op")
         reaction = on_lines(at, at.points[0])[0]
         if at.order >= 2 and matrix.trace() < reaction.sum() - 0.25 * matrix.diagonal().abs().sum():
@@ -156,7 +156,7 @@ class Evolution(Collocation):
             )
         units = torch.eye(self._size, dtype=matrix.dtype, device=matrix.device)[self._edge :]
         span = sum(dt * count for dt, count in self._runs) or 1.0
-        modes = Modes(matrix, system.coefficients(units).kernel, span, diffusive=at.order >= 2)
+        modes = OperatorModes(matrix, system.coefficients(units).kernel, span, diffusive=at.order >= 2)
         longest = max([dt for dt, _ in self._runs], default=0.0)
         if self.scheme == "euler" and longest > (limit := modes.largest_euler_step()):
             digit = 10 ** (math.floor(math.log10(limit)) - 2)

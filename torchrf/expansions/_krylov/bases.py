@@ -15,8 +15,8 @@ from torchrf.expansions._krylov.products import (
     Embedding,
     GridProduct,
     TiledProduct,
+    checkpointed,
     learnable,
-    recomputed,
 )
 from torchrf.expansions._krylov.skeleton import Skeleton, entries, padded_variances
 from torchrf.expansions._translates import combine
@@ -99,7 +99,7 @@ class WeightedBasis(Basis):
         lean = tracked and concrete(prepared) and width * len(at) > GRAPH_LIMIT
         parts = [at[rows] for rows in chunks(len(at), width // 2, prepared.device)]
         return torch.cat(
-            [recomputed(piece, prepared, part) if lean else piece(prepared, part) for part in parts], -1
+            [checkpointed(piece, prepared, part) if lean else piece(prepared, part) for part in parts], -1
         )
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:

@@ -6,9 +6,9 @@ import math
 from typing import Self
 
 import torch
-from torch import Tensor
 
-from torchrf._tensors import as_count, map_tensors, readable, require_memory
+from torchrf._tensors import as_count, readable, require_memory
+from torchrf._trees import same_values
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.domains.finite import exact_points
 from torchrf.errors import MemoryLimitError, ToleranceError
@@ -178,7 +178,7 @@ class Krylov(Expansion):
         if readable(torch.empty(0, device=skeleton.kinds.device)) and self.planned_cache is not None:
             # Planning has evaluated and factored this matrix, unless the parameters have moved since.
             planned, self.planned_cache = self.planned_cache, None
-            if not learnable(covariance, skeleton.sites) and _same(planned.kernel, covariance):
+            if not learnable(covariance, skeleton.sites) and same_values(planned.kernel, covariance):
                 return planned
         if isinstance(self.rule, Steps):
             return TextbookBasis(covariance, self.layout, self.rule)
@@ -214,23 +214,6 @@ def _layout(method: str, skeleton: Skeleton, request: Request) -> Layout:
         if 64 * embedding.cells > request.memory_limit:
             embedding = None
     return Layout(method, skeleton, embedding, request.memory_limit, request.progress)
-
-
-def _same(first: Covariance, second: Covariance) -> bool:
-    """Whether two freezings of one kernel hold the same parameters."""
-
-    def tensors(covariance: Covariance) -> list[Tensor]:
-        found: list[Tensor] = []
-        map_tensors(covariance, lambda tensor: found.append(tensor) or tensor)  # type: ignore[func-returns-value]
-        return found
-
-    ours, theirs = tensors(first), tensors(second)
-    alike = (
-        type(first) is type(second) and first.batch_shape == second.batch_shape and len(ours) == len(theirs)
-    )
-    return alike and all(
-        a.device == b.device and torch.equal(a, b) for a, b in zip(ours, theirs, strict=True)
-    )
 
 
 def expected_size(request: Request) -> float:

@@ -26,7 +26,7 @@ def learnable(kernel: Covariance, sites: Functionals) -> bool:
     return torch.is_grad_enabled() and kernel(sites[:1], sites[:1]).requires_grad
 
 
-def recomputed(function: Callable[..., Any], *arguments: Any) -> Any:
+def checkpointed(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function without keeping its intermediate results for the backward pass."""
     return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
 
@@ -60,7 +60,7 @@ class TiledProduct:
         for i, j in pairs:
             mirrored = parts[i] if self.symmetric and i != j else None
             if tracked and self.size > 8 * GRAPH_LIMIT:
-                direct, mirror = recomputed(self._multiply, i, j, parts[j], mirrored, tracked)
+                direct, mirror = checkpointed(self._multiply, i, j, parts[j], mirrored, tracked)
             else:
                 direct, mirror = self._multiply(i, j, parts[j], mirrored, tracked)
             totals[i] = totals[i] + direct

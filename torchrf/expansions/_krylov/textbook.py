@@ -7,7 +7,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torchrf.expansions._krylov.bases import Layout, WeightedBasis
-from torchrf.expansions._krylov.products import learnable, recomputed
+from torchrf.expansions._krylov.products import checkpointed, learnable
 from torchrf.expansions.base import Accuracy
 from torchrf.kernels import Covariance
 from torchrf.linalg import textbook
@@ -45,7 +45,7 @@ class TextbookBasis(WeightedBasis):
         pieces = z.split(self._affordable(held * (8 if tracked else 1)), -1)
         shown = tqdm(pieces, self.layout.method, unit=" blocks") if self.layout.progress else pieces
         parts = [
-            recomputed(self._run, self.padded, p) if tracked else self._run(self.padded, p) for p in shown
+            checkpointed(self._run, self.padded, p) if tracked else self._run(self.padded, p) for p in shown
         ]
         return torch.cat(parts, -1)
 
