@@ -1,16 +1,13 @@
 """Conditional fields, kriging and thin-plate splines beside GSTools, PyKrige and SciPy. Set-up is included."""
 
-import multiprocessing
-import resource
 import time
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import torch
 from scipy.spatial.distance import cdist
 
 import torchrf as rf
-from benchmarks.harness import Row, best_time
+from benchmarks.harness import Row, best_time, in_new_process, peak_memory
 
 
 def _surface(count, seed=0):
@@ -74,8 +71,8 @@ def bench_kriging(device):
     def error(results):
         return float(np.abs(np.stack([result.diagonal() for result in results]) - exact).max())
 
-    seconds, results = _once(lambda: [result.detach().cpu().numpy() for result in ours()])
-    peer_seconds, peer_results = _once(theirs)
+    results, seconds = [result.detach().cpu().numpy() for result in ours()], best_time(ours, 2)
+    peer_results, peer_seconds = theirs(), best_time(theirs, 2)
     job = "ordinary kriging, mean and variance, 2,000 data, 256² nodes, float64, set-up included"
     yield Row(job, seconds, error(results), "PyKrige", peer_seconds, error(peer_results), "4x")
 
@@ -90,13 +87,12 @@ def _spline(who, device):
     else:
         model = rf.ThinPlateRegressor(noise=0)
         seconds, values = _once(lambda: model.fit(torch.tensor(x, device=device), y).predict(t))
-    return seconds, values, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return seconds, values, peak_memory()
 
 
 def bench_thin_plate(device):
     def isolated(who):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(_spline, who, device).result()
+        return in_new_process(_spline, who, device)
 
     (seconds, values, peak), (peer_seconds, peer_values, peer_peak) = isolated("torchrf"), isolated("scipy")
     job = (

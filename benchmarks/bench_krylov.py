@@ -1,17 +1,13 @@
 """One path of a Matérn 3/2 with ℓ = 0.1 on uniform points of the unit square, in float64. Set-up is included."""
 
-import multiprocessing
-import resource
-import sys
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 
 import gpytorch
 import torch
 
 import torchrf as rf
-from benchmarks.harness import Row, best_time
+from benchmarks.harness import Row, best_time, in_new_process, peak_memory
 
 
 def _job(count: int, device: torch.device) -> tuple[gpytorch.kernels.Kernel, torch.Tensor]:
@@ -81,13 +77,10 @@ def bench_dense(device: torch.device) -> Iterator[Row]:
 def _large(device: torch.device) -> tuple[float, float, int]:
     torch.manual_seed(0)
     seconds, error = _ours(*_job(100_000, device), 1)
-    unit = 1 if sys.platform == "darwin" else 1024
-    return seconds, error, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    return seconds, error, peak_memory()
 
 
 def bench_large(device: torch.device) -> Iterator[Row]:
-    # A process forked from a fresh server has a peak of its own; any other inherits the parent's.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-        seconds, error, peak = pool.submit(_large, device).result()
+    seconds, error, peak = in_new_process(_large, device)
     job = f'"lanczos", 100,000 points, with set-up: peak host memory {peak / 1e9:.2f} GB'
     yield Row(job, seconds, error, target="under 2 GB")

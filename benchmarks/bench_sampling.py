@@ -4,15 +4,13 @@ Our times include making the kernel and planning the field.
 """
 
 import math
-import subprocess
-import sys
 
 import gpytorch
 import numpy as np
 import torch
 
 import torchrf as rf
-from benchmarks.harness import Row, best_time
+from benchmarks.harness import Row, best_time, in_new_process, peak_memory
 
 LENGTHSCALE = 0.1
 PEER_CHUNK = 256
@@ -213,16 +211,13 @@ def bench_scaling(device):
     )
 
 
+def _large(device):
+    x = torch.rand(10**7, 2, device=device)
+    return best_time(lambda: draw_at(x, ()), 1), peak_memory()
+
+
 def bench_memory(device):
-    script = (
-        "import re, time, torch; from benchmarks.bench_sampling import draw_at;"
-        f"x = torch.rand(10**7, 2, device='{device}'); start = time.perf_counter(); draw_at(x, ());"
-        "print(time.perf_counter() - start, re.search(r'VmHWM:\\s*(\\d+)', open('/proc/self/status').read())[1])"
-    )
-    if sys.platform == "linux":
-        seconds, peak = subprocess.run(
-            [sys.executable, "-c", script], capture_output=True, check=True
-        ).stdout.split()
-        error = field_error(make_field(rf.Box([0, 0], [1, 1], device=device)))
-        job = f"one path at 10⁷ points in a new process, which peaks at {int(peak) * 1024 / 1e9:.2f} GB"
-        yield Row(job, float(seconds), error, target="under 1.5 GB")
+    seconds, peak = in_new_process(_large, device)
+    error = field_error(make_field(rf.Box([0, 0], [1, 1], device=device)))
+    job = f"one path at 10⁷ points in a new process, which peaks at {peak / 1e9:.2f} GB"
+    yield Row(job, seconds, error, target="under 1.5 GB")

@@ -85,9 +85,9 @@ def bench_heat(device: torch.device) -> Iterator[Row]:
         results["paths"] = final.mean(0), final.std(0)
 
     for scheme in ("exponential", "euler"):
-        seconds = best_time(lambda scheme=scheme: moments(scheme), 5)
+        seconds = best_time(lambda scheme=scheme: moments(scheme), 20)
         job = f"heat equation, exact mean and variance at {STEPS} steps, {scheme}, set-up included"
         yield Row(job, seconds, error(*results["moments"]), *peer, "1000x")
-        seconds = best_time(lambda scheme=scheme: paths(scheme), 1)
+        seconds = best_time(lambda scheme=scheme: paths(scheme), 2)
         job = f"heat equation, {PATHS:,} paths of {STEPS} steps, {scheme}, set-up and evaluation included"
         yield Row(job, seconds, error(*results["paths"]), *peer, "10x")

@@ -1,7 +1,11 @@
 """Timing, and the rows of the table."""
 
+import multiprocessing
+import resource
+import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 
 import torch
@@ -20,7 +24,7 @@ class Row:
     target: str = ""
 
     def cells(self) -> list[str]:
-        ratio = f"{self.peer_seconds / self.seconds:.3g}x" if self.peer_seconds else ""
+        ratio = f"{_figure(self.peer_seconds / self.seconds)}x" if self.peer_seconds else ""
         ours = [self.job, _duration(self.seconds), _error(self.error)]
         return [*ours, self.peer, _duration(self.peer_seconds), _error(self.peer_error), ratio, self.target]
 
@@ -28,10 +32,15 @@ class Row:
 HEADER = ["job", "torchrf", "error", "peer", "peer's time", "peer's error", "speed-up", "target"]
 
 
+def _figure(value: float) -> str:
+    """Three digits, or two below 1, without an exponent."""
+    return f"{float(f'{value:.{3 if value >= 1 else 2}g}'):,g}"
+
+
 def _duration(seconds: float | None) -> str:
     if seconds is None:
         return ""
-    return f"{seconds:.3g} s" if seconds >= 1 else f"{seconds * 1e3:.3g} ms"
+    return f"{_figure(seconds)} s" if seconds >= 1 else f"{_figure(seconds * 1e3)} ms"
 
 
 def _error(error: float | str) -> str:
@@ -48,3 +57,14 @@ def best_time(work: Callable[[], object], repeats: int = 3) -> float:
             torch.accelerator.synchronize()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def in_new_process(function: Callable, *arguments: object) -> tuple:
+    """Call a function where `peak_memory` is its own: a process that is not forked from a server inherits ours."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has held."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

@@ -146,7 +146,7 @@ class BoxBasis(nn.Module):
 class Cosines(BoxBasis):
     """The orthonormal products of √2 cos(πku), 0 ≤ k < `size`, by rising frequency. See `BoxBasis`.
 
-    Example:
+    Examples:
         >>> Cosines(3, sobolev=1)(torch.tensor([0.0]))
         tensor([[1.0000, 0.7071, 0.4714]]...)
     """
@@ -166,7 +166,7 @@ class HaarWavelets(BoxBasis):
 
     More levels only add functions at the end.
 
-    Example:
+    Examples:
         >>> HaarWavelets(2)(torch.tensor([0.3]))
         tensor([[ 1.0000,  1.0000, -1.4142,  0.0000]]...)
     """
@@ -189,7 +189,7 @@ class Cells(BoxBasis):
 
     Cells have no order of fineness, so Sobolev weights multiply the cosine transform of z.
 
-    Example:
+    Examples:
         >>> Cells(4)(torch.tensor([0.3]))
         tensor([[0., 2., 0., 0.]]...)
     """
@@ -205,7 +205,7 @@ class Hats(BoxBasis):
 
     They are in row-major order, and Sobolev weights multiply the cosine transform of z.
 
-    Example:
+    Examples:
         >>> Hats(5)(torch.tensor([0.375]))
         tensor([[0., 1., 1., 0., 0.]]...)
     """

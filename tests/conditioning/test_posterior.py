@@ -376,3 +376,14 @@ def test_bad_combinations():
 class Indefinite(gpytorch.kernels.Kernel):
     def forward(self, x1, x2, diag=False, **params):
         return 1 + self.covar_dist(x1, x2, diag=diag)
+
+
+def test_the_variances_of_many_targets_are_those_of_a_few(double):
+    x, targets, kernel = torch.rand(600, 2), torch.rand(5000, 2), rf.MaternKernel(0.5, 0.2)
+    post = rf.condition(kernel, rf.Observation(x, x.sum(1)), drift=1)
+    many, few = (
+        post.variance(torch.cat([x, targets]))[590:650],
+        post.variance(torch.cat([x[590:], targets[:50]])),
+    )
+    torch.testing.assert_close(many, few, rtol=0, atol=1e-12)
+    torch.testing.assert_close(*(torch.autograd.grad(v.sum(), kernel.raw_lengthscale) for v in (many, few)))

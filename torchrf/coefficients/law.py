@@ -21,7 +21,7 @@ class Law:
         needs_cells: Whether it is Lévy noise, which has a law only on a cell of known volume.
         batch_shape: That of its own parameters. It broadcasts against the leading axes of z.
 
-    Example:
+    Examples:
         >>> from torchrf.coefficients import as_law
         >>> law = as_law("laplace")
         >>> law.skewness, law.excess_kurtosis
@@ -107,7 +107,7 @@ class Laplace(Law):
     ) -> Tensor:
         def draw(block: Sequence[int]) -> Tensor:
             uniform = _symmetric_uniform(block, dtype, device, generator)
-            return torch.copysign(uniform.abs().log_().mul_(math.sqrt(0.5)), uniform)
+            return torch.copysign(uniform.abs().log2_().mul_(math.log(2) * math.sqrt(0.5)), uniform)
 
         return in_blocks(draw, shape, dtype, device)
 

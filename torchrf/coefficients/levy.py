@@ -114,7 +114,7 @@ class VarianceGammaNoise(LevyNoise):
         intensity: About the number of large jumps per unit volume. The field tends to a Gaussian as it grows.
         skew: Positive values favour upward jumps.
 
-    Example:
+    Examples:
         >>> VarianceGammaNoise(intensity=100.0).on_cells(0.01).excess_kurtosis
         3.0
     """
@@ -143,7 +143,7 @@ class NormalInverseGaussianNoise(LevyNoise):
         intensity: About the number of large jumps per unit volume. The field tends to a Gaussian as it grows.
         skew: Positive values favour upward jumps.
 
-    Example:
+    Examples:
         >>> NormalInverseGaussianNoise(intensity=50.0).on_cells(0.01).excess_kurtosis
         6.0
     """

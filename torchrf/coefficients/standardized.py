@@ -151,7 +151,7 @@ _NAMED = {law.name: law for law in (Normal, Uniform, Rademacher, Laplace)}
 def as_law(coefficients: Any) -> Law:
     """The law that `coefficients=` stands for: a name, Lévy noise, or a distribution of finite variance.
 
-    Example:
+    Examples:
         >>> import torch
         >>> as_law(torch.distributions.Gamma(4.0, 0.1)).skewness
         1.0

@@ -1,23 +1,48 @@
 """Solving by Cholesky's method."""
 
+import copy
 import math
 
 import torch
 from torch import Tensor
 
+from torchrf._tensors import readable
 from torchrf.conditioning.recompute import recomputed
 from torchrf.conditioning.system import Contrasts, System, from_columns, to_columns
 
 # A matrix that needs more than this share of its diagonal added is indefinite, not merely rounded.
 _LARGEST_JITTER = 1e-9
+_WELL_CONDITIONED = 1e7
+_STRIP = 256
 
 
 class DenseSystem(System):
     """A system with the Cholesky factor L of its matrix."""
 
-    def __init__(self, contrasts: Contrasts, factor: Tensor, jitter: float) -> None:
+    def __init__(self, contrasts: Contrasts, factor: Tensor, jitter: float, condition: float) -> None:
         super().__init__(contrasts, jitter)
-        self.factor = factor
+        self.factor, self.condition = factor, condition
+        self.inverse_cache: Tensor | None = None
+
+    def ready_for(self, targets: int) -> "DenseSystem":
+        """Products with L⁻¹ are faster than solves with L, and as accurate while it is well conditioned."""
+        size = len(self.contrasts)
+        pays = self.factor.dim() == 2 and size > 2 * _STRIP and targets > 8 * size
+        if not (pays and self.condition < _WELL_CONDITIONED and readable(self.factor)):
+            return self
+        ready = copy.copy(self)
+        with torch.no_grad():
+            ready.inverse_cache = self.whiten(torch.diag(self.factor.new_ones(size))).contiguous()
+        return ready
+
+    def explained(self, cross: Tensor) -> Tensor:
+        inverse = self.inverse_cache
+        if inverse is None or torch.is_grad_enabled():
+            return super().explained(cross)
+        # Strip by strip, to skip the zeros above the diagonal.
+        ends = range(_STRIP, len(inverse) + _STRIP, _STRIP)
+        strips = (cross[:, :end] @ inverse[end - _STRIP : end, :end].mT for end in ends)
+        return torch.stack([strip.square_().sum(1) for strip in strips]).sum(0)
 
     def whiten(self, columns: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.factor, columns, upper=False)
@@ -82,7 +107,8 @@ class Factorisation:
     def system(self, contrasts: Contrasts, current: bool = True) -> DenseSystem:
         """The system, with gradients. Unless the factor is `current`, it is computed anew."""
         known = self.factor if current else None
-        return DenseSystem(contrasts, recomputed(_cholesky, contrasts, self.jitter, value=known), self.jitter)
+        factor = recomputed(_cholesky, contrasts, self.jitter, value=known)
+        return DenseSystem(contrasts, factor, self.jitter, self.condition)
 
 
 def _cholesky(contrasts: Contrasts, jitter: float) -> Tensor:

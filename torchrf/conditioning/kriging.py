@@ -155,7 +155,9 @@ class Kriging:
 def variance_in_blocks(system: System, targets: Functionals, design: Tensor) -> Tensor:
     """The posterior variance, in blocks that are wide enough to keep matrix products fast."""
     width = len(system.contrasts) * system.contrasts.batch_shape.numel()
-    return in_blocks(type(system).variance, (system,), targets, design, width=max(width // 2, 16))
+    return in_blocks(
+        System.variance, (system.ready_for(len(targets)),), targets, design, width=max(width // 2, 16)
+    )
 
 
 def _check_arguments(kernel: Any, observations: Sequence[Any]) -> None:

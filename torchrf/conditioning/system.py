@@ -196,9 +196,16 @@ class System:
 
     def variance(self, targets: Functionals, design: Tensor) -> Tensor:
         """The posterior variance, `(*batch, t)`."""
-        left, right = self.halves(self.contrasts.cross(targets, design))
         prior = self.contrasts.prior_diagonal(targets, design, targets, design)
-        return (prior - torch.linalg.vecdot(left, right)).clamp_min(0)
+        return (prior - self.explained(self.contrasts.cross(targets, design))).clamp_min(0)
+
+    def explained(self, cross: Tensor) -> Tensor:
+        """The diagonal of cross A⁻¹ crossᵀ."""
+        return torch.linalg.vecdot(*self.halves(cross))
+
+    def ready_for(self, targets: int) -> "System":
+        """This system, prepared for the variances of that many targets."""
+        return self
 
     def covariance(self, a: Functionals, design_a: Tensor, b: Functionals, design_b: Tensor) -> Tensor:
         """The posterior covariance, `(*batch, len(a), len(b))`."""

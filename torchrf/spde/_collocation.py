@@ -58,7 +58,12 @@ class DataBasis(FittedBasis):
         if not isinstance(prepared, Tensor):
             return super().evaluate(prepared, at)
         data = prepared.to(self.system.contrasts.noise.dtype)
-        return over_targets(lambda part: data @ self.features(part), at, self.size)
+        # A parabolic problem's data lie time by time, and a product in another order would copy them.
+        first = -2 if data.movedim(-2, 0).is_contiguous() else 0
+        rows = data.movedim(first, 0)
+        return over_targets(lambda part: rows @ self.features(part).contiguous(), at, self.size).movedim(
+            0, first
+        )
 
 
 def over_targets(function: Callable[[Functionals], Tensor], at: Functionals, width: int) -> Tensor:

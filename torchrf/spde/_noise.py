@@ -27,11 +27,11 @@ def square_root(matrix: Tensor, epsilon: float | None = None) -> Tensor:
     return torch.linalg.solve_triangular(torch.linalg.cholesky(vectors.mT @ image), image.mT, upper=False).mT
 
 
-def gaussian_sampler(covariance: Tensor) -> Sampler:
-    """Centred normal draws `(count, n)`."""
-    root, law = square_root(covariance), as_law("normal")
+def gaussian_sampler(covariance: Tensor, dtype: torch.dtype | None = None) -> Sampler:
+    """Centred normal draws `(count, n)`, from standard normal numbers of `dtype`, by default the covariance's."""
+    root, law = square_root(covariance).mT.contiguous(), as_law("normal")
     return lambda count, generator: (
-        law.sample((count, root.shape[1]), root.dtype, root.device, generator) @ root.mT
+        law.sample((count, len(root)), dtype or root.dtype, root.device, generator).to(root.dtype) @ root
     )
 
 

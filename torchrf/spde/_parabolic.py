@@ -89,18 +89,17 @@ class Evolution(Collocation):
         return self._kriging.at(lambda at: over_targets(spread, at, self._size), x, op)
 
     def _draw(self, system: System, count: int, generator: torch.Generator | None) -> Tensor:
-        shape = (count, len(self.times), self._size)
-        self._require_room(math.prod(shape), f"drawing {count} solutions at once", "draw them in batches")
+        self._require_room(
+            count * len(self.times) * self._size, f"drawing {count} solutions at once", "draw them in batches"
+        )
         edge, states = self._boundary_values(), self._states(system, count, generator)
         if torch.is_grad_enabled():
             return joined(edge, torch.stack(list(states), 1))
-        data = edge.new_empty(shape)
-        # Several times are written together, so that memory is filled in long stretches.
-        for start in range(0, shape[1], 8):
-            block = [next(states) for _ in range(min(8, shape[1] - start))]
-            data[:, start : start + 8, : self._edge] = edge
-            data[:, start : start + 8, self._edge :] = torch.stack(block).transpose(0, 1)
-        return data
+        # Each time's values lie together, as they are made.
+        data = edge.new_empty(len(self.times), count, self._size)
+        for values, state in zip(data, states, strict=True):
+            torch.cat([edge.expand(count, -1), state], 1, out=values)
+        return data.transpose(0, 1)
 
     def _states(self, system: System, count: int, generator: torch.Generator | None) -> Iterator[Tensor]:
         """The values `(count, n)` of independent solutions at the inner points, time after time."""
@@ -117,19 +116,21 @@ class Evolution(Collocation):
             # step is uncorrelated with them, and is drawn as Gaussian.
             mix = step.gain / math.sqrt(dt)
             if draw is None:
-                rest = gaussian_sampler(step.spread)
+                spread = step.spread
             elif self.scheme == "euler":
-                rest = gaussian_sampler(0 * step.spread)
+                spread = 0 * step.spread
             else:
-                rest = gaussian_sampler(step.spread - mix @ covariance @ mix.mT)
-            shift = step.gain @ source
+                spread = step.spread - mix @ covariance @ mix.mT
+            # Float64 random numbers would take most of the time, and change the covariance by under 1e-6.
+            rest = gaussian_sampler(spread, torch.float32)
+            shift, decay = step.gain @ source, step.decay.mT.contiguous()
             for block in chunks(repeats, state.numel(), state.device):
                 size = block.stop - block.start
                 kicks = rest(size * count, generator).add_(shift)
                 if draw is not None:
                     kicks = torch.addmm(kicks, draw(size * count, generator) - center, mix.mT)
                 for kick in kicks.unflatten(0, (size, count)):
-                    state = torch.addmm(kick, state, step.decay.mT)
+                    state = torch.addmm(kick, state, decay)
                     yield state
 
     def _steps(self, matrix: Tensor, covariance: Tensor | None) -> Callable[[float], Step]:

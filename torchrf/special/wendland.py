@@ -22,7 +22,7 @@ from torchrf.special.scales import (
     position_of,
     power,
 )
-from torchrf.special.tables import PIECES, look_up, polynomial, sample_positions, tabulate
+from torchrf.special.tables import PIECES, differentiated, look_up, polynomial, sample_positions, tabulate
 
 _LARGEST_CLOSED_FORM = 12
 _ASYMPTOTIC_TERMS = 24
@@ -33,6 +33,11 @@ def wendland(s: Tensor, kappa: float, mu: float, orders: Sequence[int]) -> list[
     if kappa % 1 == 0 and kappa <= _LARGEST_CLOSED_FORM:
         return truncated_polynomial(s, mu + kappa, _original(int(kappa), mu), kappa + 0.5, orders)
     position = position_of(s, 1.0)
+    if list(orders) == [0] and kappa + mu >= 2 and not differentiated(s):
+        # The plain matrix, in place. Past the support the power of the gap underflows to zero.
+        log_gap = (1 - s.to(position.dtype)).clamp_(min=torch.finfo(position.dtype).tiny).log2_()
+        exponent = look_up(constant(position, _table, kappa, mu, 0), position)
+        return [exponent.add_(log_gap, alpha=kappa + mu).exp2_().to(s.dtype)]
     gap = (1 - s.to(position.dtype)).clamp(min=0.0)
     log_gap, inside = gap.clamp(min=2.0**-54).log2(), gap.sign()
     results = []
