@@ -228,7 +228,7 @@ class Path(torch.nn.Module):
             {**super().__getstate__(), "_prepared_cache": None}, lambda tensor: tensor.detach()
         )
         if isinstance(self.domain, Region):
-            state["domain"] = self.domain.portable()
+            state["domain"] = self.domain._portable()
         return state
 
 

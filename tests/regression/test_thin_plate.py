@@ -73,10 +73,11 @@ def test_matches_fields_tps(shared_data):
     assert np.abs(residuals(model) - oracle["resid_min":]).max().round(3) <= 5e-3
 
 
-def test_swiss_rainfall(shared_data):
+@pytest.mark.parametrize("noise", [0, "gcv", "reml"])
+def test_swiss_rainfall(shared_data, noise):
     data = shared_data("sic97")
     given, withheld = data[data.train == 1], data[data.train == 0]
-    model = rf.ThinPlateRegressor(0).fit(given[["x", "y"]], given.rainfall)
+    model = rf.ThinPlateRegressor(noise).fit(given[["x", "y"]], given.rainfall)
     assert round(np.sqrt(np.mean((model.predict(withheld[["x", "y"]]) - withheld.rainfall) ** 2)), 1) == 63.5
 
 

@@ -99,7 +99,7 @@ class _Search:
         self.spreads = []
         for item, flag in zip(observations, flags, strict=True):
             if flag and item.noise.numel() == 1 and len(item.x):
-                values = item.flat_values().detach()
+                values = item._flat_values().detach()
                 spread = float(values.var(-1, correction=0).mean()) or float(values.square().mean()) or 1.0
                 item.noise = values.new_tensor(item.noise.item() or spread / 10).requires_grad_()
                 self.spreads.append((item.noise, spread))

@@ -56,7 +56,7 @@ class Kriging:
         epsilon = max(torch.finfo(item.x.dtype).eps for item in observations)
         self.drift = Drift(drift, covariance.drift_degree, rows, epsilon)
         self.solver = Solver(solver, tol, memory_limit, self.drift.resolution)
-        shapes = [item.flat_values().shape[:-1] for item in observations]
+        shapes = [item._flat_values().shape[:-1] for item in observations]
         prior = rows.map(self.prior_mean)
         require_finite(prior, "mean")
         try:
@@ -80,17 +80,17 @@ class Kriging:
         return freeze(self.kernel, dtype=precise_dtype(self.device), device=self.device)
 
     def rows(self) -> Rows:
-        return Rows([part for item in self.observations for part in item.functionals()])
+        return Rows([part for item in self.observations for part in item._functionals()])
 
     def problem(self, covariance: Covariance | None = None) -> Problem:
         """The matrix's ingredients, for the kernel as it is or for another covariance."""
-        rows, noise = self.rows(), torch.cat([item.flat_noise() for item in self.observations])
+        rows, noise = self.rows(), torch.cat([item._flat_noise() for item in self.observations])
         covariance = self.frozen() if covariance is None else covariance
         return Problem(covariance, rows, noise, rows.map(self.drift, dim=0))
 
     def data(self, rows: Rows) -> Tensor:
         """The observed values less the prior mean, `(..., n)`."""
-        values = [item.flat_values() for item in self.observations]
+        values = [item._flat_values() for item in self.observations]
         shape = broadcast_shapes(*[item.shape[:-1] for item in values])
         return torch.cat([item.expand(*shape, -1) for item in values], -1) - rows.map(self.prior_mean)
 

@@ -69,7 +69,7 @@ class Observation:
             self.y = self.y.reshape(1)
         self._check_values()
         self._check_noise()
-        self.functionals()
+        self._functionals()
 
     def __repr__(self) -> str:
         return f"Observation(x: {tuple(self.x.shape)}, y: {tuple(self.y.shape)}, op={self.op!r})"
@@ -100,19 +100,19 @@ class Observation:
                     f"got {float(self.noise.detach()[bad][0]):g}{where}"
                 )
 
-    def functionals(self) -> list[Functionals]:
+    def _functionals(self) -> list[Functionals]:
         """What was measured, in float64: one item, or one for each component of a gradient."""
         precise = precise_dtype(self.x.device)
         parts = None if self.op is None else self.op.components(self.x.shape[1])
         # Coefficient functions see the points in the dtype that they were written for.
         return [functionals(self.x, op).to(precise) for op in parts or [self.op]]  # type: ignore[list-item]
 
-    def flat_values(self) -> Tensor:
+    def _flat_values(self) -> Tensor:
         """`y` in the order of `functionals`, `(..., rows)`."""
         values = self.y.to(precise_dtype(self.y.device))
         return values if len(self._shape) == 1 else values.mT.flatten(-2)
 
-    def flat_noise(self) -> Tensor:
+    def _flat_noise(self) -> Tensor:
         """`noise` in the order of `functionals`, `(rows,)`."""
         noise = self.noise.to(precise_dtype(self.noise.device))
         return (noise.mT if noise.dim() == 2 else noise).expand(self._shape[::-1]).flatten()

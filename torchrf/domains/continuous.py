@@ -279,7 +279,7 @@ class Region(ContinuousDomain):
             near, far = torch.where(keep, middle, near), torch.where(keep, far, middle)
         return torch.cat([inner, near])
 
-    def portable(self) -> Domain:
+    def _portable(self) -> Domain:
         """The region if it can be pickled, else its box. A path needs it only to warn outside."""
         try:
             pickle.dumps(self.inside)
