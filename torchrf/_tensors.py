@@ -15,6 +15,7 @@ from torch import Tensor
 from torchrf.errors import MemoryLimitError
 
 MEMORY_LIMIT = 4 * 2**30
+WITHOUT_FLOAT64 = ("mps",)
 
 _HOST_CHECKS = contextvars.ContextVar("host_checks", default=True)
 
@@ -103,7 +104,7 @@ def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
 
 def precise_dtype(device: torch.device | str) -> torch.dtype:
     """The widest float that the device has."""
-    return torch.float32 if torch.device(device).type == "mps" else torch.float64
+    return torch.float32 if torch.device(device).type in WITHOUT_FLOAT64 else torch.float64
 
 
 def eager() -> bool:
