@@ -9,7 +9,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import torchrf as rf
 
-STEPS = 3
+STEPS = 6
 
 
 def make_field(lengthscale):
