@@ -12,7 +12,7 @@ from sklearn.gaussian_process.kernels import Matern
 from torch import Tensor
 
 import torchrf as rf
-from benchmarks.harness import Row, best_time
+from benchmarks.harness import Row, best_time, per_call
 from torchrf.special import constants
 
 LENGTHSCALE = 0.1
@@ -54,7 +54,7 @@ def bench_matern(device: torch.device) -> Iterator[Row]:
         _error(torch.as_tensor(k, device=device), x, lambda r: _matern(1.3, r)) for k in (ours(), *results)
     ]
     job = "Matérn matrix, ν = 1.3, 2,000 x 2,000"
-    yield Row(job, best_time(ours, 5), errors[0], "scikit-learn", peer_time, errors[1], "6x")
+    yield Row(job, best_time(ours, 10), errors[0], "scikit-learn", peer_time, errors[1], "6x")
 
 
 def bench_gradient(device: torch.device) -> Iterator[Row]:
@@ -78,9 +78,9 @@ def bench_backward(device: torch.device) -> Iterator[Row]:
         gpytorch.kernels.MaternKernel(2.5).initialize(lengthscale=LENGTHSCALE),
     )
     figures = []
-    for kernel in kernels:
-        kernel.to(device)
-        seconds = best_time(lambda kernel=kernel: kernel(x).to_dense().backward(weights), 5)
+    kernels = [kernel.to(device) for kernel in kernels]
+    steps = [lambda kernel=kernel: kernel(x).to_dense().backward(weights) for kernel in kernels]
+    for kernel, seconds in zip(kernels, per_call(1, *steps), strict=True):
         figures += [seconds, _error(kernel(x).to_dense().detach(), x, lambda r: _matern(2.5, r))]
     yield Row("Matérn 5/2, 2,000 x 2,000, forward and backward", *figures[:2], "GPyTorch", *figures[2:], "1x")
 

@@ -105,20 +105,18 @@ def bench_auto(device):
         found = {
             method: measure(kernel, domain, method, 2 * seconds + 0.1) for method in rf.expansions.methods()
         }
-        random = [
-            method for method, result in found.items() if result and not result[2].expansion.fixed_basis
-        ]
         found = {method: result[:2] for method, result in found.items() if result}
-        # A random basis is Gaussian only in the limit, so it is a peer only where "auto" takes one.
-        best = min(set(found) - set(random if field.expansion.fixed_basis else ()), key=found.get)
-        fastest = min(found, key=found.get)
-        aside = f" (`{fastest}`, with a random basis: {found[fastest][0]:.2g} s)" if fastest != best else ""
+        best = min(found, key=found.get)
+        # The two take further turns, which spreads the machine's noise over both.
+        turns = [[measure(kernel, domain, method, 120)[0] for method in ("auto", best)] for _ in range(2)]
+        seconds, fastest = map(min, zip((seconds, found[best][0]), *turns, strict=True))
         yield Row(
             f'{name}: "auto" takes `{field.report.method}`',
             seconds,
             error,
-            f"`{best}`{aside}",
-            *found[best],
+            f"the fastest, `{best}`",
+            fastest,
+            found[best][1],
             "0.5x or more",
         )
 

@@ -7,7 +7,7 @@ from torch.utils.data import DataLoader
 
 import torchrf as rf
 from benchmarks.bench_sampling import LENGTHSCALE, field_error, make_field
-from benchmarks.harness import Row, best_time
+from benchmarks.harness import Row, per_call
 
 BATCH = 32
 
@@ -35,12 +35,6 @@ class ByHand:
     def error(self):
         drawn = torch.fft.fft2(self.root(LENGTHSCALE).square()).real
         return float((drawn - self.kernel(LENGTHSCALE))[: self.n, : self.n].abs().max())
-
-
-def per_call(calls, *jobs):
-    """The seconds of each job. Taking turns spreads the machine's noise over all."""
-    rounds = [[best_time(lambda job=job: [job() for _ in range(calls)], 1) for job in jobs] for _ in range(7)]
-    return [min(times) / calls for times in zip(*rounds, strict=True)]
 
 
 def bench_batch(device):

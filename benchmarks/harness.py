@@ -59,6 +59,12 @@ def best_time(work: Callable[[], object], repeats: int = 3) -> float:
     return min(times)
 
 
+def per_call(calls: int, *jobs: Callable[[], object]) -> list[float]:
+    """The seconds of each job. Taking turns spreads the machine's noise over all."""
+    rounds = [[best_time(lambda job=job: [job() for _ in range(calls)], 1) for job in jobs] for _ in range(7)]
+    return [min(times) / calls for times in zip(*rounds, strict=True)]
+
+
 def in_new_process(function: Callable, *arguments: object) -> tuple:
     """Call a function where `peak_memory` is its own: a process that is not forked from a server inherits ours."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:

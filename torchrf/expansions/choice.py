@@ -10,13 +10,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from torchrf.domains import PointSet
 from torchrf.errors import MemoryLimitError, ToleranceError
 from torchrf.expansions.base import Accuracy, Expansion, Request
 
 # How many estimated seconds a non-Gaussian field may spend on a Newton basis before another method is taken.
 NEWTON_BUDGET = 10.0
 # A random basis is Gaussian only in the limit and serves no inference, so it must save this many seconds.
-FIXED_BASIS_WORTH = 3.0
+# Elsewhere than on scattered points it must save more: waves can show in a picture, and cost more at each point.
+FIXED_BASIS_WORTH, ON_SCATTERED_POINTS = 3.0, 0.25
 
 
 @functools.cache
@@ -99,7 +101,8 @@ def _in_order(
             yield "newton"
 
     def handicap(name: str) -> float:
-        return 0.0 if able[name].fixed_basis else FIXED_BASIS_WORTH
+        worth = ON_SCATTERED_POINTS if isinstance(request.domain, PointSet) else FIXED_BASIS_WORTH
+        return 0.0 if able[name].fixed_basis else worth
 
     queue = [(method.least_cost + handicap(name), name) for name, method in able.items()]
     heapq.heapify(queue)

@@ -105,6 +105,7 @@ class _Deferred(torch.autograd.Function):
     ) -> tuple:
         ctx.save_for_backward(lengthscale, pairs.x, pairs.y)
         ctx.profile, ctx.paired, ctx.forms = profile, pairs.paired, forms
+        ctx.symmetric = forms is None and not pairs.paired and pairs.x is pairs.y
         radial = Radial(profile, lengthscale)
         return (radial.values(pairs),) if forms is None else tuple(radial.forms(pairs, forms))
 
@@ -115,11 +116,22 @@ class _Deferred(torch.autograd.Function):
         parts = []
         for start in range(0, x.shape[-2], step):
             rows = (..., slice(start, start + step), slice(None))
-            block = Pairs(x[rows], y[rows] if ctx.paired else y, ctx.paired)
-            parts.append(
-                _pull_back(ctx.profile, lengthscale, block, ctx.forms, [grad[rows] for grad in grads])
+            block, weights = (
+                Pairs(x[rows], y[rows] if ctx.paired else y, ctx.paired),
+                [g[rows] for g in grads],
             )
+            if ctx.symmetric:
+                # The entries right of the diagonal stand for their mirror images too.
+                block, weights = Pairs(x[rows], y[..., start:, :], False), [_folded(grads[0], start, step)]
+            parts.append(_pull_back(ctx.profile, lengthscale, block, ctx.forms, weights))
         return total(parts).to(lengthscale.dtype), None, None, None
+
+
+def _folded(matrix: Tensor, start: int, step: int) -> Tensor:
+    """A strip of rows from the diagonal on, plus the mirror image of what lies below its diagonal block."""
+    strip = matrix[..., start : start + step, start:].clone()
+    strip[..., step:] += matrix[..., start + step :, start : start + step].mT
+    return strip
 
 
 def _pull_back(

@@ -32,7 +32,7 @@ def position_of(s: Tensor, largest: float) -> Tensor:
     if differentiated(s):
         zero = s == 0
         return torch.where(zero, 0.0, _STRETCH * PIECES / (_POLE - torch.where(zero, 1.0, s).log()))
-    gap = torch.sub(s.new_full((), _POLE), s.log_(), out=s)
+    gap = torch.sub(s.new_full((), _POLE), s.log2_(), alpha=1 / LOG2_E, out=s)
     return torch.div(s.new_full((), _STRETCH * PIECES), gap, out=gap)
 
 
