@@ -5,7 +5,8 @@ from torch import Tensor
 from torchrf._tensors import broadcast_shapes
 from torchrf.conditioning.conditioned import Conditioned
 from torchrf.conditioning.rows import Rows
-from torchrf.conditioning.system import Coefficients, System, translates
+from torchrf.conditioning.sums import translates
+from torchrf.conditioning.system import Coefficients, System
 from torchrf.conditioning.trend import Drift
 from torchrf.expansions._translates import TranslateBasis
 from torchrf.expansions.base import Basis

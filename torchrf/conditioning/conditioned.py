@@ -9,9 +9,10 @@ from torch import Tensor
 
 from torchrf._mean import Mean
 from torchrf._tensors import chunks
-from torchrf.conditioning.kriging import Kriging, variance_in_blocks
+from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.system import Coefficients, System
 from torchrf.conditioning.trend import Drift
+from torchrf.conditioning.variances import variance_in_blocks
 from torchrf.kernels import Covariance
 from torchrf.operators import Functionals, functionals
 

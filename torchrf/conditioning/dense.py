@@ -44,6 +44,23 @@ class DenseSystem(System):
         strips = (cross[:, :end] @ inverse[end - _STRIP : end, :end].mT for end in ends)
         return torch.stack([strip.square_().sum(1) for strip in strips]).sum(0)
 
+    def precision(self) -> Tensor:
+        """The Z `(n, n)` over all rows with dataᵀ Z data = cᵀ A⁻¹ c for the contrasts c. No batch, no gradients."""
+        contrasts, size = self.contrasts, len(self.contrasts)
+        inverse = self.whiten(torch.diag(self.factor.new_ones(size)))
+        # One column for the repeats, then the anchors, then the free rows, so that a strip ends in zeros.
+        # As a Gram matrix, Z is rounded far less than by summing the columns of A⁻¹ for the anchors.
+        half = torch.cat([inverse.new_zeros(size, 1), -(inverse @ contrasts.mix), inverse], 1)
+        front = 1 + contrasts.drift_size
+        gram = half.new_zeros(front + size, front + size)
+        for start in range(0, size, _STRIP):
+            end = front + start + _STRIP
+            strip = half[start : start + _STRIP, :end]
+            gram[:end, :end].addmm_(strip.mT, strip)
+        place = contrasts.layout.position
+        place = torch.where(place < size, place + front, (place - size + 1) % front)
+        return gram[place[:, None], place]
+
     def whiten(self, columns: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.factor, columns, upper=False)
 

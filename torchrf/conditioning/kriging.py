@@ -19,10 +19,11 @@ from torchrf._tensors import (
 )
 from torchrf.conditioning.layout import Problem
 from torchrf.conditioning.observation import Observation, check_operator, stated_dtype
-from torchrf.conditioning.rows import Rows, in_blocks
+from torchrf.conditioning.rows import Rows
 from torchrf.conditioning.solver import Solver
 from torchrf.conditioning.system import Coefficients, System
 from torchrf.conditioning.trend import Drift, checked_mean
+from torchrf.conditioning.variances import variance_by_tiles
 from torchrf.domains import Grid
 from torchrf.kernels import Covariance, freeze
 from torchrf.operators import Functionals, Operator, functionals
@@ -109,7 +110,7 @@ class Kriging:
 
     def variance(self, targets: Functionals) -> Tensor:
         system = self.solver.system_for(self.problem(), len(targets))
-        return variance_in_blocks(system, targets, self.drift(targets))
+        return variance_by_tiles(system, targets, self.drift(targets), self.solver.memory_limit)
 
     def covariance(self, a: Functionals, b: Functionals) -> Tensor:
         problem = self.problem()
@@ -150,14 +151,6 @@ class Kriging:
         results = [function(self.targets(points, part)) for part in parts or [op]]  # type: ignore[list-item]
         results = [result.reshape(*result.shape[:-1], *shape) for result in results]
         return (torch.stack(results, -1) if parts else results[0]).to(self.result_dtype(x))
-
-
-def variance_in_blocks(system: System, targets: Functionals, design: Tensor) -> Tensor:
-    """The posterior variance, in blocks that are wide enough to keep matrix products fast."""
-    width = len(system.contrasts) * system.contrasts.batch_shape.numel()
-    return in_blocks(
-        System.variance, (system.ready_for(len(targets)),), targets, design, width=max(width // 2, 16)
-    )
 
 
 def _check_arguments(kernel: Any, observations: Sequence[Any]) -> None:

@@ -12,13 +12,24 @@ from torchrf.operators import Functionals
 
 
 def in_blocks(
-    function: Callable[..., Tensor], shared: tuple, targets: Functionals, *per_row: Tensor, width: int
+    function: Callable[..., Tensor],
+    shared: tuple,
+    targets: Functionals,
+    *per_row: Tensor,
+    width: int,
+    known: Tensor | None = None,
 ) -> Tensor:
-    """`function(*shared, targets, *per_row)`, `(..., t)`, in bounded memory, gradients or not."""
+    """`function(*shared, targets, *per_row)`, `(..., t)`, in bounded memory, gradients or not.
+
+    A result that is `known` is not computed again, and only gets its gradients.
+    """
     blocks = list(chunks(len(targets), width, targets.points.device))
-    if len(blocks) == 1:
+    if len(blocks) == 1 and known is None:
         return function(*shared, targets, *per_row)
-    pieces = [recomputed(function, *shared, targets[b], *[item[b] for item in per_row]) for b in blocks]
+    pieces = []
+    for block in blocks:
+        inputs = *shared, targets[block], *[item[block] for item in per_row]
+        pieces.append(recomputed(function, *inputs, value=None if known is None else known[..., block]))
     return torch.cat(pieces, -1)
 
 

@@ -13,13 +13,13 @@ from torchrf.conditioning.iterative import IterativeSystem, precondition
 from torchrf.conditioning.layout import Layout, Problem
 from torchrf.conditioning.observation import name_rows
 from torchrf.conditioning.recompute import recomputed
+from torchrf.conditioning.sums import translates
 from torchrf.conditioning.system import (
     Coefficients,
     Contrasts,
     System,
     from_columns,
     to_columns,
-    translates,
 )
 from torchrf.errors import ToleranceError, warn_accuracy
 from torchrf.linalg import InverseCholesky

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from torchrf._tensors import broadcast_shapes
 from torchrf.conditioning.layout import Layout, Problem
-from torchrf.conditioning.rows import Rows, in_blocks
+from torchrf.conditioning.sums import translates
 from torchrf.expansions._translates import combine
-from torchrf.kernels import Covariance
 from torchrf.operators import Functionals
 
 
@@ -229,13 +228,3 @@ def to_columns(values: Tensor, batch_shape: torch.Size) -> tuple[Tensor, torch.S
 def from_columns(columns: Tensor, shape: torch.Size) -> Tensor:
     """Undo `to_columns`, for columns of any length."""
     return columns.movedim(-1, 0).reshape(*shape[:-1], columns.shape[-2])
-
-
-def translates(covariance: Covariance, rows: Rows, weights: Tensor, targets: Functionals) -> Tensor:
-    """The targets of Σ weights[j] λ_j K(·, x), `(..., t)`, in bounded memory."""
-    width = len(rows) * math.prod(covariance.batch_shape)
-    return in_blocks(_translates, (covariance, rows, weights), targets, width=width)
-
-
-def _translates(covariance: Covariance, rows: Rows, weights: Tensor, targets: Functionals) -> Tensor:
-    return combine(weights, rows.against(covariance, targets).mT)

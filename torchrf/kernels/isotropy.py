@@ -7,11 +7,16 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchrf.kernels.composite import Product, Scaled, Sum
+from torchrf.kernels.composite import Mapped, Product, Scaled, Sum
 from torchrf.kernels.covariance import Covariance
+from torchrf.kernels.matern_profile import MaternProfile
 from torchrf.kernels.pairs import total
+from torchrf.kernels.polyharmonic import PolyharmonicProfile
 from torchrf.kernels.profile import Profile
 from torchrf.kernels.radial import Radial
+from torchrf.kernels.smooth import GaussianProfile, RationalProfile
+
+_ANALYTIC_OFF_ZERO = (MaternProfile, GaussianProfile, RationalProfile, PolyharmonicProfile)
 
 
 class CombinedProfile(Profile):
@@ -76,3 +81,24 @@ def as_radial(covariance: Covariance) -> Radial | None:
     lengths = lengths[:1] or [leaf.lengthscale for leaf in leaves]
     length = torch.stack(torch.broadcast_tensors(*lengths)).log().mean(0).exp()
     return Radial(CombinedProfile(covariance, length[..., 0]), length)
+
+
+def analytic_metric(covariance: Covariance, dim: int) -> Tensor | None:
+    """An invertible M (d, d) such that an unbatched K is an analytic function of |M(x − y)| > 0, if one is known."""
+    if isinstance(covariance, Radial):
+        known = isinstance(covariance.profile, _ANALYTIC_OFF_ZERO)
+        return torch.diag(covariance.lengthscale.reciprocal().expand(dim)) if known else None
+    if isinstance(covariance, Mapped):
+        matrix = covariance.matrix
+        inner = (
+            analytic_metric(covariance.base, dim)
+            if torch.linalg.matrix_rank(matrix) == len(matrix) == dim
+            else None
+        )
+        return None if inner is None else inner @ matrix
+    if not isinstance(covariance, Scaled | Sum | Product):
+        return None
+    metrics = [analytic_metric(part, dim) for part in covariance._parts()]
+    shapes = [metric / metric.norm() for metric in metrics if metric is not None]
+    alike = len(shapes) == len(metrics) and all(torch.allclose(shape, shapes[0]) for shape in shapes)
+    return metrics[0] if alike else None
