@@ -117,6 +117,15 @@ def test_map_coordinates_repeats_and_an_external_drift(share_of_pairs):
     assert_near(variance[-DATA:], 0, 1e-13)
 
 
+def test_a_remote_datum_does_not_spoil_the_drift(share_of_pairs):
+    (x, y), t = data(), rf.Grid((128, 128)).points
+    x[0] += 300
+    post = rf.condition(rough(), rf.Observation(x, y), drift=2)
+    variance, share = share_of_pairs(post.variance, t)
+    assert_like_a_small_query(post, post.mean(t), variance, t)
+    assert share < 0.9
+
+
 PIXEL = rf.Average(torch.tensor([[-0.04, 0.0], [0.03, 0.02]]))
 
 

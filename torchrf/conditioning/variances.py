@@ -38,20 +38,24 @@ def variance_by_tiles(system: System, targets: Functionals, design: Tensor, memo
 
 @torch.no_grad()
 def _interpolated(field: FarField, system: DenseSystem, targets: Functionals, design: Tensor) -> Tensor:
-    """K(t, t) − kᵀZk − 2 fᵀUk − fᵀVf, for the drift f and the inverse [[Z, Uᵀ], [U, V]] of the kriging matrix."""
-    contrasts, size = system.contrasts, system.contrasts.drift_size
-    border = system.annihilator(
-        design.new_zeros(size, len(contrasts.rows)), torch.diag(design.new_ones(size))
-    )
+    """K(t, t) − kᵀZk − 2 fᵀUk − fᵀVf, for the drift f and the inverse [[Z, Uᵀ], [U, V]] of the kriging matrix.
+
+    f is in the Lagrange basis of the anchors. In any other, a remote datum can make fᵀVf cancel to few digits.
+    """
+    contrasts = system.contrasts
+    cardinal = design @ contrasts.lagrange
+    solved = system.solve_columns(contrasts.coupling).mT
+    border = contrasts.spread(-solved, torch.diag(design.new_ones(contrasts.drift_size)))
+    corner = solved @ contrasts.coupling - contrasts.anchor_gram
     prior = contrasts.covariance.diagonal(targets)
-    base = prior - torch.linalg.vecdot(design @ border.drift, design)
+    base = prior - torch.linalg.vecdot(cardinal @ corner, cardinal)
     # A conditionally positive definite kernel has no prior variance.
     ceiling = (
         _OF_PRIOR * prior if contrasts.covariance.drift_degree < 0 else torch.full_like(prior, torch.inf)
     )
 
     def finish(index: Tensor, forms: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
-        drift = design[index].mT
+        drift = cardinal[index].mT
         values = base[index] - forms[-1] - 2 * (drift * forms[:-1]).sum(0)
         error = errors[-1] + 2 * errors[:-1] @ drift.abs()
         return values, error <= (_OF_ITSELF * values).minimum(ceiling[index])
@@ -59,4 +63,4 @@ def _interpolated(field: FarField, system: DenseSystem, targets: Functionals, de
     def direct(index: Tensor) -> Tensor:
         return variance_in_blocks(system, targets[index], design[index])
 
-    return field.results(border.kernel, system.precision(), finish, direct)
+    return field.results(border, system.precision(), finish, direct)
