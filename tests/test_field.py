@@ -242,6 +242,7 @@ def test_gradcheck_in_every_parameter(method, double):
     )
 
 
+@pytest.mark.slow
 def test_learning_lengthscale_variance_and_smoothness_from_samples(double):
     grid, lags = rf.Grid(256), [1, 2, 4, 8, 16, 32, 64, 128]
     truth = rf.scaled(rf.MaternKernel(0.8, 0.05), 3.0)
@@ -266,6 +267,7 @@ def test_learning_lengthscale_variance_and_smoothness_from_samples(double):
     check_promise(field)
 
 
+@pytest.mark.slow
 def test_a_thousand_steps_leak_nothing_and_keep_their_plan():
     field = rf.RandomField(rf.scaled(rf.MaternKernel(1.5, 0.2), 1.0), rf.Grid(16), method="fft")
     plan, optimiser, counts = field.expansion, torch.optim.SGD(field.parameters(), 1e-5), []

@@ -165,7 +165,7 @@ def test_an_operator_that_varies_is_not_interpolated():
     assert_near(post.mean(t, op)[SOME], post.mean(t[SOME]) * (t[SOME, 0].round() + 1), 1e-12)
 
 
-@pytest.mark.parametrize("query", ["mean", "variance"])
+@pytest.mark.parametrize("query", ["mean", pytest.param("variance", marks=pytest.mark.slow)])
 def test_gradients_are_those_of_a_small_query(query):
     (x, y), t, kernel = data(), torch.rand(TARGETS, 2, requires_grad=True), rough()
     function = getattr(rf.condition(kernel, rf.Observation(x.requires_grad_(), y), drift=0), query)

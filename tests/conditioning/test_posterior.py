@@ -200,7 +200,7 @@ def test_map_coordinates_and_pandas():
 
 
 @pytest.mark.parametrize("blocks", [False, True])
-@pytest.mark.parametrize("solver", ["dense", "iterative"])
+@pytest.mark.parametrize("solver", [pytest.param("dense", marks=pytest.mark.slow), "iterative"])
 def test_gradients_match_finite_differences(solver, blocks, monkeypatch):
     if blocks:
         monkeypatch.setattr(

@@ -21,7 +21,7 @@ DECAYING = [name for name in STATIONARY if name not in ("periodic", "active_dims
 class Serves(NamedTuple):
     """The jobs of one method. The first domain and the first kernel meet all the others.
 
-    If `slow`, the jobs on a Grid with the other kernels are left to the long run.
+    If `slow`, the jobs on the other domains are left to the long run.
     """
 
     domains: list
@@ -79,7 +79,10 @@ def test_every_method_is_in_the_battery():
 
 
 def marked(method, domain, kernel):
-    slow = METHODS[method].slow and domain == "grid" and kernel != METHODS[method].kernels[0]
+    serves = METHODS[method]
+    # The quick run has every kernel on a Grid only for the methods that users get there by default.
+    second_sweep = kernel != serves.kernels[0] and method not in ("auto", "fft")
+    slow = domain != serves.domains[0] and (serves.slow or second_sweep)
     return pytest.param(method, domain, kernel, marks=[pytest.mark.slow] * slow)
 
 
@@ -251,6 +254,7 @@ def test_methods_for_one_kernel_compile(method):
 
 
 @pytest.mark.parametrize("method", ["fft", "newton"])
+@pytest.mark.slow
 def test_posterior_fields_compile(method):
     x = torch.rand(6, 2)
     posterior = rf.condition(rf.MaternKernel(2.5, 0.7), rf.Observation(x, x.sum(1), noise=0.01), drift=0)
