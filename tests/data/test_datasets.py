@@ -46,6 +46,7 @@ def test_an_item_depends_on_the_seed_and_its_index_alone(options, dtype):
 
 
 @pytest.mark.parametrize("context", ["fork", "spawn"])
+@pytest.mark.slow
 def test_workers(context):
     field, options = make_field(), {"transform": rf.data.LogNormal(0, 0.2), "params": {"outputscale": (1, 2)}}
     data = rf.FieldDataset(field, 12, 1, **options)

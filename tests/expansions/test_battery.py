@@ -225,7 +225,8 @@ def test_function_transforms_and_precision_modes(method):
 
 
 @every_method
-@pytest.mark.parametrize("backend", ["eager", pytest.param("aot_eager", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("backend", ["eager", "aot_eager"])
+@pytest.mark.slow
 def test_one_compiled_graph(method, backend):
     torch.compiler.reset()
     field = make_field(method, dtype=torch.float32)
@@ -293,6 +294,7 @@ def draw_and_evaluate(field, x):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("domain", [None, "grid", "torus"])
+@pytest.mark.slow
 def test_drawing_needs_no_host(method, domain):
     domain = domain if domain in ["grid", *METHODS[method].domains] else None
     field = make_field(method, domain, dtype=torch.float32, mean=1.0, validate=False)

@@ -59,6 +59,7 @@ def test_the_functions_are_smoothed_wavelets():
         (rf.Grid((9, 9, 9)), (1, 2, 3)),
     ],
 )
+@pytest.mark.slow
 def test_more_levels_refine_the_same_path(domain, levels):
     fields = [make_field(domain, count) for count in levels]
     x = check_points(fields[0].domain)

@@ -55,6 +55,7 @@ def test_the_exponential_kernel(lengthscale, options, dtype):
 
 
 @pytest.mark.parametrize(("order", "dim"), [(1, 1), (2, 1), (2, 2), (3, 2)])
+@pytest.mark.slow
 def test_sobolev_decay(order, dim):
     kernel = rf.MaternKernel.sobolev(order, dim, scale=0.5)
     values = expanded(kernel, rf.Box([0] * dim, [1] * dim), rank=150).expansion.eigenvalues
@@ -71,6 +72,7 @@ def test_the_eigenvalues_add_up_to_the_volume(name):
 
 @pytest.mark.parametrize("rank", [5, 60])
 @pytest.mark.parametrize("name", ["interval", "region"])
+@pytest.mark.slow
 def test_it_leaves_less_variance_than_newton(name, rank):
     domain, kernel = DOMAINS[name](torch.float64), rf.MaternKernel(1.5, 0.3)
     x = domain.interior(3000)
