@@ -163,15 +163,20 @@ class System:
         For a functional φ with covariances `data` and drift `moments`, K(φ, x) less this function is
         the posterior covariance of φ with f(x).
         """
+        lagrange = self.contrasts.lagrange
+        weights, at_anchors = self.cardinal_annihilator(data, moments @ lagrange)
+        return Coefficients(weights, at_anchors @ lagrange.mT)
+
+    def cardinal_annihilator(self, data: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+        """The annihilator's kernel weights and drift, with `share` and the drift in the anchors' Lagrange basis."""
         contrasts = self.contrasts
-        share = moments @ contrasts.lagrange
         columns, shape = to_columns(
             contrasts.of(data) - combine(share, contrasts.coupling.mT), contrasts.batch_shape
         )
         solved = from_columns(self.solve_columns(columns), shape)
         at_anchors = data[..., contrasts.layout.anchors.flat] - combine(solved, contrasts.coupling)
         at_anchors = at_anchors - combine(share, contrasts.anchor_gram.mT)
-        return Coefficients(contrasts.spread(solved, share), at_anchors @ contrasts.lagrange.mT)
+        return contrasts.spread(solved, share), at_anchors
 
     def evaluate(self, function: Coefficients, targets: Functionals, design: Tensor) -> Tensor:
         """The targets of a function, `(..., t)`, in bounded memory."""

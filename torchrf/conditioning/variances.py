@@ -42,11 +42,11 @@ def _interpolated(field: FarField, system: DenseSystem, targets: Functionals, de
 
     f is in the Lagrange basis of the anchors. In any other, a remote datum can make fᵀVf cancel to few digits.
     """
-    contrasts = system.contrasts
+    contrasts, size = system.contrasts, system.contrasts.drift_size
     cardinal = design @ contrasts.lagrange
-    solved = system.solve_columns(contrasts.coupling).mT
-    border = contrasts.spread(-solved, torch.diag(design.new_ones(contrasts.drift_size)))
-    corner = solved @ contrasts.coupling - contrasts.anchor_gram
+    border, corner = system.cardinal_annihilator(
+        design.new_zeros(size, len(contrasts.rows)), torch.diag(design.new_ones(size))
+    )
     prior = contrasts.covariance.diagonal(targets)
     base = prior - torch.linalg.vecdot(cardinal @ corner, cardinal)
     # A conditionally positive definite kernel has no prior variance.
