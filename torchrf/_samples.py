@@ -7,7 +7,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchrf._tensors import as_real, require_finite
+from torchrf._tensors import as_masked, as_real, require_finite
 from torchrf.domains import FiniteDomain, Grid, as_domain
 from torchrf.field import RandomField
 from torchrf.path import Path
@@ -30,7 +30,10 @@ def require_drawn(samples: Any, name: str) -> None:
 def tabulate(
     samples: Any, points: Any, name: str, where: str, *, finite: bool = True
 ) -> tuple[Tensor, FiniteDomain]:
-    """Values `(count, *domain.shape)` and their Grid or point set. `name` and `where` are for messages."""
+    """Values `(count, *domain.shape)` and their Grid or point set. `name` and `where` are for messages.
+
+    Unless they must be `finite`, masked values become NaN.
+    """
     require_drawn(samples, name)
     if points is None and isinstance(samples, Path):
         points = samples.domain
@@ -40,7 +43,7 @@ def tabulate(
             f"{where} must be the Grid or the points (n, d) at which to take {name}; got {domain}"
         )
     if not isinstance(samples, Path):
-        values = as_real(samples, name).detach()
+        values = (as_real(samples, name) if finite else as_masked(samples, name)[0]).detach()
     elif domain is samples.domain:
         values = samples.values()
     else:

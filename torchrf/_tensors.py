@@ -11,8 +11,9 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.masked import MaskedTensor
 
-from torchrf.errors import MemoryLimitError
+from torchrf.errors import MemoryLimitError, warn_accuracy
 
 MEMORY_LIMIT = 4 * 2**30
 WITHOUT_FLOAT64 = ("mps",)
@@ -23,8 +24,65 @@ T = TypeVar("T")
 P = ParamSpec("P")
 
 
+def is_masked(value: Any) -> bool:
+    """Whether a masked array or tensor, or a list that holds some, has a masked entry."""
+    if isinstance(value, list | tuple):
+        return any(is_masked(item) for item in value if type(item) is not float)
+    if isinstance(value, Tensor):
+        return isinstance(value, MaskedTensor) and not bool(value.get_mask().all())
+    return isinstance(value, np.ma.MaskedArray) and bool(np.ma.is_masked(value))
+
+
+def as_masked(value: Any, name: str) -> tuple[Tensor, Tensor]:
+    """As `as_real`, with NaN for each masked entry, and a boolean tensor that is true at those entries."""
+    if not is_masked(value):
+        tensor = as_real(value, name)
+        return tensor, torch.zeros_like(tensor, dtype=torch.bool)
+    if isinstance(value, list | tuple):
+        tensors, masks = zip(*[as_masked(item, name) for item in value], strict=True)
+        return as_real(tensors, name), torch.stack(masks)
+    if isinstance(value, MaskedTensor):
+        tensor, mask = as_real(value.get_data(), name), ~value.get_mask()
+    else:
+        tensor, mask = as_real(value.data, name), torch.from_numpy(np.ma.getmaskarray(value).copy())
+    return tensor.masked_fill(mask, math.nan), mask
+
+
+def drop_masked(*columns: tuple[str, Any, int]) -> list[Any]:
+    """The columns of a table, each a (name, values, axis of the rows), without the rows that have a masked entry.
+
+    If nothing is masked, the values come back as they were given.
+    """
+    if not any(is_masked(value) for _, value, _ in columns):
+        return [value for _, value, _ in columns]
+    tensors, masks = [], []
+    for name, value, axis in columns:
+        tensor, mask = as_masked(value, name)
+        if not -tensor.dim() <= axis < tensor.dim() or (masks and tensor.shape[axis] != len(masks[0])):
+            raise ValueError(
+                f"{name} must match the length of {columns[0][0]}; got shape {tuple(tensor.shape)}"
+            )
+        tensors.append((tensor, axis))
+        masks.append(mask.movedim(axis, 0).unsqueeze(-1).flatten(1).cpu())
+    missing = torch.stack([mask.any(1) for mask in masks]).any(0)
+    wholly = torch.stack([mask.all(1) for mask in masks[1:]] + [masks[0].any(1)]).any(0)
+    if partly := int((missing & ~wholly).sum()):
+        warn_accuracy(
+            f"{partly} rows are masked in only some data sets or components. These share their points, so the "
+            "rows are dropped from all of them. To use every value, give each data set or component separately"
+        )
+    kept = (~missing).nonzero()[:, 0]
+    return [tensor.index_select(axis, kept.to(tensor.device)) for tensor, axis in tensors]
+
+
 def as_real(value: Any, name: str) -> Tensor:
     """A floating tensor. Float32 and float64 arrays keep their dtype; all else becomes float64, unrounded."""
+    if is_masked(value):
+        raise ValueError(
+            f"{name} has masked entries, and a missing value has no meaning here; leave them out or fill them"
+        )
+    if isinstance(value, MaskedTensor):
+        value = value.get_data()
     if not isinstance(value, Tensor):
         try:
             if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrf._tensors import as_points, as_real, precise_dtype, readable
+from torchrf._tensors import as_masked, as_points, as_real, drop_masked, is_masked, precise_dtype, readable
 from torchrf.operators import Functionals, Operator, functionals
 
 
@@ -46,6 +46,7 @@ class Observation:
         noise: The variance of the errors: one number, or one per point.
 
     The data are copied, except for tensors that require a gradient: those are followed as they train.
+    A row with a masked entry in `x`, `y` or `noise` is missing, and is dropped.
 
     Examples:
         >>> import torchrf as rf
@@ -59,6 +60,9 @@ class Observation:
         self.dtype = stated_dtype(x, y)
         devices = [value.device for value in (x, y) if isinstance(value, Tensor)]
         device = devices[0] if devices else torch.get_default_device()
+        masked = is_masked((x, y, noise))
+        if masked:
+            x, y, noise = _present_rows(x, y, noise, op)
         self.x = _own(as_points(x, "x"), device)
         self.y = _own(as_real(y, "y"), device)
         self.noise = _own(as_real(noise, "noise"), device)
@@ -69,7 +73,14 @@ class Observation:
             self.y = self.y.reshape(1)
         self._check_values()
         self._check_noise()
-        self._functionals()
+        try:
+            self._functionals()
+        except ValueError as error:
+            if masked:
+                error.add_note(
+                    "Masked rows were dropped; an op with values per point must leave them out too."
+                )
+            raise
 
     def __repr__(self) -> str:
         return f"Observation(x: {tuple(self.x.shape)}, y: {tuple(self.y.shape)}, op={self.op!r})"
@@ -116,6 +127,15 @@ class Observation:
         """`noise` in the order of `functionals`, `(rows,)`."""
         noise = self.noise.to(precise_dtype(self.noise.device))
         return (noise.mT if noise.dim() == 2 else noise).expand(self._shape[::-1]).flatten()
+
+
+def _present_rows(x: Any, y: Any, noise: Any, op: Operator | None) -> list[Any]:
+    points = as_points(as_masked(x, "x")[0], "x", validate=False)
+    is_vector = op is not None and op.components(points.shape[1]) is not None
+    columns = [("x", x, 0), ("y", y, -2 if is_vector else -1)]
+    if as_masked(noise, "noise")[0].shape[:1] == (len(points),):
+        return drop_masked(*columns, ("noise", noise, 0))
+    return [*drop_masked(*columns), noise]
 
 
 def _own(tensor: Tensor, device: torch.device) -> Tensor:

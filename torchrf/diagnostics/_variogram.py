@@ -11,8 +11,8 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from torchrf._samples import tabulate
-from torchrf._tensors import as_count, as_positive, as_real, chunks, precise_dtype
-from torchrf.domains import Grid
+from torchrf._tensors import as_count, as_masked, as_positive, as_real, chunks, is_masked, precise_dtype
+from torchrf.domains import FiniteDomain, Grid
 
 # For groups of pairs: their distance, their number, and their sum of squared differences.
 Pairs = tuple[Tensor, Tensor, Tensor]
@@ -25,7 +25,7 @@ class Variogram:
     Attributes:
         distance: The mean distance of the pairs in each bin, `(k,)`.
         gamma: The semivariance, `(k,)`. For a stationary kernel it estimates K(0) − K(distance).
-        count: The number of pairs of points, `(k,)`.
+        count: The number of pairs of points, `(k,)`; its mean over the samples, if their masks differ.
         dim: The dimension of the points.
 
     Examples:
@@ -44,6 +44,7 @@ def variogram(samples: Any, points: Any = None, *, bins: Any = 15, max_distance:
     """Matheron's estimate γ(h) = Σ (f(xᵢ) − f(xⱼ))² / 2N(h), over the N(h) pairs in each bin of distance.
 
     On a Grid all pairs are summed by FFT, and on a periodic one distances are taken round the torus.
+    Pairs with a masked value or point are left out.
 
     Args:
         samples: Values `(..., n)` or `(..., *grid.shape)`, or a Path. Leading axes are averaged over.
@@ -57,17 +58,13 @@ def variogram(samples: Any, points: Any = None, *, bins: Any = 15, max_distance:
         >>> variogram(grid.points[:, 0], grid, bins=[0.0, 0.1, 0.2]).count.tolist()
         [10, 9]
     """
-    values, domain = tabulate(samples, points, "samples", "points")
+    values, present, domain = _present(samples, points)
     values = values.to(precise_dtype(values.device))
-    edges = _edges(bins, max_distance, math.hypot(*domain.extent) / 3).to(values)
+    edges = _edges(bins, max_distance, _diagonal(domain, present) / 3).to(values)
     # A pair that lies on an edge must fall the same way whatever the rounding of its distance.
     limits = torch.cat([edges[:1] * (1 + 1e-9) if edges[0] > 0 else edges[:1] - 1, edges[1:] * (1 + 1e-9)])
-    if isinstance(domain, Grid):
-        groups = _grid_pairs(values, domain)
-    else:
-        groups = _scattered_pairs(values, domain.points.to(values))
     totals = values.new_zeros(3, len(edges) + 1)
-    for distance, count, squares in groups:
+    for distance, count, squares in _pairs(values, present, domain):
         totals.index_add_(
             1, torch.bucketize(distance, limits), torch.stack([count, count * distance, squares])
         )
@@ -76,7 +73,51 @@ def variogram(samples: Any, points: Any = None, *, bins: Any = 15, max_distance:
         raise ValueError(
             f"no two points are between {edges[0]:g} and {edges[-1]:g} apart; raise max_distance or give other bins"
         )
-    return Variogram(distance / count, squares.clamp(min=0) / (2 * count), count.round().long(), domain.dim)
+    pairs = count.round().clamp(min=1).long()
+    return Variogram(distance / count, squares.clamp(min=0) / (2 * count), pairs, domain.dim)
+
+
+def _present(samples: Any, points: Any) -> tuple[Tensor, Tensor | None, FiniteDomain]:
+    """The values, which of them are not masked (None if all), and the points that are not masked."""
+    if not is_masked((samples, points)):
+        values, domain = tabulate(samples, points, "samples", "points")
+        return values, None, domain
+    values, mask = as_masked(samples, "samples")
+    if is_masked(points):
+        points, unplaced = as_masked(points, "points")
+        kept = ~unplaced.reshape(len(points), -1).any(1)
+        if values.shape[-1:] != kept.shape:
+            raise ValueError(f"samples must end in the {len(kept)} points; got shape {tuple(values.shape)}")
+        values, mask, points = values[..., kept], mask[..., kept], points[kept]
+    if bool(mask.all()):
+        raise ValueError("all of samples is masked")
+    values, domain = tabulate(values.masked_fill(mask, 0), points, "samples", "points")
+    return values, ~mask.reshape(values.shape), domain
+
+
+def _diagonal(domain: FiniteDomain, present: Tensor | None) -> float:
+    """The diagonal of the bounding box of a Grid, or of the points that have a value."""
+    if present is None or isinstance(domain, Grid):
+        return math.hypot(*domain.extent)
+    points = domain.points[present.any(0).to(domain.device)].double()
+    return float((points.amax(0) - points.amin(0)).norm())
+
+
+def _pairs(values: Tensor, present: Tensor | None, domain: FiniteDomain) -> Iterator[Pairs]:
+    """Samples that share a mask are summed together, and weigh by their share of all samples."""
+    if present is None:
+        groups = [(values, torch.ones_like(values[0], dtype=torch.bool))]
+    else:
+        masks, which = present.unique(dim=0, return_inverse=True)
+        groups = [(values[which == index], mask) for index, mask in enumerate(masks) if bool(mask.any())]
+    for group, mask in groups:
+        if isinstance(domain, Grid):
+            found = _grid_pairs(group, mask, domain)
+        else:
+            found = _scattered_pairs(group[:, mask], domain.points.to(values)[mask])
+        share = len(group) / len(values)
+        for distance, count, squares in found:
+            yield distance, share * count, share * squares
 
 
 def _edges(bins: Any, max_distance: Any, default: float) -> Tensor:
@@ -103,15 +144,15 @@ def _scattered_pairs(values: Tensor, points: Tensor) -> Iterator[Pairs]:
         yield distance, torch.ones_like(distance), difference.square()
 
 
-def _grid_pairs(values: Tensor, grid: Grid) -> Iterator[Pairs]:
+def _grid_pairs(values: Tensor, mask: Tensor, grid: Grid) -> Iterator[Pairs]:
     axes = tuple(range(-grid.dim, 0))
     padded = grid.shape if grid.periodic else tuple(next_fast_len(2 * n - 1, real=True) for n in grid.shape)
 
     def transform(data: Tensor) -> Tensor:
         return torch.fft.rfftn(data, padded, axes)
 
-    values = values - values.mean(axes, keepdim=True)
-    inside = transform(torch.ones_like(values[0]))
+    values = (values - values.sum(axes, keepdim=True) / mask.sum()) * mask
+    inside = transform(mask.to(values))
     blocks = chunks(len(values), math.prod(padded), values.device)
     power = sum(transform(values[rows]).abs().square().sum(0) for rows in blocks) / len(values)
     mixed = (transform(values.square().mean(0)) * inside.conj()).real

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrf._samples import require_drawn, tabulate
-from torchrf._tensors import as_count, as_real
+from torchrf._tensors import as_count, as_masked
 from torchrf.domains import Domain, FiniteDomain, Grid, as_domain
 from torchrf.path import Path
 
@@ -38,8 +38,8 @@ def axes(ax: Axes | None) -> Axes:
 
 
 def array(values: Any, name: str = "values") -> np.ndarray:
-    """Numbers as matplotlib takes them."""
-    return as_real(values, name).detach().cpu().numpy()
+    """Numbers as matplotlib takes them: it leaves out the NaN that stands for a masked entry."""
+    return as_masked(values, name)[0].detach().cpu().numpy()
 
 
 @torch.no_grad()
@@ -77,7 +77,7 @@ def domain_of(f: Any, domain: Any, dim: int) -> Domain:
 def masked(f: Callable[[Tensor], Any], domain: Domain, points: Tensor) -> Tensor:
     """f at the points `(..., n)`, with NaN at those outside the domain."""
     inside = domain.contains(points)
-    found = as_real(f(points[inside]), "the result of f")
+    found = as_masked(f(points[inside]), "the result of f")[0]
     if found.shape[-1:] != (int(inside.sum()),):
         raise ValueError(f"f must map points (n, d) to values (..., n); it gave shape {tuple(found.shape)}")
     values = found.new_full((*found.shape[:-1], len(points)), math.nan)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrf._tensors import as_count, as_points, as_real, precise_dtype
+from torchrf._tensors import as_count, as_points, as_real, drop_masked, precise_dtype
 from torchrf.conditioning import Observation, Posterior, condition
 from torchrf.conditioning.observation import stated_dtype
 from torchrf.conditioning.solver import DENSE_LIMIT
@@ -78,7 +78,8 @@ class ThinPlateRegressor:
     def fit(self, x: Any, y: Any) -> "ThinPlateRegressor":
         """Fit to points `(n, d)` and values `(n,)`, or `(n, k)` for k outputs that share one λ."""
         self._check_parameters()
-        points, values = as_points(x, "x").detach(), as_real(y, "y").detach()
+        points, values = drop_masked(("x", x, 0), ("y", y, 0))
+        points, values = as_points(points, "x").detach(), as_real(values, "y").detach()
         if values.dim() not in (1, 2) or len(values) != len(points):
             raise ValueError(
                 f"y must have shape ({len(points)},) or ({len(points)}, k), to match the length of x; "
@@ -118,6 +119,10 @@ class ThinPlateRegressor:
 
     def score(self, x: Any, y: Any, sample_weight: Any = None) -> float:
         """R² of the prediction, averaged over outputs."""
+        if sample_weight is None:
+            x, y = drop_masked(("x", x, 0), ("y", y, 0))
+        else:
+            x, y, sample_weight = drop_masked(("x", x, 0), ("y", y, 0), ("sample_weight", sample_weight, 0))
         points = self._points(x)
         predicted = self._unit.mean(points).t().detach()
         truth = as_real(y, "y").to(predicted)
