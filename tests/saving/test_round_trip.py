@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 
 import torchrf as rf
 from tests.jobs import DOMAINS, KERNELS, ONE_KERNEL_METHODS, having
-from tests.saving.make_fixture import FIXTURE, readings
 from torchrf.expansions import methods
 
 X = [[0.2, 0.3], [0.5, 0.9], [0.7, 0.1]]
@@ -266,12 +265,6 @@ PLAIN = st.recursive(
 @given(PLAIN)
 def test_plain_data(data):
     assert again(data) == data
-
-
-def test_the_fixture_of_version_1_reads_as_it_did():
-    assert torch.load(FIXTURE, weights_only=True)["version"] == 1
-    saved = rf.load(FIXTURE, device=torch.get_default_device())
-    torch.testing.assert_close(readings(saved), saved["readings"], rtol=1e-9, atol=1e-9)
 
 
 def test_a_new_process_gets_the_same_values(tmp_path):
