@@ -24,6 +24,7 @@ def shaken(kernel):
 
 
 OURS = {
+    "rbf": lambda **kw: rf.RBFKernel(0.6, **kw),
     "matern-1/2": lambda **kw: rf.MaternKernel(0.5, 0.6, **kw),
     "matern-5/2": lambda **kw: rf.MaternKernel(2.5, 0.6, **kw),
     "matern-0.3": lambda **kw: rf.MaternKernel(0.3, 0.6, **kw),

@@ -66,6 +66,7 @@ def test_a_state_dict_restores_the_plan(method):
 MORE_KERNELS = {
     "polynomial": lambda dim: kernels.PolynomialKernel(2, offset_prior=priors.GammaPrior(200.0, 200.0)),
     "piecewise": lambda dim: having(kernels.PiecewisePolynomialKernel(2), lengthscale=3.0),
+    "own_rbf": lambda dim: rf.RBFKernel([0.4] * dim),
     "learnt_nu": lambda dim: rf.MaternKernel(
         2.2, 0.8, learn_nu=True, nu_constraint=constraints.Interval(1, 3)
     ),

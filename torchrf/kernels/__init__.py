@@ -26,6 +26,7 @@ from torchrf.kernels.parameters import natural_parameters, parameter_event_shape
 from torchrf.kernels.polyharmonic import AnchoredKernel, PolyharmonicKernel, PolyharmonicProfile
 from torchrf.kernels.profile import Profile
 from torchrf.kernels.radial import Radial
+from torchrf.kernels.rbf import RBFKernel
 from torchrf.kernels.separable import Cosine, Periodic, SpectralMixture
 from torchrf.kernels.smooth import GaussianProfile, RationalProfile
 from torchrf.kernels.thin_plate import ThinPlateKernel
@@ -40,6 +41,7 @@ __all__ = [
     "MaternKernel",
     "OperatorKernel",
     "PolyharmonicKernel",
+    "RBFKernel",
     "ShiftedLaplacianKernel",
     "SphericalKernel",
     "ThinPlateKernel",

@@ -1,4 +1,4 @@
-"""The profiles of GPyTorch's RBF and rational quadratic kernels."""
+"""The profiles of the RBF and rational quadratic kernels."""
 
 import math
 from collections.abc import Sequence
