@@ -1,3 +1,4 @@
+import copy
 import pickle
 
 import gpytorch
@@ -115,3 +116,127 @@ def test_refusals():
         rf.Posterior.from_gpytorch(
             Model(x, y[:, 0], GaussianLikelihood(), gpytorch.means.ZeroMean(), stretch=3.0)
         )
+
+
+class Altered(Model):
+    """A model whose forward changes its input, its mean or its covariance."""
+
+    def __init__(self, x, y, warp=lambda x: x, shift=lambda x: 0.0, scale=1.0):
+        super().__init__(x, y, GaussianLikelihood(), gpytorch.means.ConstantMean())
+        self.warp, self.shift, self.scale = warp, shift, scale
+
+    def forward(self, x):
+        return gpytorch.distributions.MultivariateNormal(
+            self.mean_module(x) + self.shift(x), self.covar_module(self.warp(x)) * self.scale
+        )
+
+
+ALTERATIONS = {
+    "warp at the far end": {"warp": lambda x: x.clamp(max=297.0)},
+    "warp between the data": {"warp": lambda x: x + 0.1 * (2 * torch.pi * x).sin()},
+    "bump at one datum": {"shift": lambda x: 0.1 * (x[:, 0] == 201)},
+    "scale": {"scale": 1.002},
+    "dependence on the other points": {"warp": lambda x: x / x.std()},
+}
+
+
+@pytest.mark.parametrize("case", ALTERATIONS)
+def test_a_forward_that_does_more_is_refused(case):
+    x = torch.arange(300.0)[:, None].repeat(1, 2)
+    with pytest.raises(ValueError, match="forward is not"):
+        rf.Posterior.from_gpytorch(Altered(x, x[:, 0].sin(), **ALTERATIONS[case]))
+
+
+def test_a_small_scale_hides_no_mismatch():
+    x = torch.rand(20, 2)
+    model = Altered(x, 1e-5 * x[:, 0], warp=torch.square)
+    model.covar_module.outputscale = 1e-10
+    with pytest.raises(ValueError, match="forward is not"):
+        rf.Posterior.from_gpytorch(model)
+
+
+def test_a_likelihood_or_a_prediction_that_does_more_is_refused():
+    class Doubled(GaussianLikelihood):
+        def marginal(self, latent, *args, **kwargs):
+            return super().marginal(super().marginal(latent))
+
+    class Inflated(Model):
+        def __call__(self, x):
+            return super().__call__(x) * (1.0 if gpytorch.settings.prior_mode.on() else 1.1)
+
+    x, y = torch.rand(10, 2), torch.rand(10)
+    with pytest.raises(ValueError, match="likelihood does not add"):
+        rf.Posterior.from_gpytorch(Model(x, y, Doubled(), gpytorch.means.ZeroMean()))
+    with pytest.raises(ValueError, match="own prediction"):
+        rf.Posterior.from_gpytorch(Inflated(x, y, GaussianLikelihood(), gpytorch.means.ZeroMean()))
+
+
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
+@pytest.mark.parametrize("case", ["normalize", "one axis", "warp"])
+@pytest.mark.parametrize("change", ["in training", "in evaluation", "fewer", "condition_on_observations"])
+def test_changed_data(case, change):
+    x = 5 + torch.rand(15, 2) * torch.tensor([2.0, 30.0])
+    t, new = (x[:5] + x[5:10]) / 2, 0.7 * x + 0.3 * x.roll(1, 0)
+    model = SingleTaskGP(x, 100 + 20 * x[:, :1].sin(), **TRANSFORMS[case]())
+    model.posterior(t)
+    if change == "in training":
+        model.train().set_train_data(new, torch.randn(15))
+    elif change == "condition_on_observations":
+        model = model.condition_on_observations(new[:3], 100 + torch.randn(3, 1))
+    else:
+        count = 9 if change == "fewer" else 15
+        model.set_train_data(model.transform_inputs(new[:count]).detach(), torch.randn(count), strict=False)
+    post = rf.Posterior.from_gpytorch(model)
+    expected = model.posterior(t).distribution
+    assert_near(post.mean(t), expected.mean, 1e-6)
+    assert_near(post.covariance(t), expected.covariance_matrix, 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
+def test_inputs_that_no_raw_inputs_map_to_are_refused():
+    x = torch.rand(10, 2)
+    model = SingleTaskGP(x, x[:, :1], input_transform=Warp(2, [0, 1])).eval()
+    model.set_train_data(x + 3)
+    with pytest.raises(ValueError, match="set_train_data"):
+        rf.Posterior.from_gpytorch(model)
+
+
+@pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
+@pytest.mark.parametrize("training", [True, False])
+def test_the_model_is_left_as_it_was(training, dtype):
+    x = 1000 + 50 * torch.rand(12, 2, dtype=dtype)
+    model = SingleTaskGP(x, x[:, :1].sin(), input_transform=Normalize(2))
+    expected = model.posterior(x[:4] + 1).mean[:, 0]
+    model.train(training)
+    before = [dict(vars(part)) for part in model.modules()]
+    state, seed = copy.deepcopy(model.state_dict()), torch.get_rng_state()
+    assert_near(rf.Posterior.from_gpytorch(model).mean(x[:4] + 1), expected, 1e-3)
+    for part, held in zip(model.modules(), before, strict=True):
+        assert vars(part).keys() == held.keys()
+        assert all(vars(part)[name] is value for name, value in held.items())
+    torch.testing.assert_close(model.state_dict(), state, rtol=0, atol=0)
+    assert torch.equal(torch.get_rng_state(), seed)
+
+
+KERNELS = {
+    "smooth": gpytorch.kernels.RBFKernel,
+    "rough": lambda: gpytorch.kernels.MaternKernel(0.5).initialize(lengthscale=0.003),
+    "linear": gpytorch.kernels.LinearKernel,
+    "polynomial": lambda: gpytorch.kernels.PolynomialKernel(2),
+    "periodic": lambda: gpytorch.kernels.PeriodicKernel() + rf.RBFKernel(0.1, active_dims=[1]),
+}
+
+
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_good_models_pass_in_float32_under_approximations(kernel):
+    x = torch.rand(300, 2, dtype=torch.float32).repeat(2, 1)
+    y, t = 1e3 + x.sum(1).sin() + 0.01 * torch.randn_like(x[:, 0]), torch.rand(5, 2)
+    model = Model(x, y, GaussianLikelihood(), gpytorch.means.ConstantMean())
+    model.covar_module, model.likelihood.noise = KERNELS[kernel](), 2e-4
+    model.mean_module.constant = 1e3
+    model.float()
+    settings = gpytorch.settings
+    with settings.max_cholesky_size(10), settings.fast_computations(), settings.fast_pred_var():
+        post = rf.Posterior.from_gpytorch(model)
+    with settings.fast_computations(False, False, False):
+        assert_near(post.mean(t) - 1e3, model.double().eval()(t).mean - 1e3, 1e-4)

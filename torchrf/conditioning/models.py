@@ -1,5 +1,6 @@
 """Reading a kernel, data and a mean out of GPyTorch's and BoTorch's models."""
 
+import contextlib
 import copy
 from typing import Any
 
@@ -8,7 +9,9 @@ import torch
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from torch import Tensor
 
+from torchrf._mean import Mean
 from torchrf._tensors import precise_dtype
+from torchrf.conditioning.agreement import Agreement
 from torchrf.conditioning.observation import Observation
 from torchrf.kernels import Covariance, Mapped, freeze
 from torchrf.kernels.freezing import Freezer
@@ -50,34 +53,95 @@ class Rescaling(torch.nn.Module):
 
 
 def read_model(model: Any) -> tuple[gpytorch.kernels.Kernel, Observation, torch.nn.Module]:
-    """Copies of the model's prior and its data, in the units of its raw inputs and outcomes."""
+    """Copies of the model's prior and its data, in raw units, checked against the model's own predictions."""
     _check_model(model)
-    x, y = model.train_inputs[0], model.train_targets
-    if getattr(model, "_has_transformed_inputs", False):
-        x = model._original_train_inputs
-    precise = precise_dtype(x.device)
-
-    def private(module: torch.nn.Module) -> Any:
-        return copy.deepcopy(module).eval().to(precise)
-
-    kernel, mean = private(model.covar_module), private(model.mean_module)
-    transform = private(model.input_transform) if hasattr(model, "input_transform") else None
+    dtype, precise = model.train_inputs[0].dtype, precise_dtype(model.train_inputs[0].device)
     with torch.no_grad():
-        _check_prior(model, kernel, mean, x.to(precise) if transform is None else transform(x.to(precise)))
-        noise = model.likelihood.noise.detach().to(precise)
-        if transform is not None:
-            kernel, transform = _fold_inputs(kernel, transform, x.to(precise))
+        model = _evaluation_copy(model)
+        given = _raw_inputs(model, precise)
+        x, y = given.to(precise), model.train_targets.detach()
+        model.to(precise)
+        kernel, mean = copy.deepcopy(model.covar_module), copy.deepcopy(model.mean_module)
+        noise = model.likelihood.noise.detach()
+        unit: Tensor | float = 1.0
+        if hasattr(model, "input_transform"):
+            kernel, transform = _fold_inputs(kernel, copy.deepcopy(model.input_transform), x)
             mean = torch.nn.Sequential(transform, mean)
         if hasattr(model, "outcome_transform"):
             outcome = _outcome_map(model.outcome_transform, precise)
-            kernel = gpytorch.kernels.ScaleKernel(kernel).to(outcome.factor)
-            kernel.outputscale = outcome.factor.square()
+            unit = outcome.factor.square()
+            kernel = gpytorch.kernels.ScaleKernel(kernel).to(unit)
+            kernel.outputscale = unit
             kernel.raw_outputscale.requires_grad_(False)
             mean, y = torch.nn.Sequential(mean, outcome), outcome(y.to(precise))
-            noise = noise * outcome.factor.square()
-    observation = Observation(x.detach(), y.detach(), noise=noise)
-    observation.dtype = x.dtype
+        observation = Observation(given, y, noise=noise * unit)
+        observation.dtype = dtype
+
+        covariance, frozen_mean = freeze(kernel, dtype=precise), Mean(mean)
+        if getattr(model, "_has_transformed_inputs", False):
+            # They were rounded to the model's own dtype.
+            model.set_train_data(model.input_transform(x), strict=False)
+        predict = (lambda at: model.posterior(at).distribution) if _is_a(model, "Model") else model
+        agreement = Agreement(model, predict, lambda at: (frozen_mean.values(at), covariance(at, at)), x)
+        try:
+            agreement.check_prior()
+            agreement.check_noise(noise.expand(len(x)))
+            agreement.check_posterior(y.to(precise), unit * noise.expand(len(x)), unit)
+        except (RuntimeError, IndexError) as error:
+            raise ValueError(
+                "model.forward is not mean_module(x) with covar_module(x), or they do not run in float64 "
+                f"({error}); build that kernel and call condition yourself"
+            ) from error
     return kernel, observation, mean
+
+
+def _evaluation_copy(model: Any) -> Any:
+    """The model as it would predict, with modules of its own and no cached solve."""
+    twin = copy.copy(model)
+    # `deepcopy` refuses tensors that have a history.
+    held = [value for part in model.modules() for value in (*vars(part).values(), *part._buffers.values())]
+    memo = {id(item): item.detach().clone() for item in held if isinstance(item, Tensor) and not item.is_leaf}
+    for store in ("_modules", "_parameters", "_buffers"):
+        vars(twin)[store] = copy.deepcopy(vars(model)[store], memo)
+    twin.prediction_strategy = None
+    twin.eval()
+    return twin
+
+
+def _raw_inputs(model: Any, precise: torch.dtype) -> Tensor:
+    """The points that the model's input transform maps to the inputs it predicts from."""
+    inputs = model.train_inputs[0].detach()
+    if not getattr(model, "_has_transformed_inputs", False):
+        return inputs
+    for step in _steps(model.input_transform):
+        if not (getattr(step, "transform_on_train", True) and getattr(step, "transform_on_eval", True)):
+            raise ValueError(
+                f"the input transform {type(step).__name__} must apply in both training and evaluation"
+            )
+
+    def maps_to_inputs(transform: Any, x: Tensor, rounding: float) -> bool:
+        image = transform(x)
+        return image.shape == inputs.shape and bool(
+            ((image - inputs).abs() <= rounding * inputs.abs().amax(0)).all()
+        )
+
+    # BoTorch keeps the raw inputs, but `set_train_data` in evaluation mode leaves them stale.
+    kept = model._original_train_inputs.detach()
+    if maps_to_inputs(model.input_transform, kept.to(inputs), 16 * torch.finfo(kept.dtype).eps):
+        return kept
+    transform = copy.deepcopy(model.input_transform).to(precise)
+    with contextlib.suppress(NotImplementedError):
+        recovered = transform.untransform(inputs.to(precise))
+        if maps_to_inputs(transform, recovered, 1e-6):
+            return recovered
+    raise ValueError(
+        "the model's training inputs are not the image of any raw inputs that can be recovered, as happens "
+        "after set_train_data in evaluation mode; call model.train(), and then set_train_data with raw inputs"
+    )
+
+
+def _steps(transform: Any) -> list[Any]:
+    return list(transform.values()) if isinstance(transform, torch.nn.ModuleDict) else [transform]
 
 
 def _check_model(model: Any) -> None:
@@ -98,44 +162,15 @@ def _check_model(model: Any) -> None:
             "model must keep its mean in mean_module and its kernel in covar_module; "
             "otherwise call condition(kernel, Observation(x, y, noise=...), mean=...) yourself"
         )
-
-
-def _check_prior(model: Any, kernel: gpytorch.kernels.Kernel, mean: torch.nn.Module, inputs: Tensor) -> None:
-    """Refuse a model whose `forward` does more than call its mean and its kernel."""
-    if isinstance(kernel, gpytorch.kernels.InducingPointKernel):
+    if any(isinstance(part, gpytorch.kernels.InducingPointKernel) for part in model.covar_module.modules()):
         raise TypeError("model has an InducingPointKernel, whose prediction is not an exact posterior")
-    few, training = inputs[:8], model.training
-    # In training mode BoTorch's forward would transform these inputs a second time.
-    model.training = False
-    try:
-        prior = model.forward(few.to(model.train_inputs[0]))
-    finally:
-        model.training = training
-    try:
-        pairs = [(prior.mean, mean(few)), (prior.covariance_matrix, kernel(few).to_dense())]
-        same = all(
-            a.shape == b.shape and (a - b).abs().max() <= 1e-3 * b.abs().max() + 1e-6 for a, b in pairs
-        )
-    except RuntimeError:
-        same = False
-    if not same:
-        raise ValueError(
-            "model.forward is not mean_module(x) with covar_module(x), so its prior cannot be read; "
-            "build that kernel and call condition yourself"
-        )
 
 
 def _fold_inputs(
     kernel: gpytorch.kernels.Kernel, transform: Any, x: Tensor
 ) -> tuple[gpytorch.kernels.Kernel, torch.nn.Module]:
     """The kernel of the raw inputs. An affine map keeps a stationary kernel's fast methods."""
-    steps = list(transform.values()) if isinstance(transform, torch.nn.ModuleDict) else [transform]
-    for step in steps:
-        if not (getattr(step, "transform_on_train", True) and getattr(step, "transform_on_eval", True)):
-            raise ValueError(
-                f"the input transform {type(step).__name__} must apply in both training and evaluation"
-            )
-    if all(_is_a(step, "AffineInputTransform") for step in steps):
+    if all(_is_a(step, "AffineInputTransform") for step in _steps(transform)):
         origin = x[:1]
         with torch.enable_grad():
             factor = torch.autograd.functional.vjp(transform, origin, torch.ones_like(origin))[1][0]
@@ -147,10 +182,9 @@ def _fold_inputs(
 
 def _outcome_map(transform: Any, dtype: torch.dtype) -> Rescaling:
     """The map from the model's outcomes back to the user's."""
-    steps: list[Any] = list(transform.values()) if isinstance(transform, torch.nn.ModuleDict) else [transform]
     shift: Any = 0.0
     factor: Any = 1.0
-    for step in steps:
+    for step in _steps(transform):
         if not _is_a(step, "Standardize") or step.means.numel() != 1:
             raise ValueError(
                 f"the outcome transform {type(step).__name__} leaves no Gaussian posterior; only Standardize "

@@ -129,6 +129,7 @@ class Posterior:
 
         The model needs a `mean_module`, a `covar_module` and a Gaussian or fixed-noise likelihood. BoTorch's
         input transforms and `Standardize` are folded in. The result holds copies, and the model is untouched.
+        It is compared with the model's own prediction across the data, and a mismatch raises a ValueError.
 
         Args:
             model: The model.
