@@ -37,7 +37,8 @@ def tabulate(
     require_drawn(samples, name)
     if points is None and isinstance(samples, Path):
         points = samples.domain
-    domain = None if points is None else as_domain(points)
+    with torch.no_grad():
+        domain = None if points is None else as_domain(points)
     if not isinstance(domain, FiniteDomain):
         raise ValueError(
             f"{where} must be the Grid or the points (n, d) at which to take {name}; got {domain}"

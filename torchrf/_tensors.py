@@ -20,6 +20,11 @@ WITHOUT_FLOAT64 = ("mps",)
 
 _HOST_CHECKS = contextvars.ContextVar("host_checks", default=True)
 
+_USE_PARAMS = (
+    "To differentiate in a kernel's parameter, pass the tensor through params=, "
+    'as in field.path(z, params={"lengthscale": t})'
+)
+
 T = TypeVar("T")
 P = ParamSpec("P")
 
@@ -85,7 +90,7 @@ def as_real(value: Any, name: str) -> Tensor:
         value = value.get_data()
     if not isinstance(value, Tensor):
         try:
-            if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+            if _holds_tensor(value):
                 value = torch.stack([as_real(item, name) for item in value])
             else:
                 array = np.asarray(value)
@@ -99,6 +104,23 @@ def as_real(value: Any, name: str) -> Tensor:
     if value.is_complex():
         raise TypeError(f"{name} must be real, not {value.dtype}")
     return value if value.dtype in (torch.float32, torch.float64) else value.to(precise_dtype(value.device))
+
+
+def _holds_tensor(value: Any) -> bool:
+    return isinstance(value, list | tuple) and any(
+        isinstance(item, Tensor) or _holds_tensor(item) for item in value
+    )
+
+
+def as_constant(value: Any, name: str, remedy: str = _USE_PARAMS) -> Tensor:
+    """`as_real` for a value that no gradient can reach. One that autograd is following is refused."""
+    tensor = as_real(value, name)
+    if tensor.requires_grad and torch.is_grad_enabled():
+        raise ValueError(
+            f"{name} requires a gradient, which would be lost, since only its value is kept. "
+            f"Detach it if that is what you mean. {remedy}"
+        )
+    return tensor.detach()
 
 
 def as_points(value: Any, name: str = "x", dim: int | None = None, *, validate: bool = True) -> Tensor:
@@ -143,6 +165,8 @@ def as_positive(value: Any, name: str) -> float:
     """A finite number above zero."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real | Tensor):
         raise TypeError(f"{name} must be a number, got {value!r}")
+    if isinstance(value, Tensor):
+        value = as_constant(value, name)
     if not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be positive and finite, got {value}")
     return float(value)

@@ -10,7 +10,15 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from torchrf._tensors import MEMORY_LIMIT, as_count, as_points, as_positive, chunks, require_memory
+from torchrf._tensors import (
+    MEMORY_LIMIT,
+    as_constant,
+    as_count,
+    as_points,
+    as_positive,
+    chunks,
+    require_memory,
+)
 from torchrf.domains import Box, Domain
 from torchrf.kernels import freeze
 
@@ -70,7 +78,7 @@ class BoxBasis(nn.Module):
         if smoother is None and nodes is not None:
             raise ValueError("nodes is for the smoother's integral; give smoother= too, or leave it out")
         self.size, self.bounds, self.smoother = as_count(size, "size", self._least_size), box.bounds, smoother
-        self.sobolev = 0.0 if sobolev == 0 else as_positive(sobolev, "sobolev")
+        self.sobolev = 0.0 if as_constant(sobolev, "sobolev") == 0 else as_positive(sobolev, "sobolev")
         self.num_functions = count = self.size**box.dim
         wanted = _NODES[min(box.dim, 3) - 1] if nodes is None else as_count(nodes, "nodes")
         panels = self._pieces() * math.ceil(wanted / 2 / self._pieces())

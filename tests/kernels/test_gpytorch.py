@@ -111,7 +111,7 @@ def test_pyro_samples_reach_the_covariance():
     prior = gpytorch.priors.LogNormalPrior(0.0, 1.0)
     kernel = rf.MaternKernel(learn_nu=True, nu_prior=prior, lengthscale_prior=prior).pyro_sample_from_prior()
     x = torch.rand(4, 2)
-    expected = rf.MaternKernel(kernel.nu, kernel.lengthscale)(x).to_dense()
+    expected = rf.MaternKernel(kernel.nu.detach(), kernel.lengthscale.detach())(x).to_dense()
     torch.testing.assert_close(kernel(x).to_dense(), expected)
     torch.testing.assert_close(rf.kernels.freeze(kernel)(x, x).float(), expected)
 

@@ -7,7 +7,7 @@ import pyro.distributions as dist
 import torch
 from torch import Generator, Tensor
 
-from torchrf._tensors import chunks, eager
+from torchrf._tensors import as_constant, chunks, eager
 from torchrf.coefficients.vector import IndependentCopies
 
 
@@ -113,6 +113,17 @@ class Laplace(Law):
 
     def distribution(self, dtype: torch.dtype, device: torch.device) -> dist.TorchDistribution:
         return dist.Laplace(torch.zeros((), dtype=dtype, device=device), math.sqrt(0.5))
+
+
+def require_constant(law: Law, *parameters: Tensor) -> None:
+    """Refuse to draw with gradients from a law whose sampler cannot pass them to its parameters."""
+    for parameter in parameters:
+        as_constant(
+            parameter,
+            f"a parameter of the {law.name} law",
+            "Its draws are not differentiable in it: use sample() for rsample(), or learn it through the "
+            "density, as torchrf.pyro does. A kernel's parameters go through params=",
+        )
 
 
 def in_blocks(

@@ -41,12 +41,14 @@ def covering_grid(grid: Grid, rows: Rows, refinement: int = 1, margin: int = 0) 
 def covering_points(domain: FiniteDomain, rows: Rows) -> Cover:
     """The domain's points and those that the data touch, each once."""
     points, place = distinct(torch.cat([exact_points(domain), rows.locations()]))
-    return Cover(PointSet(points), place[: domain.size], place[domain.size :] if rows.is_values else None)
+    return Cover(
+        PointSet(points.detach()), place[: domain.size], place[domain.size :] if rows.is_values else None
+    )
 
 
 def covering_box(domain: Domain, rows: Rows) -> Cover:
     """The domain itself if it holds the data, else the box around both."""
-    spots = rows.locations()
+    spots = rows.locations().detach()
     if not len(spots) or domain.holds(spots):
         return Cover((domain.box if isinstance(domain, Region) else domain).to(torch.float64))
     return Cover(Box(torch.minimum(domain.lower, spots.amin(0)), torch.maximum(domain.upper, spots.amax(0))))

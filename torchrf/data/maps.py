@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchrf._tensors import as_positive, as_real, precise_dtype, require_finite
+from torchrf._tensors import as_constant, as_positive, as_real, precise_dtype, require_finite
 
 
 def _number(value: Any, name: str) -> float:
-    tensor = as_real(value, name)
+    tensor = as_constant(value, name)
     if tensor.dim():
         raise ValueError(f"{name} must be one number, got shape {tuple(tensor.shape)}")
     if not math.isfinite(tensor):

@@ -8,10 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrf._tensors import as_points, as_real, precise_dtype, require_finite
+from torchrf._tensors import as_constant, as_points, as_real, precise_dtype, require_finite
 from torchrf._trees import map_tensors
 
 Device = torch.device | str | None
+
+FIXED_DOMAIN = (
+    "A domain is fixed: gradients reach the points x in path(x), and a kernel's parameters through params="
+)
 
 
 class Domain:
@@ -103,7 +107,7 @@ def move(tensor: Tensor, device: torch.device) -> Tensor:
 
 def as_coordinates(value: Any, name: str) -> list[float]:
     """One number, or one per axis, as finite Python floats."""
-    tensor = as_real(value, name).detach()
+    tensor = as_constant(value, name, FIXED_DOMAIN)
     if tensor.dim() > 1 or tensor.numel() == 0:
         raise ValueError(f"{name} must be a number or one number per axis, got shape {tuple(tensor.shape)}")
     require_finite(tensor, name)

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrf._tensors import as_count, as_points, precise_dtype
-from torchrf.domains.base import Device, Domain, corners, move
+from torchrf._tensors import as_constant, as_count, as_points, precise_dtype
+from torchrf.domains.base import FIXED_DOMAIN, Device, Domain, corners, move
 
 
 class FiniteDomain(Domain):
@@ -126,7 +126,7 @@ class PointSet(FiniteDomain):
     """
 
     def __init__(self, points: Any, *, dtype: torch.dtype | None = None, device: Device = None) -> None:
-        x = as_points(points, "the domain's points").detach()
+        x = as_points(as_constant(points, "the domain's points", FIXED_DOMAIN), "the domain's points")
         if len(x) == 0:
             raise ValueError("the domain is empty; give at least one point")
         ends = [[float(end) for end in column.aminmax()] for column in x.unbind(1)]

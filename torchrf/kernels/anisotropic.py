@@ -9,7 +9,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from torchrf._tensors import as_real, require_finite
+from torchrf._tensors import as_constant, require_finite
 from torchrf.kernels.base import WrapperKernel
 from torchrf.kernels.composite import Mapped
 from torchrf.kernels.covariance import Covariance
@@ -43,7 +43,7 @@ class AnisotropicKernel(WrapperKernel):
         matrix_constraint: Interval | None = None,
         **kwargs: Any,
     ) -> None:
-        matrix = as_real(matrix, "matrix").detach()
+        matrix = as_constant(matrix, "matrix")
         if matrix.dim() < 2 or matrix.numel() == 0:
             raise ValueError(f"matrix must have shape (k, d) or (*batch, k, d); got {tuple(matrix.shape)}")
         require_finite(matrix, "matrix")
@@ -74,7 +74,7 @@ class AnisotropicKernel(WrapperKernel):
             **kwargs: as for the constructor.
         """
         lengths = torch.atleast_1d(positive_tensor(lengths, "lengths")).double()
-        angles = torch.atleast_1d(as_real(angles, "angles").detach()).to(lengths)
+        angles = torch.atleast_1d(as_constant(angles, "angles")).to(lengths)
         require_finite(angles, "angles")
         dim = lengths.shape[-1]
         planes = list(itertools.combinations(range(dim), 2))

@@ -12,7 +12,7 @@ from gpytorch.priors import Prior
 from torch import Tensor, nn
 
 from torchrf._savable import Getter, Setter
-from torchrf._tensors import as_real, broadcast_shapes, require_finite
+from torchrf._tensors import as_constant, as_real, broadcast_shapes, require_finite
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.freezing import Freezer, freeze
 from torchrf.kernels.parameters import assign, constraint_of, positive_tensor, require_kernel
@@ -34,6 +34,15 @@ class FreezableKernel(Kernel):
         if kwargs.get("batch_shape") is not None:
             kwargs["batch_shape"] = torch.Size(kwargs["batch_shape"])
         super().__init__(**kwargs)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if isinstance(value, Tensor) and isinstance(self.__dict__.get(name), float):
+            value = float(as_constant(value, name))
+        if isinstance(value, nn.Parameter) and isinstance(getattr(type(self), name, None), property):
+            # A Module would register it under this name, where nothing reads it, instead of calling the setter.
+            object.__setattr__(self, name, value)
+        else:
+            super().__setattr__(name, value)
 
     def _freeze(self, freezer: Freezer) -> Covariance:
         raise NotImplementedError
@@ -86,7 +95,7 @@ class FreezableKernel(Kernel):
         value = as_real(value, name).to(raw.device)
         if isinstance(raw, nn.Parameter):
             require_finite(value, name)
-            assign(self, name, value.detach())
+            assign(self, name, as_constant(value, name))
         else:
             # In one of GPyTorch's random modules, the value keeps its history.
             self.initialize(

@@ -10,7 +10,7 @@ from gpytorch.kernels import Kernel
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from torchrf._tensors import MEMORY_LIMIT, as_points, as_positive, require_memory
+from torchrf._tensors import MEMORY_LIMIT, as_constant, as_points, as_positive, require_memory
 from torchrf.kernels.base import LengthscaleKernel
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.freezing import Freezer, freeze
@@ -100,9 +100,10 @@ class WendlandKernel(CompactKernel):
         super().__init__(lengthscale, **kwargs)
         if not isinstance(kappa, numbers.Real | Tensor):
             raise TypeError(f"kappa must be a number, got {kappa!r}")
-        if not 0 <= float(kappa) < math.inf:
+        kappa = float(as_constant(kappa, "kappa") if isinstance(kappa, Tensor) else kappa)
+        if not 0 <= kappa < math.inf:
             raise ValueError(f"kappa must be finite and at least 0, got {kappa}")
-        self.kappa: float = float(kappa)
+        self.kappa: float = kappa
         self.mu: float = as_positive(mu, "mu")
         WendlandProfile(self.kappa, self.mu).check_dimension(1)
 

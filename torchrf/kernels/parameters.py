@@ -8,7 +8,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
-from torchrf._tensors import as_real
+from torchrf._tensors import as_constant
 
 
 def require_kernel(kernel: Any, name: str = "kernel") -> None:
@@ -75,7 +75,7 @@ class _OutOfBounds(ValueError, RuntimeError):
 
 
 def positive_tensor(value: Any, name: str) -> Tensor:
-    tensor = as_real(value, name).detach()
+    tensor = as_constant(value, name)
     if tensor.numel() == 0 or not bool(((tensor > 0) & tensor.isfinite()).all()):
         raise ValueError(f"{name} must be positive and finite, got {tensor.tolist()}")
     return tensor

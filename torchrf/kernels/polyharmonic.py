@@ -8,7 +8,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchrf._tensors import as_points, as_positive
+from torchrf._tensors import as_constant, as_points, as_positive
 from torchrf.kernels.anchoring import Anchored, checked_anchors
 from torchrf.kernels.base import FreezableKernel
 from torchrf.kernels.covariance import Covariance
@@ -114,7 +114,7 @@ class AnchoredKernel(FreezableKernel):
         degree = freeze(base).drift_degree
         super().__init__(active_dims=base.active_dims)
         self.base_kernel = base
-        anchors = as_points(points, "points").detach()
+        anchors = as_points(as_constant(points, "points"), "points")
         if base.active_dims is not None and anchors.shape[1] > int(base.active_dims.max()):
             anchors = anchors[:, base.active_dims]
         self.register_buffer("anchors", checked_anchors(anchors, degree).clone())

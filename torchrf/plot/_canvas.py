@@ -65,7 +65,8 @@ def domain_of(f: Any, domain: Any, dim: int) -> Domain:
         raise ValueError(
             "domain is missing: give the Grid or points of the values, or a Box on which to call f"
         )
-    domain = as_domain(domain)
+    with torch.no_grad():
+        domain = as_domain(domain)
     if domain.dim != dim:
         raise ValueError(
             f"this picture is for dimension {dim}, but the domain has dimension {domain.dim}; "

@@ -9,7 +9,14 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchrf._tensors import MEMORY_LIMIT, as_real, chunks, full_precision, readable, require_finite
+from torchrf._tensors import (
+    MEMORY_LIMIT,
+    as_constant,
+    chunks,
+    full_precision,
+    readable,
+    require_finite,
+)
 from torchrf.conditioning.system import System
 from torchrf.operators import Functionals, Operator
 from torchrf.spde._collocation import Collocation, SolutionReport, over_targets
@@ -226,7 +233,7 @@ def parabolic(
     """
     if not isinstance(scheme, str) or scheme not in SCHEMES:
         raise ValueError(f"scheme must be one of {list(SCHEMES)}, got {scheme!r}")
-    times = as_real(times, "times").detach().clone()
+    times = as_constant(times, "times").clone()
     require_finite(times, "times")
     if times.dim() != 1 or len(times) == 0 or not bool((times.diff() > 0).all()):
         raise ValueError("times must be a strictly increasing sequence (k,), whose first entry is the start")
