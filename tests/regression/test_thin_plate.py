@@ -16,6 +16,7 @@ from sklearn.metrics import r2_score
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
 
 import torchrf as rf
 from tests.conditioning.reference import assert_near
@@ -202,6 +203,22 @@ def test_scikit_learn_conventions():
     assert_near(pickle.loads(pickle.dumps(model)).predict(t), model.predict(t), 0)
     with pytest.raises(ValueError, match="columns"):
         model.fit(pd.DataFrame(x, columns=["a", "b"]), y).predict(pd.DataFrame(t, columns=["b", "a"]))
+
+
+@pytest.mark.filterwarnings("ignore:Estimator ThinPlateRegressor does not inherit")
+@pytest.mark.parametrize("noise", ["gcv", "reml", 0.1])
+def test_check_estimator(noise):
+    not_applicable = {"check_fit1d": "x of shape (n,) is n points on a line, as everywhere in torchrf"}
+    results = check_estimator(
+        rf.ThinPlateRegressor(noise), expected_failed_checks=not_applicable, on_skip=None
+    )
+    assert sum(result["status"] == "passed" for result in results) >= 50
+
+
+def test_arrays_of_objects_and_points_on_a_line():
+    x, t = np.linspace(0, 3, 12), np.array([0.4, 1.7])
+    model = rf.ThinPlateRegressor(0).fit(x.astype(object), np.sin(x).astype(object))
+    assert_near(model.predict(t.astype(object)), RBFInterpolator(x[:, None], np.sin(x))(t[:, None]), 1e-9)
 
 
 @pytest.mark.slow

@@ -10,15 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrf._tensors import as_count, as_points, as_real, drop_masked, precise_dtype
+from torchrf._tensors import as_constant, as_count, as_real, drop_masked, precise_dtype
 from torchrf.conditioning import Observation, Posterior, condition
 from torchrf.conditioning.observation import stated_dtype
 from torchrf.conditioning.solver import DENSE_LIMIT
 from torchrf.errors import warn_accuracy
 from torchrf.kernels import PolyharmonicKernel, freeze
+from torchrf.regression.inputs import numeric, query_points, training_points
 from torchrf.regression.smoothing import Spectrum
 
 _SUBSET = 4000
+_USE_CONDITION = (
+    "condition(PolyharmonicKernel(2), Observation(x, y, noise=...)) is differentiable in the data and the noise, "
+    "and a field in its kernel's parameters through params="
+)
 
 
 class ThinPlateRegressor:
@@ -26,7 +31,8 @@ class ThinPlateRegressor:
 
     The fit is f(x) = Σ w_i r_i² ln r_i + c₀ + cᵀx, with (K + λI) w + F c = y and Fᵀw = 0. The smoothing λ is
     the noise variance over the amplitude a. The class follows scikit-learn's conventions without needing
-    it. Tensors give tensors; anything else gives NumPy arrays.
+    it. Tensors give tensors; anything else gives NumPy arrays. It passes `check_estimator`, except that
+    `check_fit1d` does not apply: x of shape `(n,)` is n points on a line, as everywhere in torchrf.
 
     Args:
         noise: "gcv" or "reml" to choose λ from the data, or the noise variance. Zero interpolates.
@@ -78,8 +84,11 @@ class ThinPlateRegressor:
     def fit(self, x: Any, y: Any) -> "ThinPlateRegressor":
         """Fit to points `(n, d)` and values `(n,)`, or `(n, k)` for k outputs that share one λ."""
         self._check_parameters()
-        points, values = drop_masked(("x", x, 0), ("y", y, 0))
-        points, values = as_points(points, "x").detach(), as_real(values, "y").detach()
+        if y is None:
+            raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
+        points, values = drop_masked(("x", numeric(x, "x"), 0), ("y", numeric(y, "y"), 0))
+        points = training_points(as_constant(points, "x", _USE_CONDITION))
+        values = as_constant(values, "y", _USE_CONDITION)
         if values.dim() not in (1, 2) or len(values) != len(points):
             raise ValueError(
                 f"y must have shape ({len(points)},) or ({len(points)}, k), to match the length of x; "
@@ -125,7 +134,7 @@ class ThinPlateRegressor:
             x, y, sample_weight = drop_masked(("x", x, 0), ("y", y, 0), ("sample_weight", sample_weight, 0))
         points = self._points(x)
         predicted = self._unit.mean(points).t().detach()
-        truth = as_real(y, "y").to(predicted)
+        truth = as_real(numeric(y, "y"), "y").to(predicted)
         if len(truth) != len(predicted) or truth.numel() != predicted.numel():
             raise ValueError(f"y must have shape {tuple(predicted.shape)}; got {tuple(truth.shape)}")
         truth, predicted = truth.reshape(len(truth), -1), predicted.reshape(len(truth), -1)
@@ -173,6 +182,8 @@ class ThinPlateRegressor:
 
     def _check_parameters(self) -> None:
         noise = self.noise
+        if isinstance(noise, Tensor):
+            as_constant(noise, "noise", _USE_CONDITION)
         number = isinstance(noise, numbers.Real) and not isinstance(noise, bool)
         if not (
             0 <= float(noise) < math.inf if number else isinstance(noise, str) and noise in ("gcv", "reml")
@@ -217,7 +228,7 @@ class ThinPlateRegressor:
         names, fitted = _column_names(x), getattr(self, "feature_names_in_", None)
         if names is not None and fitted is not None and names != list(fitted):
             raise ValueError(f"x must have the columns {list(fitted)}, in the order of fit; got {names}")
-        return as_points(x, "x", self.n_features_in_)
+        return query_points(x, self.n_features_in_, type(self).__name__)
 
     def _like(self, x: Any, result: Tensor) -> Any:
         result = result.to(torch.promote_types(self._dtype, stated_dtype(x) or self._dtype))
