@@ -149,6 +149,7 @@ class RandomField(PlannedModule):
         self, sample_shape: int | Sequence[int] = (), *, generator: torch.Generator | None = None
     ) -> Path:
         """Like `sample`, but gradients reach the parameters of the kernel and the mean."""
+        self.law.check_rsample()
         shape = torch.Size([*as_shape(sample_shape), *self.batch_shape])
         with host_checks(self.validate):
             if self._is_stale():

@@ -59,6 +59,20 @@ class Law:
         single = self.distribution(dtype, device)
         return IndependentCopies(single, count) if self.batch_shape else single.expand((count,)).to_event(1)
 
+    def check_rsample(self) -> None:
+        """Refuse parameters that require a gradient, if the sampler cannot pass one to them."""
+        for parameter in self._unreached() if torch.is_grad_enabled() else ():
+            as_constant(
+                parameter,
+                f"a parameter of the {self.name} law",
+                "The draws are not differentiable in it: call sample() instead of rsample(), or learn it "
+                "through the density, as torchrf.pyro does. A kernel's parameters go through params=",
+            )
+
+    def _unreached(self) -> Sequence[Tensor]:
+        """The tensors that the draws depend on, but are not differentiable in."""
+        return ()
+
     def on_cells(self, volumes: float | Tensor | None) -> "Law":
         """The law of coefficients that stand for white noise on cells of one volume, or of volumes `(m,)`."""
         return self
@@ -113,17 +127,6 @@ class Laplace(Law):
 
     def distribution(self, dtype: torch.dtype, device: torch.device) -> dist.TorchDistribution:
         return dist.Laplace(torch.zeros((), dtype=dtype, device=device), math.sqrt(0.5))
-
-
-def require_constant(law: Law, *parameters: Tensor) -> None:
-    """Refuse to draw with gradients from a law whose sampler cannot pass them to its parameters."""
-    for parameter in parameters:
-        as_constant(
-            parameter,
-            f"a parameter of the {law.name} law",
-            "Its draws are not differentiable in it: use sample() for rsample(), or learn it through the "
-            "density, as torchrf.pyro does. A kernel's parameters go through params=",
-        )
 
 
 def in_blocks(

@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 from torch.distributions import constraints
 
 from torchrf._tensors import as_real, broadcast_shapes, precise_dtype, readable, require_finite
-from torchrf.coefficients.law import Law, Normal, in_blocks, require_constant
+from torchrf.coefficients.law import Law, Normal, in_blocks
 from torchrf.coefficients.standardized import require_batch_fits
 from torchrf.special.bessel import log_bessel_integral
 
@@ -61,7 +61,6 @@ class LevyNoise(Law):
         self, shape: Sequence[int], dtype: torch.dtype, device: torch.device, generator: Generator | None
     ) -> Tensor:
         require_batch_fits(self, shape[:-1])
-        require_constant(self, self.intensity, self.skew)
         size, skew = (value.detach().to(device, dtype) for value in self._parameters())
         if self.batch_shape.numel() != 1:
             return self._draw(shape, size, skew, generator)
@@ -78,6 +77,9 @@ class LevyNoise(Law):
     def joint(self, count: int, dtype: torch.dtype, device: torch.device) -> dist.TorchDistribution:
         size, skew = (value.to(device, dtype) for value in self._parameters())
         return _CellDistribution(type(self), size, skew, (*self.batch_shape, count)).to_event(1)
+
+    def _unreached(self) -> Sequence[Tensor]:
+        return self.intensity, self.skew
 
     def _parameters(self) -> tuple[Tensor, Tensor]:
         """s and the skew, with a last axis for the coefficients."""

@@ -11,7 +11,7 @@ from torch.distributions import Distribution, Transform, constraints
 from torch.distributions.transforms import _InverseTransform
 
 from torchrf._tensors import readable
-from torchrf.coefficients.law import Laplace, Law, Normal, Uniform, require_constant
+from torchrf.coefficients.law import Laplace, Law, Normal, Uniform
 from torchrf.coefficients.moments import mean_and_variance, skewness_and_kurtosis
 from torchrf.coefficients.support import bounds, interval, is_discrete
 
@@ -113,8 +113,6 @@ class DistributionLaw(Law):
         *leading, size = shape
         require_batch_fits(self, leading)
         single = self.distribution(dtype, device)
-        if not single.has_rsample:
-            require_constant(self, single.loc, single.scale)
         draw = single.rsample if single.has_rsample and torch.is_grad_enabled() else single.sample
         with _drawing_from(generator, torch.device(device)):
             if self.batch_shape.numel() == 1:
@@ -122,10 +120,15 @@ class DistributionLaw(Law):
             joint = self.joint(size, dtype, device).expand(leading)
             return (joint.rsample() if single.has_rsample else joint.sample()).contiguous()
 
-    def distribution(self, dtype: torch.dtype, device: torch.device) -> Standardized:
+    def distribution(self, dtype: torch.dtype, device: torch.device) -> dist.TorchDistribution:
         source = _converted(self.source, dtype, device)
         mean, variance = mean_and_variance(source)
         return Standardized(source, mean.to(dtype), variance.sqrt().to(dtype))
+
+    def _unreached(self) -> Sequence[Tensor]:
+        if self.source.has_rsample:
+            return ()
+        return mean_and_variance(_converted(self.source, torch.float64, torch.device("cpu")))
 
     def _shape_figure(self, which: int) -> float | Tensor:
         figure = skewness_and_kurtosis(_converted(self.source, torch.float64, torch.device("cpu")))[which]
