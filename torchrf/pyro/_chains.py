@@ -3,7 +3,7 @@
 import contextlib
 import math
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import pyro
@@ -24,11 +24,14 @@ from torchrf.path import Path
 _covered: weakref.WeakKeyDictionary[Expansion, _parameters.Ranges | None] = weakref.WeakKeyDictionary()
 
 
-def in_chain(name: str) -> bool:
-    """Whether the model is being traced, or is the potential of HMC or NUTS: enumerated, with this site given."""
+def in_chain(is_ours: Callable[[str], bool]) -> bool:
+    """Whether the model is being traced, or is the potential of HMC or NUTS: enumerated, with our site given."""
     return torch.jit.is_tracing() or (
         any(isinstance(handler, EnumMessenger) for handler in _PYRO_STACK)
-        and any(isinstance(handler, ConditionMessenger) and name in handler.data for handler in _PYRO_STACK)
+        and any(
+            isinstance(handler, ConditionMessenger) and any(map(is_ours, handler.data))
+            for handler in _PYRO_STACK
+        )
     )
 
 

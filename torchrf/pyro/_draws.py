@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from pyro import poutine
 from pyro.poutine.messenger import Messenger
+from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
@@ -24,7 +25,8 @@ def paths(
     laws with latent parameters, come out as they were during inference.
 
     Args:
-        name: The name given to `sample`.
+        name: The site's name, as in `draws`: `"a/f"` under `scope(prefix="a")`. The name given to `sample` will
+            do if only one random function has it.
         model: The Pyro model.
         draws: Values by site, from `MCMC.get_samples` (grouped by chain or not) or `Predictive(guide, ...)`.
         *args: The model's arguments.
@@ -44,12 +46,17 @@ def paths(
     if not isinstance(name, str) or not callable(model) or not isinstance(draws, Mapping):
         raise TypeError('call paths("f", model, mcmc.get_samples(), *model_args): a name, a model, a mapping')
     with torch.no_grad(), poutine.block(), torch.random.fork_rng():
-        prototype = _Replay(name, {})
-        field, z, _ = prototype.run(model, args, kwargs)
-        shape, rows = _rows(name, prototype.latent, draws)
-        found = [_Replay(name, row).run(model, args, kwargs) for row in rows]
+        prototype = _Replay(_site_name(name, model, args, kwargs), {})
+        field, z, _, state = prototype.run(model, args, kwargs)
+        shape, rows = _rows(prototype.name, prototype.latent, prototype.preset, draws)
+        found = [_Replay(prototype.name, row).run(model, args, kwargs) for row in rows]
+        if not all(_same(state, draw.state) for draw in found):
+            raise ValueError(
+                f"the field of {name!r} changes from draw to draw; make it once, outside the model, and pass "
+                "latent parameters in params="
+            )
         leading = broadcast_shapes(z.shape[:-1], field.batch_shape)
-        laid_out = [field._checked_params(params, leading) for _, _, params in found]
+        laid_out = [field._checked_params(draw.params, leading) for draw in found]
         for key, value in laid_out[0].items():
             leading = broadcast_shapes(leading, value.shape[: value.dim() - len(field._events[key])])
 
@@ -58,17 +65,54 @@ def paths(
             return every.reshape((*shape, *leading, *event))
 
         params = {key: stacked([row[key] for row in laid_out], field._events[key]) for key in laid_out[0]}
-        return field.path(stacked([z for _, z, _ in found], z.shape[-1:]), params)
+        return field.path(stacked([draw.z for draw in found], z.shape[-1:]), params)
+
+
+def offer_to_replay(given_name: str, site: str, field: RandomField, z: Tensor, params: Params) -> None:
+    """Show a random function to `paths`, if that runs the model. A message could be hidden by `poutine.block`."""
+    for handler in reversed(_PYRO_STACK):
+        if isinstance(handler, _Replay):
+            handler.functions[site] = given_name
+            if site == handler.name:
+                raise _Reached(_Draw(field, z, params, [value.clone() for value in field.parameters()]))
+            return
+
+
+def _site_name(name: str, model: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> str:
+    """The site that `name` stands for, once the model's handlers have renamed it."""
+    try:
+        with _Replay(name, {}) as replay:
+            model(*args, **kwargs)
+    except _Reached:
+        return name
+    sites = [site for site, given_name in replay.functions.items() if given_name == name]
+    if len(sites) > 1:
+        raise ValueError(f"name: several random functions are called {name!r}; choose one of {sites}")
+    if not sites:
+        raise ValueError(
+            f"name: the model never calls torchrf.pyro.sample({name!r}, ...); its random functions are "
+            f"{list(replay.functions)}"
+        )
+    return sites[0]
+
+
+def _same(first: list[Tensor], second: list[Tensor]) -> bool:
+    return len(first) == len(second) and all(map(torch.equal, first, second))
 
 
 def _rows(
-    name: str, sites: dict[str, Tensor], draws: Mapping[str, Any]
+    name: str, latent: dict[str, Tensor], preset: set[str], draws: Mapping[str, Any]
 ) -> tuple[torch.Size, list[dict[str, Tensor]]]:
     """The shape of the draws, and each draw's value for every site."""
+    sites = {site: like for site, like in latent.items() if site in draws or site not in preset}
     if missing := [site for site in sites if site not in draws]:
         raise ValueError(f"draws has no values for the model's sites {missing}, on which {name!r} may depend")
+    if not sites:
+        raise ValueError(f"{name!r} depends on no draws: the model conditions or hides every site up to it")
     values = {site: as_real(draws[site], f"draws[{site!r}]").to(like) for site, like in sites.items()}
-    shape = values[name].shape[: max(values[name].dim() - sites[name].dim(), 0)]
+    # The function's own site, unless that is conditioned or reparametrised.
+    last = list(sites)[-1]
+    shape = values[last].shape[: max(values[last].dim() - sites[last].dim(), 0)]
     # Predictive pads its draws with an axis for each plate.
     while len(shape) > 1 and shape[-1] == 1:
         shape = shape[:-1]
@@ -83,36 +127,48 @@ def _rows(
     return shape, [{site: value[row] for site, value in flat.items()} for row in range(count)]
 
 
+class _Draw(NamedTuple):
+    """What makes a path, and the field's own parameters at that moment."""
+
+    field: RandomField
+    z: Tensor
+    params: Params
+    state: list[Tensor]
+
+
 class _Reached(Exception):
-    """Stops the model at the site, with the field, z and the parameters."""
+    """Stops the model at the site, with its `_Draw`."""
 
 
 class _Replay(Messenger):
-    """Runs a model on given values up to a random function, and notes the latent sites on the way."""
+    """Runs a model on given values up to a random function, and notes the sites on the way.
+
+    Attributes:
+        latent: The values of the sites that are not observed.
+        preset: Those of them that the model's own handlers fill, as `poutine.replay` does.
+        functions: For each random function's site, the name that was given to `sample`.
+    """
 
     def __init__(self, name: str, given: dict[str, Tensor]) -> None:
         self.name, self.given = name, given
         self.latent: dict[str, Tensor] = {}
+        self.preset: set[str] = set()
+        self.functions: dict[str, str] = {}
 
-    def run(
-        self, model: Callable[..., Any], args: tuple, kwargs: dict[str, Any]
-    ) -> tuple[RandomField, Tensor, Params]:
+    def run(self, model: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> _Draw:
         try:
             with self:
                 model(*args, **kwargs)
         except _Reached as reached:
-            field, z, params = reached.args
-            return field, z, params
-        raise ValueError(f"name: the model never calls torchrf.pyro.sample({self.name!r}, ...)")
+            return reached.args[0]
+        raise ValueError(f"name: the model does not reach the site {self.name!r} at every draw")
 
     def _pyro_sample(self, msg: Any) -> None:
+        if msg["value"] is not None:
+            self.preset.add(msg["name"])
         if not msg["is_observed"] and msg["name"] in self.given:
             msg["value"] = self.given[msg["name"]]
 
     def _pyro_post_sample(self, msg: Any) -> None:
         if not msg["is_observed"] and not site_is_subsample(msg):
             self.latent[msg["name"]] = msg["value"]
-
-    def _pyro_random_function(self, msg: Any) -> None:
-        if msg["name"] == self.name:
-            raise _Reached(*msg["args"][:3])

@@ -3,16 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pyro.poutine.runtime import effectful
-from torch import Tensor
-
 from torchrf import _parameters
 from torchrf._tensors import as_real, host_checks
-from torchrf.field import Params, RandomField
+from torchrf.field import RandomField
 from torchrf.path import Path
 from torchrf.pyro._chains import chain_path, in_chain
 from torchrf.pyro._coefficients import sample_coefficients
-from torchrf.pyro._plates import Plates
+from torchrf.pyro._draws import offer_to_replay
+from torchrf.pyro._guard import guard_sites
+from torchrf.pyro._plates import Plates, fitted
 from torchrf.pyro._priors import sample_priors
 
 
@@ -34,7 +33,8 @@ def sample(
 
     Returns:
         Paths of shape `(*plates, *field.batch_shape)`. Inside a plate over the points at which they are
-        called, those points take that plate's axis.
+        called, those points take that plate's axis. A later site that has the members of one of these plates
+        on a second axis, and so would count its data many times, raises a `ValueError`.
 
     Examples:
         >>> import pyro, pyro.distributions as dist, torch, torchrf as rf, torchrf.pyro
@@ -50,13 +50,18 @@ def sample(
     _require_inferable(name, field)
     given = _parameters.resolve(field._events, {} if params is None else params, "params")
     given = {key: as_real(value, f"params[{key!r}]") for key, value in given.items()}
-    plates, chained = Plates(field.batch_shape), in_chain(name)
+    plates = Plates(field.batch_shape)
     drawn = sample_priors(name, field, given, plates)
-    with host_checks(not chained):
+    # Handlers may add to the site's name, and only the site itself tells how.
+    with host_checks(not in_chain(lambda site: name in site)), plates:
         z = sample_coefficients(name, field, coefficients, plates)
     values = {key: plates.beside(z, value) for key, value in given.items()}
     values |= {key: plates.laid_out(z, value, *shapes) for key, (value, *shapes) in drawn.items()}
-    return plates.fitted(make_path(field, z, values, chained, name=name))
+    offer_to_replay(name, plates.names[-1], field, z, values)
+    path = chain_path(field, z, values) if in_chain(plates.names.__contains__) else field.path(z, values)
+    layout = plates.layout(z)
+    guard_sites(layout)
+    return fitted(path, layout)
 
 
 def _require_inferable(name: str, field: RandomField) -> None:
@@ -78,9 +83,3 @@ def _require_inferable(name: str, field: RandomField) -> None:
             f"field: these {method!r} paths are not linear in their coefficients; leave out iterations=, or make "
             "the field with method='chebyshev', 'newton' or 'cholesky'"
         )
-
-
-@effectful(type="random_function")
-def make_path(field: RandomField, z: Tensor, params: Params, chained: bool) -> Path:
-    """An effect, so that a handler can collect the arguments."""
-    return chain_path(field, z, params) if chained else field.path(z, params)
