@@ -57,6 +57,10 @@ class LevyNoise(Law):
         law._volumes = volumes
         return law
 
+    def over(self, duration: float) -> Law:
+        """The law on the same cells over a span of time, for noise that is white in time too."""
+        return self.on_cells(self._volumes * duration)
+
     def sample(
         self, shape: Sequence[int], dtype: torch.dtype, device: torch.device, generator: Generator | None
     ) -> Tensor:

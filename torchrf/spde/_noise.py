@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from torchrf._tensors import as_count, as_real, chunks, precise_dtype, require_finite
-from torchrf.coefficients import as_law
+from torchrf.coefficients import Law, as_law
+from torchrf.coefficients.increments import increment_law
+from torchrf.errors import warn_accuracy
 from torchrf.field import RandomField
 from torchrf.kernels import freeze
 
@@ -39,6 +41,8 @@ class Noise:
     """Random values at n points, in float64. This base is no noise at all."""
 
     gaussian = True
+    # Whether it is not Gaussian, and its increments have a known law over any span of time.
+    has_jumps = False
     # How many samples the moments are estimated from; None where they are exact.
     num_samples: int | None = None
 
@@ -62,6 +66,13 @@ class Noise:
     def sampler(self) -> Sampler:
         """Draws `(count, n)` at the present parameters."""
         return lambda count, generator: self.zeros.expand(count, -1)
+
+    def increments(self, dt: float) -> Sampler:
+        """Like `sampler`, with the law of an increment over dt. The mean and covariance stay those of unit time."""
+        return self.sampler()
+
+    def warn_if_averaged(self) -> None:
+        """Warn if a sum of increments loses the skewness or the tails that were asked for."""
 
     def ensemble(self, count: int, seed: int) -> Iterator[Tensor]:
         """The same `count` draws whenever it is called, in blocks."""
@@ -140,6 +151,45 @@ class FieldNoise(Noise):
             return torch.cat([path(self.points).to(self.zeros) for path in paths])
 
         return draw
+
+    @property
+    def has_jumps(self) -> bool:  # type: ignore[override]
+        return self._increment_law(1.0) is not None
+
+    def increments(self, dt: float) -> Sampler:
+        law, field = self._increment_law(dt), self.field
+        if law is None:
+            return self.sampler()
+
+        def draw(count: int, generator: torch.Generator | None) -> Tensor:
+            size, values = field.num_coefficients, []
+            for rows in chunks(count, size // 16, self.points.device):
+                z = law.sample(
+                    (rows.stop - rows.start, size), self.zeros.dtype, field.domain.device, generator
+                )
+                values.append(field.path(z)(self.points).to(self.zeros))
+            return torch.cat(values)
+
+        return draw
+
+    def warn_if_averaged(self) -> None:
+        law = self.field.law
+        if self.has_jumps or law.is_normal:
+            return
+        # Symmetric laws with light tails, such as ±1, are the usual stand-ins for Gaussian increments.
+        skewness, kurtosis = torch.as_tensor(law.skewness), torch.as_tensor(law.excess_kurtosis)
+        if not ((skewness.abs() < 1e-6).all() and (kurtosis <= 0).all()):
+            warn_accuracy(
+                f"noise: this field's {law.name} law cannot be divided among steps, so each step draws it afresh "
+                "and the solution turns Gaussian as they shrink. Use NormalInverseGaussianNoise or "
+                "VarianceGammaNoise, or Laplace, Gamma or Poisson coefficients on a fixed basis"
+            )
+
+    def _increment_law(self, dt: float) -> Law | None:
+        expansion = self.field.expansion
+        if self.field.law.is_normal or not (expansion.fixed_basis and expansion.linear):
+            return None
+        return increment_law(expansion.coefficient_law(self.field.law), dt)
 
 
 class TransformedNoise(Noise):

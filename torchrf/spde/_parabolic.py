@@ -18,6 +18,7 @@ from torchrf._tensors import (
     require_finite,
 )
 from torchrf.conditioning.system import System
+from torchrf.errors import warn_accuracy
 from torchrf.operators import Functionals, Operator
 from torchrf.spde._collocation import Collocation, SolutionReport, over_targets
 from torchrf.spde._conditions import (
@@ -31,7 +32,12 @@ from torchrf.spde._conditions import (
 from torchrf.spde._modes import OperatorModes
 from torchrf.spde._noise import as_noise, gaussian_sampler
 from torchrf.spde._posedness import on_lines
-from torchrf.spde._stepping import SCHEMES, Step, equal_runs, march
+from torchrf.spde._stepping import SCHEMES, Step, equal_runs, march, within_step, within_step_share
+
+# Noise with jumps is stepped so finely that at most this share of the variance is drawn as Gaussian. A mode of rate λ
+# has the share (λ dt)² / 12, and loses six times that share of its kurtosis.
+GAUSSIAN_SHARE = 0.005
+MOST_SUBSTEPS = 1024
 
 
 class Evolution(Collocation):
@@ -113,11 +119,15 @@ class Evolution(Collocation):
         matrix, source = self._dynamics(system)
         covariance, noise = self._noise.covariance(), self._noise
         steps, center = self._steps(matrix, covariance), noise.mean()
-        draw = None if noise.gaussian else noise.sampler()
-        state = self._inside.values().expand(count, -1)
+        if self._runs:
+            noise.warn_if_averaged()
+        state, elapsed = self._inside.values().expand(count, -1), 0.0
         yield state
-        for dt, repeats in self._runs:
-            step = steps(dt)
+        for interval, repeats in self._runs:
+            elapsed += interval * repeats
+            substeps = self._substeps(matrix, covariance, interval, elapsed)
+            dt, taken = interval / substeps, 0
+            step, draw = steps(dt), None if noise.gaussian else noise.increments(dt)
             assert step.spread is not None
             # A field's own draws are the increments of W. What the exact step adds to their average over the
             # step is uncorrelated with them, and is drawn as Gaussian.
@@ -127,18 +137,38 @@ class Evolution(Collocation):
             elif self.scheme == "euler":
                 spread = 0 * step.spread
             else:
-                spread = step.spread - mix @ covariance @ mix.mT
+                spread = within_step(step, covariance, dt)
             # Float64 random numbers would take most of the time, and change the covariance by under 1e-6.
             rest = gaussian_sampler(spread, torch.float32)
             shift, decay = step.gain @ source, step.decay.mT.contiguous()
-            for block in chunks(repeats, state.numel(), state.device):
+            for block in chunks(repeats * substeps, state.numel(), state.device):
                 size = block.stop - block.start
                 kicks = rest(size * count, generator).add_(shift)
                 if draw is not None:
                     kicks = torch.addmm(kicks, draw(size * count, generator) - center, mix.mT)
                 for kick in kicks.unflatten(0, (size, count)):
-                    state = torch.addmm(kick, state, decay)
-                    yield state
+                    state, taken = torch.addmm(kick, state, decay), taken + 1
+                    if taken % substeps == 0:
+                        yield state
+
+    @torch.no_grad()
+    def _substeps(self, matrix: Tensor, covariance: Tensor, interval: float, elapsed: float) -> int:
+        """Into how many steps to cut an interval, so that the solution at `elapsed` keeps the noise's jumps."""
+        if self.scheme == "euler" or not self._noise.has_jumps:
+            return 1
+        substeps, steps = 1, self._steps(matrix, covariance)
+        while True:
+            dt = interval / substeps
+            share = within_step_share(steps(dt), covariance, dt, elapsed)
+            if share <= GAUSSIAN_SHARE:
+                return substeps
+            if substeps == MOST_SUBSTEPS:
+                warn_accuracy(
+                    f"times: a step of {interval:.3g} is too long for noise with jumps, so {share:.1%} of the "
+                    "variance is drawn as Gaussian, and the skewness and kurtosis are too small. Use more times"
+                )
+                return substeps
+            substeps *= 2
 
     def _steps(self, matrix: Tensor, covariance: Tensor | None) -> Callable[[float], Step]:
         return functools.lru_cache(8)(functools.partial(SCHEMES[self.scheme], matrix, covariance))
@@ -214,7 +244,7 @@ def parabolic(
         times: Increasing times. They are also the steps.
         boundary_values: g: a number, a tensor `(m,)` or a function of x.
         noise: The kernel Φ, or a RandomField whose paths are the increments of W over a unit of time. Its mean
-            acts as a forcing.
+            acts as a forcing. Lévy noise has over dt the law of the cell's volume times dt.
         scheme: `"exponential"` is exact in time, and so stable for any step. `"euler"` is the paper's.
         forcing: f, given like `initial`.
         boundary_op: B, as for `elliptic`. Default: Dirichlet.

@@ -65,6 +65,21 @@ def exponential_step(matrix: Tensor, covariance: Tensor | None, dt: float) -> St
 SCHEMES = {"exponential": exponential_step, "euler": euler_step}
 
 
+def within_step(step: Step, covariance: Tensor, dt: float) -> Tensor:
+    """The part of an exact step's `spread` that the increment of W over the whole step does not explain."""
+    assert step.spread is not None
+    return step.spread - step.gain @ covariance @ step.gain.mT / dt
+
+
+def within_step_share(step: Step, covariance: Tensor, dt: float, span: float) -> float:
+    """The share of that part in the solution's total variance, after about `span` in such steps."""
+    part = Step(step.decay, step.gain, within_step(step, covariance, dt))
+    for _ in range(round(math.log2(span / dt))):
+        step, part = step.doubled(), part.doubled()
+    assert step.spread is not None and part.spread is not None
+    return float((part.spread.trace() / step.spread.trace()).nan_to_num(0.0))
+
+
 def equal_runs(times: Tensor) -> list[Run]:
     """The steps between times, grouped where they are equal but for the rounding of the times."""
     values = times.tolist()
