@@ -10,6 +10,7 @@ from pyro.contrib.autoname import name_count, scope
 from pyro.infer import Predictive, Trace_ELBO, autoguide
 from pyro.infer.reparam import HaarReparam, LocScaleReparam
 from pyro.nn import PyroModule, PyroSample
+from pyro.nn.module import to_pyro_module_
 
 import torchrf as rf
 from tests.pyro.helpers import potential_of, small_field
@@ -151,3 +152,16 @@ def test_paths_refuse_a_field_that_the_model_changes():
 
     with pytest.raises(ValueError, match="params="):
         paths("f", changing, draws_of(changing)[0])
+
+
+def test_a_pyro_sample_inside_the_field_is_refused():
+    field = small_field(rf.scaled(rf.MaternKernel(lengthscale=0.4), 1.0), mean=gpytorch.means.ConstantMean())
+    draws = {"f": torch.zeros(2, field.num_coefficients)}
+    to_pyro_module_(field.mean)
+    field.mean.raw_constant = PyroSample(dist.Normal(0.0, 1.0))
+    with pytest.raises(ValueError, match=r"mean\.raw_constant is a PyroSample"):
+        paths("f", lambda: sample("f", field), draws)
+    to_pyro_module_(field.kernel)
+    field.kernel.raw_outputscale = PyroSample(dist.Normal(0.0, 1.0))
+    with pytest.raises(ValueError, match="raw_outputscale is a PyroSample"):
+        sample("f", field)

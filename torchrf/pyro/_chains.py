@@ -29,7 +29,7 @@ def in_chain(is_ours: Callable[[str], bool]) -> bool:
     return torch.jit.is_tracing() or (
         any(isinstance(handler, EnumMessenger) for handler in _PYRO_STACK)
         and any(
-            isinstance(handler, ConditionMessenger) and any(map(is_ours, handler.data))
+            isinstance(handler, ConditionMessenger) and any(map(is_ours, handler.data))  # type: ignore[arg-type]
             for handler in _PYRO_STACK
         )
     )

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchrf._tensors import as_real, broadcast_shapes
 from torchrf.field import Params, RandomField
 from torchrf.path import Path
+from torchrf.pyro._priors import pyro_samples
 
 
 def paths(
@@ -48,6 +49,11 @@ def paths(
     with torch.no_grad(), poutine.block(), torch.random.fork_rng():
         prototype = _Replay(_site_name(name, model, args, kwargs), {})
         field, z, _, state = prototype.run(model, args, kwargs)
+        if sampled := pyro_samples(field):
+            raise ValueError(
+                f"the field's {', '.join(sampled)} is a PyroSample, which paths cannot hold; add that term to "
+                f"the values of {name!r} in the model"
+            )
         shape, rows = _rows(prototype.name, prototype.latent, prototype.preset, draws)
         found = [_Replay(prototype.name, row).run(model, args, kwargs) for row in rows]
         if not all(_same(state, draw.state) for draw in found):

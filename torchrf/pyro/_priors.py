@@ -66,6 +66,15 @@ def sample_priors(
     return drawn
 
 
+def pyro_samples(root: torch.nn.Module) -> list[str]:
+    """The attributes of a module and its parts that are `PyroSample`s, by dotted name."""
+    return [
+        f"{prefix}.{name}".lstrip(".")
+        for prefix, module in root.named_modules()
+        for name in vars(module).get("_pyro_samples", ())
+    ]
+
+
 def _survey(kernel: torch.nn.Module) -> _Survey:
     found = list(gpytorch.Module.named_priors(kernel))
     known = _surveys.get(kernel)

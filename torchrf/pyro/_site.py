@@ -12,7 +12,7 @@ from torchrf.pyro._coefficients import sample_coefficients
 from torchrf.pyro._draws import offer_to_replay
 from torchrf.pyro._guard import guard_sites
 from torchrf.pyro._plates import Plates, fitted
-from torchrf.pyro._priors import sample_priors
+from torchrf.pyro._priors import pyro_samples, sample_priors
 
 
 def sample(
@@ -71,6 +71,11 @@ def _require_inferable(name: str, field: RandomField) -> None:
         raise TypeError(
             f"field must be a RandomField, such as RandomField(kernel, domain) or posterior.field(domain); "
             f"got {type(field).__name__}"
+        )
+    if sampled := pyro_samples(field.kernel):
+        raise ValueError(
+            f"field: the kernel's {', '.join(sampled)} is a PyroSample, whose draws the field cannot follow; put "
+            "it on the model and pass its value in params=, or register a GPyTorch prior on the kernel"
         )
     method = field.expansion.method
     if not field.expansion.fixed_basis:
