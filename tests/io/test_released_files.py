@@ -46,7 +46,11 @@ def assert_reads(item, inputs, wanted, only=None):
         with torch.no_grad(), warnings.catch_warnings():
             if name in MAY_WARN:
                 warnings.simplefilter("ignore", rf.AccuracyWarning)
-            assert_same(asked[name](), wanted[name], name)
+            found, stored = asked[name](), wanted[name]
+        if name == "covariance" and isinstance(item, rf.RandomField) and "Monte Carlo" in item.report.reason:
+            # That estimate is made from float32 random numbers, whose last bits depend on the processor.
+            found, stored = found.float(), stored.float()
+        assert_same(found, stored, name)
 
 
 def load(stream):
@@ -62,7 +66,7 @@ def quick_for(cases, *prefixes):
     return [case if case.startswith(prefixes) else slow(case) for case in cases]
 
 
-def stored(file):
+def cases_with(file):
     """The cases with this file. Two take seconds, and have quick relatives."""
     costly = ("kernel/convolution-combined", "posterior_field/operators-pathwise")
     return [slow(case) if case in costly else case for case in released.having(file)]
@@ -72,7 +76,7 @@ def test_every_case_is_stored():
     assert released.having("values.pt") == list(CASES)
 
 
-@pytest.mark.parametrize("case", stored("saved.pt"))
+@pytest.mark.parametrize("case", cases_with("saved.pt"))
 def test_a_file_has_its_values_and_keeps_them_when_saved_again(case, double):
     values, saved = released.values(case), load(released.stream(case, "saved.pt"))
     stream = io.BytesIO()
@@ -88,7 +92,7 @@ def test_a_file_has_its_values_and_keeps_them_when_saved_again(case, double):
         assert fresh.shape == values["paths"]["inside"].shape and fresh.isfinite().all()
 
 
-@pytest.mark.parametrize("case", stored("pickled.pt"))
+@pytest.mark.parametrize("case", cases_with("pickled.pt"))
 def test_pickled_paths_are_the_same_functions(case, double):
     values = released.values(case)
     f = torch.load(released.stream(case, "pickled.pt"), weights_only=False).to(torch.get_default_device())

@@ -8,6 +8,7 @@
     values.pt     plain tensors: the "inputs" of `readings.py`, and what the object and its paths gave
 
 and one under `shards/` for each run of the command line. `version_1.pt` is a file that holds its own values.
+`interface.txt` lists the public names with their signatures, and the flags with their choices.
 """
 
 import functools
