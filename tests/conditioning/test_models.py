@@ -240,3 +240,13 @@ def test_good_models_pass_in_float32_under_approximations(kernel):
         post = rf.Posterior.from_gpytorch(model)
     with settings.fast_computations(False, False, False):
         assert_near(post.mean(t) - 1e3, model.double().eval()(t).mean - 1e3, 1e-4)
+
+
+def test_an_interpolated_kernel_that_has_predicted():
+    x, t = torch.rand(30, 2), 0.2 + 0.6 * torch.rand(4, 2)
+    model = Model(x, x.sum(1).sin(), GaussianLikelihood(), gpytorch.means.ZeroMean())
+    model.covar_module = gpytorch.kernels.GridInterpolationKernel(
+        gpytorch.kernels.RBFKernel(), 12, grid_bounds=[(-0.2, 1.2)] * 2
+    )
+    expected = model.eval()(t).mean
+    assert_near(rf.Posterior.from_gpytorch(model).mean(t), expected, 1e-5)

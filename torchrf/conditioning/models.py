@@ -7,6 +7,7 @@ from typing import Any
 import gpytorch
 import torch
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from linear_operator import LinearOperator
 from torch import Tensor
 
 from torchrf._mean import Mean
@@ -100,10 +101,15 @@ def _evaluation_copy(model: Any) -> Any:
     twin = copy.copy(model)
     # `deepcopy` refuses tensors that have a history.
     held = [value for part in model.modules() for value in (*vars(part).values(), *part._buffers.values())]
-    memo = {id(item): item.detach().clone() for item in held if isinstance(item, Tensor) and not item.is_leaf}
+    memo: dict[int, Any] = {
+        id(item): item.detach().clone() for item in held if isinstance(item, Tensor) and not item.is_leaf
+    }
+    memo |= {id(item): item.detach() for item in held if isinstance(item, LinearOperator)}
     for store in ("_modules", "_parameters", "_buffers"):
         vars(twin)[store] = copy.deepcopy(vars(model)[store], memo)
-    twin.prediction_strategy = None
+    for part in twin.modules():
+        if isinstance(part, gpytorch.Module):
+            part._clear_cache()
     twin.eval()
     return twin
 
