@@ -38,6 +38,9 @@ REFUSED = {
     "centre": lambda t: rf.Ball([t, 0], 1),
     "radius": lambda t: rf.Ball([0, 0], t),
     "points as a domain": lambda t: rf.RandomField(rf.RBFKernel(), t * torch.arange(3.0)),
+    "a smoother's closure": lambda t: rf.RandomField(None, rf.Grid(8), smoother=Bump(t).forward),
+    "a smoother's attribute": lambda t: rf.RandomField(None, rf.Grid(8), smoother=Bump(t)),
+    "a basis's attribute": lambda t: rf.ExpansionKernel(Bump(t)),
     "log-normal": lambda t: rf.data.LogNormal(t),
     "two phases": lambda t: rf.data.TwoPhase(above=t),
     "regressor's x": lambda t: rf.ThinPlateRegressor(0).fit([0, 1, t], [0, 1, 3]),
@@ -47,6 +50,15 @@ REFUSED = {
     "skew": lambda t: draw(coefficients=rf.NormalInverseGaussianNoise(1.0, t), method="convolution"),
     "discrete law": lambda t: draw(coefficients=torch.distributions.Poisson(t)),
 }
+
+
+class Bump(torch.nn.Module):
+    def __init__(self, rate):
+        super().__init__()
+        vars(self)["rate"] = rate  # Not registered, even if it is a Parameter.
+
+    def forward(self, x):
+        return (-20 * self.rate * x**2).exp()
 
 
 def draw(op=None, **options):

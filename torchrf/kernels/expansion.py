@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchrf._tensors import as_real
+from torchrf._tensors import as_constant, as_real
 from torchrf.kernels.base import FreezableKernel
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.freezing import Freezer
@@ -76,6 +76,15 @@ class ExpansionKernel(FreezableKernel):
         super().__init__(**kwargs)
         if not callable(basis):
             raise TypeError(f"basis must be a callable (n, d) -> (n, m), got {basis!r}")
+        for module in basis.modules() if isinstance(basis, nn.Module) else ():
+            for name, value in vars(module).items():
+                # One with a history is a cache, such as that of `weight_norm`.
+                if isinstance(value, Tensor) and value.is_leaf:
+                    as_constant(
+                        value,
+                        f"the basis's attribute {name!r}",
+                        "As an nn.Parameter it trains, and params= can stand in for it",
+                    )
         self.basis = basis
         self._mark_placement()
 

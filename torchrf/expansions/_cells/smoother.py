@@ -9,7 +9,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from torchrf._tensors import as_positive, as_real, broadcast_shapes
+from torchrf._tensors import as_constant, as_positive, as_real, broadcast_shapes
 from torchrf.domains import Domain
 from torchrf.errors import warn_accuracy
 from torchrf.kernels import Covariance, freeze
@@ -117,11 +117,27 @@ class SmoothedNoiseKernel(FreezableKernel):
         return SmoothedNoise(LagFunction(unit, held, *snapshot(smoother, freezer), self.reach), unit)
 
 
+def _require_no_outside_gradient(smoother: Callable[[Tensor], Any], domain: Domain) -> None:
+    """A field follows a Module's parameters and buffers, and no other tensor that a smoother reads."""
+    lags = torch.stack([domain.lower - domain.lower, domain.upper - domain.lower])
+    state = {}
+    if isinstance(smoother, nn.Module):
+        held = (*smoother.named_parameters(), *smoother.named_buffers())
+        state = {name: value.detach().to(lags.device) for name, value in held}
+    as_constant(
+        LagFunction(lags.new_ones(()), smoother, state, {}, None)._at_lags(lags),
+        "a tensor that the smoother reads",
+        "As a parameter of a Module it trains, and params= can stand in for it",
+    )
+
+
 def kernel_of_smoother(
     kernel: Kernel | None, options: Mapping[str, Any], domain: Domain, tol: float
 ) -> Kernel:
     """The kernel of a field with `smoother=`. Warns if the user gave one that differs from it."""
     own = SmoothedNoiseKernel(options["smoother"], options.get("reach"))
+    if not isinstance(own.smoother, Kernel):
+        _require_no_outside_gradient(own.smoother, domain)
     if kernel is None or (
         isinstance(kernel, ConvolutionKernel | SmoothedNoiseKernel) and kernel.smoother is own.smoother
     ):
