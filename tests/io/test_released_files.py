@@ -57,42 +57,45 @@ def load(stream):
     return rf.load(stream, external=EXTERNAL, device=torch.get_default_device())
 
 
-def slow(case):
-    return pytest.param(case, marks=pytest.mark.slow)
-
-
 def quick_for(cases, *prefixes):
-    """The other cases are left to the slow run, as each has to make a plan."""
-    return [case if case.startswith(prefixes) else slow(case) for case in cases]
-
-
-def cases_with(file):
-    """The cases with this file. Two take seconds, and have quick relatives."""
-    costly = ("kernel/convolution-combined", "posterior_field/operators-pathwise")
-    return [slow(case) if case in costly else case for case in released.having(file)]
+    """The cases, of which the slow run takes those without one of the prefixes, and a few that take seconds."""
+    costly = ("kernel/convolution-combined", "posterior_field/operators")
+    return [
+        case
+        if case.startswith(prefixes) and not case.startswith(costly)
+        else pytest.param(case, marks=pytest.mark.slow)
+        for case in cases
+    ]
 
 
 def test_every_case_is_stored():
     assert released.having("values.pt") == list(CASES)
 
 
-@pytest.mark.parametrize("case", cases_with("saved.pt"))
-def test_a_file_has_its_values_and_keeps_them_when_saved_again(case, double):
+@pytest.mark.parametrize("case", quick_for(released.having("saved.pt"), ""))
+def test_a_file_has_its_values(case, double):
     values, saved = released.values(case), load(released.stream(case, "saved.pt"))
-    stream = io.BytesIO()
-    rf.save(saved, stream, external=EXTERNAL)
-    again = load(io.BytesIO(stream.getvalue()))
-    assert saved.keys() == again.keys() == values.keys() & {"object", "paths"}
+    assert saved.keys() == values.keys() & {"object", "paths"}
     for key in saved:
         assert_reads(saved[key], values["inputs"], values[key])
-        assert_reads(again[key], values["inputs"], values[key], only=("inside", "report", "mean", "variance"))
     if "paths" in saved:
-        x = values["inputs"]["x"]
-        fresh = saved["object"].sample((2,))(x)
+        fresh = saved["object"].sample((2,))(values["inputs"]["x"])
         assert fresh.shape == values["paths"]["inside"].shape and fresh.isfinite().all()
 
 
-@pytest.mark.parametrize("case", cases_with("pickled.pt"))
+EACH_KIND = ("method/", "posterior_field/fft-rough", "application/elliptic", "part/paths")
+
+
+@pytest.mark.parametrize("case", quick_for(released.having("saved.pt"), *EACH_KIND, "posterior/", "data/"))
+def test_what_was_loaded_is_saved_again_with_the_same_values(case, double):
+    values, stream = released.values(case), io.BytesIO()
+    rf.save(load(released.stream(case, "saved.pt")), stream, external=EXTERNAL)
+    again = load(io.BytesIO(stream.getvalue()))
+    for key in values.keys() & {"object", "paths"}:
+        assert_reads(again[key], values["inputs"], values[key], only=("inside", "report", "mean", "variance"))
+
+
+@pytest.mark.parametrize("case", quick_for(released.having("pickled.pt"), *EACH_KIND))
 def test_pickled_paths_are_the_same_functions(case, double):
     values = released.values(case)
     f = torch.load(released.stream(case, "pickled.pt"), weights_only=False).to(torch.get_default_device())
