@@ -5,7 +5,7 @@ from types import ModuleType
 
 __version__ = "0.1.0"
 
-from torchrf import bases, data, linalg, spde
+from torchrf import bases, data, io, linalg, spde
 from torchrf.coefficients import NormalInverseGaussianNoise, VarianceGammaNoise
 from torchrf.conditioning import Observation, Posterior, condition, fit
 from torchrf.data import FieldDataset, FieldStream
@@ -89,6 +89,10 @@ __all__ = [
     "spde",
     "spectral_density",
 ]
+
+io.defer("diagnostics", "torchrf.diagnostics")
+io.defer("pyro", "torchrf.pyro")
+io.serve_released_names()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from torchrf._tensors import as_real, require_finite
+from torchrf.io import stored
 from torchrf.kernels.snapshots import swapped
 from torchrf.operators import Functionals
 
 
+@stored("field/mean", objects="function?", tensors="state")
 class Mean:
     """A constant, a function of the points, or a module at its present parameters.
 

@@ -13,10 +13,18 @@ from torchrf.errors import SmoothnessError, ToleranceError
 from torchrf.expansions import Accuracy, Expansion, Request
 from torchrf.expansions._lattice.layout import BYTES_PER_NODE
 from torchrf.expansions._lattice.wrapped import Wrapped
+from torchrf.io import stored
 from torchrf.kernels import Covariance
 from torchrf.kernels.laplacian import repeats_on
 
 
+@stored(
+    "field/plan",
+    objects="expansion accuracy",
+    tensors="parameters buffers",
+    numbers="batch_shape",
+    text="reason",
+)
 @dataclass
 class Plan:
     """An expansion, and what held when it was made."""

@@ -27,6 +27,7 @@ from torchrf.domains.base import move
 from torchrf.errors import ToleranceError, warn_accuracy
 from torchrf.expansions import Accuracy, Basis, Expansion, Request
 from torchrf.expansions._lattice.wrapped import widest_reach
+from torchrf.io import stored
 from torchrf.kernels import Covariance, freeze, natural_parameters
 from torchrf.path import converted
 
@@ -43,6 +44,14 @@ class _Checked:
     remark_on_law: str | None = None
 
 
+@stored(
+    "field/planned",
+    objects="[_plan] [domain]",
+    tensors="_anchors?",
+    numbers="_reach? _warned_outside_ranges [ranges]",
+    mixed="[mean]",
+    caches="_checked_cache",
+)
 class PlannedModule(torch.nn.Module):
     """The part of a `RandomField` that makes the plan, checks it against the kernel, and renews it."""
 

@@ -20,6 +20,7 @@ from torchrf._tensors import (
     require_memory,
 )
 from torchrf.domains import Box, Domain
+from torchrf.io import stored
 from torchrf.kernels import freeze
 
 __all__ = ["BoxBasis", "Cells", "Cosines", "HaarWavelets", "Hats"]
@@ -30,6 +31,7 @@ _NODES = (2048, 64, 16)
 _SLACK = 1e-6
 
 
+@stored("functions/box", objects="smoother?", numbers="size bounds sobolev num_functions")
 class BoxBasis(nn.Module):
     """Functions φ₁ … φₘ on a box, zero outside it, whose sum Σ zₙ φₙ approximates white noise there.
 
@@ -151,6 +153,7 @@ class BoxBasis(nn.Module):
         return lambda x, u: smoother((x[:, None] - u).flatten(0, 1)).reshape(len(x), len(u))
 
 
+@stored("functions/cosines")
 class Cosines(BoxBasis):
     """The orthonormal products of √2 cos(πku), 0 ≤ k < `size`, by rising frequency. See `BoxBasis`.
 
@@ -169,6 +172,7 @@ class Cosines(BoxBasis):
         return _cosines(unit, self.size)[:, self.get_buffer("_order").to(unit.device)]
 
 
+@stored("functions/haar_wavelets")
 class HaarWavelets(BoxBasis):
     """The constant and `levels` levels of orthonormal Haar wavelets, 2^(levels · d) functions. See `BoxBasis`.
 
@@ -192,6 +196,7 @@ class HaarWavelets(BoxBasis):
         return torch.cat(columns, 1)
 
 
+@stored("functions/cells")
 class Cells(BoxBasis):
     """The indicators of `size` cells along each axis, over √volume, in row-major order. See `BoxBasis`.
 
@@ -208,6 +213,7 @@ class Cells(BoxBasis):
         return _products([_indicators(axis, self.size) * math.sqrt(self.size) for axis in unit.unbind(1)])
 
 
+@stored("functions/hats")
 class Hats(BoxBasis):
     """Multilinear hats on `size` nodes along each axis, each over the root of its integral. See `BoxBasis`.
 

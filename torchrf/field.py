@@ -29,12 +29,20 @@ from torchrf.coefficients.marginal import remark_on_law, standard_cumulant
 from torchrf.domains import as_domain
 from torchrf.expansions import Basis
 from torchrf.expansions._cells.smoother import kernel_of_smoother
+from torchrf.io import stored
 from torchrf.kernels import Covariance, ExpansionKernel, parameter_event_shapes
 from torchrf.operators import Functionals, Operator, functionals
 from torchrf.path import Path, apply_operator, query_points
 from torchrf.report import Report
 
 
+@stored(
+    "field/prior",
+    objects="kernel law",
+    numbers="tol derivatives validate progress memory_limit _events",
+    text="_method",
+    mixed="_options",
+)
 class RandomField(PlannedModule):
     """Random functions f = mean + Σ zₖ wₖ whose covariance Σ wₖ(x) wₖ(y) is the kernel's within `tol`.
 

@@ -23,10 +23,18 @@ from torchrf.domains import Domain, FiniteDomain, Grid, Region
 from torchrf.domains.base import move
 from torchrf.errors import warn_accuracy
 from torchrf.expansions.base import Basis, values_on
+from torchrf.io import stored
 from torchrf.kernels import Covariance
 from torchrf.operators import Functionals, Operator, functionals
 
 
+@stored(
+    "field/path",
+    objects="domain? _basis _kernel? _mean?",
+    tensors="_selection?",
+    numbers="validate _derivatives",
+    caches="_prepared_cache",
+)
 class Path(torch.nn.Module):
     """Fixed functions f = mean + Σ zₖ wₖ, as `RandomField.sample`, `rsample` and `path` return them.
 

@@ -3,7 +3,10 @@
 import textwrap
 from dataclasses import dataclass
 
+from torchrf.io import stored
 
+
+@stored("report/field", numbers="num_coefficients error is_bound tol", text="method reason")
 @dataclass(frozen=True, repr=False)
 class Report:
     """Which method a field uses, and how far its paths' covariance is from the kernel.

@@ -6,8 +6,7 @@ from typing import Any, BinaryIO
 
 import torch
 
-from torchrf import _serial
-from torchrf._files import atomic_write
+from torchrf import io
 from torchrf.domains import Region
 from torchrf.path import Path
 
@@ -46,9 +45,9 @@ def save(obj: Any, file: File, *, external: Mapping[str, Any] | None = None) -> 
         domain = path.domain if isinstance(path, Path) else None
         if isinstance(domain, Region) and not any(domain.inside is code for code in external.values()):
             substitutes[id(domain)] = domain.box
-    record = _serial.encode(obj, external, substitutes)
+    record = io.encode(obj, external, substitutes)
     if isinstance(file, str | os.PathLike):
-        with atomic_write(file) as stream:
+        with io.atomic_write(file) as stream:
             torch.save(record, stream)
     else:
         torch.save(record, file)
@@ -65,7 +64,8 @@ def load(
         external: What was given to `save`.
 
     Raises:
-        ValueError: If the file is truncated, damaged, of a newer version, or not torchrf's.
+        ValueError: If the file is truncated, damaged, of a newer version, or not torchrf's, or if it asks for
+            anything that is not registered.
 
     Examples:
         >>> import io, torchrf as rf
@@ -79,8 +79,8 @@ def load(
     try:
         if isinstance(file, str | os.PathLike):
             with open(file, "rb") as stream:
-                return _serial.decode(_serial.read(stream), external, target)
-        return _serial.decode(_serial.read(file), external, target)
+                return io.decode(io.read(stream), external, target)
+        return io.decode(io.read(file), external, target)
     except ValueError as error:
         name = file if isinstance(file, str | os.PathLike) else "the stream"
         raise ValueError(f"cannot load {name}: {error}") from None

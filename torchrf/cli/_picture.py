@@ -9,8 +9,8 @@ import numpy as np
 from torch import Tensor
 
 from torchrf import plot
-from torchrf._files import require_writable
 from torchrf.domains import Grid
+from torchrf.io import require_writable
 
 # How many fields a picture shows, by dimension.
 SHOWN = {1: 8, 2: 4, 3: 1}

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchrf._files import atomic_write, require_writable
+from torchrf.io import atomic_write, require_writable
 
 _SHARD_BYTES = 2**28
 _LEAST_SHARDS = 16

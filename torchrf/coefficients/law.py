@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 
 from torchrf._tensors import as_constant, chunks, eager
 from torchrf.coefficients.vector import IndependentCopies
+from torchrf.io import stored
 
 
 class Law:
@@ -81,6 +82,7 @@ class Law:
         return f"<the {self.name} law>"
 
 
+@stored("law/normal")
 class Normal(Law):
     name = "normal"
     is_normal = True
@@ -98,6 +100,7 @@ class Normal(Law):
         return dist.Normal(torch.zeros((), dtype=dtype, device=device), 1.0)
 
 
+@stored("law/uniform")
 class Uniform(Law):
     name = "uniform"
     excess_kurtosis = -1.2
@@ -112,6 +115,7 @@ class Uniform(Law):
         return dist.Uniform(-end, end)
 
 
+@stored("law/laplace")
 class Laplace(Law):
     name = "laplace"
     excess_kurtosis = 3.0

@@ -13,9 +13,11 @@ from torch.distributions import constraints
 from torchrf._tensors import as_real, broadcast_shapes, precise_dtype, readable, require_finite
 from torchrf.coefficients.law import Law, Normal, in_blocks
 from torchrf.coefficients.standardized import require_batch_fits
+from torchrf.io import stored
 from torchrf.special.bessel import log_bessel_integral
 
 
+@stored("law/levy", tensors="intensity skew", numbers="batch_shape", mixed="_volumes")
 class LevyNoise(Law):
     """X = skew (G − s) + √G N on a cell, for a Gaussian N and a clock G of mean and variance s.
 
@@ -110,6 +112,7 @@ class LevyNoise(Law):
         raise NotImplementedError
 
 
+@stored("law/variance_gamma")
 class VarianceGammaNoise(LevyNoise):
     """White noise made of jumps, with a Gamma clock; for `coefficients=` with `"convolution"` or `"haar"`.
 
@@ -140,6 +143,7 @@ class VarianceGammaNoise(LevyNoise):
         return integral - rate + skew * y - size.lgamma() - math.log(2 * math.pi) / 2
 
 
+@stored("law/normal_inverse_gaussian")
 class NormalInverseGaussianNoise(LevyNoise):
     """White noise made of jumps, with a smooth density; for `coefficients=` with `"convolution"` or `"haar"`.
 
@@ -174,6 +178,7 @@ class NormalInverseGaussianNoise(LevyNoise):
         return (size * alpha / (math.pi * radius)).log() + _log_scaled_k1(alpha * radius) + exponent
 
 
+@stored("distribution/levy_cell", objects="family", tensors="size skew")
 class _CellDistribution(dist.TorchDistribution):
     """The standardised noise on a cell with s = `size`."""
 

@@ -14,8 +14,10 @@ from torchrf._tensors import readable
 from torchrf.coefficients.law import Laplace, Law, Normal, Uniform
 from torchrf.coefficients.moments import mean_and_variance, skewness_and_kurtosis
 from torchrf.coefficients.support import bounds, interval, is_discrete
+from torchrf.io import stored
 
 
+@stored("distribution/standardized", objects="source", tensors="loc scale", numbers="has_rsample")
 class Standardized(dist.TorchDistribution):
     """The distribution of (X − loc) / scale, where those are X's mean and standard deviation."""
 
@@ -66,6 +68,7 @@ class Standardized(dist.TorchDistribution):
         return ((value - self.loc) / self.scale).to(self.loc.dtype)
 
 
+@stored("distribution/discrete_support")
 class _Atoms(constraints.Constraint):
     """The standardised values of a discrete law. No bijection reaches them."""
 
@@ -75,6 +78,7 @@ class _Atoms(constraints.Constraint):
         return value.isfinite()
 
 
+@stored("law/distribution", objects="source", numbers="batch_shape is_discrete", text="name")
 class DistributionLaw(Law):
     """The user's distribution, standardised anew at each use so that gradients reach its parameters."""
 
@@ -135,6 +139,7 @@ class DistributionLaw(Law):
         return float(figure.detach()) if self.batch_shape.numel() == 1 else figure.unsqueeze(-1)
 
 
+@stored("law/rademacher")
 class Rademacher(Law):
     name = "rademacher"
     is_discrete = True

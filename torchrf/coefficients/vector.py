@@ -8,8 +8,10 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from torchrf.coefficients.support import bounds, interval, is_discrete
+from torchrf.io import stored
 
 
+@stored("distribution/independent_copies", objects="single", numbers="size has_rsample")
 class IndependentCopies(dist.TorchDistribution):
     """`size` copies along a new last axis, where `expand` could only add a first one."""
 

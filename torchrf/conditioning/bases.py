@@ -10,9 +10,11 @@ from torchrf.conditioning.system import Coefficients, System
 from torchrf.conditioning.trend import Drift
 from torchrf.expansions._translates import TranslateBasis
 from torchrf.expansions.base import Basis
+from torchrf.io import stored
 from torchrf.operators import Functionals
 
 
+@stored("basis/kriging", objects="system drift", numbers="batch_shape size")
 class FittedBasis(Basis):
     """Functions that fit data: the coefficients z are the data `(..., n)` themselves."""
 
@@ -32,6 +34,7 @@ class FittedBasis(Basis):
         return self.system.weights(at, self.drift(at)).mT
 
 
+@stored("basis/posterior", objects="posterior", numbers="size batch_shape")
 class PosteriorBasis(Basis):
     """What both kinds of posterior basis share. They are affine in z: the paths include the mean."""
 
@@ -49,6 +52,7 @@ class PosteriorBasis(Basis):
         return self.posterior.padding * self.posterior.rounding(at)
 
 
+@stored("basis/posterior_translates", objects="inner centers", tensors="grouping")
 class DirectBasis(PosteriorBasis):
     """Translates of the posterior's own covariance.
 

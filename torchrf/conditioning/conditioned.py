@@ -13,10 +13,17 @@ from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.system import Coefficients, System
 from torchrf.conditioning.trend import Drift
 from torchrf.conditioning.variances import variance_in_blocks
+from torchrf.io import stored
 from torchrf.kernels import Covariance
 from torchrf.operators import Functionals, functionals
 
 
+@stored(
+    "covariance/posterior",
+    objects="system drift [fit] [prior_mean]",
+    numbers="padding caches_solves=remembers",
+    caches="half_cache",
+)
 class Conditioned(Covariance):
     """The posterior's covariance, with its mean `prior_mean` + `fit` beside it.
 

@@ -10,8 +10,10 @@ from torch import Tensor
 from torchrf.conditioning.rows import Rows, distinct
 from torchrf.domains import Box, Domain, FiniteDomain, Grid, PointSet, Region
 from torchrf.domains.finite import exact_points
+from torchrf.io import stored
 
 
+@stored("conditioning/enclosing_domain", objects="domain", tensors="locations=spots?", mixed="nodes")
 @dataclass
 class Cover:
     """A domain in float64, and where a finite domain's points and plain data lie in it."""

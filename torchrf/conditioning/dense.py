@@ -9,6 +9,7 @@ from torch import Tensor
 from torchrf._tensors import readable
 from torchrf.conditioning.recompute import recomputed
 from torchrf.conditioning.system import Contrasts, System, from_columns, to_columns
+from torchrf.io import stored
 
 # A matrix that needs more than this share of its diagonal added is indefinite, not merely rounded.
 _LARGEST_JITTER = 1e-9
@@ -16,6 +17,13 @@ _WELL_CONDITIONED = 1e7
 _STRIP = 256
 
 
+@stored(
+    "conditioning/dense_system",
+    tensors="factor",
+    numbers="condition",
+    caches="inverse_cache",
+    defaults={"condition": float("inf")},
+)
 class DenseSystem(System):
     """A system with the Cholesky factor L of its matrix."""
 
@@ -86,6 +94,7 @@ class DenseSystem(System):
         return -(quadratic + log_det + len(contrasts) * math.log(2 * math.pi)) / 2
 
 
+@stored("conditioning/factorisation", tensors="[factor]", numbers="rounding jitter condition")
 class Factorisation:
     """A Cholesky factor, of a matrix whose diagonal is raised just enough to outweigh its rounding errors.
 

@@ -12,6 +12,7 @@ from torchrf.expansions._translates import Sites, TranslateBasis
 from torchrf.expansions.base import Accuracy, Basis, Expansion, Request
 from torchrf.expansions.cholesky import Cholesky, all_sites
 from torchrf.expansions.newton import Newton
+from torchrf.io import stored
 from torchrf.kernels import Covariance
 
 
@@ -26,6 +27,7 @@ class PosteriorRequest(Request):
         return self.least_increment
 
 
+@stored("expansion/posterior", objects="inner", numbers="num_coefficients fixed_size linear fixed_basis")
 class PosteriorExpansion(Expansion):
     """A plan around an `inner` one, whose own attributes, such as Newton's `centers`, show through."""
 
@@ -39,6 +41,7 @@ class PosteriorExpansion(Expansion):
         return getattr(self.inner, name)
 
 
+@stored("expansion/posterior_direct")
 class Direct(PosteriorExpansion):
     """A Newton or Karhunen-Loève basis of the posterior's covariance: a prior's, with the data as first centres."""
 

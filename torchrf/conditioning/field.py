@@ -19,6 +19,7 @@ from torchrf.domains.base import move
 from torchrf.errors import warn_accuracy
 from torchrf.expansions import Accuracy, Basis, Expansion, Request
 from torchrf.field import Params, RandomField
+from torchrf.io import stored
 from torchrf.kernels import Covariance, freeze
 
 _WIDEST_PRIOR = 30
@@ -26,6 +27,7 @@ _WIDEST_PRIOR = 30
 _ROUNDED = 1e-3
 
 
+@stored("field/posterior", objects="_kriging", mixed="[prior_mean] [_planned_for]")
 class PosteriorField(RandomField):
     """What `Posterior.field` returns. Other parameters, by training or `params=`, condition anew."""
 

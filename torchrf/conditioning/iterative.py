@@ -8,6 +8,7 @@ from torch import Tensor
 from torchrf._tensors import broadcast_shapes
 from torchrf.conditioning.recompute import recomputed
 from torchrf.conditioning.system import Contrasts, System
+from torchrf.io import stored
 from torchrf.kernels import Covariance
 from torchrf.linalg import InverseCholesky, Solution, conjugate_gradients, vecchia
 from torchrf.operators import Functionals
@@ -17,6 +18,7 @@ _NEIGHBORS = 50
 _PATIENCE = 12
 
 
+@stored("conditioning/iterative_system", objects="preconditioner", numbers="tol storage")
 class IterativeSystem(System):
     """A system whose matrix is computed tile by tile. A long solve keeps them, if all fit in `storage` bytes."""
 

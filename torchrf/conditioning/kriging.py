@@ -25,10 +25,18 @@ from torchrf.conditioning.system import Coefficients, System
 from torchrf.conditioning.trend import Drift, checked_mean
 from torchrf.conditioning.variances import variance_by_tiles
 from torchrf.domains import Grid
+from torchrf.io import stored
 from torchrf.kernels import Covariance, freeze
 from torchrf.operators import Functionals, Operator, functionals
 
 
+@stored(
+    "conditioning/kriging",
+    objects="kernel observations drift solver",
+    numbers="dim [batch_shape]",
+    text="dtype",
+    mixed="given_mean",
+)
 class Kriging:
     """Reads the kernel, the operators and the mean as they are now on each call, so nothing goes stale.
 

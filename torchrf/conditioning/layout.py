@@ -8,9 +8,11 @@ from torch import Tensor
 
 from torchrf._tensors import require_finite
 from torchrf.conditioning.rows import Rows, Selection
+from torchrf.io import stored
 from torchrf.kernels import Covariance
 
 
+@stored("conditioning/problem", objects="covariance observations=rows", tensors="noise design")
 @dataclass
 class Problem:
     """All that the matrix of a system depends on, in float64: `noise` is `(n,)` and `design` `(n, p)`."""
@@ -21,6 +23,7 @@ class Problem:
     design: Tensor
 
 
+@stored("conditioning/partition", objects="anchors free", tensors="first position")
 class Layout:
     """Splits the rows into `anchors`, one per drift function, `free` ones, and noise-free repeats.
 

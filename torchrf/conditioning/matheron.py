@@ -20,6 +20,7 @@ from torchrf.expansions._lattice.basis import LatticeBasis
 from torchrf.expansions._lattice.spline import Lattice
 from torchrf.expansions._translates import TABLE_LIMIT, combine
 from torchrf.expansions.base import Basis, SumBasis, values_on
+from torchrf.io import stored
 from torchrf.kernels import Covariance
 from torchrf.operators import Functionals, functionals
 
@@ -27,6 +28,12 @@ from torchrf.operators import Functionals, functionals
 _EXACT_ROWS = 2048
 
 
+@stored(
+    "basis/pathwise",
+    objects="observations=rows prior target enclosing_domain=cover",
+    numbers="noisy coarse",
+    caches="table_cache gap_cache",
+)
 class PathwiseBasis(PosteriorBasis):
     """Matheron's rule: a prior path, plus the kriging of what it and a draw of the noise miss of the data.
 

@@ -14,10 +14,12 @@ from torchrf._mean import Mean
 from torchrf._tensors import precise_dtype
 from torchrf.conditioning.agreement import Agreement
 from torchrf.conditioning.observation import Observation
+from torchrf.io import stored
 from torchrf.kernels import Covariance, Mapped, freeze
 from torchrf.kernels.freezing import Freezer
 
 
+@stored("kernel/warped", objects="base_kernel transform")
 class WarpedKernel(gpytorch.kernels.Kernel):
     """base(T(x), T(y)) for an input transform T."""
 
@@ -29,6 +31,7 @@ class WarpedKernel(gpytorch.kernels.Kernel):
         return self.base_kernel(self.transform(x1), self.transform(x2), diag=diag, **params)
 
 
+@stored("kernel/stretched")
 class StretchedKernel(WarpedKernel):
     """A stationary kernel of rescaled inputs, in a form that the fast methods recognise."""
 
@@ -38,6 +41,7 @@ class StretchedKernel(WarpedKernel):
         return Mapped(freezer.freeze(self.base_kernel), torch.diag(freezer.copy(self.transform.factor)))
 
 
+@stored("transform/affine")
 class Rescaling(torch.nn.Module):
     """x ↦ shift + factor x, axis by axis."""
 

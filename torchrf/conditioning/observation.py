@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrf._tensors import as_masked, as_points, as_real, drop_masked, is_masked, precise_dtype, readable
+from torchrf.io import stored
 from torchrf.operators import Functionals, Operator, functionals
 
 
@@ -36,6 +37,7 @@ def check_operator(op: Any) -> None:
         raise TypeError(f"op must be an operator such as Partial or Average, or None; got {op!r}")
 
 
+@stored("conditioning/observation", objects="op?", tensors="x y noise", numbers="_shape", text="dtype?")
 class Observation:
     """Measurements `y = (op f)(x) + ε` of a field f, with independent errors ε ~ N(0, noise).
 

@@ -16,6 +16,7 @@ from torchrf.conditioning.rows import distinct
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.expansions._translates import combine
 from torchrf.expansions.base import Basis, values_on
+from torchrf.io import stored
 from torchrf.kernels import Covariance, Radial, WendlandKernel, freeze
 from torchrf.operators import Functionals, functionals
 
@@ -24,6 +25,12 @@ REACH = {1: 8, 2: 5, 3: 3}
 MOST_SPOTS = 3000
 
 
+@stored(
+    "conditioning/subgrid_correction",
+    objects="profile",
+    tensors="spacing locations=spots cells fraction steps nodes pairs radii",
+    numbers="reach shape jitter",
+)
 class Patches:
     """Where the data lie in a Grid that reaches `REACH` nodes past them."""
 
@@ -95,6 +102,12 @@ class Patches:
         return at.apply_to(values)
 
 
+@stored(
+    "basis/subgrid_corrected",
+    objects="base grid subgrid_correction=patches",
+    tensors="weights root",
+    numbers="batch_shape size",
+)
 class PatchedBasis(Basis):
     """A basis on a Grid, then one more function for each datum between the nodes."""
 

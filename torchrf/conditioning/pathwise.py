@@ -20,6 +20,7 @@ from torchrf.domains import Box, Domain, Grid
 from torchrf.expansions._power import largest_variances
 from torchrf.expansions.base import Accuracy, Basis, Expansion, Request, SumBasis
 from torchrf.expansions.newton import Newton
+from torchrf.io import stored
 from torchrf.kernels import Covariance, Sum
 from torchrf.operators import Functionals
 
@@ -30,6 +31,12 @@ _TIGHTEST = 1e-13
 _KRYLOV = ("lanczos", "chebyshev", "cg", "gradient_scan")
 
 
+@stored(
+    "conditioning/prior_sampler",
+    objects="enclosing_domain=cover subgrid_correction=patches?",
+    tensors="anchors? extent",
+    numbers="derivatives noisy split errors",
+)
 class Prior:
     """What a method is asked to draw for pathwise conditioning, and where.
 
@@ -115,6 +122,7 @@ class Prior:
         return max(tol, _TIGHTEST)
 
 
+@stored("expansion/pathwise", objects="remainder=rest? prior", numbers="tol")
 class Pathwise(PosteriorExpansion):
     """Prior paths by any method on a cover of the domain and the data, corrected by kriging."""
 

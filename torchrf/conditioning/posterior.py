@@ -12,9 +12,11 @@ from torchrf.conditioning.models import read_model
 from torchrf.conditioning.observation import Observation, check_operator
 from torchrf.conditioning.solver import SolverReport
 from torchrf.field import RandomField
+from torchrf.io import stored
 from torchrf.operators import Operator
 
 
+@stored("conditioning/posterior", objects="_kriging")
 class Posterior:
     """A Gaussian field given observations. Make one with `condition`, `fit` or `from_gpytorch`.
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchrf._tensors import chunks
 from torchrf.conditioning.recompute import recomputed
+from torchrf.io import stored
 from torchrf.kernels import Covariance
 from torchrf.operators import Functionals
 
@@ -44,6 +45,7 @@ def distinct(points: Tensor) -> tuple[Tensor, Tensor]:
     return ranked[new], torch.empty_like(order).index_copy_(0, order, new.cumsum(0) - 1)
 
 
+@stored("conditioning/selection", tensors="flat parts")
 class Selection:
     """Some rows in rising order: `flat` numbers them across all parts, `parts` within each."""
 
@@ -56,6 +58,7 @@ class Selection:
             start += size
 
 
+@stored("conditioning/observations", objects="parts")
 class Rows:
     """Functionals of different kinds, end to end. There is always one part, though it may be empty."""
 

@@ -22,12 +22,18 @@ from torchrf.conditioning.system import (
     to_columns,
 )
 from torchrf.errors import ToleranceError, warn_accuracy
+from torchrf.io import stored
 from torchrf.linalg import InverseCholesky
 
 DENSE_LIMIT = 8000
 _MISFIT = 1e-6
 
 
+@stored(
+    "report/solver",
+    numbers="num_equations=rows repeats jitter condition? residual? iterations",
+    text="solver",
+)
 @dataclass(frozen=True)
 class SolverReport:
     """How a posterior's system was solved.
@@ -57,6 +63,13 @@ class SolverReport:
     iterations: int = 0
 
 
+@stored(
+    "conditioning/solver",
+    objects="problem? factorisation? preconditioner? [partition=layout] [report]",
+    tensors="fitted?",
+    numbers="resolution tol memory_limit",
+    text="method",
+)
 class Solver:
     """Turns problems into systems. A factor is kept, without history, for as long as the problem is the same."""
 

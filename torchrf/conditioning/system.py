@@ -10,9 +10,16 @@ from torchrf._tensors import broadcast_shapes
 from torchrf.conditioning.layout import Layout, Problem
 from torchrf.conditioning.sums import translates
 from torchrf.expansions._translates import combine
+from torchrf.io import stored
 from torchrf.operators import Functionals
 
 
+@stored(
+    "conditioning/contrasts",
+    objects="covariance observations=rows partition=layout free anchors",
+    tensors="observation_noise=row_noise noise lagrange mix anchor_gram free_to_anchors coupling",
+    numbers="drift_size",
+)
 class Contrasts:
     """The free rows, each less the combination of the anchors that has the same drift.
 
@@ -116,6 +123,7 @@ class Contrasts:
         return matrix
 
 
+@stored("conditioning/kriging_weights", tensors="kernel drift")
 @dataclass
 class Coefficients:
     """A function Σ kernel[j] λ_j K(·, x) + Σ drift[k] F_k(x), with shapes `(..., n)` and `(..., p)`."""
@@ -127,6 +135,7 @@ class Coefficients:
         return Coefficients(self.kernel - other.kernel, self.drift - other.drift)
 
 
+@stored("conditioning/system", objects="contrasts", numbers="jitter")
 class System:
     """Contrasts, and a way to solve with their covariance matrix. All is float64 and differentiable.
 

@@ -11,11 +11,13 @@ from torch import Tensor
 
 from torchrf._tensors import as_count, as_real, require_finite
 from torchrf.conditioning.rows import Rows
+from torchrf.io import stored
 from torchrf.kernels.snapshots import swapped
 from torchrf.operators import Functionals, MultiIndex
 from torchrf.operators.polynomials import exponents, monomials
 
 
+@stored("conditioning/user_function", objects="function", tensors="state?", numbers="narrow", text="name")
 class UserFunction:
     """A user's function of points, called in float64 unless it only takes float32."""
 
@@ -63,6 +65,12 @@ def checked_mean(mean: Any, points: Tensor) -> Any:
     return constant
 
 
+@stored(
+    "conditioning/drift",
+    objects="function?",
+    tensors="center scale columns?",
+    numbers="degree powers resolution",
+)
 class Drift:
     """Functions whose coefficients are unknown: monomials up to a degree, then a user's own columns.
 

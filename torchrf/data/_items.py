@@ -15,12 +15,14 @@ from torchrf.data._seeding import as_global, generators
 from torchrf.domains import FiniteDomain
 from torchrf.domains.base import move
 from torchrf.field import Params, RandomField
+from torchrf.io import stored
 
 _CPU = torch.device("cpu")
 # An unbounded distribution is planned for over the span of this many draws.
 _RANGE_DRAWS = 2**16
 
 
+@stored("data/sampler", objects="field laws", numbers="seed shape batch_size", text="_full_names")
 class Items:
     """Field i of a seed, for every i ≥ 0, from a private copy of a field.
 

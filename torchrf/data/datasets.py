@@ -13,10 +13,12 @@ from torch.utils.data import Dataset, IterableDataset, default_collate, get_work
 from torchrf._tensors import as_count
 from torchrf.data._items import Items
 from torchrf.field import RandomField
+from torchrf.io import stored
 
 Transform = Callable[[Tensor], Any]
 
 
+@stored("data/source", objects="_items _transform?", numbers="_return_params")
 class _Source:
     """What a data set and a stream share: how an index becomes an item."""
 
@@ -76,6 +78,7 @@ class _Source:
             size = min(4 * size, self._items.batch_size)
 
 
+@stored("data/dataset", numbers="_size")
 class FieldDataset(_Source, Dataset):
     """Fields on a Grid or a point set, drawn when asked for. Item i depends on `seed` and i alone.
 
@@ -144,6 +147,7 @@ class FieldDataset(_Source, Dataset):
         return position % self._size
 
 
+@stored("data/stream", numbers="_rank _world_size _batch_size? _start")
 class FieldStream(_Source, IterableDataset):
     """The items of a `FieldDataset` without end, dealt out so that no rank or worker repeats another's.
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchrf._tensors import as_constant, as_positive, as_real, precise_dtype, require_finite
+from torchrf.io import stored
 
 
 def _number(value: Any, name: str) -> float:
@@ -20,6 +21,7 @@ def _number(value: Any, name: str) -> float:
     return float(tensor)
 
 
+@stored("transform/log_normal", numbers="mu sigma")
 class LogNormal:
     """a = exp(μ + σ f), a positive coefficient such as a permeability.
 
@@ -49,6 +51,7 @@ class LogNormal:
         return f"LogNormal(mu={self.mu:g}, sigma={self.sigma:g})"
 
 
+@stored("transform/two_phase", numbers="below above threshold")
 class TwoPhase:
     """a = `above` where f > threshold, and `below` elsewhere: a medium of two materials.
 
@@ -89,6 +92,7 @@ class TwoPhase:
         return f"TwoPhase({self.below:g}, {self.above:g}, threshold={self.threshold:g})"
 
 
+@stored("transform/marginal", objects="distribution", tensors="mean std")
 class Marginal:
     """a = F⁻¹(Φ((f − mean) / std)), whose value at every point has the distribution F.
 

@@ -14,6 +14,7 @@ from torchrf._mean import Mean
 from torchrf._planning import target_covariance
 from torchrf._samples import tabulate
 from torchrf._tensors import as_count, as_positive, precise_dtype
+from torchrf.io import stored
 from torchrf.kernels import freeze
 
 # How many of the most deviant pairs of points get their p-value worked out.
@@ -22,6 +23,7 @@ SUSPECTS = 16
 Finding = tuple[float, str]
 
 
+@stored("diagnostics/check", numbers="p_value num_samples num_points tol", text="finding")
 @dataclass(frozen=True, repr=False)
 class CheckResult:
     """The outcome of `check`.

@@ -10,10 +10,12 @@ from torch import Tensor
 from torchrf._samples import tabulate_on_grid
 from torchrf._tensors import as_count, chunks, precise_dtype
 from torchrf.errors import warn_accuracy
+from torchrf.io import stored
 
 HIGHEST_ORDER = 6
 
 
+@stored("diagnostics/spectrum", tensors="frequency density count", numbers="dim")
 @dataclass(frozen=True)
 class Spectrum:
     """A spectral density averaged over directions. Empty bins are left out.

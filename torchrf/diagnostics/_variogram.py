@@ -13,11 +13,13 @@ from torch import Tensor
 from torchrf._samples import tabulate
 from torchrf._tensors import as_count, as_masked, as_positive, as_real, chunks, is_masked, precise_dtype
 from torchrf.domains import FiniteDomain, Grid
+from torchrf.io import stored
 
 # For groups of pairs: their distance, their number, and their sum of squared differences.
 Pairs = tuple[Tensor, Tensor, Tensor]
 
 
+@stored("diagnostics/variogram", tensors="distance gamma count", numbers="dim")
 @dataclass(frozen=True)
 class Variogram:
     """Half the mean squared difference of values, by distance. Empty bins are left out.

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchrf._tensors import as_constant, as_points, as_real, precise_dtype, require_finite
 from torchrf._trees import map_tensors
+from torchrf.io import stored
 
 Device = torch.device | str | None
 
@@ -18,6 +19,7 @@ FIXED_DOMAIN = (
 )
 
 
+@stored("domain/base", numbers="bounds", text="dtype device")
 class Domain:
     """A bounded subset of d-dimensional space.
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchrf._tensors import as_count, as_points, as_positive
 from torchrf.domains.base import Device, Domain, as_coordinates, corners
+from torchrf.io import stored
 
 
 def halton(count: int, dim: int, start: int = 1) -> np.ndarray:
@@ -67,6 +68,7 @@ class ContinuousDomain(Domain):
         return self._rounded(points, min(self.extent) / max(len(points), 1) ** (1 / self.dim))
 
 
+@stored("domain/box")
 class Box(ContinuousDomain):
     """The points with `lower <= x <= upper` on every axis.
 
@@ -126,6 +128,7 @@ class Box(ContinuousDomain):
         return f"Box({[low for low, _ in self.bounds]}, {[high for _, high in self.bounds]})"
 
 
+@stored("domain/ball", numbers="_center radius")
 class Ball(ContinuousDomain):
     """The points with `|x - center| <= radius`.
 
@@ -213,6 +216,7 @@ class Ball(ContinuousDomain):
         return f"Ball({self._center}, {self.radius})"
 
 
+@stored("domain/region", objects="inside")
 class Region(ContinuousDomain):
     """The points of a box for which a predicate holds.
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrf._tensors import as_constant, as_count, as_points, precise_dtype
 from torchrf.domains.base import FIXED_DOMAIN, Device, Domain, corners, move
+from torchrf.io import stored
 
 
 class FiniteDomain(Domain):
@@ -44,6 +45,7 @@ class FiniteDomain(Domain):
         return self.take(torch.as_tensor(rows, device=self.device)).to(precise_dtype(self.device))
 
 
+@stored("domain/grid", numbers="shape periodic")
 class Grid(FiniteDomain):
     """Evenly spaced nodes in a box, both ends included unless periodic.
 
@@ -111,6 +113,7 @@ class Grid(FiniteDomain):
         return f"Grid({self.shape}, {lower}, {upper}{', periodic=True' if self.periodic else ''})"
 
 
+@stored("domain/point_set", tensors="_points", numbers="shape")
 class PointSet(FiniteDomain):
     """Scattered points, duplicates allowed. A plain `(n, d)` array stands for one.
 

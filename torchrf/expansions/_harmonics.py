@@ -9,12 +9,14 @@ from torch import Tensor
 from torchrf._tensors import chunks, precise_dtype
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.expansions.base import Basis
+from torchrf.io import stored
 from torchrf.operators import Functionals, MultiIndex
 
 # Up to this many nodes or functions on an axis, a matrix product beats the FFT.
 _MATRIX_LIMIT = 384
 
 
+@stored("lattice/harmonics", tensors="wavenumbers omega weights", numbers="low period top cosines sines size")
 class Harmonics:
     """The eigenfunctions of −d²/dx² on one axis up to the wavenumber `top`: the cosines, then the sines.
 
@@ -87,6 +89,7 @@ def contract(weights: Tensor, tables: Sequence[Tensor]) -> Tensor:
     return total
 
 
+@stored("basis/harmonic", objects="axes", tensors="amplitudes places", numbers="batch_shape size")
 class HarmonicBasis(Basis):
     """All products of one function from each axis, with given amplitudes.
 

@@ -12,6 +12,7 @@ from torchrf.domains import Box, Domain, FiniteDomain, Grid
 from torchrf.expansions._translates import TranslateBasis, partial_at
 from torchrf.expansions.base import TYPICAL_PATHS, Accuracy, Basis, Expansion, Request, typical_points
 from torchrf.expansions.newton import Newton, estimate_rank
+from torchrf.io import stored
 from torchrf.kernels import Constant, Covariance, GaussianProfile, Mapped, Product, Radial, Scaled, Selected
 from torchrf.kernels.separable import Separable
 from torchrf.operators import Functionals, MultiIndex, functionals
@@ -28,6 +29,7 @@ def is_separable(covariance: Covariance) -> bool:
     return isinstance(covariance, Separable | Constant)
 
 
+@stored("basis/kronecker", objects="axes", tensors="scale", numbers="batch_shape sizes size")
 class KroneckerBasis(Basis):
     """All products of one function from each axis, times `scale`."""
 
@@ -75,6 +77,7 @@ class KroneckerBasis(Basis):
         return [basis.features(partial_at(x[:, k : k + 1], (index[k],))) for k, basis in enumerate(self.axes)]
 
 
+@stored("expansion/kronecker", objects="axes", numbers="num_coefficients")
 class Kronecker(Expansion):
     """K(τ) = K(0)¹⁻ᵈ Πₐ K(τₐ eₐ), so the errors of the axes add up."""
 

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchrf._tensors import broadcast_shapes, chunks, precise_dtype, readable
 from torchrf.domains import FiniteDomain
 from torchrf.expansions.base import Basis
+from torchrf.io import stored
 from torchrf.kernels import Covariance
 from torchrf.operators import Functionals, MultiIndex, Partial, functionals
 
@@ -33,6 +34,7 @@ def partial_at(points: Tensor, index: MultiIndex) -> Functionals:
     return functionals(points, Partial(index) if any(index) else None)
 
 
+@stored("operator/point_functionals", objects="groups", tensors="points kinds ungroup?", numbers="indices")
 class Sites:
     """A list of functionals, each the value or one partial derivative at a point.
 
@@ -83,6 +85,13 @@ class Sites:
         return blocks[0] if self.ungroup is None else torch.cat(blocks, axis).index_select(axis, self.ungroup)
 
 
+@stored(
+    "basis/translates",
+    objects="kernel sites",
+    tensors="mixing? factor",
+    numbers="complete batch_shape size",
+    caches="table_cache",
+)
 class TranslateBasis(Basis):
     """w(x) = L⁻¹ Uᵀ K(X, x), with L Lᵀ = Uᵀ (K(X, X) + nugget) U.
 

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchrf._tensors import MEMORY_LIMIT, broadcast_shapes, chunks
 from torchrf.domains import Domain, FiniteDomain, Grid
 from torchrf.errors import ToleranceError
+from torchrf.io import stored
 from torchrf.kernels import Covariance
 from torchrf.operators import Functionals, functionals
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from torchrf.coefficients import Law
 
 
+@stored("report/accuracy", numbers="error is_bound increments")
 @dataclass(frozen=True)
 class Accuracy:
     """How far the paths' covariance is from the kernel, before rounding to the field's dtype.
@@ -154,6 +156,7 @@ class Basis:
         )
 
 
+@stored("basis/sum", objects="parts", numbers="size batch_shape")
 class SumBasis(Basis):
     """Independent bases added up; z holds their coefficients one after another."""
 

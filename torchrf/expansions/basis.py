@@ -8,11 +8,13 @@ from torch import Tensor
 
 from torchrf._tensors import chunks, precise_dtype
 from torchrf.expansions.base import Accuracy, Basis, Expansion, Request
+from torchrf.io import stored
 from torchrf.kernels import Covariance, Scaled, Sum
 from torchrf.kernels.expansion import Features
 from torchrf.operators import Functionals, MultiIndex, functionals
 
 
+@stored("expansion/basis", numbers="num_coefficients")
 class OwnFunctions(Expansion):
     """The functions of an `ExpansionKernel` as they stand, so that z holds their coefficients.
 
@@ -50,6 +52,7 @@ class OwnFunctions(Expansion):
         return "the kernel's own functions, with nothing cut off"
 
 
+@stored("basis/functions", objects="kernel", numbers="size batch_shape")
 class FunctionBasis(Basis):
     """Functions that are called on points, and differentiated by autograd."""
 

@@ -1,8 +1,10 @@
 """The conjugate-gradient sampler."""
 
 from torchrf.expansions._krylov.plan import Krylov
+from torchrf.io import stored
 
 
+@stored("expansion/cg")
 class ConjugateGradient(Krylov):
     """B^(-1/2) z ≈ Σ cⱼ (B + sⱼ)⁻¹ z, all shifts from one run of conjugate gradients, which keeps no basis.
 

@@ -1,8 +1,10 @@
 """A Chebyshev polynomial for the matrix root."""
 
 from torchrf.expansions._krylov.plan import Krylov
+from torchrf.io import stored
 
 
+@stored("expansion/chebyshev")
 class Chebyshev(Krylov):
     """B^(-1/2) z ≈ p(B) z, where p is the Chebyshev series of λ^(-1/2) on B's measured spectrum.
 

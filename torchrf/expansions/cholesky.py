@@ -13,6 +13,7 @@ from torchrf.expansions._power import largest_variances, measure
 from torchrf.expansions._translates import Sites, TranslateBasis, multi_indices
 from torchrf.expansions.base import Accuracy, Expansion, Request
 from torchrf.expansions.newton import CenterSearch
+from torchrf.io import stored
 from torchrf.kernels import Covariance
 
 # Relative pivots below this count as zero.
@@ -50,6 +51,7 @@ def _site_count(domain: FiniteDomain, request: Request) -> int:
     return domain.size * len(multi_indices(domain.dim, request.derivatives))
 
 
+@stored("expansion/cholesky", objects="sites", numbers="jitter=nugget complete num_coefficients")
 class Cholesky(Expansion):
     """f = L z on the points, with L Lᵀ = K; between them, the kriging interpolant of those values.
 

@@ -9,9 +9,16 @@ from torchrf.expansions._cells.layout import require_job, search, with_cells
 from torchrf.expansions._lattice.spline import Lattice
 from torchrf.expansions._lattice.split import fast_length
 from torchrf.expansions.base import Accuracy, Basis, Expansion, Request
+from torchrf.io import stored
 from torchrf.kernels import Covariance
 
 
+@stored(
+    "expansion/convolution",
+    objects="_filter",
+    numbers="fixed_size shape cell num_coefficients",
+    mixed="cell_volumes",
+)
 class Convolution(Expansion):
     """f(x) = Σⱼ zⱼ √volume · h(x − cⱼ), over cells that reach past the domain, summed by FFT.
 

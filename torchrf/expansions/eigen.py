@@ -11,9 +11,13 @@ from torchrf.expansions._power import largest_variances, measure, require_nonneg
 from torchrf.expansions._translates import Sites, TranslateBasis
 from torchrf.expansions.base import Accuracy, Expansion, Request
 from torchrf.expansions.cholesky import all_sites, dense_cost
+from torchrf.io import stored
 from torchrf.kernels import Covariance
 
 
+@stored(
+    "expansion/eigen", objects="sites", tensors="vectors eigenvalues", numbers="fixed_size num_coefficients"
+)
 class Eigen(Expansion):
     """f = U √Λ z on the points, with U Λ Uᵀ = K and the largest eigenvalue first.
 

@@ -15,6 +15,7 @@ from torchrf.expansions._harmonics import HarmonicBasis, Harmonics, contract
 from torchrf.expansions._lattice.waves import outer
 from torchrf.expansions._translates import multi_indices, partial_at
 from torchrf.expansions.base import TYPICAL_PATHS, Accuracy, Expansion, Request, typical_points
+from torchrf.io import stored
 from torchrf.kernels import Covariance
 from torchrf.kernels.composite import unscaled
 from torchrf.kernels.laplacian import ShiftedLaplacian
@@ -26,6 +27,9 @@ _KERNEL_ERROR = 1e-12
 _KERNEL_PRICE = 100
 
 
+@stored(
+    "expansion/eigenfunctions", objects="axes", tensors="places", numbers="modes fixed_size num_coefficients"
+)
 class Eigenfunctions(Expansion):
     """f = Σₖ zₖ σ (λₖ + τ²)^(−α/2) φₖ, for a `ShiftedLaplacianKernel`.
 

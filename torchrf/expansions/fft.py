@@ -12,9 +12,11 @@ from torchrf.expansions._lattice.tilted import TiltedSpectrum, is_tilted
 from torchrf.expansions._lattice.wrapped import Wrapped
 from torchrf.expansions.base import Accuracy, Basis, Expansion, Request, SumBasis
 from torchrf.expansions.newton import Newton
+from torchrf.io import stored
 from torchrf.kernels import Covariance, Scaled, Selected, Sum
 
 
+@stored("expansion/fft", numbers="num_coefficients", mixed="parts")
 class FFT(Expansion):
     """Independent waves summed by FFT on a padded lattice, and a B-spline through the nodes.
 

@@ -9,6 +9,7 @@ from torchrf.errors import ToleranceError
 from torchrf.expansions._spectral.plan import RandomWaves
 from torchrf.expansions._spectral.wide import CELLS, WORTHWHILE, fits_lattice, plan_wide_scales
 from torchrf.expansions.base import TYPICAL_PATHS, Accuracy, Request, typical_points
+from torchrf.io import stored
 
 FREQUENCIES = 1024
 # Beside a lattice, waves have fewer scales to cover.
@@ -17,6 +18,7 @@ FREQUENCIES_WITH_LATTICE = {1: 128, 2: 256, 3: 512}
 FEW_POINTS = 4096
 
 
+@stored("expansion/fourier")
 class Fourier(RandomWaves):
     """Waves whose frequencies each path draws anew from the kernel's spectrum."""
 

@@ -6,9 +6,11 @@ from torchrf._tensors import as_count
 from torchrf.expansions._krylov.bases import Iteration
 from torchrf.expansions._krylov.plan import Krylov
 from torchrf.expansions.base import Accuracy, Request
+from torchrf.io import stored
 from torchrf.linalg import textbook
 
 
+@stored("expansion/gradient_scan")
 class GradientScan(Krylov):
     """Gibbs sweeps on the weights, each along a few conjugate directions grown from the gradient.
 

@@ -20,6 +20,7 @@ from torchrf.expansions._cells.probing import compare
 from torchrf.expansions._lattice.spline import Lattice
 from torchrf.expansions._lattice.waves import outer
 from torchrf.expansions.base import Accuracy, Basis, Expansion, Request
+from torchrf.io import stored
 from torchrf.kernels import Covariance
 from torchrf.operators import Functionals
 
@@ -33,6 +34,12 @@ _PROBED_NUMBERS = 2**22
 _SPARING_MEMORY = 2**27
 
 
+@stored(
+    "expansion/haar",
+    objects="_filter",
+    numbers="_shapes levels fixed_size num_coefficients",
+    mixed="cell_volumes",
+)
 class Haar(Expansion):
     """f = h * Σ zₖ ψₖ for orthonormal Haar wavelets ψₖ, ordered from coarse to fine.
 
@@ -134,6 +141,7 @@ class Haar(Expansion):
         return type(self)(smoothing, self._shapes + finer, self.levels + extra)
 
 
+@stored("basis/haar", numbers="shapes")
 class HaarBasis(CellBasis):
     """Smoothed wavelets. `shapes` counts the cells after each level that z has coefficients for."""
 

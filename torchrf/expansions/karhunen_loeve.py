@@ -19,6 +19,7 @@ from torchrf.expansions._power import largest_variances, measure
 from torchrf.expansions._translates import Sites, TranslateBasis
 from torchrf.expansions.base import Accuracy, Expansion, Request
 from torchrf.expansions.newton import CenterSearch
+from torchrf.io import stored
 from torchrf.kernels import Covariance, Scaled, Sum
 from torchrf.operators import functionals
 
@@ -30,6 +31,12 @@ CENTERS_PER_TERM = 6
 PLENTY_OF_CENTERS = 2500
 
 
+@stored(
+    "expansion/karhunen_loeve",
+    objects="sites",
+    tensors="mixing eigenvalues",
+    numbers="jitter=nugget fixed_size num_coefficients",
+)
 class KarhunenLoeve(Expansion):
     """f = Σ √λₖ φₖ zₖ, where ∫ K(x, y) φₖ(y) dy = λₖ φₖ(x): the least mean truncation variance for its length.
 

@@ -6,8 +6,10 @@ from torchrf.domains import FiniteDomain
 from torchrf.expansions._krylov.plan import Krylov, expected_size
 from torchrf.expansions._translates import multi_indices
 from torchrf.expansions.base import Request
+from torchrf.io import stored
 
 
+@stored("expansion/lanczos")
 class Lanczos(Krylov):
     """B^(-1/2) z ≈ ‖z‖ V T^(-1/2) e₁, where B V ≈ V T is the Lanczos factorisation started at z.
 

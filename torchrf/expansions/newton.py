@@ -13,6 +13,7 @@ from torchrf.expansions._greedy import Greedy
 from torchrf.expansions._power import increment_error, largest_power, largest_variances, measure, survey
 from torchrf.expansions._translates import Sites, TranslateBasis, multi_indices
 from torchrf.expansions.base import TYPICAL_PATHS, Accuracy, Expansion, Request, typical_points
+from torchrf.io import stored
 from torchrf.kernels import Covariance
 
 # Below this relative variance, pivots are rounding noise.
@@ -22,6 +23,12 @@ SEARCHED_WHOLE = 40_000
 CANDIDATES_PER_CENTER = 6
 
 
+@stored(
+    "expansion/newton",
+    objects="sites",
+    tensors="history",
+    numbers="jitter=nugget fixed_size num_coefficients",
+)
 class Newton(Expansion):
     """Nⱼ(x) Nⱼ(xⱼ) = K(x, xⱼ) − Σ_{k<j} Nₖ(x) Nₖ(xⱼ), with xⱼ where the most variance is still missing.
 

@@ -12,11 +12,13 @@ from torchrf._tensors import chunks, require_memory
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.domains.finite import exact_points
 from torchrf.expansions.base import TYPICAL_PATHS, Accuracy, Basis, Expansion, Request, typical_points
+from torchrf.io import stored
 from torchrf.kernels import Brownian, Covariance
 from torchrf.kernels.composite import unscaled
 from torchrf.operators import Functionals
 
 
+@stored("expansion/random_walk", tensors="corners", numbers="error num_coefficients")
 class RandomWalk(Expansion):
     """f(x) = Σ zⱼ √volume over the cells below x, and multilinear between the cells' corners.
 
@@ -81,6 +83,7 @@ class RandomWalk(Expansion):
         return f"running sums over {' x '.join(str(len(axis) - 1) for axis in self.corners)} cells"
 
 
+@stored("basis/random_walk", tensors="corners scale", numbers="batch_shape size")
 class WalkBasis(Basis):
     """The integrals, from the origin, of the cells' normalised indicators, times `scale`."""
 

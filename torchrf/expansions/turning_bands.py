@@ -6,11 +6,13 @@ from typing import Self
 from torchrf._tensors import as_count
 from torchrf.expansions._spectral.plan import RandomWaves
 from torchrf.expansions.base import Accuracy, Request
+from torchrf.io import stored
 
 LINES = 256
 FREQUENCIES_PER_LINE = 4
 
 
+@stored("expansion/turning_bands")
 class TurningBands(RandomWaves):
     """f(x) = L^(−1/2) Σₗ gₗ(uₗ·x), for L random directions uₗ and processes gₗ on the line.
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrf._tensors import as_points, precise_dtype, readable
+from torchrf.io import stored
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.pairs import Pairs, Term
 from torchrf.operators import MultiIndex
@@ -17,6 +18,7 @@ _SINGULAR = 1e-9
 _OUTSIDE = 1e4
 
 
+@stored("covariance/anchored", objects="base", tensors="anchors")
 class Anchored(Covariance):
     """The covariance of an intrinsic field given that it is 0 at the anchors (q, d).
 

@@ -10,6 +10,7 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from torchrf._tensors import as_constant, require_finite
+from torchrf.io import stored
 from torchrf.kernels.base import WrapperKernel
 from torchrf.kernels.composite import Mapped
 from torchrf.kernels.covariance import Covariance
@@ -17,6 +18,7 @@ from torchrf.kernels.freezing import Freezer
 from torchrf.kernels.parameters import natural_value, positive_tensor
 
 
+@stored("kernel/anisotropic")
 class AnisotropicKernel(WrapperKernel):
     """K(x, y) = base(M x, M y). The matrix is a parameter, `raw_matrix`.
 

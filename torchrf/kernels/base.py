@@ -11,8 +11,8 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
-from torchrf._savable import Getter, Setter
 from torchrf._tensors import as_constant, as_real, broadcast_shapes, require_finite
+from torchrf.io import Getter, Setter, stored
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.freezing import Freezer, freeze
 from torchrf.kernels.parameters import assign, constraint_of, positive_tensor, require_kernel
@@ -201,6 +201,7 @@ class LengthscaleKernel(FreezableKernel):
         self._set_parameter("lengthscale", value)
 
 
+@stored("kernel/wrapper", objects="base_kernel")
 class WrapperKernel(FreezableKernel):
     """A kernel made from another, its `base_kernel`."""
 

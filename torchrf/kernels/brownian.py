@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from torchrf._tensors import readable
+from torchrf.io import stored
 from torchrf.kernels.base import FreezableKernel
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.freezing import Freezer
 from torchrf.kernels.pairs import Pairs, product
 
 
+@stored("covariance/brownian", tensors="unit")
 class Brownian(Covariance):
     """Π min(x_i, y_i). `unit` carries the dtype and the batch shape."""
 
@@ -30,6 +32,7 @@ class Brownian(Covariance):
         return product([torch.minimum(pairs.left(axis), pairs.right(axis)) for axis in range(pairs.dim)])
 
 
+@stored("kernel/brownian")
 class BrownianKernel(FreezableKernel):
     """K = Π min(x_i, y_i), for coordinates that are not negative.
 

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchrf._tensors import MEMORY_LIMIT, as_constant, as_points, as_positive, require_memory
+from torchrf.io import stored
 from torchrf.kernels.base import LengthscaleKernel
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.freezing import Freezer, freeze
@@ -18,6 +19,7 @@ from torchrf.kernels.profile import Profile
 from torchrf.special.wendland import truncated_polynomial, wendland, wendland_density
 
 
+@stored("profile/wendland", numbers="kappa mu")
 class WendlandProfile(Profile):
     """The generalised Wendland function of support radius 1."""
 
@@ -50,6 +52,7 @@ class WendlandProfile(Profile):
         return wendland_density(frequency, self.kappa, self.mu, dim)
 
 
+@stored("profile/spherical")
 class SphericalProfile(Profile):
     """(1 − r)₊² (1 + r/2)."""
 
@@ -79,6 +82,7 @@ class CompactKernel(LengthscaleKernel):
         return sparse_matrix(self, x1, x2, memory_limit=memory_limit)
 
 
+@stored("kernel/wendland", numbers="kappa mu")
 class WendlandKernel(CompactKernel):
     """K = ∫_t^1 u (u² − t²)^(κ − 1) (1 − u)^μ du / B(2κ, μ + 1) at t = r/ℓ < 1, and 0 beyond.
 
@@ -111,6 +115,7 @@ class WendlandKernel(CompactKernel):
         return freezer.radial(self, WendlandProfile(self.kappa, self.mu))
 
 
+@stored("kernel/spherical")
 class SphericalKernel(CompactKernel):
     """K = 1 − 3t/2 + t³/2 at t = r/ℓ < 1, and 0 beyond: the spherical model, in up to three dimensions.
 

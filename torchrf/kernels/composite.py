@@ -6,12 +6,14 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchrf.io import stored
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.pairs import Form, Pairs, Term, product, total
 from torchrf.operators import MultiIndex
 from torchrf.operators.autodiff import add_indices, leibniz, unit_index
 
 
+@stored("covariance/scaled", objects="base", tensors="variance")
 class Scaled(Covariance):
     """variance · base, for a variance of shape (*batch,)."""
 
@@ -34,6 +36,7 @@ class Scaled(Covariance):
         return self.base._density(omega) * self.variance.unsqueeze(-1)
 
 
+@stored("covariance/sum", objects="parts")
 class Sum(Covariance):
     """The sum of its parts."""
 
@@ -59,6 +62,7 @@ def _supports(parts: list[Covariance], dim: int) -> Tensor | None:
     return torch.stack(torch.broadcast_tensors(*widths)) if widths else None
 
 
+@stored("covariance/product", objects="parts")
 class Product(Covariance):
     """The product of its parts."""
 
@@ -98,6 +102,7 @@ class Product(Covariance):
         return product_density(self, omega)
 
 
+@stored("covariance/selected", objects="base", numbers="dims")
 class Selected(Covariance):
     """`base` on the axes `dims` of the points."""
 
@@ -159,6 +164,7 @@ class Selected(Covariance):
         return self.base._density(self.select(omega))
 
 
+@stored("covariance/mapped", objects="base", tensors="matrix")
 class Mapped(Covariance):
     """base(M x, M y), for a matrix M of shape (*batch, k, d)."""
 

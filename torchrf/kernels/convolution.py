@@ -11,6 +11,7 @@ from torch import Tensor
 from torchrf._tensors import eager
 from torchrf._trees import tensors_of
 from torchrf.errors import warn_accuracy
+from torchrf.io import stored
 from torchrf.kernels.base import WrapperKernel
 from torchrf.kernels.composite import Mapped, Scaled, Selected
 from torchrf.kernels.covariance import Covariance
@@ -33,6 +34,7 @@ _WARN = 1e-3
 _worked_out: weakref.WeakKeyDictionary[Covariance, dict] = weakref.WeakKeyDictionary()
 
 
+@stored("covariance/convolved", objects="base", tensors="unit")
 class Convolved(Covariance):
     """base * base. What that is depends on the dimension, which only the points tell; see `in_dimension`."""
 
@@ -102,6 +104,7 @@ def _square(base: Covariance, dim: int, unit: Tensor) -> Covariance:
     return Scaled(Radial(convolved, lengths * (2 if profile.compact else 1)), volume)
 
 
+@stored("covariance/lattice_sum", objects="base", tensors="nodes", numbers="cell")
 class LatticeSum(Covariance):
     """Σ_u cell · base(u) base(x − y − u) over the nodes u (m, d) of a lattice: the trapezoid rule."""
 
@@ -167,6 +170,7 @@ def _reach(base: Covariance, dim: int, unit: Tensor) -> Tensor:
     return 1.04 * reach
 
 
+@stored("kernel/convolution")
 class ConvolutionKernel(WrapperKernel):
     """K(x, y) = ∫ smoother(x, u) smoother(u, y) du: the covariance of white noise smoothed by a kernel.
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchrf._tensors import broadcast_shapes, eager, full_precision
 from torchrf._trees import map_tensors, tensors_of
+from torchrf.io import stored
 from torchrf.kernels.base import WrapperKernel
 from torchrf.kernels.convolution import ConvolutionKernel
 from torchrf.kernels.covariance import Covariance, require_smoothness
@@ -19,6 +20,7 @@ from torchrf.operators.autodiff import unit_index
 from torchrf.operators.polynomials import monomials
 
 
+@stored("covariance/transformed", objects="base left right", tensors="unit")
 class Transformed(Covariance):
     """left_x right_y base(x, y). `unit` carries the batch shape."""
 
@@ -73,6 +75,7 @@ def _refuse_if_rough(base: Kernel, order: int) -> None:
         require_smoothness(freeze(base).smoothness, order)
 
 
+@stored("kernel/operator", objects="left right coefficients")
 class OperatorKernel(WrapperKernel):
     """K(x, y) = left_x right_y base(x, y): the covariance of `left f` at x with `right f` at y.
 
@@ -127,6 +130,7 @@ class OperatorKernel(WrapperKernel):
         return Transformed(freezer.freeze(self.base_kernel), left, right, freezer.ones(self))
 
 
+@stored("kernel/gradient")
 class GradientKernel(WrapperKernel):
     """The joint covariance of a field's values and gradients, laid out as GPyTorch's `RBFKernelGrad`.
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchrf._tensors import as_constant, as_real
+from torchrf.io import stored
 from torchrf.kernels.base import FreezableKernel
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.freezing import Freezer
@@ -16,6 +17,7 @@ from torchrf.operators import MultiIndex
 from torchrf.operators.autodiff import autograd_partials
 
 
+@stored("covariance/features", objects="basis", tensors="unit state")
 class Features(Covariance):
     """Σ w_k(x) w_k(y). `state` holds the tensors of a basis that is a Module; `unit` the dtype and batch."""
 
@@ -59,6 +61,7 @@ class Features(Covariance):
         return [pairs.inner(lefts[left], rights[right]) for left, right in terms]
 
 
+@stored("kernel/expansion", objects="basis")
 class ExpansionKernel(FreezableKernel):
     """K(x, y) = Σ w_k(x) w_k(y).
 

@@ -7,6 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchrf.io import stored
 from torchrf.kernels.composite import Mapped, Product, Scaled, Sum
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.matern_profile import MaternProfile
@@ -19,6 +20,7 @@ from torchrf.kernels.smooth import GaussianProfile, RationalProfile
 _ANALYTIC_OFF_ZERO = (MaternProfile, GaussianProfile, RationalProfile, PolyharmonicProfile)
 
 
+@stored("profile/combined", objects="covariance", tensors="length")
 class CombinedProfile(Profile):
     """The profile of a sum or product of isotropic radial covariances, in units of `length` (*batch,)."""
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchrf._tensors import as_positive, precise_dtype
 from torchrf.domains import Box, Grid
+from torchrf.io import stored
 from torchrf.kernels.base import FreezableKernel
 from torchrf.kernels.composite import Sum, unscaled
 from torchrf.kernels.covariance import Covariance
@@ -27,6 +28,9 @@ _WAVES = 30
 _FIRST_TIME = 1e-26
 
 
+@stored(
+    "covariance/shifted_laplacian", tensors="tau sigma", numbers="alpha bounds zero_mean", text="boundary"
+)
 class ShiftedLaplacian(Covariance):
     """K = σ²/Γ(α) ∫ t^(α − 1) exp(−τ²t) p_t(x, y) dt, for the box's heat kernel p, a product over axes.
 
@@ -147,6 +151,7 @@ def _heat(lag: Tensor, period: float, order: int, logs: list[float]) -> Tensor:
     return torch.cat([images, torch.cos(lag * omega + order * math.pi / 2) @ damping], -1)
 
 
+@stored("kernel/shifted_laplacian", numbers="bounds alpha zero_mean", text="boundary")
 class ShiftedLaplacianKernel(FreezableKernel):
     """The covariance σ²(−Δ + τ²)^(−α) on a box: K(x, y) = Σₖ σ² (λₖ + τ²)^(−α) φₖ(x) φₖ(y).
 

@@ -4,12 +4,14 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from torchrf.io import stored
 from torchrf.kernels.covariance import Covariance, check_axes
 from torchrf.kernels.pairs import Pairs, Term
 from torchrf.operators.autodiff import unit_index
 from torchrf.operators.polynomials import monomials
 
 
+@stored("covariance/linear", tensors="variance")
 class Linear(Covariance):
     """Σ v_i x_i y_i, for a variance of shape (*batch, 1 or d)."""
 
@@ -34,6 +36,7 @@ class Linear(Covariance):
         ]
 
 
+@stored("covariance/constant", tensors="variance")
 class Constant(Covariance):
     """The same variance (*batch,) for all pairs."""
 

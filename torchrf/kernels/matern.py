@@ -8,6 +8,7 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from torchrf._tensors import as_count, as_positive
+from torchrf.io import stored
 from torchrf.kernels.base import LengthscaleKernel
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.freezing import Freezer
@@ -15,6 +16,7 @@ from torchrf.kernels.matern_profile import MaternProfile
 from torchrf.kernels.parameters import natural_value, positive_tensor
 
 
+@stored("kernel/matern", numbers="learn_nu [_nu]")
 class MaternKernel(LengthscaleKernel):
     """K = 2^(1 − ν) / Γ(ν) z^ν K_ν(z) at z = √(2ν) r/ℓ, for any ν > 0, as in GPyTorch and scikit-learn.
 

@@ -7,10 +7,12 @@ from typing import ClassVar
 from torch import Tensor
 
 from torchrf._tensors import precise_dtype, readable
+from torchrf.io import stored
 from torchrf.kernels.profile import Profile
 from torchrf.special.matern import matern, matern_log_slope
 
 
+@stored("profile/matern", mixed="nu")
 class MaternProfile(Profile):
     """2^(1 − ν) / Γ(ν) z^ν K_ν(z) at z = √(2νs), for a number ν or a tensor (*batch,)."""
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrf._tensors import broadcast_shapes, readable
 from torchrf.errors import warn_accuracy
+from torchrf.io import stored
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.distances import squared_distance
 from torchrf.kernels.pairs import Pairs, Term
@@ -28,6 +29,7 @@ _COINCIDENT = 1e-6
 _STEP = 1e-4
 
 
+@stored("covariance/opaque", objects="kernel", tensors="unit state", numbers="replaced own_shape index?")
 class Opaque(Covariance):
     """A kernel known only by its values.
 

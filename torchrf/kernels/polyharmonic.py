@@ -9,6 +9,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchrf._tensors import as_constant, as_points, as_positive
+from torchrf.io import stored
 from torchrf.kernels.anchoring import Anchored, checked_anchors
 from torchrf.kernels.base import FreezableKernel
 from torchrf.kernels.covariance import Covariance
@@ -18,6 +19,7 @@ from torchrf.kernels.radial import Radial
 from torchrf.special.scales import LOG2_E, off_the_pole, power
 
 
+@stored("profile/polyharmonic", numbers="exponent")
 class PolyharmonicProfile(Profile):
     """±r^β, or ±r^β ln r for even β."""
 
@@ -56,6 +58,7 @@ class PolyharmonicProfile(Profile):
         return math.exp(log_size) * frequency_squared ** (-half - dim / 2)
 
 
+@stored("kernel/polyharmonic", numbers="exponent")
 class PolyharmonicKernel(FreezableKernel):
     """The generalised covariance ±r^β, or ±r^β ln r for even β, signed to be conditionally positive definite.
 
@@ -98,6 +101,7 @@ class PolyharmonicKernel(FreezableKernel):
         return Radial(PolyharmonicProfile(self.exponent), freezer.ones(self, 1))
 
 
+@stored("kernel/anchored", objects="base_kernel")
 class AnchoredKernel(FreezableKernel):
     """A conditionally positive definite kernel, made positive definite by fixing its field to 0 at anchors.
 

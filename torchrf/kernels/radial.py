@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrf._tensors import precise_dtype
+from torchrf.io import stored
 from torchrf.kernels.chain_rule import Powers, axes_of, cached_plan, evaluate_plan, in_the_lag, make_plan
 from torchrf.kernels.covariance import Covariance, check_axes, per_axis
 from torchrf.kernels.distances import squared_distance
@@ -14,6 +15,7 @@ from torchrf.kernels.profile import Profile
 from torchrf.special.tables import backward_only, differentiated
 
 
+@stored("covariance/radial", objects="profile", tensors="lengthscale")
 class Radial(Covariance):
     """A profile of the distance, measured in lengthscales (*batch, 1 or d)."""
 

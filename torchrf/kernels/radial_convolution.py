@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrf._tensors import chunks, eager, precise_dtype, readable
+from torchrf.io import stored
 from torchrf.kernels.profile import Profile
 from torchrf.special.constants import constant
 from torchrf.special.hankel import sphere_area
@@ -82,6 +83,7 @@ def _fixed_table(kind: type[Profile], fields: tuple, dim: int, order: int, pole:
     return _table(kind(**dict(fields)), dim, order, pole, torch.zeros((), dtype=torch.float64, device="cpu"))
 
 
+@stored("profile/convolved", objects="base", numbers="dim compact", caches="tables_cache")
 class ConvolvedProfile(Profile):
     """g * g in `dim` dimensions. A compact one is shrunk by half, so that its support has radius 1 again."""
 

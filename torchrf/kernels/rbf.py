@@ -2,12 +2,14 @@
 
 from typing import Any
 
+from torchrf.io import stored
 from torchrf.kernels.base import LengthscaleKernel
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.freezing import Freezer
 from torchrf.kernels.smooth import GaussianProfile
 
 
+@stored("kernel/rbf")
 class RBFKernel(LengthscaleKernel):
     """K = exp(−r²/2ℓ²), as in GPyTorch and scikit-learn. The field has derivatives of every order.
 

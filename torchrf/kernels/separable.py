@@ -6,6 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchrf.io import stored
 from torchrf.kernels.covariance import Covariance, check_axes, per_axis
 from torchrf.kernels.pairs import Pairs, Term, product, total
 from torchrf.special.scales import LOG2_E
@@ -39,6 +40,7 @@ def _cosine_derivatives(lag: Tensor, rate: Tensor, order: int) -> list[Tensor]:
     return waves[:1] + [waves[k % 2] * ((-1) ** ((k + 1) // 2) * rate**k) for k in range(1, order + 1)]
 
 
+@stored("covariance/periodic", tensors="lengthscale period")
 class Periodic(Separable):
     """exp(−2 Σ sin²(π τ_i / p_i) / ℓ_i), for a lengthscale and a period of shape (*batch, 1 or d)."""
 
@@ -64,6 +66,7 @@ class Periodic(Separable):
         return results
 
 
+@stored("covariance/cosine", tensors="period")
 class Cosine(Separable):
     """cos(π τ / p) in one dimension, for a period of shape (*batch, 1)."""
 
@@ -83,6 +86,7 @@ class Cosine(Separable):
         return _cosine_derivatives(lag, math.pi / per_axis(self.period, axis).to(lag.dtype), order)
 
 
+@stored("covariance/spectral_mixture", tensors="weights means scales")
 class SpectralMixture(Separable):
     """Π_i Σ_q w_q exp(−2π² σ_qi² τ_i²) cos(2π μ_qi τ_i), as GPyTorch computes it.
 

@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from torchrf._tensors import precise_dtype
+from torchrf.io import stored
 from torchrf.kernels.profile import Profile
 from torchrf.special import log_bessel_k
 from torchrf.special.scales import LOG2_E
 
 
+@stored("profile/gaussian")
 class GaussianProfile(Profile):
     """exp(−s/2)."""
 
@@ -26,6 +28,7 @@ class GaussianProfile(Profile):
         return (-frequency_squared / 2).exp() / (2 * math.pi) ** (dim / 2)
 
 
+@stored("profile/rational_quadratic", tensors="alpha")
 class RationalProfile(Profile):
     """(1 + s/2α)^(−α), for α of shape (*batch,)."""
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchrf._tensors import as_positive, as_real, precise_dtype, readable
 from torchrf.errors import ToleranceError, warn_accuracy
+from torchrf.io import stored
 from torchrf.kernels.base import FreezableKernel
 from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.distances import squared_distance
@@ -29,6 +30,7 @@ _TRIED_POINTS = 256
 _SWAMPED = 1e-5
 
 
+@stored("profile/thin_plate", numbers="omega0 exact")
 class ThinPlateProfile(Profile):
     """r² (ln r − b) + c, with b and c constant, or varying with r if `exact`."""
 
@@ -75,6 +77,7 @@ def _higher_derivative(x: Tensor, order: int) -> Tensor:
     return sum(waves, terms[0] * torch.sinc(x / math.pi))
 
 
+@stored("covariance/thin_plate")
 class ThinPlate(Radial):
     """The thin-plate covariance, which refuses points too far apart for it to be positive definite."""
 
@@ -99,6 +102,7 @@ def _too_wide(omega0: float, span: float) -> ToleranceError:
     )
 
 
+@stored("kernel/thin_plate", numbers="omega0 exact")
 class ThinPlateKernel(FreezableKernel):
     """K = r² (ln r − b) + c: the spectrum |ω|^(−d − 2), cut off below ω0 (Bakhvalov's (64)).
 

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from torchrf.errors import ToleranceError
+from torchrf.io import stored
 from torchrf.linalg.matvec import Matvec, dot, ratio
 
 
+@stored("linalg/polynomial", numbers="coefficients lower upper error")
 class Polynomial(NamedTuple):
     """Σ c_j T_j on [lower, upper], in plain numbers so that a compiler sees constants."""
 

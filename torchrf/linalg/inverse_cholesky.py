@@ -10,6 +10,7 @@ from torch.nn.functional import embedding_bag
 from torch.utils.checkpoint import checkpoint
 
 from torchrf._tensors import as_count, as_points, broadcast_shapes, chunks, eager, full_precision
+from torchrf.io import stored
 from torchrf.linalg.matvec import concrete
 from torchrf.linalg.neighbors import neighbor_table
 from torchrf.linalg.solve import not_positive_definite
@@ -17,6 +18,7 @@ from torchrf.linalg.solve import not_positive_definite
 Entries = Callable[[Tensor, Tensor], Tensor]
 
 
+@stored("linalg/inverse_cholesky", tensors="table weights _columns", caches="_transposed_cache")
 class InverseCholesky:
     """A sparse matrix G, triangular in some order, with G A Gᵀ ≈ I. Calling it applies GᵀG ≈ A⁻¹.
 
@@ -77,6 +79,7 @@ class InverseCholesky:
         return _sparse_product(rows, starts, self.weights.flatten(-2).index_select(-1, order), vectors)
 
 
+@stored("linalg/dense_inverse_cholesky", tensors="factor")
 class DenseInverseCholesky:
     """The exact G = L⁻¹, for a matrix that is small and too smooth for neighbours to screen."""
 

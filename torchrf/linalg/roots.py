@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrf._tensors import MEMORY_LIMIT, as_count, as_positive, full_precision, require_memory
 from torchrf.errors import ToleranceError
+from torchrf.io import stored
 from torchrf.linalg.approximation import inverse_root_fractions, inverse_root_polynomial
 from torchrf.linalg.matvec import Matvec, as_columns, as_matvec, ratio, with_adjoint
 from torchrf.linalg.recurrence import (
@@ -67,6 +68,7 @@ def inverse_root_matmul(
     return solution._replace(value=solution.value[..., 0]) if z.dim() == 1 else solution
 
 
+@stored("linalg/inverse_root", numbers="spectrum? tol max_iterations memory_limit", text="method")
 class InverseRoot:
     """`inverse_root_matmul` for one matrix, whose spectrum is measured once."""
 

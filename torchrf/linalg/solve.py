@@ -9,9 +9,11 @@ from torch import Tensor
 
 from torchrf._tensors import as_count, as_positive, full_precision
 from torchrf.errors import ToleranceError
+from torchrf.io import stored
 from torchrf.linalg.matvec import Matvec, as_columns, as_matvec, dot, largest, ratio, with_adjoint
 
 
+@stored("linalg/solution", tensors="value", numbers="error iterations")
 class Solution(NamedTuple):
     """The result of an iteration, the largest error over its columns, and the steps taken."""
 

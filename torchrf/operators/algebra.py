@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrf._tensors import as_points, as_real, require_finite
+from torchrf.io import stored
 from torchrf.operators.autodiff import MultiIndex, autograd_partials, leibniz
 from torchrf.operators.bound import Functionals, Stencil, Weight
 
@@ -158,6 +159,7 @@ def merge(stencils: list[Stencil]) -> list[Stencil]:
     return merged
 
 
+@stored("operator/multiplier", numbers="_is_invariant", text="name", mixed="coefficient")
 class Multiplier(Operator):
     """f -> c f, for a number, a tensor with one entry per point, or a function c."""
 
@@ -204,6 +206,7 @@ class Multiplier(Operator):
         return f"{self.coefficient!r} * Identity()"
 
 
+@stored("operator/sum", objects="parts", numbers="order _is_vector _is_invariant _lowest_order")
 class Added(Operator):
     """The sum of several operators."""
 
@@ -226,6 +229,7 @@ class Added(Operator):
         return f"({' + '.join(map(repr, self.parts))})"
 
 
+@stored("operator/composition", objects="left right", numbers="order _is_vector _is_invariant _lowest_order")
 class Composed(Operator):
     """f -> left(right(f))."""
 

@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from torchrf._trees import map_tensors
+from torchrf.io import stored
 from torchrf.operators.autodiff import Function, MultiIndex, autograd_partials
 
 Weight = float | Tensor
 Partials = Callable[[Tensor, list[MultiIndex]], list[Tensor]]
 
 
+@stored("operator/stencil", tensors="offsets?", mixed="weights")
 class Stencil:
     """Σ_j Σ_index weights[index][i, j] ∂^index f(x_i + offsets[i, j]), for each point x_i.
 
@@ -51,6 +53,7 @@ class Stencil:
         return Stencil(pick(self.offsets, -3), {key: pick(item, -2) for key, item in self.weights.items()})
 
 
+@stored("operator/functionals", objects="stencils", tensors="points", numbers="order is_values")
 class Functionals:
     """n linear functionals: an operator at n points. Made by `Operator.at`.
 

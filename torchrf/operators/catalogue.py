@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from torchrf._tensors import as_count, as_real, require_finite
+from torchrf.io import stored
 from torchrf.operators.algebra import Added, Composed, Multiplier, Operator, as_coefficient, is_uniform
 from torchrf.operators.autodiff import MultiIndex, add_indices, unit_index
 from torchrf.operators.bound import Stencil, Weight
 
 
+@stored("operator/identity")
 class Identity(Operator):
     """f -> f.
 
@@ -28,6 +30,7 @@ class Identity(Operator):
         return "Identity()"
 
 
+@stored("operator/partial", numbers="index order _lowest_order")
 class Partial(Operator):
     """f -> ∂^index f.
 
@@ -59,6 +62,7 @@ class Partial(Operator):
         return f"Partial({self.index})"
 
 
+@stored("operator/laplacian")
 class Laplacian(Operator):
     """f -> Σ_i ∂²f/∂x_i².
 
@@ -77,6 +81,7 @@ class Laplacian(Operator):
         return "Laplacian()"
 
 
+@stored("operator/gradient")
 class Gradient(Operator):
     """f -> ∇f. On a path it adds a last axis of size d.
 
@@ -112,6 +117,7 @@ def _along(vectors: Any, dim: int, name: str) -> Operator:
     return Added(*[Composed(factor, Partial(unit_index(axis, dim))) for axis, factor in enumerate(factors)])
 
 
+@stored("operator/directional", numbers="_is_invariant", mixed="v")
 class Directional(Operator):
     """f -> vᵀ∇f. The vector is not normalised.
 
@@ -136,6 +142,7 @@ class Directional(Operator):
         return f"Directional({self.v!r})"
 
 
+@stored("operator/elliptic", numbers="[order] _is_invariant", mixed="A b c")
 class Elliptic(Operator):
     """f -> −∇ᵀ(A∇f) + bᵀ∇f + c f. A variable A stands inside the divergence.
 
@@ -195,6 +202,7 @@ class Elliptic(Operator):
         return f"Elliptic({self.A!r}, {self.b!r}, {self.c!r})"
 
 
+@stored("operator/average", tensors="offsets weights?", numbers="_is_invariant")
 class Average(Operator):
     """f -> Σ_j weights_j f(x + offsets_j): a quadrature rule around each point, for blocks, pixels, integrals.
 

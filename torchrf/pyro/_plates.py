@@ -12,6 +12,7 @@ from pyro.poutine.runtime import _PYRO_STACK, get_plates
 from torch import Tensor
 
 from torchrf._tensors import broadcast_shapes
+from torchrf.io import stored
 from torchrf.operators import Operator
 from torchrf.path import Path
 
@@ -119,6 +120,7 @@ def fitted(path: Path, layout: Layout) -> Path:
     return _PlatedPath(path, layout) if layout.free or layout.missing else path
 
 
+@stored("pyro/plated_path", caches="_layout")
 class _PlatedPath(Path):
     """Paths whose last axes only keep room for plates further right.
 

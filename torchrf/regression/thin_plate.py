@@ -15,6 +15,7 @@ from torchrf.conditioning import Observation, Posterior, condition
 from torchrf.conditioning.observation import stated_dtype
 from torchrf.conditioning.solver import DENSE_LIMIT
 from torchrf.errors import warn_accuracy
+from torchrf.io import stored
 from torchrf.kernels import PolyharmonicKernel, freeze
 from torchrf.regression.inputs import numeric, query_points, training_points
 from torchrf.regression.smoothing import Spectrum
@@ -26,6 +27,15 @@ _USE_CONDITION = (
 )
 
 
+@stored(
+    "regression/thin_plate",
+    objects="[_unit]",
+    tensors="[feature_names_in=feature_names_in_]",
+    numbers="fit_amplitude [n_features_in=n_features_in_]",
+    text="[_dtype]",
+    mixed="noise [smoothing=smoothing_] [amplitude=amplitude_] [fitted_noise=noise_] "
+    "[effective_df=effective_df_] [gcv=gcv_]",
+)
 class ThinPlateRegressor:
     """Regression with the scale-free covariance a r² ln r and a linear drift, in any dimension.
 

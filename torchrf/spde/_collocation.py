@@ -13,6 +13,7 @@ from torchrf._tensors import as_real, as_shape, chunks, full_precision, require_
 from torchrf.conditioning.bases import FittedBasis
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.system import System
+from torchrf.io import stored
 from torchrf.operators import Functionals, Operator
 from torchrf.path import Path
 from torchrf.spde._conditions import Condition, joined
@@ -20,6 +21,9 @@ from torchrf.spde._noise import Noise
 from torchrf.spde._posedness import relative_misfit
 
 
+@stored(
+    "report/spde", numbers="num_equations=rows condition jitter misfit num_samples? damped_modes residual?"
+)
 @dataclass(frozen=True)
 class SolutionReport:
     """How a stochastic PDE was solved.
@@ -48,6 +52,7 @@ class SolutionReport:
     residual: float | None = None
 
 
+@stored("basis/collocation")
 class DataBasis(FittedBasis):
     """Fits to data. For many paths it is cheaper to solve once for each target than once for each path."""
 
@@ -72,6 +77,7 @@ def over_targets(function: Callable[[Functionals], Tensor], at: Functionals, wid
     return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
 
 
+@stored("spde/collocation", objects="_boundary _inside _noise _kriging", numbers="_size _edge")
 class Collocation:
     """A random function fitted to boundary conditions and to random data inside, in that order."""
 

@@ -8,9 +8,11 @@ from torch import Tensor
 from torchrf._tensors import as_points, as_real, precise_dtype, require_finite
 from torchrf.conditioning import Observation
 from torchrf.domains import Domain, FiniteDomain
+from torchrf.io import stored
 from torchrf.operators import Operator
 
 
+@stored("spde/values", tensors="points", text="name", mixed="given")
 class Values:
     """A number, a tensor at the points, or a function of x. Like a kernel, it is read anew at each use."""
 
@@ -38,6 +40,7 @@ class Values:
         return values.to(device, precise_dtype(device)).reshape(-1).expand(count)
 
 
+@stored("spde/condition", objects="observation values")
 class Condition:
     """op u = values at some points."""
 

@@ -5,10 +5,13 @@ import math
 import torch
 from torch import Tensor
 
+from torchrf.io import stored
+
 # A mode that the kernel predicts from its neighbours with a larger relative error is not resolved.
 UNRESOLVED = 0.02
 
 
+@stored("spde/operator_modes", tensors="matrix rates [projection] [pull]", numbers="span damped")
 class OperatorModes:
     """The modes of du/dt = source − A u, and a repair of the spurious ones.
 

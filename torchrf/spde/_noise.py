@@ -13,6 +13,7 @@ from torchrf.coefficients import Law, as_law
 from torchrf.coefficients.increments import increment_law
 from torchrf.errors import warn_accuracy
 from torchrf.field import RandomField
+from torchrf.io import stored
 from torchrf.kernels import freeze
 
 Sampler = Callable[[int, torch.Generator | None], Tensor]
@@ -37,6 +38,7 @@ def gaussian_sampler(covariance: Tensor, dtype: torch.dtype | None = None) -> Sa
     )
 
 
+@stored("spde/noise", tensors="points zeros")
 class Noise:
     """Random values at n points, in float64. This base is no noise at all."""
 
@@ -81,6 +83,7 @@ class Noise:
             yield draw(rows.stop - rows.start, generator)
 
 
+@stored("spde/kernel_noise", objects="kernel")
 class KernelNoise(Noise):
     """A centred Gaussian field."""
 
@@ -118,6 +121,7 @@ class KernelNoise(Noise):
             yield torch.special.ndtri(uniform[:, : root.shape[1]]).to(root) @ root.mT
 
 
+@stored("spde/field_noise", objects="field")
 class FieldNoise(Noise):
     """The paths of a RandomField, with the mean and covariance that they really have."""
 
@@ -192,6 +196,7 @@ class FieldNoise(Noise):
         return increment_law(expansion.coefficient_law(self.field.law), dt)
 
 
+@stored("spde/transformed_noise", objects="base transform", numbers="count seed")
 class TransformedNoise(Noise):
     """Γ(x, ϑ). Where Γ is affine in ϑ the moments are exact, and otherwise they are those of a fixed ensemble."""
 

@@ -19,6 +19,7 @@ from torchrf._tensors import (
 )
 from torchrf.conditioning.system import System
 from torchrf.errors import warn_accuracy
+from torchrf.io import stored
 from torchrf.operators import Functionals, Operator
 from torchrf.spde._collocation import Collocation, SolutionReport, over_targets
 from torchrf.spde._conditions import (
@@ -40,6 +41,7 @@ GAUSSIAN_SHARE = 0.005
 MOST_SUBSTEPS = 1024
 
 
+@stored("spde/evolution", objects="_op _forcing _modes?", tensors="times", numbers="_runs", text="scheme")
 class Evolution(Collocation):
     """The random solution of a parabolic equation at given times. `parabolic` makes one.
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchrf._tensors import MEMORY_LIMIT, full_precision
 from torchrf.conditioning.system import System
+from torchrf.io import stored
 from torchrf.operators import Functionals, Operator
 from torchrf.spde._collocation import Collocation, SolutionReport, over_targets
 from torchrf.spde._conditions import Condition, boundary_conditions, checked_operator, checked_points, joined
@@ -26,6 +27,7 @@ NUM_SAMPLES = 2**14
 Transform = Callable[[Tensor, Tensor], Tensor]
 
 
+@stored("spde/solution")
 class Solution(Collocation):
     """A random function û(x) = k(x)ᵀK⁻¹f, fitted to random data f. `interpolate` and `elliptic` make one.
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrf._tensors import chunks
+from torchrf.io import stored
 
 # With ‖A‖ dt at most `SHORT`, this many terms of the series reach float64's precision.
 SHORT, TERMS = 0.125, 11
@@ -16,6 +17,7 @@ SHORT, TERMS = 0.125, 11
 Run = tuple[float, int]
 
 
+@stored("spde/time_step", tensors="decay gain spread?")
 @dataclass
 class Step:
     """u -> decay @ u + gain @ source + a centred error of covariance `spread`, which is None if not needed."""

@@ -12,8 +12,10 @@ from torchrf.domains import FiniteDomain, Grid
 from torchrf.expansions._lattice.basis import LatticeBasis
 from torchrf.expansions._lattice.spline import Lattice
 from torchrf.expansions._lattice.waves import Torus, outer
+from torchrf.io import stored
 
 
+@stored("basis/convolution", objects="torus", tensors="transfer")
 class CellBasis(LatticeBasis):
     """The circular convolution of z with a filter, and the spline through the nodes that cover the domain.
 

@@ -27,6 +27,7 @@ from torchrf.expansions._lattice.tabulated import TabulatedMatern
 from torchrf.expansions._lattice.waves import Torus
 from torchrf.expansions._lattice.wrapped import Wrapped
 from torchrf.expansions.base import Accuracy, Request
+from torchrf.io import stored
 from torchrf.kernels import Covariance
 from torchrf.kernels.isotropy import as_radial
 
@@ -72,6 +73,7 @@ def has_smoother(request: Request) -> bool:
     return isinstance(_unwrapped(request.members[0]), SmoothedNoise)
 
 
+@stored("filter/spectral_root", objects="spectrum lattice torus")
 class Root(Filter):
     """The root of the kernel's values on the nodes, which gives exactly those back at any resolution."""
 
@@ -108,6 +110,7 @@ class Root(Filter):
         return self.spectrum.accuracy(_plain(member, self.lattice.dim), request)
 
 
+@stored("spectrum/periodic_mixture", numbers="[num_coefficients]")
 class _WholeMixture(MixtureSpectrum):
     """A mixture of Gaussians with all its widths on one torus."""
 
@@ -123,6 +126,7 @@ class _WholeMixture(MixtureSpectrum):
         self.table = TabulatedMatern.of(members, self.nodes, self.split) if request.varying else None
 
 
+@stored("filter/sampled_smoother", objects="lattice torus", numbers="level taps")
 class SampledSmoother(Filter):
     """wⱼ(x) = √volume · h(x − cⱼ) for the cells' centres cⱼ, with h cut off where it is negligible."""
 

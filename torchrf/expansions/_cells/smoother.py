@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchrf._tensors import as_constant, as_positive, as_real, broadcast_shapes
 from torchrf.domains import Domain
 from torchrf.errors import warn_accuracy
+from torchrf.io import stored
 from torchrf.kernels import Covariance, freeze
 from torchrf.kernels.base import FreezableKernel
 from torchrf.kernels.convolution import ConvolutionKernel, Convolved
@@ -23,10 +24,12 @@ from torchrf.kernels.snapshots import private_copy, snapshot
 from torchrf.operators.autodiff import autograd_partials
 
 
+@stored("covariance/smoothed_noise")
 class SmoothedNoise(Convolved):
     """The covariance of white noise under a smoother, `base`, that the paths are to use as it stands."""
 
 
+@stored("covariance/lag_function", numbers="batched reach?")
 class LagFunction(Features):
     """h(x − y) for a function h, tapered to zero at `reach`. It need be neither even nor positive definite.
 
@@ -88,6 +91,7 @@ class LagFunction(Features):
         ]
 
 
+@stored("kernel/smoothed_noise", objects="smoother", numbers="reach?")
 class SmoothedNoiseKernel(FreezableKernel):
     """∫ h(x − u) h(y − u) du, for a stationary kernel h or a function of lags `(n, d) -> (n,)`."""
 

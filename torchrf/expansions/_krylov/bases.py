@@ -21,6 +21,7 @@ from torchrf.expansions._krylov.products import (
 from torchrf.expansions._krylov.skeleton import Skeleton, entries, padded_variances
 from torchrf.expansions._translates import combine
 from torchrf.expansions.base import Basis
+from torchrf.io import stored
 from torchrf.kernels import Covariance
 from torchrf.linalg.approximation import Polynomial
 from torchrf.linalg.inverse_cholesky import DenseInverseCholesky, InverseCholesky
@@ -33,6 +34,12 @@ from torchrf.operators import Functionals
 DENSE_LIMIT = 4096
 
 
+@stored(
+    "krylov/setup",
+    objects="inducing_points=skeleton embedding?",
+    numbers="memory_limit progress",
+    text="method",
+)
 @dataclasses.dataclass
 class Layout:
     """What a plan hands to each of its bases."""
@@ -44,6 +51,13 @@ class Layout:
     progress: bool
 
 
+@stored(
+    "basis/krylov",
+    objects="kernel setup=layout sites on_grid? product to_others",
+    tensors="jitter=nugget",
+    numbers="size batch_shape",
+    caches="latest_cache cholesky_cache",
+)
 class WeightedBasis(Basis):
     """What all Krylov bases share. A subclass turns columns of z into columns of w in `_weights`."""
 
@@ -162,6 +176,12 @@ class WeightedBasis(Basis):
             yield lambda error: (bar.set_postfix_str(f"error {error:.1e}", refresh=False), bar.update())
 
 
+@stored(
+    "krylov/stopping_rule",
+    objects="polynomial?",
+    tensors="table? directions?",
+    numbers="tol max_iterations growth_limit",
+)
 @dataclasses.dataclass
 class Iteration:
     """How a basis reaches its tolerance.
@@ -181,6 +201,7 @@ class Iteration:
     directions: Tensor | None = None
 
 
+@stored("basis/krylov_converged", objects="iteration factor root")
 class ConvergedBasis(WeightedBasis):
     """w = Gᵀ (G K Gᵀ)^(-1/2) z, whose covariance is K⁻¹ for any G. G follows the parameters, smoothly."""
 

@@ -17,6 +17,7 @@ from torchrf.expansions._krylov.products import Embedding, learnable
 from torchrf.expansions._krylov.skeleton import Skeleton, coordinates, plan_skeleton
 from torchrf.expansions._krylov.textbook import TEXTBOOK_NUGGET, Steps, TextbookBasis
 from torchrf.expansions.base import Accuracy, Expansion, Request
+from torchrf.io import stored
 from torchrf.kernels import Covariance
 from torchrf.linalg import textbook
 from torchrf.linalg.approximation import inverse_root_polynomial
@@ -28,6 +29,12 @@ MAX_ITERATIONS = 2000
 SMALL, SMALL_TOL = 1024, 1e-9
 
 
+@stored(
+    "expansion/krylov",
+    objects="setup=layout rule",
+    numbers="num_coefficients rounding [fixed_size] [linear]",
+    caches="planned_cache",
+)
 class Krylov(Expansion):
     """A sampler that touches the kernel matrix through products only.
 

@@ -11,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torchrf._tensors import broadcast_shapes, chunks
 from torchrf.domains import Grid
+from torchrf.io import stored
 from torchrf.kernels import Covariance
 from torchrf.linalg.matvec import concrete
 from torchrf.operators import Functionals
@@ -31,6 +32,12 @@ def checkpointed(function: Callable[..., Any], *arguments: Any) -> Any:
     return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
 
 
+@stored(
+    "matrix/tiled",
+    objects="kernel rows columns",
+    numbers="storage symmetric",
+    caches="layout_cache tiles_cache free_cache",
+)
 class TiledProduct:
     """v ↦ K(rows, columns) v, tile by tile. Tiles are kept until they fill `storage` bytes.
 
@@ -147,6 +154,7 @@ def _boxes(points: Tensor, side: int) -> tuple[Tensor, Tensor]:
     return padded.unflatten(0, (-1, side)).aminmax(dim=1)
 
 
+@stored("matrix/circulant_embedding", tensors="nodes", numbers="shape spacing torus cells")
 class Embedding:
     """Where some nodes of a Grid lie in a torus on which a stationary kernel's matrix is circulant."""
 
@@ -156,6 +164,7 @@ class Embedding:
         self.cells = math.prod(self.torus)
 
 
+@stored("matrix/circulant", objects="kernel embedding sites", caches="spectrum_cache")
 class GridProduct:
     """v ↦ K(nodes, nodes) v by FFT, exactly: the embedding need not be positive definite."""
 

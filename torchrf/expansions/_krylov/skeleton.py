@@ -15,6 +15,7 @@ from torchrf.expansions._krylov.products import SMALLEST_TILE
 from torchrf.expansions._power import largest_variances
 from torchrf.expansions._translates import multi_indices
 from torchrf.expansions.base import Accuracy, Request
+from torchrf.io import stored
 from torchrf.kernels import Covariance, Mapped, Periodic, Product, Selected, Sum
 from torchrf.linalg.inverse_cholesky import Entries
 from torchrf.linalg.neighbors import coarse_to_fine, nearest, spatial_order
@@ -30,6 +31,12 @@ NUGGET_SHARE, SMALLEST_BUDGET = 0.1, 2e-13
 MAX_CANDIDATES, PEAK_MARGIN = 2**17, 1.3
 
 
+@stored(
+    "krylov/inducing_points",
+    objects="sites",
+    tensors="kinds conditioning_sets=witnesses order positions",
+    numbers="size jitter=nugget",
+)
 class Skeleton:
     """Sites (values or partial derivatives at points): first the kept ones, then those that they determine.
 

@@ -9,6 +9,7 @@ from tqdm import tqdm
 from torchrf.expansions._krylov.bases import Layout, WeightedBasis
 from torchrf.expansions._krylov.products import checkpointed, learnable
 from torchrf.expansions.base import Accuracy
+from torchrf.io import stored
 from torchrf.kernels import Covariance
 from torchrf.linalg import textbook
 from torchrf.linalg.matvec import Matvec, concrete
@@ -19,6 +20,7 @@ from torchrf.operators import Functionals
 TEXTBOOK_NUGGET = 1e-8
 
 
+@stored("krylov/fixed_steps", tensors="start", numbers="iterations sweeps")
 @dataclasses.dataclass
 class Steps:
     """The size that the user fixed. `start` is a fixed random column."""
@@ -28,6 +30,7 @@ class Steps:
     start: Tensor
 
 
+@stored("basis/krylov_fixed_steps", objects="steps", caches="ensemble_cache")
 class TextbookBasis(WeightedBasis):
     """Weights from a fixed number of unpreconditioned steps. But for Chebyshev's, they are not linear in z."""
 

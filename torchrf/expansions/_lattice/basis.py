@@ -12,9 +12,17 @@ from torchrf.domains import FiniteDomain, Grid
 from torchrf.expansions._lattice.spline import Lattice, weighted_windows
 from torchrf.expansions._lattice.waves import Waves, outer
 from torchrf.expansions.base import Basis
+from torchrf.io import stored
 from torchrf.operators import Functionals, MultiIndex
 
 
+@stored(
+    "basis/lattice",
+    objects="lattice modes=waves",
+    tensors="powers",
+    numbers="batch_shape size",
+    caches="amplitudes_cache",
+)
 class LatticeBasis(Basis):
     """Independent waves with given power on a lattice's nodes, and the spline through their sum."""
 

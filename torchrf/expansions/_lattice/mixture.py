@@ -14,6 +14,7 @@ import torch
 from scipy.special import gammaln, loggamma
 from torch import Tensor
 
+from torchrf.io import stored
 from torchrf.kernels import (
     Covariance,
     GaussianProfile,
@@ -30,6 +31,7 @@ from torchrf.kernels import (
 MOST_GAUSSIANS = 5000
 
 
+@stored("spectrum/gaussian_weights", tensors="weights precisions")
 class Mixture(NamedTuple):
     """Weights `(*batch, J)` and precisions `(*batch, J, d)`."""
 
@@ -37,6 +39,7 @@ class Mixture(NamedTuple):
     precisions: Tensor
 
 
+@stored("spectrum/mixture_nodes", tensors="logs", numbers="first")
 class Nodes(NamedTuple):
     """Evenly spaced values of ln G. Those before `first` are too extreme to tell apart, and join that one."""
 

@@ -29,6 +29,7 @@ from torchrf.expansions._lattice.waves import Torus, Waves
 from torchrf.expansions._lattice.wrapped import TOO_SLOW_TO_WRAP, Wrapped
 from torchrf.expansions._translates import multi_indices, partial_at
 from torchrf.expansions.base import TYPICAL_PATHS, Accuracy, Expansion, Request, typical_points
+from torchrf.io import stored
 from torchrf.kernels import Covariance, RationalProfile
 
 # The share of the error that the spline between nodes may take at first.
@@ -88,6 +89,9 @@ class Spectrum(Expansion):
         raise NotImplementedError
 
 
+@stored(
+    "spectrum/gaussian_mixture", objects="lattice nodes modes=waves split table?", numbers="num_coefficients"
+)
 class MixtureSpectrum(Spectrum):
     """A mixture of Gaussians, split between a thinly padded torus and a few modes."""
 
@@ -142,6 +146,7 @@ class MixtureSpectrum(Spectrum):
         return self.split.powers(mixture(covariance, self.nodes, self.lattice.dim))
 
 
+@stored("spectrum/circulant_embedding", objects="lattice torus modes=waves", numbers="reach num_coefficients")
 class EmbeddedSpectrum(Spectrum):
     """Any kernel that decays, on a torus padded by as far as it reaches."""
 

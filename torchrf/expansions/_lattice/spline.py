@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from torchrf._tensors import chunks, eager, precise_dtype
+from torchrf.io import stored
 from torchrf.operators import MultiIndex
 
 
+@stored("lattice/spline", tensors="pieces", numbers="origin spacing shape degree periodic margin")
 class Lattice:
     """The nodes `origin + i * spacing`, and the spline of odd `degree` through values on them.
 

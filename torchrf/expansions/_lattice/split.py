@@ -18,6 +18,7 @@ from torchrf._tensors import chunks
 from torchrf.expansions._lattice.mixture import Mixture
 from torchrf.expansions._lattice.spline import Lattice
 from torchrf.expansions._lattice.waves import Modes, Waves
+from torchrf.io import stored
 
 # A Gaussian passes from narrow to wide over about this change in its log-width, so paths are smooth in ℓ.
 HANDOVER = 0.11
@@ -44,6 +45,11 @@ def axis_lengths(lattice: Lattice) -> Tensor:
     return torch.stack([lattice.pieces.new_full((), n - 1 or 1e15) for n in lattice.shape])
 
 
+@stored(
+    "spectrum/split",
+    tensors="lengths squared_spacing widths on_axis aliases lag_exponents cosines",
+    numbers="threshold wrapped dim sizes",
+)
 class SplitSpectrum:
     """The power that a mixture gives to a torus, to modes, or to both.
 

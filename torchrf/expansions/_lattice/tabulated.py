@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchrf.expansions._lattice.mixture import Mixture, Nodes
 from torchrf.expansions._lattice.split import SplitSpectrum
+from torchrf.io import stored
 from torchrf.kernels import Covariance, MaternProfile, Radial
 from torchrf.kernels.composite import unscaled
 
@@ -18,6 +19,7 @@ LARGEST_TABLE = 2**20
 SPARE_NODES = 6
 
 
+@stored("spectrum/tabulated_matern", tensors="logits slopes tables", numbers="shapes")
 class TabulatedMatern:
     """Gaussians of fixed variances v, so that their powers are a table and only their weights follow ℓ.
 

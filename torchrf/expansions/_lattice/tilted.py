@@ -15,6 +15,7 @@ from torchrf.expansions._lattice.spline import Lattice
 from torchrf.expansions._lattice.split import axis_lengths, choose_split, shares
 from torchrf.expansions._lattice.waves import PlaneWaves, Torus, outer
 from torchrf.expansions.base import Accuracy, Request
+from torchrf.io import stored
 from torchrf.kernels import Covariance, Mapped
 from torchrf.kernels.composite import unscaled
 
@@ -28,6 +29,11 @@ def is_tilted(covariance: Covariance) -> bool:
     return square and leaves(mapped.base) is not None and bool(torch.linalg.cond(mapped.matrix) < 1e6)
 
 
+@stored(
+    "spectrum/anisotropic_mixture",
+    objects="lattice modes=waves nodes",
+    numbers="threshold [reach] num_coefficients",
+)
 class TiltedSpectrum(Spectrum):
     """K(τ) = Σⱼ wⱼ exp(−½ τᵀQⱼτ): the narrow terms embedded in a torus, the wide ones as plane waves."""
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrf.expansions._lattice.spline import Lattice
+from torchrf.io import stored
 
 
 def along(tensor: Tensor, matrices: Sequence[Tensor]) -> Tensor:
@@ -63,6 +64,7 @@ class Waves:
         return along(power.to(products[0].dtype), products).real
 
 
+@stored("lattice/torus", tensors="angles copies widths", numbers="shape size")
 class Torus(Waves):
     """All frequencies of a periodic lattice, the last axis halved as in a real FFT."""
 
@@ -119,6 +121,7 @@ class Torus(Waves):
         return table
 
 
+@stored("lattice/real_modes", tensors="angles widths matrices", numbers="size")
 class Modes(Waves):
     """Products of cos θk and sin θk, for a few angles per axis that start at zero and need not be evenly spaced."""
 
@@ -150,6 +153,7 @@ class Modes(Waves):
         return along(power, [product.real for product in products])
 
 
+@stored("lattice/complex_modes", tensors="angles widths", numbers="size")
 class PlaneWaves(Waves):
     """The real part of a sum of exp(iθ·k), over the angles of `Modes` with either sign on all axes but the last."""
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchrf._tensors import chunks, readable
 from torchrf.errors import ToleranceError
 from torchrf.expansions._lattice.embedding import decay_reach
+from torchrf.io import stored
 from torchrf.kernels import Covariance
 from torchrf.kernels.pairs import Form, Pairs
 
@@ -19,6 +20,7 @@ TOO_SLOW_TO_WRAP = (
 )
 
 
+@stored("covariance/periodized", objects="base", numbers="periods level planned_reach?", caches="reach_cache")
 class Wrapped(Covariance):
     """Σₖ K(x − y + kL), summed until the kernel has fallen below `level` times its variance.
 

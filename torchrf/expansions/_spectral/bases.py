@@ -11,11 +11,18 @@ from torchrf.domains import FiniteDomain
 from torchrf.expansions._spectral.waves import WaveBasis
 from torchrf.expansions._translates import combine
 from torchrf.expansions.base import Basis, SumBasis
+from torchrf.io import stored
 from torchrf.kernels import Anchored, Covariance
 from torchrf.operators import Functionals, functionals
 from torchrf.operators.polynomials import exponents, monomials
 
 
+@stored(
+    "basis/anchored",
+    objects="modes=waves base",
+    tensors="anchors centre radius solver",
+    numbers="batch_shape size powers",
+)
 class AnchoredBasis(Basis):
     """Waves less their kriging from the anchors, which is a polynomial if there are just enough anchors."""
 
@@ -77,6 +84,7 @@ class AnchoredBasis(Basis):
         return torch.cat([translates, drift.expand(*translates.shape[:-2], -1, -1)], -2)
 
 
+@stored("basis/ensemble", objects="kernel smoothed=blurred?")
 class EnsembleBasis(SumBasis):
     """One draw of the waves, which states the covariance over all draws.
 

@@ -15,12 +15,19 @@ from torch import Tensor
 from torchrf.expansions._spectral.radial import Scales
 from torchrf.expansions._spectral.terms import Factor, lengthscales, picked, uniform, unit_vectors
 from torchrf.expansions.base import Accuracy
+from torchrf.io import stored
 from torchrf.kernels.opaque import Opaque
 from torchrf.kernels.pairs import Pairs
 
 SHELLS = 300
 
 
+@stored(
+    "frequencies/fitted",
+    objects="scales",
+    tensors="lags planned rates is_shell masses response probabilities=chances",
+    numbers="dim",
+)
 class FittedFrequencies:
     """A mixture of Gaussians and shells, whose weights follow the kernel's values to first order."""
 

@@ -17,6 +17,7 @@ from torchrf.expansions._spectral.terms import Term, pieces, terms
 from torchrf.expansions._spectral.waves import SHORT_LINE, WaveBasis
 from torchrf.expansions._spectral.wide import WideScales
 from torchrf.expansions.base import TYPICAL_PATHS, Accuracy, Basis, Expansion, Request, typical_points
+from torchrf.io import stored
 from torchrf.kernels import Anchored, Covariance, Profile
 from torchrf.kernels.opaque import Opaque
 from torchrf.kernels.thin_plate import ThinPlateProfile
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from torchrf.coefficients import Law
 
 
+@stored("frequencies/term", objects="sources scales", tensors="frozen", numbers="count lines precise")
 class TermWaves:
     """The waves of one term. The frequencies of a product's factors add up, and their weights multiply.
 
@@ -71,6 +73,12 @@ class TermWaves:
         return Accuracy(sum(a.error for a in found), False, sum(a.increments for a in found))
 
 
+@stored(
+    "expansion/random_features",
+    objects="long_range=wide? groups",
+    tensors="origin",
+    numbers="memory_limit count lines tol num_features=num_waves num_coefficients",
+)
 class RandomWaves(Expansion):
     """f = Σⱼ aⱼ (zⱼ cos ωⱼ·x + z′ⱼ sin ωⱼ·x), where Σⱼ aⱼ² δ(ω − ωⱼ) has the kernel's spectrum as its mean."""
 

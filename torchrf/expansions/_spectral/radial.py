@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchrf.expansions._spectral.terms import Factor, lowest_frequency, uniform, unit_vectors
 from torchrf.expansions.base import Accuracy
+from torchrf.io import stored
 from torchrf.kernels import GaussianProfile, MaternProfile, PolyharmonicProfile, Profile
 from torchrf.kernels.radial_convolution import ConvolvedProfile
 from torchrf.kernels.thin_plate import ThinPlateProfile
@@ -29,6 +30,7 @@ FINE = 2e4
 SPREADS = {2: [0.6180339887498949], 3: [0.7548776662466927, 0.5698402909980532]}
 
 
+@stored("frequencies/resolution", tensors="extent spacing? smoothing_length=blur?", numbers="tol derivatives")
 class Scales(NamedTuple):
     """What waves must serve. Lengths are per axis, `(d,)`.
 
@@ -68,6 +70,12 @@ def log_mass(profile: Profile, t: Tensor, dim: int) -> Tensor:
     return torch.where((density > tiny) & density.isfinite(), shell + density.clamp(min=tiny).log(), -1e4)
 
 
+@stored(
+    "frequencies/radial",
+    objects="scales",
+    tensors="edges log_density reference?",
+    numbers="dim step smoothness order slow_from floor low_frequency_mass=lump first last held",
+)
 class RadialFrequencies:
     """The table q(t) for one factor of every member of a plan.
 

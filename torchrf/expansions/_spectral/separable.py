@@ -8,9 +8,11 @@ from torch import Tensor
 
 from torchrf.expansions._spectral.terms import Factor, picked, uniform
 from torchrf.expansions.base import Accuracy
+from torchrf.io import stored
 from torchrf.kernels import Cosine, Periodic, SpectralMixture
 
 
+@stored("frequencies/separable", tensors="probabilities=chances", numbers="dim harmonics")
 class SeparableFrequencies:
     """Each axis picks one of a few spectral lines or peaks, with chances that are fixed by the plan."""
 

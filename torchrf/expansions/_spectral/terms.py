@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrf._tensors import broadcast_shapes
+from torchrf.io import stored
 from torchrf.kernels import (
     Anchored,
     Constant,
@@ -26,6 +27,7 @@ from torchrf.kernels.opaque import Opaque
 from torchrf.kernels.thin_plate import ThinPlateProfile
 
 
+@stored("covariance/factor", objects="shape", tensors="matrix")
 class Factor(NamedTuple):
     """`shape` at the lag `matrix @ τ`, for a matrix `(*batch, k, d)` that includes a profile's lengthscales."""
 
@@ -33,6 +35,7 @@ class Factor(NamedTuple):
     matrix: Tensor
 
 
+@stored("covariance/term", objects="factors", tensors="variance")
 class Term(NamedTuple):
     """A variance `(*batch,)` times a product of factors; a constant if there are none."""
 

@@ -11,6 +11,7 @@ from torchrf._tensors import broadcast_shapes, chunks, eager
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.expansions._translates import combine
 from torchrf.expansions.base import Basis
+from torchrf.io import stored
 from torchrf.operators import Functionals, MultiIndex
 
 # Past this many phases, a backward pass computes them again rather than storing them.
@@ -28,6 +29,7 @@ class Cosines(NamedTuple):
     dtype: torch.dtype
 
 
+@stored("basis/fourier_features", tensors="cycles amplitudes origin", numbers="precise batch_shape size")
 class WaveBasis(Basis):
     """aⱼ cos ωⱼ·(x − origin) for all j, then aⱼ sin ωⱼ·(x − origin).
 

@@ -18,6 +18,7 @@ from torchrf.expansions._lattice.spline import Lattice
 from torchrf.expansions._lattice.split import SplitSpectrum, choose_split, make_modes
 from torchrf.expansions._lattice.waves import Torus, Waves
 from torchrf.expansions.base import Accuracy, Request
+from torchrf.io import stored
 from torchrf.kernels import Covariance, GaussianProfile, Radial, Scaled
 from torchrf.kernels.pairs import Form, Pairs
 
@@ -27,6 +28,7 @@ CELLS = {1: 1024, 2: 96**2, 3: 28**3}
 WORTHWHILE = 0.3
 
 
+@stored("covariance/gaussian_mixture", tensors="weights precisions")
 class Bells(Covariance):
     """A mixture of Gaussians, as a covariance."""
 
@@ -46,6 +48,12 @@ class Bells(Covariance):
         return Scaled(Radial(GaussianProfile(), lengths), self.weights.movedim(-1, 0))
 
 
+@stored(
+    "spectrum/long_range",
+    objects="lattice nodes modes=waves split",
+    tensors="smoothing_length=blur",
+    numbers="size",
+)
 class WideScales:
     """A lattice, the blur `(d,)` that it resolves, and the waves that give the blurred kernel on it."""
 

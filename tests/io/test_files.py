@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchrf as rf
-from torchrf import _files
+from torchrf.io import files
 
 
 @pytest.fixture
@@ -18,7 +18,7 @@ def file(tmp_path):
 @pytest.fixture(params=["nameless", "named"])
 def drafts(request, monkeypatch):
     if request.param == "named":
-        monkeypatch.setattr(_files, "_open_nameless", lambda folder: None)
+        monkeypatch.setattr(files, "_open_nameless", lambda folder: None)
 
 
 @pytest.mark.parametrize("share", [0, 0.01, 0.5, 0.999])
@@ -37,8 +37,8 @@ def test_a_flipped_bit_in_the_coefficients(file):
 
 
 def test_a_newer_version(file):
-    torch.save({**torch.load(file), "version": 2}, file)
-    with pytest.raises(ValueError, match=r"version 2.*upgrade"):
+    torch.save({**torch.load(file), "version": 3}, file)
+    with pytest.raises(ValueError, match=r"version 3.*upgrade"):
         rf.load(file)
 
 
@@ -104,9 +104,9 @@ def test_links_and_permissions_are_kept(file, drafts):
 
 
 def test_only_abandoned_drafts_are_removed(file, monkeypatch):
-    monkeypatch.setattr(_files, "_open_nameless", lambda folder: None)
+    monkeypatch.setattr(files, "_open_nameless", lambda folder: None)
     file.with_name(".path.pt.0123abcd.partial").write_bytes(b"half")
-    with _files.atomic_write(file) as stream:
+    with files.atomic_write(file) as stream:
         rf.save([1], file)
         stream.write(b"last")
     assert os.listdir(file.parent) == [file.name]
