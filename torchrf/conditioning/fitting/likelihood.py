@@ -1,0 +1,109 @@
+"""The likelihood of the data, or of a subset that stands for them."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.spatial
+import torch
+from torch import Tensor
+
+from torchrf.conditioning.dense import DenseSystem
+from torchrf.conditioning.kriging import Kriging
+from torchrf.conditioning.layout import Layout, Problem
+from torchrf.conditioning.rows import Selection
+from torchrf.conditioning.solver import Solver
+from torchrf.conditioning.system import Contrasts, to_columns
+from torchrf.kernels import Covariance
+
+# From a prior covariance to the log-likelihood, differentiable in it and in the present noise and mean.
+Likelihood = Callable[[Covariance], Tensor]
+
+_CLUSTER = 8
+_MEDIAN_OF_CHI_SQUARE = 0.455
+
+
+class DenseLikelihood:
+    """The exact, restricted log-likelihood of about `size` rows, or of all, summed over data sets."""
+
+    def __init__(self, kriging: Kriging, size: int | None = None) -> None:
+        self.kriging, self.all_rows = kriging, kriging.rows()
+        self.solver = Solver("dense", 1e-8, kriging.solver.memory_limit, kriging.drift.resolution)
+        self.index = representative_rows(kriging, len(self.all_rows) if size is None else size)
+        self.rows = self.all_rows.select(Selection(self.index, self.all_rows.sizes))
+        self.design = self.rows.map(kriging.drift, dim=0).detach()
+        self.layout: Layout | None = None
+
+    def __call__(self, covariance: Covariance) -> Tensor:
+        problem, data = self._problem(covariance), self.data()
+        self.layout = self.layout or self.solver.contrasts(problem).layout
+        value = (
+            _without_jitter(Contrasts(problem, self.layout), data)
+            if self.solver.dense_fits(problem)
+            else None
+        )
+        return self.solver.dense_system(problem).log_likelihood(data).sum() if value is None else value
+
+    def data(self) -> Tensor:
+        """The rows' values less the prior mean, `(..., n)`."""
+        return self.kriging.data(self.all_rows)[..., self.index]
+
+    @torch.no_grad()
+    def variance_ratio(self, covariance: Covariance) -> float:
+        """Roughly, the factor by which the data vary more than this covariance says."""
+        contrasts = self.solver.contrasts(self._problem(covariance, noisy=False))
+        ratios = contrasts.of(self.data()).square() / contrasts.gram().diagonal(dim1=-2, dim2=-1)
+        ratios = ratios[(ratios > 0) & ratios.isfinite()]
+        return float(ratios.median()) / _MEDIAN_OF_CHI_SQUARE if len(ratios) else math.nan
+
+    def _problem(self, covariance: Covariance, noisy: bool = True) -> Problem:
+        noise = torch.cat([item._flat_noise() for item in self.kriging.observations])[self.index]
+        return Problem(covariance, self.rows, noise if noisy else torch.zeros_like(noise), self.design)
+
+
+def _without_jitter(contrasts: Contrasts, data: Tensor) -> Tensor | None:
+    """The log-likelihood at about half the solver's cost, if the noise is far above the matrix's rounding.
+
+    Its derivative by the matrix A is (ααᵀ − A⁻¹)/2 for each data set, where α is A⁻¹ times the contrasts.
+    """
+    if not bool((contrasts.noise > 1e4 * torch.finfo(data.dtype).eps * contrasts.magnitude()).all()):
+        return None
+    matrix = contrasts.gram()
+    factor, failed = torch.linalg.cholesky_ex(matrix.detach())
+    if bool(failed.any()):
+        return None
+    system = DenseSystem(contrasts, factor, jitter=0.0, condition=math.nan)
+    value = system.log_likelihood(data).sum()
+    if not matrix.requires_grad:
+        return value
+    with torch.no_grad():
+        weights = system.solve_columns(to_columns(contrasts.of(data), contrasts.batch_shape)[0])
+        slope = (weights @ weights.mT).sub_(torch.cholesky_inverse(factor), alpha=weights.shape[-1]).div_(2)
+    return value + (slope * (matrix - matrix.detach())).sum()
+
+
+def representative_rows(kriging: Kriging, size: int) -> Tensor:
+    """About `size` row numbers, rising, that hold some of every observation and determine the drift.
+
+    Half are spread at random, to show long ranges; the rest are clusters of neighbours, to show short ones and noise.
+    """
+    rows = kriging.rows()
+    if size >= len(rows):
+        return torch.arange(len(rows), device=kriging.device)
+    generator = np.random.default_rng(0)
+    chosen = [kriging.solver.contrasts(kriging.problem()).layout.anchors.flat.cpu().numpy()]
+    start = 0
+    for part in rows.parts:
+        count = max(2 * _CLUSTER, size * len(part) // len(rows))
+        index = np.arange(len(part))
+        if count < len(part):
+            points = part.points.detach().cpu().numpy()
+            points = (points - points[0]) / np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1)
+            spread = generator.permutation(len(part))[: count // 2]
+            # A slight shake settles ties between neighbours, which rounding would settle by the units.
+            centres = points[spread[: len(spread) // _CLUSTER]]
+            centres = centres + 1e-6 * generator.standard_normal(centres.shape)
+            index = np.append(spread, scipy.spatial.KDTree(points).query(centres, _CLUSTER + 1)[1])
+        chosen.append(start + index)
+        start += len(part)
+    return torch.as_tensor(np.unique(np.concatenate(chosen)), device=kriging.device)

@@ -1,0 +1,138 @@
+"""Trainable tensors as one vector, in coordinates that do not depend on the data's units."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# A constraint's inverse is infinite on the bound itself.
+_MARGIN = 1e-7
+
+
+class Unknown:
+    """One trainable tensor. Its coordinates are its natural values, or their logarithms if it is a scale.
+
+    Attributes:
+        allowed: The constraint's bounds, in coordinates.
+        reach: How far below and above its typical value a logarithm is searched.
+        step: From natural values to a moderate change of the coordinates.
+    """
+
+    def __init__(self, name: str, tensor: Tensor, constraint: Any, logarithmic: bool) -> None:
+        self.name, self.tensor, self.constraint, self.logarithmic = name, tensor, constraint, logarithmic
+        ends = (-math.inf, math.inf) if constraint is None else tuple(constraint)
+        low, high = (torch.as_tensor(end).to(tensor).expand_as(tensor) for end in ends)
+        if logarithmic:
+            self.allowed = low.clamp_min(0).log() + _MARGIN, high.log() - _MARGIN
+        else:
+            margin = _MARGIN * (high - low).nan_to_num(posinf=_MARGIN)
+            self.allowed = low + margin, high - margin
+        self.reach = (40.0, 40.0)
+        self.step: Callable[[Tensor], Tensor] = torch.ones_like if logarithmic else _own_size
+
+    @property
+    def value(self) -> Tensor:
+        """The natural values, as a copy."""
+        raw = self.tensor.detach().clone()
+        return raw if self.constraint is None else self.constraint.transform(raw)
+
+    def set(self, value: Tensor | float) -> None:
+        """Take the allowed values that are nearest to these natural ones, unless they are not finite."""
+        raw = self.raw(self.coordinates(torch.as_tensor(value, dtype=self.tensor.dtype).to(self.tensor)))
+        with torch.no_grad():
+            self.tensor.copy_(torch.where(raw.isfinite(), raw, self.tensor))
+
+    def coordinates(self, value: Tensor) -> Tensor:
+        return (value.clamp_min(0).log() if self.logarithmic else value).clamp(*self.allowed)
+
+    def natural(self, coordinates: Tensor) -> Tensor:
+        return coordinates.exp() if self.logarithmic else coordinates
+
+    def raw(self, coordinates: Tensor) -> Tensor:
+        value = self.natural(coordinates)
+        return value if self.constraint is None else self.constraint.inverse_transform(value)
+
+
+def _own_size(value: Tensor) -> Tensor:
+    return value.abs().clamp_min(1)
+
+
+def unknowns_of(root: torch.nn.Module, scales: bool) -> list[Unknown]:
+    """A module's trainable parameters. With `scales`, those that are constrained to be positive are logarithmic."""
+    found: dict[int, Unknown] = {}
+    for prefix, module in root.named_modules():
+        for attribute, tensor in module.named_parameters(recurse=False):
+            if tensor.requires_grad and tensor.numel() and id(tensor) not in found:
+                constraint: Any = module._modules.get(f"{attribute}_constraint")
+                positive = constraint is not None and bool((constraint.lower_bound >= 0).all())
+                name = f"{prefix}.{attribute.removeprefix('raw_')}".lstrip(".")
+                found[id(tensor)] = Unknown(name, tensor, constraint, scales and positive)
+    return list(found.values())
+
+
+class Parameters:
+    """The search space of some unknowns, about the values that they have now.
+
+    Args:
+        unknowns: What is searched.
+        whitening: A matrix W that maps the vector's last entries u to the coordinates typical + W u of the last
+            unknowns, which must be unbounded. It takes out their correlation.
+    """
+
+    def __init__(self, unknowns: Sequence[Unknown], whitening: np.ndarray | None = None) -> None:
+        self.unknowns = list(unknowns)
+        self.sizes = [item.tensor.numel() for item in unknowns]
+        self.whitening = np.eye(0) if whitening is None else whitening
+        self.tail = slice(sum(self.sizes) - len(self.whitening), None)
+        self.typical = _joined([item.coordinates(item.value) for item in unknowns])
+        self.origin = self.typical[self.tail].copy()
+        self.typical[self.tail] = 0
+        self.logarithmic = np.repeat([item.logarithmic for item in unknowns], self.sizes).astype(bool)
+        self.names = np.repeat([item.name for item in unknowns], self.sizes)
+        below, above = (np.repeat([item.reach[side] for item in unknowns], self.sizes) for side in (0, 1))
+        self.least, self.most = (_joined([item.allowed[side] for item in unknowns]) for side in (0, 1))
+        self.low = np.maximum(self.least, np.where(self.logarithmic, self.typical - below, -np.inf))
+        self.high = np.minimum(self.most, np.where(self.logarithmic, self.typical + above, np.inf))
+
+    def read(self) -> np.ndarray:
+        """The point of the space that is nearest to the tensors' values."""
+        point = _joined([item.coordinates(item.value) for item in self.unknowns])
+        point[self.tail] = np.linalg.solve(self.whitening, point[self.tail] - self.origin)
+        return np.clip(point, self.low, self.high)
+
+    def write(self, point: np.ndarray) -> None:
+        with torch.no_grad():
+            for item, piece in self._pieces(point):
+                item.tensor.copy_(item.raw(piece))
+
+    def gradient(self, value: Tensor, point: np.ndarray) -> np.ndarray:
+        """The gradient at `point`, which was written last, of a value computed from the tensors."""
+        if not (value.requires_grad and self.unknowns):
+            return np.zeros_like(point)
+        slopes = torch.autograd.grad(value, [item.tensor for item in self.unknowns], materialize_grads=True)
+        pieces = [piece.requires_grad_() for _, piece in self._pieces(point)]
+        raws = [item.raw(piece) for item, piece in zip(self.unknowns, pieces, strict=True)]
+        gradient = _joined(torch.autograd.grad(raws, pieces, slopes))
+        gradient[self.tail] = gradient[self.tail] @ self.whitening
+        return gradient
+
+    def steps(self, point: np.ndarray) -> np.ndarray:
+        steps = _joined([item.step(item.natural(at)).expand_as(at) for item, at in self._pieces(point)])
+        steps[self.tail] = 1
+        return steps
+
+    def _pieces(self, point: np.ndarray) -> list[tuple[Unknown, Tensor]]:
+        point = point.copy()
+        point[self.tail] = self.origin + self.whitening @ point[self.tail]
+        pieces = np.split(point, np.cumsum(self.sizes))[:-1]
+        return [
+            (item, item.tensor.new_tensor(piece).view_as(item.tensor))
+            for item, piece in zip(self.unknowns, pieces, strict=True)
+        ]
+
+
+def _joined(tensors: Sequence[Tensor]) -> np.ndarray:
+    return np.concatenate([np.zeros(0), *[item.detach().cpu().numpy().ravel() for item in tensors]])

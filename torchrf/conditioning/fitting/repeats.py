@@ -1,0 +1,48 @@
+"""Rows that were entered twice. Two equal readings at one point would prove that there is no noise."""
+
+import copy
+from collections.abc import Sequence
+
+import torch
+
+from torchrf.conditioning.kriging import Kriging
+from torchrf.conditioning.observation import Observation, name_rows
+from torchrf.conditioning.rows import Rows, distinct
+
+
+def without_copies(item: Observation) -> Observation:
+    """The observation with each point once, if all the readings at each point are equal; else as it is."""
+    parts = item._functionals()
+    first = Rows(parts[:1]).first_equal(torch.ones_like(item.x[:, 0], dtype=torch.bool))
+    axis, kept = -len(item._shape), first.unique()
+    if len(kept) == len(first) or not torch.equal(item.y.index_select(axis, first), item.y):
+        return item
+    merged = copy.copy(item)
+    merged.x, merged.y = item.x[kept], item.y.index_select(axis, kept)
+    merged._shape = (len(kept), *item._shape[1:])
+    try:
+        merged._functionals()
+    except ValueError:
+        # The operator holds a value for each of the points.
+        return item
+    return merged
+
+
+def doubt_about_copies(kriging: Kriging, learn_noise: Sequence[bool]) -> str | None:
+    """A warning, if more repeated readings are equal than rounded ones would be by chance."""
+    rows, pairs = kriging.rows(), zip(kriging.observations, learn_noise, strict=True)
+    learnt = torch.cat([torch.full_like(item._flat_noise(), flag, dtype=torch.bool) for item, flag in pairs])
+    first, index = rows.first_equal(learnt), torch.arange(len(rows), device=kriging.device)
+    repeats = int((first != index).sum())
+    if not repeats:
+        return None
+    data = kriging.data(rows).detach().reshape(-1, len(rows))
+    kinds = distinct(torch.cat([first[None].to(data), data]).mT)[1]
+    copies = index[index.scatter_reduce(0, kinds, index, "amin", include_self=False)[kinds] != index]
+    if 2 * len(copies) < repeats:
+        return None
+    return (
+        f"{len(copies)} rows are exact repeats of earlier ones, in point and value ({name_rows(copies.tolist())}), "
+        "so the fitted noise may be far too small. If they were entered twice, drop the duplicates; otherwise "
+        "give the noise, with learn_noise=False"
+    )

@@ -1,0 +1,184 @@
+"""The search for the highest likelihood from many starts.
+
+Guesses are ranked on a subset of the data, and the best are optimised there. The best maxima pass through ever
+larger subsets to the whole, so many starts cost a large fit little, and it begins near its end.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import gpytorch
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrf._tensors import precise_dtype
+from torchrf.conditioning.fitting.guesses import KernelGuesses, complexity_of, guess_mean, whiten_mean
+from torchrf.conditioning.fitting.likelihood import DenseLikelihood, Likelihood, representative_rows
+from torchrf.conditioning.fitting.optimiser import NEGLIGIBLE, Minimum, minimise
+from torchrf.conditioning.fitting.parameters import Parameters, Unknown, unknowns_of
+from torchrf.conditioning.fitting.summary import Summary
+from torchrf.conditioning.kriging import Kriging
+from torchrf.errors import MemoryLimitError
+
+# Below this many rows, an evaluation's time is mostly overhead.
+_FIRST_SUBSET = 256
+_SUMMARISED = 2000
+_ROUGH_TOL, _FINAL_TOL = 1e-4, 1e-7
+# A maximum this far below the best on a subset may still win on more data.
+_RIVALRY = 5.0
+# As a share of the data's variance: less noise is lost in the rounding of the kernel's matrix.
+_LEAST_NOISE = 1e-10
+
+
+@dataclass
+class Objective:
+    """Minus a log density, as a function of a point of the search space."""
+
+    space: Parameters
+    log_density: Callable[[], Tensor]
+
+    def value(self, point: np.ndarray) -> float:
+        with torch.no_grad():
+            loss = self._loss(point)
+        return math.inf if loss is None else loss.item()
+
+    def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        loss = self._loss(point)
+        if loss is not None and np.isfinite(gradient := self.space.gradient(loss, point)).all():
+            return loss.item(), gradient
+        return math.inf, np.zeros_like(point)
+
+    def _loss(self, point: np.ndarray) -> Tensor | None:
+        """None where a trial leaves no valid matrix."""
+        self.space.write(point)
+        try:
+            loss = -self.log_density()
+        except MemoryLimitError:
+            raise
+        except ValueError:
+            return None
+        return loss if bool(loss.isfinite()) else None
+
+
+class Search:
+    """Float64 copies of a model, its search space, and the points to start from.
+
+    Attributes:
+        kriging: The copies, whose tensors take each trial's values.
+        modules: The copies of the kernel and of a mean that is a module.
+        screening: The likelihood of the first subset, which holds all the rows if they are few.
+    """
+
+    def __init__(self, given: Kriging, mean: Any, drift: Any, learn_noise: Sequence[bool]) -> None:
+        modules = torch.nn.ModuleList([given.kernel, *([mean] if isinstance(mean, torch.nn.Module) else [])])
+        self.modules = copy.deepcopy(modules).to(given.device, precise_dtype(given.device))
+        kernel: Any = self.modules[0]
+        mean = self.modules[1] if len(modules) > 1 else mean
+        observations = [copy.copy(item) for item in given.observations]
+        for item in observations:
+            item.x, item.y, item.noise = item.x.detach(), item.y.detach(), item.noise.detach()
+        self.kriging = Kriging(kernel, observations, mean, drift, "dense", 1e-8, given.solver.memory_limit)
+        self.noises = {index: self._noise(index) for index, flag in enumerate(learn_noise) if flag}
+        self.sizes = _subset_sizes(len(self.kriging.rows()))
+        self.screening = DenseLikelihood(self.kriging, self.sizes[0])
+        self.complexity = complexity_of(kernel)
+        self._prepare(unknowns_of(kernel, True), unknowns_of(mean, False) if len(modules) > 1 else [])
+
+    def objective(self, likelihood: Likelihood) -> Objective:
+        return Objective(self.space, lambda: likelihood(self.kriging.frozen()) + self.log_prior())
+
+    def log_prior(self) -> Tensor | float:
+        modules = [module for module in self.modules if isinstance(module, gpytorch.Module)]
+        priors = [entry for module in modules for entry in module.named_priors()]
+        return sum(prior.log_prob(closure(owner)).sum() for _, owner, prior, closure, _ in priors)
+
+    def screen(self, iterations: int) -> list[Minimum]:
+        """The maxima on the first subset, best first."""
+        objective = self.objective(self.screening)
+        values = [objective.value(point) for point in self.guesses]
+        starts = [self.guesses[index] for index in np.argsort(values)[: min(3 * self.complexity, 10)]]
+        # A start in the wrong units is far below every guess, and would only crawl after them.
+        if objective.value(self.given) <= min(values) + self.screening.data().numel():
+            starts.append(self.given)
+        ends = [minimise(objective, self.space, start, iterations, _ROUGH_TOL) for start in starts]
+        return sorted(ends, key=lambda end: end.value)
+
+    def refine(self, ends: list[Minimum], whole: Likelihood, iterations: int) -> Minimum:
+        """The best maximum of the whole likelihood, from those of `screen`."""
+        for size in self.sizes[1:]:
+            objective = self.objective(whole if size is None else DenseLikelihood(self.kriging, size))
+            starts = _rivals(ends, 3 if size == self.sizes[1] else 2)
+            ends = [minimise(objective, self.space, start, iterations, _ROUGH_TOL) for start in starts]
+            if not any(math.isfinite(end.value) for end in ends):
+                ends = [minimise(objective, self.space, self.given, iterations, _ROUGH_TOL)]
+            ends.sort(key=lambda end: end.value)
+        return minimise(self.objective(whole), self.space, ends[0].point, iterations, _FINAL_TOL)
+
+    def _noise(self, index: int) -> Unknown:
+        item = self.kriging.observations[index]
+        item.noise = item._flat_values().new_tensor(item.noise.item()).requires_grad_()
+        return Unknown(f"the noise of observation {index}", item.noise, None, logarithmic=True)
+
+    def _prepare(self, of_kernel: list[Unknown], of_mean: list[Unknown]) -> None:
+        """Lay the search space about the middle guess, and list the starts in it."""
+        unknowns = [*of_kernel, *self.noises.values(), *of_mean]
+        given = [item.value for item in unknowns]
+        kriging, rows = self.kriging, representative_rows(self.kriging, _SUMMARISED)
+        summary = Summary(kriging)
+
+        def residuals() -> Tensor:
+            return (kriging.data(kriging.rows()) / summary.deviations)[..., rows]
+
+        guess_mean(of_mean, residuals)
+        summary = Summary(kriging)
+        guesses = KernelGuesses(
+            kriging.kernel,
+            of_kernel,
+            kriging.rows().points[rows],
+            summary.residuals[rows],
+            summary.level,
+            lambda: self.screening.variance_ratio(kriging.frozen()),
+        )
+
+        def guess(number: int) -> None:
+            guesses.apply(number)
+            share = guesses.between(0.01, 0.5)
+            for index, noise in self.noises.items():
+                noise.set(share * summary.variances[index])
+
+        guess(0)
+        for index, noise in self.noises.items():
+            noise.reach = (math.log(noise.value.item() / summary.variances[index] / _LEAST_NOISE), 60.0)
+        self.space = Parameters(unknowns, whiten_mean(of_mean, residuals()))
+        self.guesses = []
+        for number in range(1, 1 + min(10 * self.complexity, 40)):
+            guess(number)
+            self.guesses.append(self.space.read())
+        self.space.write(self.space.typical)
+        # A noise that was given as zero, which is the default, keeps its guess.
+        for item, value in zip(unknowns, given, strict=True):
+            item.set(value)
+        self.given = self.space.read()
+
+
+def _subset_sizes(count: int) -> list[int | None]:
+    """Sizes that grow fourfold and end in None, for all rows. One that would save little is left out."""
+    sizes: list[int | None] = []
+    size = _FIRST_SUBSET
+    while (2.5 if sizes else 1.6) * size < count:
+        sizes.append(size)
+        size *= 4
+    return [*sizes, None]
+
+
+def _rivals(ends: list[Minimum], most: int) -> list[np.ndarray]:
+    """The best of sorted maxima, and those of different heights that come close to it."""
+    kept = ends[:1]
+    for end in ends[1:]:
+        if kept[-1].value + 10 * NEGLIGIBLE < end.value < ends[0].value + _RIVALRY:
+            kept.append(end)
+    return [end.point for end in kept[:most]]

@@ -1,0 +1,90 @@
+"""Reasons to doubt a fit. Each function gives the words of a warning, or None."""
+
+import numpy as np
+import torch
+
+from torchrf.conditioning.fitting.likelihood import Likelihood
+from torchrf.conditioning.fitting.optimiser import NEGLIGIBLE, Minimum, against_bounds, has_stalled, minimise
+from torchrf.conditioning.fitting.parameters import Parameters
+from torchrf.conditioning.fitting.search import Objective, Search
+from torchrf.kernels.composite import Scaled
+
+# One more parameter gains this much by chance once in 600 fits.
+_SIGNIFICANT = 5.0
+
+
+def doubt_about_bounds(search: Search, end: Minimum) -> str | None:
+    """A bound matters if the likelihood still rises there. A noise or a term that has faded out is an answer."""
+    space, reasons = search.space, []
+    gains = against_bounds(space, end)
+    for index in np.flatnonzero(gains > NEGLIGIBLE / 10):
+        is_lower, name = end.gradient[index] > 0, space.names[index]
+        side = "lower" if is_lower else "upper"
+        if space.low[index] == space.least[index] if is_lower else space.high[index] == space.most[index]:
+            reasons.append(f"{name} is on the {side} bound of its constraint, so widen that or fix the value")
+        elif gains[index] < 10 * NEGLIGIBLE:
+            continue
+        elif is_lower and name in [noise.name for noise in search.noises.values()]:
+            reasons.append(
+                f"{name} is on its lower bound, so if the data are exact, give a tiny noise and learn_noise=False"
+            )
+        else:
+            reasons.append(f"{name} is on the {side} bound of the search, so try another kernel or a drift")
+    if not reasons:
+        return None
+    return "the fit ended on a bound, with the likelihood still rising: " + "; ".join(dict.fromkeys(reasons))
+
+
+def doubt_about_convergence(search: Search, whole: Likelihood, end: Minimum, iterations: int) -> str | None:
+    if end.exhausted:
+        return f"the fit did not converge in {iterations} steps: the likelihood was still rising; raise max_iterations"
+    if has_stalled(search.objective(whole), search.space, end):
+        return (
+            "the fit did not converge: the likelihood has a slope, but no step along it gains. Its matrix may be "
+            "nearly singular; add noise or a drift, or use a rougher kernel"
+        )
+    return None
+
+
+def doubt_about_scale(own: Minimum, scaled: Minimum) -> str | None:
+    """From the maxima of a kernel as it is, and times a free variance."""
+    if not own.value - scaled.value > _SIGNIFICANT:
+        return None
+    return (
+        "the kernel, or a term of it, has no scale to fit, and its variance does not suit the data: with one, the "
+        f"log-likelihood is higher by {own.value - scaled.value:.3g}. Wrap it as scaled(kernel, 1.0), or standardise y"
+    )
+
+
+def doubt_about_signal(search: Search, whole: Likelihood, end: Minimum) -> str | None:
+    """Whether noise alone is as likely as the fitted model. A subset usually shows at once that it is not."""
+    if not search.noises:
+        return None
+    for likelihood in (search.screening, whole):
+        search.space.write(end.point)
+        if _gain_over_noise(search, likelihood) > 5 * NEGLIGIBLE:
+            return None
+    return (
+        "the fit takes all the data for noise: the kernel adds nothing to their likelihood, so its parameters "
+        "are not determined. The points may be too far apart; or check the kernel's constraints and fixed values"
+    )
+
+
+def _gain_over_noise(search: Search, likelihood: Likelihood) -> float:
+    with torch.no_grad():
+        covariance = search.kriging.frozen()
+        fitted = likelihood(covariance)
+    silent = Scaled(covariance, search.screening.design.new_tensor(1e-30))
+    noises = Parameters(list(search.noises.values()))
+    alone = minimise(Objective(noises, lambda: likelihood(silent)), noises, noises.read(), 50, 1e-3)
+    return fitted.item() + alone.value
+
+
+def doubt_about_rounding(exact: float, rounded: float) -> str | None:
+    """From the log-likelihoods at the maximum, and at the values that the user's own modules can hold."""
+    if rounded >= exact - 10 * NEGLIGIBLE:
+        return None
+    return (
+        f"rounding the fitted parameters to their dtype lowers the log-likelihood by {exact - rounded:.3g}; "
+        "call .double() on the kernel and the mean, or bring x and y nearer to 1"
+    )
