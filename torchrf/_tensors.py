@@ -60,7 +60,8 @@ def drop_masked(*columns: tuple[str, Any, int]) -> list[Any]:
     """
     if not any(is_masked(value) for _, value, _ in columns):
         return [value for _, value, _ in columns]
-    tensors, masks = [], []
+    tensors: list[tuple[Tensor, int]] = []
+    masks: list[Tensor] = []
     for name, value, axis in columns:
         tensor, mask = as_masked(value, name)
         if not -tensor.dim() <= axis < tensor.dim() or (masks and tensor.shape[axis] != len(masks[0])):

@@ -125,6 +125,7 @@ class Search:
 
     def _prepare(self, of_kernel: list[Unknown], of_mean: list[Unknown]) -> None:
         """Lay the search space about the middle guess, and list the starts in it."""
+        of_mean = [item for item in of_mean if all(item.tensor is not other.tensor for other in of_kernel)]
         unknowns = [*of_kernel, *self.noises.values(), *of_mean]
         given = [item.value for item in unknowns]
         kriging, rows = self.kriging, representative_rows(self.kriging, _SUMMARISED)
@@ -161,8 +162,10 @@ class Search:
         self.space.write(self.space.typical)
         # A noise that was given as zero, which is the default, keeps its guess.
         for item, value in zip(unknowns, given, strict=True):
-            item.set(value)
+            if item not in self.noises.values() or bool(value > 0):
+                item.set(value)
         self.given = self.space.read()
+        self.space.write(self.space.typical)
 
 
 def _subset_sizes(count: int) -> list[int | None]:
