@@ -58,7 +58,8 @@ class _Refusal(ValueError):
 def read(stream: BinaryIO) -> Any:
     """What `torch.save` wrote, with its tensors on the CPU. The archive's checksums are checked."""
     start = stream.tell()
-    size = stream.seek(0, io.SEEK_END) - start
+    stream.seek(0, io.SEEK_END)
+    size = stream.tell() - start
     stream.seek(start)
     try:
         archive = zipfile.ZipFile(stream)
