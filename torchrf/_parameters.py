@@ -137,8 +137,7 @@ def covering_values(ranges: Ranges, events: dict[str, torch.Size]) -> list[dict[
     """Parameter values that stand for the whole of the ranges: corners, the diagonal and a few inside."""
     if not ranges:
         return [{}]
-    sizes = [math.prod(events[name]) for name in ranges]
-    count = sum(sizes)
+    count = count_values(ranges, events)
     spans = [math.log(high / low) if low > 0 else 2.0 for low, high in ranges.values()]
     steps = min(2 + math.ceil(max(spans) / math.log(1.4)), 16)
     positions = [np.full(count, position) for position in np.linspace(0, 1, steps)]
@@ -149,6 +148,19 @@ def covering_values(ranges: Ranges, events: dict[str, torch.Size]) -> list[dict[
             else halton(14, count).round()
         )
         positions += [*corners, *halton(6, count)]
+    return values_at(positions, ranges, events)
+
+
+def count_values(ranges: Ranges, events: dict[str, torch.Size]) -> int:
+    """How many numbers the ranges let vary."""
+    return sum(math.prod(events[name]) for name in ranges)
+
+
+def values_at(
+    positions: Iterable[np.ndarray], ranges: Ranges, events: dict[str, torch.Size]
+) -> list[dict[str, Tensor]]:
+    """The parameter values at points of the unit cube, which spans positive ranges by their logarithms."""
+    sizes = [math.prod(events[name]) for name in ranges]
     samples = []
     for position in positions:
         sample = {}

@@ -27,7 +27,12 @@ from torchrf.kernels.laplacian import repeats_on
 )
 @dataclass
 class Plan:
-    """An expansion, and what held when it was made."""
+    """An expansion, and what held when it was made.
+
+    Attributes:
+        fingerprint: Some values of the kernel, by which a copied or loaded field knows it again.
+        erratic: Whether the error can jump between nearby values in the ranges, as it does with a period.
+    """
 
     expansion: Expansion
     accuracy: Accuracy
@@ -35,6 +40,8 @@ class Plan:
     parameters: dict[str, Tensor]
     buffers: list[Tensor]
     batch_shape: torch.Size
+    fingerprint: Tensor | None = None
+    erratic: bool = False
 
 
 def target_covariance(
@@ -54,6 +61,14 @@ def choose_anchors(kernel: Covariance, domain: Domain) -> Tensor | None:
     if wrapped and (kernel.drift_degree >= 0 or not kernel.stationary):
         raise ValueError("a periodic Grid needs a stationary, positive definite kernel; use periodic=False")
     return None if kernel.drift_degree < 0 else kernel.choose_anchors(domain.probes(4096))
+
+
+def sample_values(kernel: Covariance, domain: Domain) -> Tensor:
+    """The kernel on a fixed set of pairs, from coincident to as far apart as the domain allows."""
+    x = domain.probes(64)
+    shares = torch.logspace(-3, 0.5, len(x), dtype=x.dtype, device=x.device).clamp(max=1)
+    shares[0] = 0
+    return kernel.diagonal(x, torch.lerp(x, x.roll(len(x) // 3 + 1, 0), shares[:, None])).nan_to_num()
 
 
 def require_room(domain: Domain, memory_limit: float) -> None:

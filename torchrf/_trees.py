@@ -1,13 +1,20 @@
 """Nested containers and plain torchrf objects, treated as trees of tensors."""
 
 import copy
+import functools
+import types
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import gpytorch
+import numpy as np
 import torch
 from torch import Tensor
 
 T = TypeVar("T")
+
+# Attributes of a module that say nothing about what it computes.
+_MACHINERY = {*vars(gpytorch.Module()), "distance_module"}
 
 
 def map_tensors(tree: T, function: Callable[[Tensor], Tensor]) -> T:
@@ -74,6 +81,60 @@ def same_values(first: Any, second: Any) -> bool:
     if isinstance(first, dict):
         keys = [key for key in first.keys() | second.keys() if not str(key).endswith("_cache")]
         return all(same_values(first.get(key), second.get(key)) for key in keys)
-    if type(first).__module__.startswith("torchrf.") and not isinstance(first, torch.nn.Module):
+    if isinstance(first, torch.nn.Module):
+        return first is second or (
+            structure(first) == structure(second) and same_values(fixed_tensors(first), fixed_tensors(second))
+        )
+    if type(first).__module__.startswith("torchrf."):
         return same_values(vars(first), vars(second))
-    return not isinstance(first, int | float) or first == second
+    return not isinstance(first, int | float | str | types.FunctionType) or first == second
+
+
+def structure(module: torch.nn.Module) -> list[Any]:
+    """All that a module is made of except its tensors' values: classes, plain attributes and functions.
+
+    The result compares by `==`, and making it reads no tensor. Priors are left out, as they change no value.
+    """
+    found: list[Any] = [type(module)]
+    for name, value in vars(module).items():
+        if name not in _MACHINERY and not isinstance(value, Tensor):
+            found.append((name, _comparable(value, depth=3)))
+    found += [(name, value.shape) for name, value in module._buffers.items() if value is not None]
+    for name, child in module._modules.items():
+        if child is not None and not isinstance(child, gpytorch.priors.Prior):
+            found.append((name, structure(child)))
+    return found
+
+
+def fixed_tensors(module: torch.nn.Module) -> list[Tensor]:
+    """A module's buffers, and the tensors that it holds as plain attributes."""
+    loose = [
+        value
+        for part in module.modules()
+        for name, value in vars(part).items()
+        # GPyTorch's random modules hold a parameter as a plain tensor, beside its constraint.
+        if name not in _MACHINERY and isinstance(value, Tensor) and f"{name}_constraint" not in part._modules
+    ]
+    return [*module.buffers(), *loose]
+
+
+def _comparable(value: Any, depth: int) -> Any:
+    """A copy that a later change in place does not reach. Functions and classes stand for themselves."""
+    if value is None or isinstance(value, int | float | str | np.generic):
+        return value if value == value else "nan"
+    if isinstance(value, type | types.FunctionType | types.BuiltinFunctionType):
+        return value
+    if isinstance(value, types.MethodType):
+        return value.__func__
+    if isinstance(value, np.ndarray):
+        return value.shape, value.tobytes()
+    if depth == 0 or isinstance(value, Tensor):
+        return type(value)
+    if isinstance(value, list | tuple):
+        return [_comparable(item, depth - 1) for item in value]
+    if isinstance(value, dict):
+        return {key: _comparable(item, depth - 1) for key, item in value.items()}
+    if isinstance(value, functools.partial):
+        return _comparable([value.func, value.args, value.keywords], depth)
+    held = {key: item for key, item in getattr(value, "__dict__", {}).items() if not key.endswith("_cache")}
+    return type(value), _comparable(held, depth)

@@ -1,11 +1,13 @@
 """Keeping a field's plan true to its kernel, as the parameters change."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import gpytorch
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,21 +19,31 @@ from torchrf._planning import (
     make_plan,
     require_positive_definite,
     require_room,
+    sample_values,
     target_covariance,
 )
-from torchrf._tensors import full_precision, precise_dtype, readable
-from torchrf._trees import map_tensors, same_values
+from torchrf._tensors import eager, full_precision, host_checks, precise_dtype, readable
+from torchrf._trees import fixed_tensors, map_tensors, same_values, structure
 from torchrf.coefficients import Law
 from torchrf.domains import Domain
 from torchrf.domains.base import move
+from torchrf.domains.continuous import halton
 from torchrf.errors import ToleranceError, warn_accuracy
 from torchrf.expansions import Accuracy, Basis, Expansion, Request
 from torchrf.expansions._lattice.wrapped import widest_reach
+from torchrf.expansions._translates import Sites
 from torchrf.io import stored
-from torchrf.kernels import Covariance, freeze, natural_parameters
+from torchrf.kernels import Covariance, freeze, natural_parameters, parameter_event_shapes
+from torchrf.kernels.parameters import require_kernel
 from torchrf.path import converted
 
 Params = dict[str, Tensor]
+
+# How far the kernel's values may travel over the ranges, in units of the largest, before the error counts as
+# erratic. A lengthscale moves them by 2 or so however wide its range; a period by 2 for each cycle that it slips.
+SMOOTH_TRAVEL = 4.0
+# How many times a plan is made again with the values at which it failed.
+REFINEMENTS = 6
 
 
 @dataclasses.dataclass
@@ -62,12 +74,14 @@ class PlannedModule(torch.nn.Module):
     tol: float
     derivatives: int
     ranges: _parameters.Ranges
+    validate: bool
     memory_limit: float
     progress: bool
     _method: str
     _options: dict[str, Any]
     _events: dict[str, torch.Size]
     _plan: Plan
+    _structure_cache: list[Any] | None = None
 
     def __init__(self) -> None:
         super().__init__()
@@ -79,6 +93,7 @@ class PlannedModule(torch.nn.Module):
     @property
     def expansion(self) -> Expansion:
         """The plan, with what its method exposes, such as Newton's `.centers`."""
+        self._follow_kernel()
         return self._plan.expansion
 
     @property
@@ -89,7 +104,58 @@ class PlannedModule(torch.nn.Module):
     @property
     def batch_shape(self) -> torch.Size:
         """The kernel's batch shape."""
+        self._follow_kernel()
+        return self._batch_shape()
+
+    def _batch_shape(self) -> torch.Size:
         return self._plan.batch_shape
+
+    def _checks(self) -> contextlib.AbstractContextManager[None]:
+        """The block in which a public method works: on a plan for the present kernel, checked if asked to."""
+        self._follow_kernel()
+        return host_checks(self.validate)
+
+    def _follow_kernel(self) -> None:
+        """Plan from scratch if the kernel, a part of it or a plain attribute was replaced."""
+        known = self._structure_cache
+        if not eager() or (known is not None and structure(self.kernel) == known):
+            return
+        if not readable(torch.empty(0, device=self.domain.device)):
+            return
+        require_kernel(self.kernel)
+        if known is None and self._recognises_kernel():
+            self._structure_cache = structure(self.kernel)
+            return
+        before = dict(vars(self))
+        try:
+            self._events, self._reach = parameter_event_shapes(self.kernel), None
+            if lost := [name for name in self.ranges if name not in self._events]:
+                warn_accuracy(f"the new kernel has no parameter {lost[0]}, so its range is dropped")
+            self.ranges = {name: ends for name, ends in self.ranges.items() if name not in lost}
+            with torch.inference_mode(False):
+                self._first_plan()
+        except BaseException:
+            vars(self).update(before)
+            raise
+
+    @torch.no_grad()
+    def _recognises_kernel(self) -> bool:
+        """Whether the kernel of a copied or loaded field is the one that its plan was made for."""
+        planned = self._plan.fingerprint
+        if parameter_event_shapes(self.kernel) != self._events:
+            return False
+        if planned is None:
+            return True
+        found = self._sample_values(self._plan.parameters).to(planned)
+        # The slack is for a kernel that was cast to another dtype since.
+        return found.shape == planned.shape and bool(
+            (found - planned).abs().max() <= 1e-5 * planned.abs().max()
+        )
+
+    @full_precision
+    def _sample_values(self, params: Params) -> Tensor:
+        domain = self._request(()).domain
+        return sample_values(freeze(self.kernel, params, device=domain.device), domain)
 
     def _freeze(self, params: Params | None = None, device: torch.device | None = None) -> Covariance:
         """The covariance that the paths should have, with `params` in place of the kernel's own."""
@@ -151,23 +217,59 @@ class PlannedModule(torch.nn.Module):
             for name, value in current.items():
                 _parameters.require_valid(self.kernel, name, value)
             varied = {name: ends for name, ends in self.ranges.items() if name not in self._overall_scales()}
-            samples = _parameters.covering_values(varied, self._events) if varied else []
-            request = self._request(
-                [member for params in [*samples, None] for member in self._members(params)]
-            )
-            require_positive_definite(request)
-            expansion, accuracy, reason = self._make_plan(request)
+            request, expansion, accuracy, reason = self._plan_over(varied)
             # Refuses Lévy noise where there are no cells.
             expansion.coefficient_law(self.law)
             self._reach = widest_reach(request.members)
             if request.domain.device != self.domain.device:
                 expansion = map_tensors(expansion, lambda tensor: move(tensor, self.domain.device))
-            buffers = [buffer.clone() for buffer in self.kernel.buffers()]
-            self._plan = Plan(expansion, accuracy, reason, current, buffers, self._freeze().batch_shape)
+            buffers = [tensor.clone() for tensor in fixed_tensors(self.kernel)]
+            known = self._freeze().batch_shape, self._sample_values(current), request.erratic
+            self._plan = Plan(expansion, accuracy, reason, current, buffers, *known)
+            self._structure_cache = structure(self.kernel)
             self._checked_cache = _Checked([tensor.clone() for tensor in self._kernel_state()], accuracy)
 
+    def _plan_over(self, ranges: _parameters.Ranges) -> tuple[Request, Expansion, Accuracy, str]:
+        """Plan for some values in the ranges, measure at others, and plan again with those that fail."""
+        samples = _parameters.covering_values(ranges, self._events) if ranges else []
+        travel = self._travel(ranges) if ranges else 0.0
+        request = self._request([member for params in [*samples, None] for member in self._members(params)])
+        job = request = dataclasses.replace(request, erratic=travel > SMOOTH_TRAVEL)
+        require_positive_definite(request)
+        expansion, accuracy, reason = self._make_plan(request)
+        if not ranges:
+            return request, expansion, accuracy, reason
+        count = _parameters.count_values(ranges, self._events)
+        size = min(math.ceil(2 * travel) + 2 * count, 48)
+        for attempt in range(REFINEMENTS):
+            positions = (halton(size, count) + np.random.default_rng(attempt).random(count)) % 1
+            trials = _parameters.values_at(positions, ranges, self._events)
+            members = [member for params in trials for member in self._members(params)]
+            found = [expansion.accuracy(member, request) for member in members]
+            worst = Accuracy.worst([accuracy, *found])
+            if expansion.fixed_size or request.accepts(worst):
+                return request, expansion, dataclasses.replace(worst, is_bound=False), reason
+            failed = [row for row, reached in enumerate(found) if not request.accepts(reached)]
+            added = [members[row] for row in sorted(failed, key=lambda row: -found[row].error)[:8]]
+            # Where the error passes tol between members, they need some slack. The kernel's own stays last.
+            tol = job.rounding + 0.7 * job.target
+            job = dataclasses.replace(job, members=(*added, *job.members), tol=tol, erratic=True)
+            request = dataclasses.replace(request, members=job.members, erratic=True)
+            expansion, accuracy, reason = self._make_plan(job)
+        raise request.out_of_reach(
+            expansion.method, worst, "that is within ranges=, so narrow them or raise tol"
+        )
+
+    def _travel(self, ranges: _parameters.Ranges) -> float:
+        """How far the kernel's values move, relative to the largest, as all parameters cross their ranges."""
+        count = _parameters.count_values(ranges, self._events)
+        steps = _parameters.values_at(np.linspace([0] * count, 1, 24), ranges, self._events)
+        values = torch.stack([self._sample_values(params) for params in steps])
+        values = values / values.abs().amax(-1, keepdim=True).clamp(min=1e-300)
+        return float(values.diff(dim=0).abs().flatten(1).amax(1).sum())
+
     def _kernel_state(self) -> list[Tensor]:
-        return [*self.kernel.parameters(), *self.kernel.buffers()]
+        return [*self.kernel.parameters(), *fixed_tensors(self.kernel)]
 
     def _check(self) -> _Checked | None:
         """Bring what is known up to the kernel's present state. None where values cannot be read."""
@@ -193,17 +295,33 @@ class PlannedModule(torch.nn.Module):
             if name not in free and not self._covers(name, value)
         }
         as_planned = not moved or same_values(values, self._plan.parameters)
-        if as_planned and same_values(list(self.kernel.buffers()), self._plan.buffers):
-            return self._plan.accuracy
+        if as_planned and same_values(fixed_tensors(self.kernel), self._plan.buffers):
+            spot = self._spot_check(params) if self._plan.erratic and not excused else 0.0
+            return (
+                Accuracy.worst([self._plan.accuracy, Accuracy(spot, True)]) if spot else self._plan.accuracy
+            )
         for name, value in moved.items():
             _parameters.require_valid(self.kernel, name, value)
         request = self._request(self._members(params))
-        expansion = self.expansion
+        expansion = self._plan.expansion
         if request.domain.device != self.domain.device:
             expansion = map_tensors(expansion, lambda tensor: move(tensor, request.domain.device))
         return Accuracy.worst(
-            expansion.accuracy(member, request) for member in _extremes(request, math.prod(self.batch_shape))
+            expansion.accuracy(member, request)
+            for member in _extremes(request, math.prod(self._batch_shape()))
         )
+
+    def _spot_check(self, params: Params) -> float:
+        """The error of the variance at a few points. It is cheap, and shows where a period is aliased."""
+        covariance = self._freeze(params)
+        basis, errors = self._plan.expansion.basis(covariance), []
+        for at in Sites.at(self.domain.probes(64), self.derivatives).groups:
+            wanted = covariance.diagonal(at)
+            largest = wanted.amax(-1, keepdim=True).clamp(min=1e-300)
+            errors.append(((basis.variance(at) - wanted).abs() / largest).max())
+        # These points may miss the largest variance, so only a clear excess counts.
+        error = float(torch.stack(errors).max())
+        return 0.0 if error <= (1 if covariance.stationary else 2) * self.tol else error
 
     def _covers(self, name: str, value: Tensor) -> bool:
         return (
@@ -221,7 +339,7 @@ class PlannedModule(torch.nn.Module):
         return checked is not None and self._breaks_promise(checked.accuracy)
 
     def _breaks_promise(self, accuracy: Accuracy) -> bool:
-        return not (self.expansion.fixed_size or self._request(()).accepts(accuracy))
+        return not (self._plan.expansion.fixed_size or self._request(()).accepts(accuracy))
 
     def _warn_if_off(self, params: Params) -> None:
         if not readable(torch.empty(0, device=self.domain.device)) or not all(map(readable, params.values())):
@@ -252,11 +370,11 @@ class PlannedModule(torch.nn.Module):
         checked = None if params or tracked else self._check()
         if checked is None:
             covariance = self._freeze(params)
-            return covariance, self.expansion.basis(covariance)
+            return covariance, self._plan.expansion.basis(covariance)
         if checked.frozen is None:
             with torch.inference_mode(False), torch.no_grad():
                 covariance = self._freeze()
-                checked.frozen = covariance, self.expansion.basis(covariance)
+                checked.frozen = covariance, self._plan.expansion.basis(covariance)
         return checked.frozen
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -271,7 +389,8 @@ class PlannedModule(torch.nn.Module):
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_checked_cache": None}
+        self._follow_kernel()
+        return {**super().__getstate__(), "_checked_cache": None, "_structure_cache": None}
 
 
 def _extremes(request: Request, least: int) -> list[Covariance]:

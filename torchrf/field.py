@@ -18,7 +18,6 @@ from torchrf._tensors import (
     as_shape,
     broadcast_shapes,
     full_precision,
-    host_checks,
     precise_dtype,
     require_finite,
     require_memory,
@@ -131,6 +130,7 @@ class RandomField(PlannedModule):
     @property
     def report(self) -> Report:
         """The method, its size, and its error at the kernel's present parameters."""
+        self._follow_kernel()
         checked, plan = self._check(), self._plan
         accuracy = plan.accuracy if checked is None else checked.accuracy
         error = accuracy.error + self._request(()).rounding
@@ -158,18 +158,17 @@ class RandomField(PlannedModule):
     ) -> Path:
         """Like `sample`, but gradients reach the parameters of the kernel and the mean."""
         self.law.check_rsample()
-        shape = torch.Size([*as_shape(sample_shape), *self.batch_shape])
-        with host_checks(self.validate):
+        with self._checks():
             if self._is_stale():
                 self._replan()
-            size = math.prod(shape) * self.num_coefficients * self.domain.dtype.itemsize
+            expansion = self._plan.expansion
+            shape = torch.Size([*as_shape(sample_shape), *self._batch_shape()])
+            size = math.prod(shape) * expansion.num_coefficients * self.domain.dtype.itemsize
             require_memory(
                 size, self.memory_limit, f"drawing {math.prod(shape)} paths at once", "draw them in batches"
             )
             covariance, basis = self._frozen()
-            return self._path(
-                covariance, *self.expansion.draw(basis, self.law, shape, self.domain, generator)
-            )
+            return self._path(covariance, *expansion.draw(basis, self.law, shape, self.domain, generator))
 
     @full_precision
     def path(self, z: Any, params: Mapping[str, Any] | None = None) -> Path:
@@ -180,7 +179,7 @@ class RandomField(PlannedModule):
             params: Values in natural units that stand in for the kernel's, by a parameter's name or a unique
                 end of its dotted name. They broadcast against the leading axes of z.
         """
-        with host_checks(self.validate):
+        with self._checks():
             z = self._checked_coefficients(z)
             given = self._checked_params(params, z.shape[:-1]) if params else {}
             self._warn_if_off(given)
@@ -189,7 +188,7 @@ class RandomField(PlannedModule):
     @full_precision
     def covariance(self, x1: Any, x2: Any = None) -> Tensor:
         """The covariance that the paths really have, `(*batch_shape, n1, n2)`."""
-        with host_checks(self.validate):
+        with self._checks():
             left = functionals(self._precise_points(x1, "x1"))
             right = left if x2 is None else functionals(self._precise_points(x2, "x2"))
             size = 8 * len(left) * len(right) * math.prod(self.batch_shape)
@@ -209,7 +208,7 @@ class RandomField(PlannedModule):
             rounded_below_zero = (gap < 0) & (gap > -self._request(()).rounding * wanted)
             return torch.where(rounded_below_zero, 0, gap).to(self.domain.dtype)
 
-        with host_checks(self.validate):
+        with self._checks():
             covariance, basis = self._frozen()
             return apply_operator(missing, self._precise_points(x, "x"), op)
 
@@ -223,21 +222,23 @@ class RandomField(PlannedModule):
 
     def get_extra_state(self) -> Tensor:
         """The plan, as bytes, so that coefficients mean the same paths after `load_state_dict`."""
+        self._follow_kernel()
         return _state.pack_plan(self)
 
     def set_extra_state(self, state: Tensor) -> None:
         """Take over the plan of a `state_dict`."""
+        self._follow_kernel()
         _state.restore_plan(self, state)
 
     def extra_repr(self) -> str:
-        return f"domain={self.domain}, method={self.expansion.method!r}, tol={self.tol:g}"
+        return f"domain={self.domain}, method={self._plan.expansion.method!r}, tol={self.tol:g}"
 
     def _drawn_law(self) -> Law:
         return self.expansion.coefficient_law(self.law)
 
     @full_precision
     def _cumulant(self, x: Any, op: Operator | None, order: int) -> Tensor:
-        with host_checks(self.validate):
+        with self._checks():
             basis, law, points = self._frozen()[1], self._drawn_law(), self._precise_points(x, "x")
             return apply_operator(lambda at: standard_cumulant(basis, law, at, order), points, op).to(
                 self.domain.dtype
@@ -245,7 +246,7 @@ class RandomField(PlannedModule):
 
     def _path(self, covariance: Covariance, basis: Basis, z: Tensor) -> Path:
         mean = None if self.mean is None else Mean(self.mean)
-        return Path(
+        path = Path(
             basis,
             z,
             self.domain,
@@ -254,15 +255,17 @@ class RandomField(PlannedModule):
             derivatives=self.derivatives,
             validate=self.validate,
         )
+        if self._plan.accuracy.error > 0 and not self._plan.expansion.fixed_size:
+            path._tol = self.tol
+        return path
 
     def _checked_coefficients(self, z: Any) -> Tensor:
-        z = as_real(z, "z")
+        z, batch, size = as_real(z, "z"), self._batch_shape(), self._plan.expansion.num_coefficients
         fits = all(
-            1 in pair or pair[0] == pair[1]
-            for pair in zip(z.shape[-2::-1], self.batch_shape[::-1], strict=False)
+            1 in pair or pair[0] == pair[1] for pair in zip(z.shape[-2::-1], batch[::-1], strict=False)
         )
-        if z.dim() == 0 or z.shape[-1] != self.num_coefficients or not fits:
-            wanted = ", ".join(map(str, ["...", *self.batch_shape, self.num_coefficients]))
+        if z.dim() == 0 or z.shape[-1] != size or not fits:
+            wanted = ", ".join(map(str, ["...", *batch, size]))
             raise ValueError(
                 f"z must have shape ({wanted}), ending in num_coefficients; got {tuple(z.shape)}"
             )
@@ -270,7 +273,7 @@ class RandomField(PlannedModule):
         return z.to(self.domain.device, self.domain.dtype, copy=True)
 
     def _checked_params(self, params: Mapping[str, Any], leading: torch.Size) -> Params:
-        leading, checked = broadcast_shapes(leading, self.batch_shape), {}
+        leading, checked = broadcast_shapes(leading, self._batch_shape()), {}
         for name, value in _parameters.resolve(self._events, params, "params").items():
             checked[name] = _parameters.laid_out(name, value, self._events[name], leading)
             _parameters.require_valid(self.kernel, name, checked[name])

@@ -14,6 +14,7 @@ from torchrf._tensors import (
     eager,
     full_precision,
     host_checks,
+    precise_dtype,
     readable,
     require_finite,
     version_of,
@@ -22,10 +23,15 @@ from torchrf._trees import map_tensors
 from torchrf.domains import Domain, FiniteDomain, Grid, Region
 from torchrf.domains.base import move
 from torchrf.errors import warn_accuracy
+from torchrf.expansions._power import roughest
+from torchrf.expansions._translates import Sites
 from torchrf.expansions.base import Basis, values_on
 from torchrf.io import stored
 from torchrf.kernels import Covariance
 from torchrf.operators import Functionals, Operator, functionals
+
+# At most this many points of a call have their variance checked: the roughest in each part of the domain.
+_CHECKED_POINTS = 256
 
 
 @stored(
@@ -55,6 +61,8 @@ class Path(torch.nn.Module):
     """
 
     coefficients: Tensor
+    # The field's `tol`, where the paths must keep it and are not exact.
+    _tol: float | None = None
 
     def __init__(
         self,
@@ -72,7 +80,7 @@ class Path(torch.nn.Module):
         self.domain, self.validate = domain, validate
         self._basis, self._kernel, self._mean, self._derivatives = basis, kernel, mean, derivatives
         self._selection: Tensor | None = None
-        self._prepared_cache: tuple[Any, Any] | None = None
+        self._prepared_cache: dict[torch.dtype, tuple[Any, Any]] | None = None
 
     @property
     def shape(self) -> torch.Size:
@@ -133,7 +141,7 @@ class Path(torch.nn.Module):
             derivatives=self._derivatives,
             validate=self.validate,
         )
-        path._selection = selection
+        path._selection, path._tol = selection, self._tol
         return path
 
     def __len__(self) -> int:
@@ -174,7 +182,12 @@ class Path(torch.nn.Module):
             warn_outside(self.domain, at)
             if at.order > self._derivatives:
                 self._warn_if_truncated(at)
-        values = self._basis.evaluate(self._prepared(), at)
+            else:
+                self._warn_if_unresolved(at)
+        # A derivative magnifies the rounding of values on a lattice by a power of its spacing.
+        differentiated = at.order > 0 or (self._derivatives > 0 and at.points.requires_grad)
+        dtype = precise_dtype(at.points.device) if differentiated else self.coefficients.dtype
+        values = self._basis.evaluate(self._prepared(dtype), at)
         return self._finished(values if self._mean is None else values + self._mean(at), (len(at),))
 
     def _finished(self, values: Tensor, trailing: tuple[int, ...]) -> Tensor:
@@ -182,10 +195,10 @@ class Path(torch.nn.Module):
             values = values.reshape(math.prod(self._full_shape), *trailing)[self._selection]
         return values.to(self.coefficients.dtype)
 
-    def _prepared(self) -> Any:
+    def _prepared(self, dtype: torch.dtype) -> Any:
         z = self.coefficients
         if not eager():
-            return self._basis.prepare(z)
+            return self._basis.prepare(z.to(dtype))
         # What was prepared without a graph, or for inference only, must not serve a call that needs gradients.
         key = (
             id(z),
@@ -194,11 +207,12 @@ class Path(torch.nn.Module):
             torch.is_grad_enabled(),
             torch.is_inference_mode_enabled(),
         )
-        if self._prepared_cache is not None and self._prepared_cache[0] == key:
-            return self._prepared_cache[1]
-        prepared = self._basis.prepare(z)
+        known = self._prepared_cache or {}
+        if dtype in known and known[dtype][0] == key:
+            return known[dtype][1]
+        prepared = self._basis.prepare(z.to(dtype))
         if not (z.requires_grad and z.is_leaf):
-            self._prepared_cache = key, prepared
+            self._prepared_cache = {**known, dtype: (key, prepared)}
         return prepared
 
     @torch.no_grad()
@@ -219,6 +233,37 @@ class Path(torch.nn.Module):
                 f"up to {self._derivatives}; make it with derivatives={at.order}"
             )
             warn_accuracy(message)
+
+    @torch.no_grad()
+    def _warn_if_unresolved(self, at: Functionals) -> None:
+        """Check the variance where a kernel may have features that the plan's probes passed over."""
+        kernel, domain = self._kernel, self.domain
+        if kernel is None or domain is None or self._tol is None or (prior := kernel.uneven_part) is None:
+            return
+        if at.order == 0 and not at.is_values:
+            return
+        points = at.points.detach().to(precise_dtype(at.points.device))
+        rows = domain.contains(at.points.detach()).nonzero()[:, 0]
+        if len(rows) > _CHECKED_POINTS:
+            rows = rows[roughest(prior, points[rows], domain, _CHECKED_POINTS)]
+        if not len(rows):
+            return
+        # The plan covers each partial derivative, and its error is only an estimate. Between the points of a
+        # finite domain there is no promise, but a gross loss is worth a warning.
+        allowed = max(2 * self._tol, 0.1 if isinstance(domain, FiniteDomain) or at.order else 0)
+        sample = at[rows].to(points.dtype)
+        wanted = kernel.diagonal(sample)
+        gap = (self._basis.variance(sample) - wanted).abs().amax(-1)
+        largest = wanted.amax(-1) + 1e-9 * prior.diagonal(sample).abs().amax(-1)
+        if bool((gap > allowed * largest).any()):
+            everywhere = Sites.at(domain.probes(1024), at.order).groups[-1 if at.order else 0]
+            largest = torch.maximum(largest, kernel.diagonal(everywhere).amax(-1))
+        if bool((gap > allowed * largest).any()):
+            warn_accuracy(
+                f"the paths' variance is {float((gap / largest).max()):.2%} off at some of these points: the kernel "
+                "has a feature there that is too narrow for the plan. Make the field on these points, or on a "
+                "smaller domain"
+            )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         dtype, device = converted(fn, self.coefficients.dtype, self.coefficients.device)

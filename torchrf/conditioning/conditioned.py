@@ -70,6 +70,10 @@ class Conditioned(Covariance):
         return self.system.contrasts.covariance
 
     @property
+    def uneven_part(self) -> Covariance | None:
+        return self.prior.uneven_part
+
+    @property
     def batch_shape(self) -> torch.Size:
         return self.prior.batch_shape
 

@@ -48,8 +48,7 @@ class PosteriorField(RandomField):
         if isinstance(kriging.given_mean, torch.nn.Module):
             self.prior_mean = kriging.given_mean
 
-    @property
-    def batch_shape(self) -> torch.Size:
+    def _batch_shape(self) -> torch.Size:
         """The kernel's batch shape, broadcast with the data sets."""
         return broadcast_shapes(self._plan.batch_shape, self._kriging.batch_shape)
 
@@ -117,7 +116,7 @@ class PosteriorField(RandomField):
     def _frozen(self, params: Params | None = None) -> tuple[Covariance, Basis]:
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in self._beyond_kernel()):
             covariance = self._freeze(params)
-            return covariance, self.expansion.basis(covariance)
+            return covariance, self._plan.expansion.basis(covariance)
         return super()._frozen(params)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

@@ -95,6 +95,10 @@ class Kriging:
         """The matrix's ingredients, for the kernel as it is or for another covariance."""
         rows, noise = self.rows(), torch.cat([item._flat_noise() for item in self.observations])
         covariance = self.frozen() if covariance is None else covariance
+        if covariance.drift_degree > self.drift.degree:
+            raise ValueError(
+                f"the kernel has changed, and needs a drift of degree {covariance.drift_degree}; condition again"
+            )
         return Problem(covariance, rows, noise, rows.map(self.drift, dim=0))
 
     def data(self, rows: Rows) -> Tensor:

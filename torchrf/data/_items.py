@@ -40,6 +40,7 @@ class Items:
                 f"field must be on a Grid or a point set, to have values; it is on {field.domain}"
             )
         self.seed = as_count(seed, "seed", 0)
+        field._follow_kernel()
         # A plan is replaced, never changed, so the copy can share it.
         shared = {id(part): part for part in (field._plan, field.domain)}
         self.field = copy.deepcopy(field, shared).requires_grad_(False)

@@ -1,18 +1,25 @@
 """Measuring the squared power function of a basis of translates over a domain."""
 
 import math
+import weakref
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchrf._tensors import chunks
-from torchrf.domains import FiniteDomain, Grid
+from torchrf.domains import Domain, FiniteDomain, Grid
 from torchrf.domains.continuous import ContinuousDomain
 from torchrf.expansions._translates import Sites, TranslateBasis
 from torchrf.expansions.base import Accuracy, Basis, Request
 from torchrf.kernels import Covariance
 from torchrf.operators import functionals
+
+# The points on which a kernel is scanned for narrow features, by dimension: 4e-3 of a side apart in the plane.
+SCANNED = {1: 2**13, 2: 2**16, 3: 2**18}
+SCANNED_BEYOND = 2**15
+
+_scans: weakref.WeakKeyDictionary[Covariance, tuple[Domain, Tensor]] = weakref.WeakKeyDictionary()
 
 
 def largest_variances(covariance: Covariance, request: Request) -> Tensor:
@@ -54,6 +61,53 @@ def largest_power(power: Tensor) -> float:
     return float(power.abs().max()) * (1 + 1e-6)
 
 
+def roughest(covariance: Covariance, points: Tensor, domain: Domain, count: int) -> Tensor:
+    """The rows of at most `count` points: in each cell of a coarse grid, the one where paths vary the fastest.
+
+    It costs three values of the kernel a point, where the power function costs the square of the basis's size.
+    """
+    lower, extent = points.amin(0), (points.amax(0) - points.amin(0)).clamp(min=1e-30)
+    inward = torch.where(points < (domain.lower + domain.upper) / 2, 1e-3, -1e-3)
+    beside = points + inward * (domain.upper - domain.lower)
+    change = (
+        covariance.diagonal(points) + covariance.diagonal(beside) - 2 * covariance.diagonal(points, beside)
+    )
+    change = change.reshape(-1, len(points)).amax(0).nan_to_num()
+    axes = min(domain.dim, int(math.log2(count)))
+    side = int(count ** (1 / axes) + 1e-9)
+    along = ((points - lower) / extent * side).long().clamp(0, side - 1)[:, :axes]
+    cells = (along * side ** torch.arange(axes, device=points.device)).sum(1)
+    highest = change.new_full((count,), -math.inf).scatter_reduce(0, cells, change, "amax")
+    rows = (change == highest[cells]).nonzero()[:, 0]
+    chosen = rows.new_full((count,), -1).scatter_reduce(0, cells[rows], rows, "amax")
+    return chosen[chosen >= 0]
+
+
+def _suspects(basis: TranslateBasis, prior: Covariance, domain: ContinuousDomain, seed: int) -> Tensor:
+    """Where evenly spread probes miss the worst of an uneven kernel: at its roughest, and amid close centres."""
+    if prior not in _scans or _scans[prior][0] is not domain:
+        points = domain.probes(SCANNED.get(domain.dim, SCANNED_BEYOND))
+        _scans[prior] = domain, points[roughest(prior, points, domain, 1024)]
+    centers = basis.sites.points.repeat(4, 1)
+    moves = centers.new_tensor(np.random.default_rng(seed).standard_normal(centers.shape))
+    near = domain.project(centers + moves * _spacing(basis.sites.points, basis, domain).repeat(4, 1))
+    return torch.cat([_scans[prior][1], near[domain.contains(near)]])
+
+
+def _spacing(points: Tensor, basis: TranslateBasis, domain: Domain) -> Tensor:
+    """About how far apart the centres lie around each point, along each axis: `(n, d)`."""
+    extent = domain.upper - domain.lower
+    centers, scaled = (
+        (basis.sites.points.unique(dim=0) - domain.lower) / extent,
+        (points - domain.lower) / extent,
+    )
+    distances = [
+        torch.cdist(scaled[rows], centers).topk(min(3, len(centers)), largest=False).values[:, -1:]
+        for rows in chunks(len(points), len(centers), points.device)
+    ]
+    return torch.cat(distances) * extent
+
+
 def survey(basis: TranslateBasis, request: Request, scales: Tensor, seed: int = 0) -> tuple[Sites, Tensor]:
     """Sites and their relative power, among them the worst of the domain.
 
@@ -64,11 +118,16 @@ def survey(basis: TranslateBasis, request: Request, scales: Tensor, seed: int = 
         sites = Sites.at(domain.points, request.derivatives)
         return sites, relative_power(basis, sites, scales)
     assert isinstance(domain, ContinuousDomain)
-    sites = Sites.at(domain.probes(max(1024, 6 * basis.size), 1000 + seed), request.derivatives)
+    points, prior = domain.probes(max(1024, 6 * basis.size), 1000 + seed), basis.kernel.uneven_part
+    if prior is not None:
+        points = torch.cat([points, _suspects(basis, prior, domain, seed)])
+    sites = Sites.at(points, request.derivatives)
     power = relative_power(basis, sites, scales)
     height, rows = power.topk(min(len(power), 128 + basis.size // 16))
     peaks = sites[rows]
     step = (domain.upper - domain.lower) / (basis.size + 1) ** (1 / domain.dim)
+    if prior is not None:
+        step = _spacing(peaks.points, basis, domain)
     noise = np.random.default_rng(seed)
     for shrink in np.geomspace(0.5, 0.03, 12 + 4 * min(domain.dim, 8)):
         moves = step.new_tensor(shrink * noise.standard_normal(peaks.points.shape))

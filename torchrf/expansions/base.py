@@ -60,6 +60,8 @@ class Request:
             are `Wrapped`.
         normal: Whether the coefficients are Gaussian.
         varying: Whether parameters will vary under a fixed z, as in inference.
+        erratic: Whether the members differ as waves of different periods do, so that points which suit each
+            of them can alias one in between.
     """
 
     members: tuple[Covariance, ...]
@@ -70,6 +72,7 @@ class Request:
     progress: bool = False
     normal: bool = True
     varying: bool = False
+    erratic: bool = False
 
     @property
     def rounding(self) -> float:

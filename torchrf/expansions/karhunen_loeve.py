@@ -18,9 +18,9 @@ from torchrf.errors import MemoryLimitError, ToleranceError
 from torchrf.expansions._power import largest_variances, measure
 from torchrf.expansions._translates import Sites, TranslateBasis
 from torchrf.expansions.base import Accuracy, Expansion, Request
-from torchrf.expansions.newton import CenterSearch
+from torchrf.expansions.newton import CenterSearch, mean_kernel
 from torchrf.io import stored
-from torchrf.kernels import Covariance, Scaled, Sum
+from torchrf.kernels import Covariance
 from torchrf.operators import functionals
 
 BLOCK = 96
@@ -62,7 +62,7 @@ class KarhunenLoeve(Expansion):
         """Keep the fewest terms for which `tol` holds, or `rank` of them."""
         search = _centers(request, None if rank is None else as_count(rank, "rank"))
         sites, nugget, members = search.sites, search.nugget, request.members
-        fine = TranslateBasis(_mean_kernel(request), sites, nugget)
+        fine = TranslateBasis(mean_kernel(members, request), sites, nugget)
         rule = _quadrature(request.domain, max(4096, 4 * len(sites)))
         values, vectors = torch.linalg.eigh(_inner_products(fine, *rule))
         values, vectors = values.flip(0).clamp(min=0), vectors.flip(1)
@@ -128,13 +128,6 @@ def _centers(request: Request, rank: int | None) -> CenterSearch:
         except ToleranceError:
             break
     return search
-
-
-def _mean_kernel(request: Request) -> Covariance:
-    """A function that matters to any member matters to their mean."""
-    if len(request.members) == 1:
-        return request.members[0]
-    return Sum([Scaled(member, 1 / largest_variances(member, request)[0]) for member in request.members])
 
 
 def _quadrature(domain: Domain, count: int) -> tuple[Tensor, Tensor]:

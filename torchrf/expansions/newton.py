@@ -1,6 +1,7 @@
 """The Newton basis on P-greedy centres (Porcu and Schaback, section 4)."""
 
 import math
+from collections.abc import Sequence
 from typing import Self
 
 import torch
@@ -14,7 +15,7 @@ from torchrf.expansions._power import increment_error, largest_power, largest_va
 from torchrf.expansions._translates import Sites, TranslateBasis, multi_indices
 from torchrf.expansions.base import TYPICAL_PATHS, Accuracy, Expansion, Request, typical_points
 from torchrf.io import stored
-from torchrf.kernels import Covariance
+from torchrf.kernels import Covariance, Scaled, Sum
 
 # Below this relative variance, pivots are rounding noise.
 NOISE = 2e-15
@@ -111,6 +112,9 @@ class CenterSearch:
         with tqdm(
             desc="Newton basis", unit=" centres", total=self.rank, disable=not self.request.progress
         ) as bar:
+            if self.request.erratic and self.rank is None:
+                # Centres that resolve several periods at once have enough to spare for any other.
+                self._serve(mean_kernel(members[:: math.ceil(len(members) / 4)], self.request), bar)
             return Accuracy.worst([self._serve(member, bar) for member in members])
 
     def _serve(self, member: Covariance, bar: tqdm) -> Accuracy:
@@ -210,6 +214,13 @@ class CenterSearch:
         require_memory(
             self._memory(rank), self.request.memory_limit, f"a Newton basis of rank {rank}", "lower rank"
         )
+
+
+def mean_kernel(members: Sequence[Covariance], request: Request) -> Covariance:
+    """A function that matters to any member matters to their mean."""
+    if len(members) == 1:
+        return members[0]
+    return Sum([Scaled(member, 1 / largest_variances(member, request)[0]) for member in members])
 
 
 def estimate_rank(member: Covariance, request: Request) -> float:

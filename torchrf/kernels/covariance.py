@@ -72,6 +72,11 @@ class Covariance(Batched):
         return all(part.stationary for part in self._parts())
 
     @property
+    def uneven_part(self) -> "Covariance | None":
+        """The prior covariance, if a formula of the user's can give it narrow features anywhere; else None."""
+        return self if any(part.uneven_part is not None for part in self._parts()) else None
+
+    @property
     def smoothness(self) -> float:
         """ν: derivatives of order k exist if k < ν. Infinite if all do, or if it is unknown."""
         return min([math.inf] + [part.smoothness for part in self._parts()])

@@ -28,6 +28,10 @@ class Features(Covariance):
     def __init__(self, unit: Tensor, basis: Callable[[Tensor], Any], state: dict[str, Tensor]) -> None:
         self.unit, self.basis, self.state = unit, basis, state
 
+    @property
+    def uneven_part(self) -> Covariance:
+        return self
+
     def _call(self, points: Tensor) -> Any:
         if isinstance(self.basis, nn.Module) and self.state:
             with swapped(self.basis, self.state, points.dtype):

@@ -71,6 +71,10 @@ class Opaque(Covariance):
         )
 
     @property
+    def uneven_part(self) -> Covariance | None:
+        return None if self.stationary else self
+
+    @property
     def batch_shape(self) -> torch.Size:
         shapes = [
             self.state[key].shape[: self.state[key].dim() - dims] for key, dims in self.replaced.items()
