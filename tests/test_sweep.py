@@ -60,7 +60,9 @@ def random_factor(rng, dim, unit, origin):
         return Case(kernel, lambda x, y: (1 + squared(x, y) / (2 * alpha)) ** -alpha)
     if family == "periodic":
         width = rng.uniform(1, 3) * dim
-        kernel = having(kernels.PeriodicKernel(ard_num_dims=ard), lengthscale=width, period_length=2 * scales)
+        kernel = having(
+            kernels.PeriodicKernel(ard_num_dims=dim), lengthscale=width, period_length=2 * scales.expand(dim)
+        )
         return Case(
             kernel,
             lambda x, y: (-2 * (math.pi * (x - y) / (2 * scales)).sin().square().sum(-1) / width).exp(),
@@ -118,7 +120,7 @@ def random_domain(rng, dim, unit, origin, dtype, small):
     if kind == "ball":
         return rf.Ball([origin + unit / 2] * dim, unit / 2, dtype=dtype)
     if kind == "region":
-        return rf.Region(lambda x: (x - origin).sum(1) < 0.6 * dim * unit, box)
+        return rf.Region(box, lambda x: (x - origin).sum(1) < 0.6 * dim * unit)
     return box
 
 

@@ -61,18 +61,23 @@ def largest_power(power: Tensor) -> float:
     return float(power.abs().max()) * (1 + 1e-6)
 
 
+def _roughness(covariance: Covariance, points: Tensor, domain: Domain) -> Tensor:
+    """The variance of a path's change over a short step from each point, `(n,)`; a batch's largest."""
+    inward = torch.where(points < (domain.lower + domain.upper) / 2, 1e-3, -1e-3)
+    beside = points + inward * (domain.upper - domain.lower)
+    change = (
+        covariance.diagonal(points) + covariance.diagonal(beside) - 2 * covariance.diagonal(points, beside)
+    )
+    return change.reshape(-1, len(points)).amax(0).nan_to_num()
+
+
 def roughest(covariance: Covariance, points: Tensor, domain: Domain, count: int) -> Tensor:
     """The rows of at most `count` points: in each cell of a coarse grid, the one where paths vary the fastest.
 
     It costs three values of the kernel a point, where the power function costs the square of the basis's size.
     """
     lower, extent = points.amin(0), (points.amax(0) - points.amin(0)).clamp(min=1e-30)
-    inward = torch.where(points < (domain.lower + domain.upper) / 2, 1e-3, -1e-3)
-    beside = points + inward * (domain.upper - domain.lower)
-    change = (
-        covariance.diagonal(points) + covariance.diagonal(beside) - 2 * covariance.diagonal(points, beside)
-    )
-    change = change.reshape(-1, len(points)).amax(0).nan_to_num()
+    change = _roughness(covariance, points, domain)
     axes = min(domain.dim, int(math.log2(count)))
     side = int(count ** (1 / axes) + 1e-9)
     along = ((points - lower) / extent * side).long().clamp(0, side - 1)[:, :axes]
@@ -83,15 +88,31 @@ def roughest(covariance: Covariance, points: Tensor, domain: Domain, count: int)
     return chosen[chosen >= 0]
 
 
+def _scan(prior: Covariance, domain: ContinuousDomain) -> Tensor:
+    """The roughest point of each part of the domain, the very roughest first. They climb from a scan's best."""
+    points = domain.probes(SCANNED.get(domain.dim, SCANNED_BEYOND))
+    step = (domain.upper - domain.lower) / len(points) ** (1 / domain.dim)
+    peaks = points[roughest(prior, points, domain, 1024)]
+    height, noise = _roughness(prior, peaks, domain), np.random.default_rng(0)
+    for _ in range(8):
+        trial = domain.project(peaks + step / 2 * step.new_tensor(noise.standard_normal(peaks.shape)))
+        reached = _roughness(prior, trial, domain)
+        better = (reached > height) & domain.contains(trial)
+        height, peaks = torch.where(better, reached, height), torch.where(better[:, None], trial, peaks)
+    return peaks[height.argsort(descending=True)]
+
+
 def _suspects(basis: TranslateBasis, prior: Covariance, domain: ContinuousDomain, seed: int) -> Tensor:
     """Where evenly spread probes miss the worst of an uneven kernel: at its roughest, and amid close centres."""
     if prior not in _scans or _scans[prior][0] is not domain:
-        points = domain.probes(SCANNED.get(domain.dim, SCANNED_BEYOND))
-        _scans[prior] = domain, points[roughest(prior, points, domain, 1024)]
-    centers = basis.sites.points.repeat(4, 1)
-    moves = centers.new_tensor(np.random.default_rng(seed).standard_normal(centers.shape))
-    near = domain.project(centers + moves * _spacing(basis.sites.points, basis, domain).repeat(4, 1))
-    return torch.cat([_scans[prior][1], near[domain.contains(near)]])
+        _scans[prior] = domain, _scan(prior, domain)
+    peaks, centers, noise = _scans[prior][1], basis.sites.points, np.random.default_rng(seed)
+    # A centre on a peak serves the peak but not its surroundings, whose size is unknown.
+    around = torch.cat([peaks[:32].repeat(32, 1), centers.repeat(4, 1)])
+    shrink = 0.03 ** noise.random((len(around), 1))
+    moves = around.new_tensor(shrink * noise.standard_normal(around.shape))
+    near = domain.project(around + moves * _spacing(around, basis, domain))
+    return torch.cat([peaks, near[domain.contains(near)]])
 
 
 def _spacing(points: Tensor, basis: TranslateBasis, domain: Domain) -> Tensor:

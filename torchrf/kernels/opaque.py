@@ -172,7 +172,9 @@ class Opaque(Covariance):
         """Warn if a derivative at r = 0 is not the limit of those nearby, as with a clamped distance."""
         distance = squared_distance(pairs, pairs.x.new_ones(1)).sqrt()
         lengthscale = self.kernel.lengthscale
-        extent = float(distance.max() if lengthscale is None else lengthscale.min()) or 1.0
+        # Along a diagonal every distance is zero, and only the points' spread shows their units.
+        spread = torch.maximum(distance.max(), (pairs.x.amax(-2) - pairs.x.amin(-2)).max())
+        extent = float(spread if lengthscale is None else lengthscale.min()) or 1.0
         close = distance <= _COINCIDENT * extent
         if not close.any():
             return
