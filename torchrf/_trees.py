@@ -97,7 +97,7 @@ def structure(module: torch.nn.Module) -> list[Any]:
     """
     found: list[Any] = [type(module)]
     for name, value in vars(module).items():
-        if name not in _MACHINERY and not isinstance(value, Tensor):
+        if _matters(name) and not isinstance(value, Tensor):
             found.append((name, _comparable(value, depth=3)))
     found += [(name, value.shape) for name, value in module._buffers.items() if value is not None]
     for name, child in module._modules.items():
@@ -111,11 +111,16 @@ def fixed_tensors(module: torch.nn.Module) -> list[Tensor]:
     loose = [
         value
         for part in module.modules()
+        if not isinstance(part, gpytorch.priors.Prior)
         for name, value in vars(part).items()
         # GPyTorch's random modules hold a parameter as a plain tensor, beside its constraint.
-        if name not in _MACHINERY and isinstance(value, Tensor) and f"{name}_constraint" not in part._modules
+        if _matters(name) and isinstance(value, Tensor) and f"{name}_constraint" not in part._modules
     ]
     return [*module.buffers(), *loose]
+
+
+def _matters(name: str) -> bool:
+    return name not in _MACHINERY and "cache" not in name and not name.startswith("_pyro")
 
 
 def _comparable(value: Any, depth: int) -> Any:
@@ -136,5 +141,5 @@ def _comparable(value: Any, depth: int) -> Any:
         return {key: _comparable(item, depth - 1) for key, item in value.items()}
     if isinstance(value, functools.partial):
         return _comparable([value.func, value.args, value.keywords], depth)
-    held = {key: item for key, item in getattr(value, "__dict__", {}).items() if not key.endswith("_cache")}
+    held = {key: item for key, item in getattr(value, "__dict__", {}).items() if _matters(key)}
     return type(value), _comparable(held, depth)

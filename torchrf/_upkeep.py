@@ -295,7 +295,11 @@ class PlannedModule(torch.nn.Module):
             if name not in free and not self._covers(name, value)
         }
         as_planned = not moved or same_values(values, self._plan.parameters)
-        if as_planned and same_values(fixed_tensors(self.kernel), self._plan.buffers):
+        # A plan from an older file lists the buffers alone, which come first.
+        fixed = fixed_tensors(self.kernel)[
+            : len(self._plan.buffers) if self._plan.fingerprint is None else None
+        ]
+        if as_planned and same_values(fixed, self._plan.buffers):
             spot = self._spot_check(params) if self._plan.erratic and not excused else 0.0
             return (
                 Accuracy.worst([self._plan.accuracy, Accuracy(spot, True)]) if spot else self._plan.accuracy

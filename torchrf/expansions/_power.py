@@ -108,8 +108,8 @@ def _suspects(basis: TranslateBasis, prior: Covariance, domain: ContinuousDomain
         _scans[prior] = domain, _scan(prior, domain)
     peaks, centers, noise = _scans[prior][1], basis.sites.points, np.random.default_rng(seed)
     # A centre on a peak serves the peak but not its surroundings, whose size is unknown.
-    around = torch.cat([peaks[:32].repeat(32, 1), centers.repeat(4, 1)])
-    shrink = 0.03 ** noise.random((len(around), 1))
+    around = torch.cat([peaks[:16].repeat(64, 1), centers.repeat(4, 1)])
+    shrink = 0.002 ** noise.random((len(around), 1))
     moves = around.new_tensor(shrink * noise.standard_normal(around.shape))
     near = domain.project(around + moves * _spacing(around, basis, domain))
     return torch.cat([peaks, near[domain.contains(near)]])
