@@ -21,8 +21,8 @@ from torchrf.kernels.laplacian import repeats_on
 @stored(
     "field/plan",
     objects="expansion accuracy",
-    tensors="parameters buffers",
-    numbers="batch_shape",
+    tensors="parameters buffers [fingerprint?]",
+    numbers="batch_shape [erratic]",
     text="reason",
 )
 @dataclass

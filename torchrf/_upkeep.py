@@ -62,7 +62,7 @@ class _Checked:
     tensors="_anchors?",
     numbers="_reach? _warned_outside_ranges [ranges]",
     mixed="[mean]",
-    caches="_checked_cache",
+    caches="_checked_cache _structure_cache",
 )
 class PlannedModule(torch.nn.Module):
     """The part of a `RandomField` that makes the plan, checks it against the kernel, and renews it."""

@@ -38,7 +38,7 @@ _CHECKED_POINTS = 256
     "field/path",
     objects="domain? _basis _kernel? _mean?",
     tensors="_selection?",
-    numbers="validate _derivatives",
+    numbers="validate _derivatives [_tol?]",
     caches="_prepared_cache",
 )
 class Path(torch.nn.Module):
