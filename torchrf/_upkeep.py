@@ -60,7 +60,7 @@ class _Checked:
     "field/planned",
     objects="[_plan] [domain]",
     tensors="_anchors?",
-    numbers="_reach? _warned_outside_ranges [ranges]",
+    numbers="_reach? _warned_outside_ranges [ranges] [_events]",
     mixed="[mean]",
     caches="_checked_cache _structure_cache",
 )
