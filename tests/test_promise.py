@@ -234,3 +234,42 @@ def test_a_kernel_that_cannot_be_planned_is_refused_until_it_is_put_right():
             field.sample()
     field.kernel.nu = 2.5
     assert field.expansion is plan
+
+
+def test_a_range_of_frequencies_holds_for_a_spectral_mixture():
+    kernel = having(
+        kernels.SpectralMixtureKernel(1),
+        mixture_means=torch.tensor([[[1.0]]]),
+        mixture_scales=torch.tensor([[[0.02]]]),
+        mixture_weights=torch.tensor([1.0]),
+    )
+    field = rf.RandomField(kernel, rf.Box(0, 12), ranges={"mixture_means": (0.5, 2)})
+    x = 12 * torch.rand(100, 1)
+    for mean in torch.linspace(0.5, 2, 31).tolist():
+        wanted = torch.exp(-2 * (math.pi * 0.02 * (x - x.T)) ** 2) * torch.cos(2 * math.pi * mean * (x - x.T))
+        assert (drawn_covariance(field, x, params={"mixture_means": mean}) - wanted).abs().max() <= 1e-3
+
+
+class Turned(kernels.Kernel):
+    """An RBF with lengthscales 1 and 0.25, along axes turned by a trainable angle."""
+
+    def __init__(self):
+        super().__init__()
+        self.angle = torch.nn.Parameter(torch.tensor(0.0))
+
+    def forward(self, x1, x2, diag=False, **options):
+        return turned(x1 - x2 if diag else x1[..., :, None, :] - x2[..., None, :, :], self.angle)
+
+
+def turned(lag, angle):
+    (u, v), cos, sin = lag.unbind(-1), angle.cos(), angle.sin()
+    return torch.exp(-((cos * u + sin * v) ** 2 + (4 * (cos * v - sin * u)) ** 2) / 2)
+
+
+@pytest.mark.slow
+def test_a_range_of_angles_holds():
+    field = rf.RandomField(Turned(), rf.Box([0, 0], 1), ranges={"angle": (0, 2 * math.pi)})
+    x = torch.rand(100, 2)
+    for angle in torch.linspace(0, 2 * math.pi, 30):
+        drawn = drawn_covariance(field, x, params={"angle": angle})
+        assert (drawn - turned(x[:, None] - x, angle)).abs().max() <= 1e-3
