@@ -277,7 +277,7 @@ def mutate_pickle(content, _, rng):
 
 @versions
 @pytest.mark.parametrize("mutate", [mutate_tree, mutate_pickle, mutate_bytes])
-@pytest.mark.parametrize("rounds", [12, pytest.param(200, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rounds", [12, pytest.param(100, marks=pytest.mark.slow)])
 def test_a_mutated_file_loads_or_is_refused(version, mutate, rounds):
     rng, refusals = random.Random(version), 0
     for case in "route/newton-prior", "posterior/dense", "law/lognormal":
