@@ -45,9 +45,6 @@ def test_a_class_that_is_merged_into_another(how, gone, upgrade, monkeypatch):
         monkeypatch.delitem(sys.modules, module.__name__)
         monkeypatch.setattr(rf.domains, "__path__", [])
         monkeypatch.setattr(rf.domains, "finite", module)
-        # An editable install would find the file by another way.
-        finders = [finder for finder in sys.meta_path if "editable" not in repr(finder).lower()]
-        monkeypatch.setattr(sys, "meta_path", finders)
     box = read_back(how).domain
     assert type(grid) is rf.Grid and type(box) is rf.Box
     assert box.bounds == grid.bounds and "periodic" not in vars(box)

@@ -142,7 +142,7 @@ def _serve(module: ModuleType) -> None:
 
 
 class _Finder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
-    """Makes up the modules of the first release that have no file. It is asked last, and knows no other names."""
+    """Makes up the modules of the first release that have no file. It knows no other names."""
 
     def find_spec(
         self, name: str, path: Any = None, target: Any = None
@@ -160,7 +160,10 @@ class _Finder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
 def serve_released_names() -> None:
     """Let pickle find every class of the first release. To be called once the package is imported."""
     if not any(isinstance(finder, _Finder) for finder in sys.meta_path):
-        sys.meta_path.append(_Finder())
+        # After the search of the package's folder, but before an editable install, which may be another checkout.
+        finders: list[Any] = sys.meta_path
+        search = importlib.machinery.PathFinder
+        finders.insert(finders.index(search) + 1 if search in finders else len(finders), _Finder())
     places = [path.split(":") for path in released_classes()]
     imported = [(sys.modules[module], name) for module, name in places if module in sys.modules]
     for module in {module for module, name in imported if name not in vars(module)}:
