@@ -61,7 +61,8 @@ class KernelGuesses:
         points: Where the data are, `(n, d)`.
         residuals: Standardised data there, `(n,)`.
         level: The square of the data's level, in units of their variance.
-        variance_ratio: The factor by which the data vary more than the kernel now says.
+        variance_ratio: The factor by which the data, or if given True their differences, vary more than the
+            kernel now says.
     """
 
     def __init__(
@@ -71,7 +72,7 @@ class KernelGuesses:
         points: Tensor,
         residuals: Tensor,
         level: float,
-        variance_ratio: Callable[[], float],
+        variance_ratio: Callable[[bool], float],
     ) -> None:
         self.kernel, self.points, self.residuals = kernel, points, residuals
         self.level, self.variance_ratio = level, variance_ratio
@@ -86,7 +87,8 @@ class KernelGuesses:
         for key, item in self.unknowns.items():
             item.set(self.given[key])
         self._visit(self.kernel, _seen_by(self.kernel, self.points))
-        self._rescale(self.kernel, self.variance_ratio)
+        # A level in the data, or a large constant in the kernel, shows in values but not in differences.
+        self._rescale(self.kernel, lambda: self.variance_ratio(number % 4 > 1))
 
     def between(self, low: float, high: float) -> float:
         """The guess's next choice, on a logarithmic scale."""

@@ -49,10 +49,13 @@ class DenseLikelihood:
         return self.kriging.data(self.all_rows)[..., self.index]
 
     @torch.no_grad()
-    def variance_ratio(self, covariance: Covariance) -> float:
-        """Roughly, the factor by which the data vary more than this covariance says."""
+    def variance_ratio(self, covariance: Covariance, differences: bool) -> float:
+        """Roughly, the factor by which the data, or their differences, vary more than this covariance says."""
         contrasts = self.solver.contrasts(self._problem(covariance, noisy=False))
-        ratios = contrasts.of(self.data()).square() / contrasts.gram().diagonal(dim1=-2, dim2=-1)
+        values, gram = contrasts.of(self.data()), contrasts.gram()
+        if differences:
+            values, gram = values.diff(), gram.diff().diff(dim=-2)
+        ratios = values.square() / gram.diagonal(dim1=-2, dim2=-1)
         ratios = ratios[(ratios > 0) & ratios.isfinite()]
         return float(ratios.median()) / _MEDIAN_OF_CHI_SQUARE if len(ratios) else math.nan
 

@@ -142,7 +142,7 @@ class Search:
             kriging.rows().points[rows],
             summary.residuals[rows],
             summary.level,
-            lambda: self.screening.variance_ratio(kriging.frozen()),
+            lambda differences: self.screening.variance_ratio(kriging.frozen(), differences),
         )
 
         def guess(number: int) -> None:
