@@ -174,6 +174,13 @@ def test_field_data_in_their_own_units(shared_data, name, column):
     assert found == pytest.approx(peer.log_marginal_likelihood_value_, abs=1e-2)
 
 
+def test_a_large_constant_in_the_kernel_does_not_hide_its_variance(double):
+    x, y, _ = surface()
+    data = rf.Observation(x, 100 * y)
+    limit = rf.fit(scaled(rf.PolyharmonicKernel(2)), data).observations[0].noise.item()
+    assert 0.5 < rf.fit(scaled(rf.ThinPlateKernel()), data).observations[0].noise.item() / limit < 2
+
+
 def test_a_batch_of_kernels_fits_each_data_set():
     x, y, _ = surface()
     batch = torch.Size([2])

@@ -100,7 +100,9 @@ class Search:
         """The maxima on the first subset, best first."""
         objective = self.objective(self.screening)
         values = [objective.value(point) for point in self.guesses]
-        starts = [self.guesses[index] for index in np.argsort(values)[: min(3 * self.complexity, 10)]]
+        # On sums of two Matérn kernels, about every second start reached the highest maximum.
+        count = min(5 * self.complexity - 2, 10)
+        starts = [self.guesses[index] for index in np.argsort(values)[:count]]
         # A start in the wrong units is far below every guess, and would only crawl after them.
         if objective.value(self.given) <= min(values) + self.screening.data().numel():
             starts.append(self.given)
