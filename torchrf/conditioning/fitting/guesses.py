@@ -150,7 +150,7 @@ class KernelGuesses:
             turn += turn.new_tensor([math.log(self.between(0.5, 2)) for _ in turn.flatten()]).view_as(turn)
         # The base's lengthscale may be fixed, so the matrix is made to suit it.
         owners = [part for part in kernel.base_kernel.modules() if getattr(part, "has_lengthscale", False)]
-        base_length = owners[0].lengthscale.mean().clamp_min(1e-30) if owners else 1.0  # type: ignore[operator]
+        base_length = owners[0].lengthscale.mean().clamp_min(1e-30) if owners else 1.0
         item.set(turn * base_length / self._lengths(points, per_axis=True))
         least = 1e-3 * base_length / extent_of(points)
         item.step = lambda matrix: matrix.norm(dim=-2, keepdim=True).maximum(least) / 2

@@ -19,7 +19,7 @@ def without_copies(item: Observation) -> Observation:
         return item
     merged = copy.copy(item)
     merged.x, merged.y = item.x[kept], item.y.index_select(axis, kept)
-    merged._shape = (len(kept), *item._shape[1:])
+    merged._shape = (len(kept),) if axis == -1 else (len(kept), item.x.shape[1])
     try:
         merged._functionals()
     except ValueError:
