@@ -11,7 +11,7 @@ from torchrf.conditioning import Observation, Posterior, condition, fit
 from torchrf.data import FieldDataset, FieldStream
 from torchrf.domains import Ball, Box, Grid, PointSet, Region
 from torchrf.errors import AccuracyWarning, MemoryLimitError, SmoothnessError, ToleranceError
-from torchrf.field import RandomField
+from torchrf.field import Path, RandomField, Report
 from torchrf.kernels import (
     AnisotropicKernel,
     BrownianKernel,
@@ -31,9 +31,7 @@ from torchrf.kernels import (
     spectral_density,
 )
 from torchrf.operators import Average, Directional, Elliptic, Gradient, Identity, Laplacian, Operator, Partial
-from torchrf.path import Path
 from torchrf.regression import ThinPlateRegressor
-from torchrf.report import Report
 from torchrf.saving import load, save
 
 __all__ = [

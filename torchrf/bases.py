@@ -10,15 +10,8 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from torchrf._tensors import (
-    MEMORY_LIMIT,
-    as_constant,
-    as_count,
-    as_points,
-    as_positive,
-    chunks,
-    require_memory,
-)
+from torchrf._core.checks import as_constant, as_count, as_points, as_positive
+from torchrf._core.memory import MEMORY_LIMIT, chunks, require_memory
 from torchrf.domains import Box, Domain
 from torchrf.io import stored
 from torchrf.kernels import freeze

@@ -8,7 +8,7 @@ import torch
 
 from torchrf import io
 from torchrf.domains import Region
-from torchrf.path import Path
+from torchrf.field import Path
 
 __all__ = ["load", "save"]
 

@@ -9,8 +9,8 @@ import torch
 import torchrf as rf
 from tests.jobs import having, rbf
 from torchrf.cli import main
-from torchrf.data._items import Items
-from torchrf.kernels.laplacian import ShiftedLaplacianKernel
+from torchrf.data.items import Items
+from torchrf.kernels import ShiftedLaplacianKernel
 
 
 @pytest.fixture(autouse=True)

@@ -14,7 +14,7 @@ from sklearn.gaussian_process import kernels as sk
 
 import torchrf as rf
 from tests.conditioning.reference import array, assert_near, krige, linear, matern32
-from torchrf.conditioning import rows
+from torchrf.covariance import functional_lists as rows
 
 pytestmark = pytest.mark.usefixtures("double")
 

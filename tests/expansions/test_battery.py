@@ -331,7 +331,7 @@ class NoFloat64(TorchDispatchMode):
 def test_a_device_without_float64_plans_on_the_cpu(method, monkeypatch):
     wanted = make_field(method, dtype=torch.float32)
     x, options = inner_points(wanted).to("meta"), METHODS[method].options or {}
-    monkeypatch.setattr("torchrf._tensors.WITHOUT_FLOAT64", ("meta",))
+    monkeypatch.setattr("torchrf._core.devices.WITHOUT_FLOAT64", ("meta",))
     with NoFloat64():
         if isinstance(wanted.domain, rf.PointSet):
             # Points on the meta device cannot be read back, so this field is moved once it is planned.

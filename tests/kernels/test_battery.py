@@ -12,8 +12,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchrf as rf
 from tests.kernels.cases import OURS, THEIRS, make
-from torchrf._tensors import host_checks
-from torchrf._trees import map_tensors
+from torchrf._core.execution import host_checks
+from torchrf._core.trees import map_tensors
 from torchrf.errors import SmoothnessError
 from torchrf.kernels import freeze, natural_parameters
 

@@ -7,8 +7,7 @@ import torch
 from scipy import special
 
 import torchrf as rf
-from torchrf.kernels import freeze
-from torchrf.kernels.laplacian import ShiftedLaplacianKernel
+from torchrf.kernels import ShiftedLaplacianKernel, freeze
 
 pytestmark = pytest.mark.usefixtures("double")
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import torchrf
-from torchrf._tensors import MEMORY_LIMIT
+from torchrf._core.memory import MEMORY_LIMIT
 from torchrf.cli._fields import KERNELS, TRANSFORMS
 from torchrf.expansions import methods
 

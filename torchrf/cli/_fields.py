@@ -14,7 +14,7 @@ from torchrf import kernels
 from torchrf.data import LogNormal, TwoPhase
 from torchrf.domains import Grid
 from torchrf.field import RandomField
-from torchrf.kernels.laplacian import ShiftedLaplacianKernel
+from torchrf.kernels import ShiftedLaplacianKernel
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,13 @@ import numpy as np
 from torch import Tensor
 from tqdm import tqdm
 
-from torchrf._planning import require_room
 from torchrf.cli import _picture
 from torchrf.cli._fields import TRANSFORMS, find_device, make_field, make_grid
 from torchrf.cli._ranks import Ranks
 from torchrf.cli._shards import Shards, default_shard_size, split
-from torchrf.data._items import Items
+from torchrf.data.items import Items
 from torchrf.field import RandomField
+from torchrf.field.planning import require_room
 from torchrf.io import atomic_write, require_writable
 from torchrf.saving import load, save
 

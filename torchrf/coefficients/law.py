@@ -7,7 +7,9 @@ import pyro.distributions as dist
 import torch
 from torch import Generator, Tensor
 
-from torchrf._tensors import as_constant, chunks, eager
+from torchrf._core.checks import as_constant
+from torchrf._core.execution import eager
+from torchrf._core.memory import chunks
 from torchrf.coefficients.vector import IndependentCopies
 from torchrf.io import stored
 

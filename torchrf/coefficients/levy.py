@@ -10,7 +10,10 @@ import torch
 from torch import Generator, Tensor
 from torch.distributions import constraints
 
-from torchrf._tensors import as_real, broadcast_shapes, precise_dtype, readable, require_finite
+from torchrf._core.batches import broadcast_shapes
+from torchrf._core.checks import as_real, require_finite
+from torchrf._core.devices import precise_dtype
+from torchrf._core.execution import readable
 from torchrf.coefficients.law import Law, Normal, in_blocks
 from torchrf.coefficients.standardized import require_batch_fits
 from torchrf.io import stored

@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from torch.distributions import Distribution, Transform, constraints
 from torch.distributions.transforms import _InverseTransform
 
-from torchrf._tensors import readable
+from torchrf._core.execution import readable
 from torchrf.coefficients.law import Laplace, Law, Normal, Uniform
 from torchrf.coefficients.moments import mean_and_variance, skewness_and_kurtosis
 from torchrf.coefficients.support import bounds, interval, is_discrete

@@ -1,8 +1,8 @@
 """Conditioning a random function on values, derivatives and integrals."""
 
-from torchrf.conditioning.fitting import fit
+from torchrf.conditioning.fitting.estimation import fit
 from torchrf.conditioning.observation import Observation
 from torchrf.conditioning.posterior import Posterior, condition
-from torchrf.conditioning.solver import SolverReport
+from torchrf.conditioning.solvers.solver import SolverReport
 
 __all__ = ["Observation", "Posterior", "SolverReport", "condition", "fit"]

@@ -8,25 +8,22 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchrf._mean import Mean
-from torchrf._tensors import (
-    MEMORY_LIMIT,
-    as_points,
-    broadcast_shapes,
-    precise_dtype,
-    require_finite,
-    require_memory,
-)
-from torchrf.conditioning.layout import Problem
+from torchrf._core.batches import broadcast_shapes
+from torchrf._core.checks import as_points, require_finite
+from torchrf._core.devices import precise_dtype
+from torchrf._core.memory import MEMORY_LIMIT, require_memory
 from torchrf.conditioning.observation import Observation, check_operator, stated_dtype
-from torchrf.conditioning.rows import Rows
-from torchrf.conditioning.solver import Solver
-from torchrf.conditioning.system import Coefficients, System
+from torchrf.conditioning.solvers.problem import Problem
+from torchrf.conditioning.solvers.solver import Solver
+from torchrf.conditioning.solvers.system import Coefficients, System
+from torchrf.conditioning.solvers.variances import variance_by_tiles
 from torchrf.conditioning.trend import Drift, checked_mean
-from torchrf.conditioning.variances import variance_by_tiles
+from torchrf.covariance import Covariance
+from torchrf.covariance.functional_lists import Rows
+from torchrf.covariance.mean import Mean
 from torchrf.domains import Grid
 from torchrf.io import stored
-from torchrf.kernels import Covariance, freeze
+from torchrf.kernels import freeze
 from torchrf.operators import Functionals, Operator, functionals
 
 

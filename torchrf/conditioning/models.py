@@ -10,12 +10,13 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from torchrf._mean import Mean
-from torchrf._tensors import precise_dtype
+from torchrf._core.devices import precise_dtype
 from torchrf.conditioning.agreement import Agreement
 from torchrf.conditioning.observation import Observation
+from torchrf.covariance import Covariance, Mapped
+from torchrf.covariance.mean import Mean
 from torchrf.io import stored
-from torchrf.kernels import Covariance, Mapped, freeze
+from torchrf.kernels import freeze
 from torchrf.kernels.freezing import Freezer
 
 

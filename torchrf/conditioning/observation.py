@@ -6,7 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrf._tensors import as_masked, as_points, as_real, drop_masked, is_masked, precise_dtype, readable
+from torchrf._core.checks import as_masked, as_points, as_real, drop_masked, is_masked
+from torchrf._core.devices import precise_dtype
+from torchrf._core.execution import readable
 from torchrf.io import stored
 from torchrf.operators import Functionals, Operator, functionals
 

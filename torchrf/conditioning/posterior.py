@@ -5,12 +5,13 @@ from typing import Any
 import gpytorch
 from torch import Tensor
 
-from torchrf._tensors import MEMORY_LIMIT, full_precision
-from torchrf.conditioning.field import PosteriorField
+from torchrf._core.execution import full_precision
+from torchrf._core.memory import MEMORY_LIMIT
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.models import read_model
 from torchrf.conditioning.observation import Observation, check_operator
-from torchrf.conditioning.solver import SolverReport
+from torchrf.conditioning.sampling.field import PosteriorField
+from torchrf.conditioning.solvers.solver import SolverReport
 from torchrf.field import RandomField
 from torchrf.io import stored
 from torchrf.operators import Operator

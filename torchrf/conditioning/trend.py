@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrf._tensors import as_count, as_real, require_finite
-from torchrf.conditioning.rows import Rows
+from torchrf._core.checks import as_count, as_real, require_finite
+from torchrf.covariance.functional_lists import Rows
+from torchrf.covariance.snapshots import swapped
 from torchrf.io import stored
-from torchrf.kernels.snapshots import swapped
 from torchrf.operators import Functionals, MultiIndex
 from torchrf.operators.polynomials import exponents, monomials
 

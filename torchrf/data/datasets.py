@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, distributed
 from torch.utils.data import Dataset, IterableDataset, default_collate, get_worker_info
 
-from torchrf._tensors import as_count
-from torchrf.data._items import Items
+from torchrf._core.checks import as_count
+from torchrf.data.items import Items
 from torchrf.field import RandomField
 from torchrf.io import stored
 

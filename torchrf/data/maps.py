@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchrf._tensors import as_constant, as_positive, as_real, precise_dtype, require_finite
+from torchrf._core.checks import as_constant, as_positive, as_real, require_finite
+from torchrf._core.devices import precise_dtype
 from torchrf.io import stored
 
 

@@ -10,10 +10,11 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from torchrf._mean import Mean
-from torchrf._planning import target_covariance
-from torchrf._samples import tabulate
-from torchrf._tensors import as_count, as_positive, precise_dtype
+from torchrf._core.checks import as_count, as_positive
+from torchrf._core.devices import precise_dtype
+from torchrf.covariance.mean import Mean
+from torchrf.diagnostics.samples import tabulate
+from torchrf.field.planning import target_covariance
 from torchrf.io import stored
 from torchrf.kernels import freeze
 

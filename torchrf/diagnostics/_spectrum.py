@@ -7,8 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrf._samples import tabulate_on_grid
-from torchrf._tensors import as_count, chunks, precise_dtype
+from torchrf._core.checks import as_count
+from torchrf._core.devices import precise_dtype
+from torchrf._core.memory import chunks
+from torchrf.diagnostics.samples import tabulate_on_grid
 from torchrf.errors import warn_accuracy
 from torchrf.io import stored
 

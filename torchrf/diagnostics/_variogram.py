@@ -10,8 +10,10 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from torchrf._samples import tabulate
-from torchrf._tensors import as_count, as_masked, as_positive, as_real, chunks, is_masked, precise_dtype
+from torchrf._core.checks import as_count, as_masked, as_positive, as_real, is_masked
+from torchrf._core.devices import precise_dtype
+from torchrf._core.memory import chunks
+from torchrf.diagnostics.samples import tabulate
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.io import stored
 

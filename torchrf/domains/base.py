@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrf._tensors import as_constant, as_points, as_real, precise_dtype, require_finite
-from torchrf._trees import map_tensors
+from torchrf._core.checks import as_constant, as_points, as_real, require_finite
+from torchrf._core.devices import move, precise_dtype
+from torchrf._core.trees import map_tensors
 from torchrf.io import stored
 
 Device = torch.device | str | None
@@ -100,11 +101,6 @@ class Domain:
         given, own = (2 * torch.finfo(kind).eps * max(abs(low), abs(high)) for kind in (dtype, self.dtype))
         # The domain's own points stay rounded when they are cast to a wider dtype.
         return 1e-6 * (high - low) + max(given, min(own, 1e-3 * (high - low)))
-
-
-def move(tensor: Tensor, device: torch.device) -> Tensor:
-    """A tensor on another device, narrowed only where that device has no float64."""
-    return tensor.to(device, precise_dtype(device) if tensor.dtype == torch.float64 else tensor.dtype)
 
 
 def as_coordinates(value: Any, name: str) -> list[float]:

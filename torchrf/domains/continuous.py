@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrf._tensors import as_count, as_points, as_positive
+from torchrf._core.checks import as_count, as_points, as_positive
 from torchrf.domains.base import Device, Domain, as_coordinates, corners
 from torchrf.io import stored
 

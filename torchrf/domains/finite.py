@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrf._tensors import as_constant, as_count, as_points, precise_dtype
-from torchrf.domains.base import FIXED_DOMAIN, Device, Domain, corners, move
+from torchrf._core.checks import as_constant, as_count, as_points
+from torchrf._core.devices import move, precise_dtype
+from torchrf.domains.base import FIXED_DOMAIN, Device, Domain, corners
 from torchrf.io import stored
 
 

@@ -12,11 +12,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchrf._tensors import MEMORY_LIMIT, broadcast_shapes, chunks
+from torchrf._core.batches import broadcast_shapes
+from torchrf._core.memory import MEMORY_LIMIT, chunks
+from torchrf.covariance import Covariance
 from torchrf.domains import Domain, FiniteDomain, Grid
 from torchrf.errors import ToleranceError
 from torchrf.io import stored
-from torchrf.kernels import Covariance
 from torchrf.operators import Functionals, functionals
 
 if TYPE_CHECKING:

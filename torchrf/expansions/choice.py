@@ -25,9 +25,9 @@ FIXED_BASIS_WORTH, ON_SCATTERED_POINTS = 3.0, 0.25
 def methods() -> dict[str, type[Expansion]]:
     """Every method, by name."""
     found = {}
-    for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
+    for module in pkgutil.walk_packages([str(Path(__file__).parent)], f"{__package__}."):
         if not module.name.startswith("_"):
-            for value in vars(importlib.import_module(f"{__package__}.{module.name}")).values():
+            for value in vars(importlib.import_module(module.name)).values():
                 if isinstance(value, type) and issubclass(value, Expansion) and "method" in vars(value):
                     found[value.method] = value
     return dict(sorted(found.items()))

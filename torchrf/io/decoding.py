@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions.transforms import Transform, _InverseTransform
 
-from torchrf._tensors import precise_dtype
+from torchrf._core.devices import precise_dtype
 from torchrf.io import limits, migration, modules
 from torchrf.io.archive import read
 from torchrf.io.encoding import MAPPINGS, PLAIN, SEQUENCES, SPANS

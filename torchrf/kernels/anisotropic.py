@@ -9,11 +9,10 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from torchrf._tensors import as_constant, require_finite
+from torchrf._core.checks import as_constant, require_finite
+from torchrf.covariance import Covariance, Mapped
 from torchrf.io import stored
 from torchrf.kernels.base import WrapperKernel
-from torchrf.kernels.composite import Mapped
-from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.freezing import Freezer
 from torchrf.kernels.parameters import natural_value, positive_tensor
 

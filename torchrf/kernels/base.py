@@ -11,9 +11,10 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
-from torchrf._tensors import as_constant, as_real, broadcast_shapes, require_finite
+from torchrf._core.batches import broadcast_shapes
+from torchrf._core.checks import as_constant, as_real, require_finite
+from torchrf.covariance import Covariance
 from torchrf.io import Getter, Setter, stored
-from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.freezing import Freezer, freeze
 from torchrf.kernels.parameters import assign, constraint_of, positive_tensor, require_kernel
 from torchrf.operators import Functionals

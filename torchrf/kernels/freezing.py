@@ -1,5 +1,6 @@
 """From a GPyTorch kernel, ours or theirs, to a `Covariance`."""
 
+import itertools
 import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,17 +11,29 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 from torch._subclasses import FakeTensor
 
-from torchrf._tensors import as_real, broadcast_shapes, eager
-from torchrf.kernels.composite import Product, Scaled, Selected, Sum
-from torchrf.kernels.covariance import Covariance
-from torchrf.kernels.linear import Constant, Linear
-from torchrf.kernels.matern_profile import MaternProfile
-from torchrf.kernels.opaque import Opaque
-from torchrf.kernels.parameters import event_shape, parameter_owners, require_kernel
-from torchrf.kernels.profile import Profile
-from torchrf.kernels.radial import Radial
-from torchrf.kernels.separable import Cosine, Periodic, SpectralMixture
-from torchrf.kernels.smooth import GaussianProfile, RationalProfile
+from torchrf._core.batches import broadcast_shapes
+from torchrf._core.checks import as_real
+from torchrf._core.execution import eager
+from torchrf.covariance import (
+    Constant,
+    Cosine,
+    Covariance,
+    GaussianProfile,
+    Linear,
+    MaternProfile,
+    Periodic,
+    Product,
+    Profile,
+    Radial,
+    RationalProfile,
+    Scaled,
+    Selected,
+    SpectralMixture,
+    Sum,
+)
+from torchrf.covariance.opaque import Opaque
+from torchrf.covariance.snapshots import private_copy
+from torchrf.kernels.parameters import constraint_of, event_shape, parameter_owners, require_kernel
 from torchrf.special.constants import untraced
 
 _known_dims: weakref.WeakKeyDictionary[Kernel, tuple] = weakref.WeakKeyDictionary()
@@ -133,7 +146,21 @@ class Freezer:
                 return kernel._freeze(self)
             if "forward" in cls.__dict__:
                 break
-        return Opaque.of(kernel, self)
+        return _opaque(kernel, self)
+
+
+def _opaque(kernel: Kernel, freezer: Freezer) -> Opaque:
+    probe = torch.zeros(1, kernel.ard_num_dims or 1, device="cpu")
+    if kernel.num_outputs_per_input(probe, probe) not in (1, (1, 1)):
+        raise ValueError(
+            f"kernel must have a single output, but {type(kernel).__name__} has several for each point; "
+            "use its base kernel, with an operator for derivatives"
+        )
+    if isinstance(kernel, kernels.RFFKernel) and not hasattr(kernel, "randn_weights"):
+        raise ValueError("RFFKernel has not drawn its frequencies yet; give it num_dims, or call it once")
+    state, replaced = snapshot(kernel, freezer)
+    unit = torch.ones((), dtype=freezer.dtype, device=freezer.device)
+    return Opaque(private_copy(kernel) if freezer.lasting else kernel, state, replaced, unit)
 
 
 @untraced
@@ -163,3 +190,19 @@ _RULES: dict[type, Callable[[Any, Freezer], Covariance]] = {
         f.read(k, "mixture_weights"), f.row(k, "mixture_means"), f.row(k, "mixture_scales")
     ),
 }
+
+
+def snapshot(root: nn.Module, freezer: Freezer) -> tuple[dict[str, Tensor], dict[str, int]]:
+    """Copies of a module's raw tensors, and the event rank of each that `params` gave new batch axes."""
+    tensors = dict(itertools.chain(root.named_parameters(), root.named_buffers()))
+    batched = {}
+    for name, (module, attribute) in parameter_owners(root).items():
+        key = name[: name.rfind(".") + 1] + attribute
+        tensors[key] = getattr(module, attribute)
+        value = freezer.replacement(module, attribute.removeprefix("raw_"))
+        if value is not None:
+            if value.shape != tensors[key].shape:
+                batched[key] = len(event_shape(module, attribute))
+            constraint, value = constraint_of(module, attribute), value.to(freezer.dtype)
+            tensors[key] = value if constraint is None else constraint.inverse_transform(value)
+    return {key: freezer.copy(value) for key, value in tensors.items()}, batched

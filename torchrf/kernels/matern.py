@@ -7,12 +7,11 @@ from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from torchrf._tensors import as_count, as_positive
+from torchrf._core.checks import as_count, as_positive
+from torchrf.covariance import Covariance, MaternProfile
 from torchrf.io import stored
 from torchrf.kernels.base import LengthscaleKernel
-from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.freezing import Freezer
-from torchrf.kernels.matern_profile import MaternProfile
 from torchrf.kernels.parameters import natural_value, positive_tensor
 
 

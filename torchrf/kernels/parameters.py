@@ -8,7 +8,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
-from torchrf._tensors import as_constant
+from torchrf._core.checks import as_constant
 
 
 def require_kernel(kernel: Any, name: str = "kernel") -> None:

@@ -2,11 +2,10 @@
 
 from typing import Any
 
+from torchrf.covariance import Covariance, GaussianProfile
 from torchrf.io import stored
 from torchrf.kernels.base import LengthscaleKernel
-from torchrf.kernels.covariance import Covariance
 from torchrf.kernels.freezing import Freezer
-from torchrf.kernels.smooth import GaussianProfile
 
 
 @stored("kernel/rbf")

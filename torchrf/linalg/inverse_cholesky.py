@@ -9,9 +9,11 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 from torch.utils.checkpoint import checkpoint
 
-from torchrf._tensors import as_count, as_points, broadcast_shapes, chunks, eager, full_precision
+from torchrf._core.batches import broadcast_shapes
+from torchrf._core.checks import as_count, as_points
+from torchrf._core.execution import concrete, eager, full_precision
+from torchrf._core.memory import chunks
 from torchrf.io import stored
-from torchrf.linalg.matvec import concrete
 from torchrf.linalg.neighbors import neighbor_table
 from torchrf.linalg.solve import not_positive_definite
 

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrf._tensors import broadcast_shapes, eager, require_finite
+from torchrf._core.batches import broadcast_shapes
+from torchrf._core.checks import require_finite
 
 Matvec = Callable[[Tensor], Tensor]
 
@@ -51,11 +52,6 @@ def dot(left: Tensor, right: Tensor) -> Tensor:
 def ratio(top: Tensor, bottom: Tensor, live: Tensor) -> Tensor:
     """`top / bottom` where `live`, else zero, with finite gradients."""
     return torch.where(live, top / torch.where(live, bottom, 1), 0)
-
-
-def concrete(tensor: Tensor) -> bool:
-    """Whether a stopping test can read this tensor. Unlike a check of the input, it cannot be switched off."""
-    return eager() and not tensor.is_meta and not isinstance(tensor, torch._subclasses.FakeTensor)
 
 
 def largest(values: Tensor) -> float:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrf.linalg.matvec import Matvec, concrete, dot, largest, ratio
+from torchrf._core.execution import concrete
+from torchrf.linalg.matvec import Matvec, dot, largest, ratio
 from torchrf.linalg.solve import require_positive, stalled
 
 

@@ -5,7 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrf._tensors import broadcast_shapes, chunks, precise_dtype, require_finite
+from torchrf._core.batches import broadcast_shapes
+from torchrf._core.checks import require_finite
+from torchrf._core.devices import precise_dtype
+from torchrf._core.memory import chunks
 from torchrf.errors import ToleranceError
 from torchrf.linalg.inverse_cholesky import InverseCholesky
 from torchrf.linalg.matvec import Matvec, as_matvec, dot, largest, ratio

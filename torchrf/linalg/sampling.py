@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrf._tensors import MEMORY_LIMIT, as_count, as_positive, full_precision, require_memory
+from torchrf._core.checks import as_count, as_positive
+from torchrf._core.execution import full_precision
+from torchrf._core.memory import MEMORY_LIMIT, require_memory
 from torchrf.errors import ToleranceError
 from torchrf.linalg import textbook
 from torchrf.linalg.inverse_cholesky import InverseCholesky

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchrf._tensors import as_count, as_positive, full_precision
+from torchrf._core.checks import as_count, as_positive
+from torchrf._core.execution import full_precision
 from torchrf.errors import ToleranceError
 from torchrf.io import stored
 from torchrf.linalg.matvec import Matvec, as_columns, as_matvec, dot, largest, ratio, with_adjoint

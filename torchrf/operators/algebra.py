@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrf._tensors import as_points, as_real, require_finite
+from torchrf._core.checks import as_points, as_real, require_finite
 from torchrf.io import stored
 from torchrf.operators.autodiff import MultiIndex, autograd_partials, leibniz
 from torchrf.operators.bound import Functionals, Stencil, Weight

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchrf._tensors import eager, readable
+from torchrf._core.execution import eager, readable
 
 MultiIndex = tuple[int, ...]
 Function = Callable[[Tensor], Tensor]

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrf._trees import map_tensors
+from torchrf._core.trees import map_tensors
 from torchrf.io import stored
 from torchrf.operators.autodiff import Function, MultiIndex, autograd_partials
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrf._tensors import as_count, as_real, require_finite
+from torchrf._core.checks import as_count, as_real, require_finite
 from torchrf.io import stored
 from torchrf.operators.algebra import Added, Composed, Multiplier, Operator, as_coefficient, is_uniform
 from torchrf.operators.autodiff import MultiIndex, add_indices, unit_index

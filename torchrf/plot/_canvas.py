@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrf._samples import require_drawn, tabulate
-from torchrf._tensors import as_count, as_masked
+from torchrf._core.checks import as_count, as_masked
+from torchrf.diagnostics.samples import require_drawn, tabulate
 from torchrf.domains import Domain, FiniteDomain, Grid, as_domain
-from torchrf.path import Path
+from torchrf.field import Path
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

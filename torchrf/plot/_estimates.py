@@ -8,7 +8,8 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from torchrf.kernels import Covariance, freeze
+from torchrf.covariance import Covariance
+from torchrf.kernels import freeze
 from torchrf.plot._canvas import Axes, array, axes, layout
 
 if TYPE_CHECKING:

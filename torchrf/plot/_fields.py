@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchrf._tensors import as_count
+from torchrf._core.checks import as_count
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.domains.base import as_coordinates
 from torchrf.plot._canvas import (

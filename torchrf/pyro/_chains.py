@@ -13,12 +13,12 @@ from pyro.poutine.enum_messenger import EnumMessenger
 from pyro.poutine.runtime import _PYRO_STACK
 from torch import Tensor
 
-from torchrf import _parameters
-from torchrf._tensors import full_precision, host_checks
+from torchrf._core.execution import full_precision, host_checks
 from torchrf.errors import warn_accuracy
 from torchrf.expansions import Expansion
-from torchrf.field import Params, RandomField
-from torchrf.path import Path
+from torchrf.field import Path, RandomField
+from torchrf.field import parameters as _parameters
+from torchrf.field.cache import Params
 
 # For each plan, the values between which `tol` is known to hold; None once a breach has been reported.
 _covered: weakref.WeakKeyDictionary[Expansion, _parameters.Ranges | None] = weakref.WeakKeyDictionary()

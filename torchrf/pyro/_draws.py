@@ -11,9 +11,10 @@ from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from torchrf._tensors import as_real, broadcast_shapes
-from torchrf.field import Params, RandomField
-from torchrf.path import Path
+from torchrf._core.batches import broadcast_shapes
+from torchrf._core.checks import as_real
+from torchrf.field import Path, RandomField
+from torchrf.field.cache import Params
 from torchrf.pyro._priors import pyro_samples
 
 

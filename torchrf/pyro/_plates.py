@@ -11,10 +11,10 @@ from pyro.poutine.plate_messenger import PlateMessenger
 from pyro.poutine.runtime import _PYRO_STACK, get_plates
 from torch import Tensor
 
-from torchrf._tensors import broadcast_shapes
+from torchrf._core.batches import broadcast_shapes
+from torchrf.field import Path
 from torchrf.io import stored
 from torchrf.operators import Operator
-from torchrf.path import Path
 
 # The plates that Pyro itself puts round a model.
 _PREDICTIVE = "_num_predictive_samples"

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from torchrf._tensors import broadcast_shapes
+from torchrf._core.batches import broadcast_shapes
 from torchrf.coefficients.support import bounds, interval
 from torchrf.field import RandomField
 from torchrf.kernels.parameters import constraint_of, natural_value, parameter_owners

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from torchrf import _parameters
-from torchrf._tensors import as_real, host_checks
-from torchrf.field import RandomField
-from torchrf.path import Path
+from torchrf._core.checks import as_real
+from torchrf._core.execution import host_checks
+from torchrf.field import Path, RandomField
+from torchrf.field import parameters as _parameters
 from torchrf.pyro._chains import chain_path, in_chain
 from torchrf.pyro._coefficients import sample_coefficients
 from torchrf.pyro._draws import offer_to_replay

@@ -12,7 +12,8 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from torchrf._tensors import as_points, as_real, readable, require_finite
+from torchrf._core.checks import as_points, as_real, require_finite
+from torchrf._core.execution import readable
 from torchrf.domains import Box, Grid
 from torchrf.field import RandomField
 from torchrf.operators import Operator

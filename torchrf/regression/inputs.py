@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from torch import Tensor
 
-from torchrf._tensors import as_points, as_real
+from torchrf._core.checks import as_points, as_real
 
 
 def numeric(value: Any, name: str) -> Any:

@@ -7,8 +7,8 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from torchrf._tensors import chunks
-from torchrf.kernels import Covariance
+from torchrf._core.memory import chunks
+from torchrf.covariance import Covariance
 
 Curve = Callable[[float], tuple[float, float]]
 

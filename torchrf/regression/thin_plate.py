@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrf._tensors import as_constant, as_count, as_real, drop_masked, precise_dtype
+from torchrf._core.checks import as_constant, as_count, as_real, drop_masked
+from torchrf._core.devices import precise_dtype
 from torchrf.conditioning import Observation, Posterior, condition
 from torchrf.conditioning.observation import stated_dtype
-from torchrf.conditioning.solver import DENSE_LIMIT
+from torchrf.conditioning.solvers.solver import DENSE_LIMIT
 from torchrf.errors import warn_accuracy
 from torchrf.io import stored
 from torchrf.kernels import PolyharmonicKernel, freeze

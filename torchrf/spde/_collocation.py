@@ -9,13 +9,15 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchrf._tensors import as_real, as_shape, chunks, full_precision, require_memory
-from torchrf.conditioning.bases import FittedBasis
+from torchrf._core.checks import as_real, as_shape
+from torchrf._core.execution import full_precision
+from torchrf._core.memory import chunks, require_memory
 from torchrf.conditioning.kriging import Kriging
-from torchrf.conditioning.system import System
+from torchrf.conditioning.sampling.corrected import FittedBasis
+from torchrf.conditioning.solvers.system import System
+from torchrf.field import Path
 from torchrf.io import stored
 from torchrf.operators import Functionals, Operator
-from torchrf.path import Path
 from torchrf.spde._conditions import Condition, joined
 from torchrf.spde._noise import Noise
 from torchrf.spde._posedness import relative_misfit

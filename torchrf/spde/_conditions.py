@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrf._tensors import as_points, as_real, precise_dtype, require_finite
+from torchrf._core.checks import as_points, as_real, require_finite
+from torchrf._core.devices import precise_dtype
 from torchrf.conditioning import Observation
 from torchrf.domains import Domain, FiniteDomain
 from torchrf.io import stored

@@ -8,7 +8,9 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchrf._tensors import as_count, as_real, chunks, precise_dtype, require_finite
+from torchrf._core.checks import as_count, as_real, require_finite
+from torchrf._core.devices import precise_dtype
+from torchrf._core.memory import chunks
 from torchrf.coefficients import Law, as_law
 from torchrf.coefficients.increments import increment_law
 from torchrf.errors import warn_accuracy

@@ -9,15 +9,10 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchrf._tensors import (
-    MEMORY_LIMIT,
-    as_constant,
-    chunks,
-    full_precision,
-    readable,
-    require_finite,
-)
-from torchrf.conditioning.system import System
+from torchrf._core.checks import as_constant, require_finite
+from torchrf._core.execution import full_precision, readable
+from torchrf._core.memory import MEMORY_LIMIT, chunks
+from torchrf.conditioning.solvers.system import System
 from torchrf.errors import warn_accuracy
 from torchrf.io import stored
 from torchrf.operators import Functionals, Operator

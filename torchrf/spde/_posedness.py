@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchrf.conditioning.rows import Rows
-from torchrf.conditioning.system import System
+from torchrf.conditioning.solvers.system import System
 from torchrf.conditioning.trend import Drift
+from torchrf.covariance.functional_lists import Rows
 from torchrf.errors import warn_accuracy
 from torchrf.operators import Functionals, MultiIndex, functionals
 

@@ -7,8 +7,9 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchrf._tensors import MEMORY_LIMIT, full_precision
-from torchrf.conditioning.system import System
+from torchrf._core.execution import full_precision
+from torchrf._core.memory import MEMORY_LIMIT
+from torchrf.conditioning.solvers.system import System
 from torchrf.io import stored
 from torchrf.operators import Functionals, Operator
 from torchrf.spde._collocation import Collocation, SolutionReport, over_targets

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrf._tensors import chunks
+from torchrf._core.memory import chunks
 from torchrf.io import stored
 
 # With ‖A‖ dt at most `SHORT`, this many terms of the series reach float64's precision.

@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrf._tensors import as_real, chunks, precise_dtype
+from torchrf._core.checks import as_real
+from torchrf._core.devices import precise_dtype
+from torchrf._core.memory import chunks
 from torchrf.special.cosine_integral import EULER
 
 # The integrand is followed until it has fallen by exp(-_DEPTH). That spans at most 56 units, and a step of

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrf._tensors import readable
+from torchrf._core.execution import readable
 from torchrf.special.tables import polynomial
 
 EULER = 0.5772156649015329

@@ -8,7 +8,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torchrf._tensors import chunks
+from torchrf._core.memory import chunks
 from torchrf.special.constants import constant
 
 # In the variable x = |ω| r, the integrand is tapered to zero over this range, slowly enough against its

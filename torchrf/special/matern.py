@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from torchrf._tensors import eager
+from torchrf._core.execution import eager
 from torchrf.special.bessel import log_bessel_integral
 from torchrf.special.constants import constant
 from torchrf.special.scales import LOG2_E, cells_up_to, largest_power, log_s_at, position_of, power

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchrf._tensors import precise_dtype
+from torchrf._core.devices import precise_dtype
 from torchrf.special.tables import PIECES, differentiated
 
 LOG2_E = math.log2(math.e)

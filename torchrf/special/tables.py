@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchrf._tensors import eager, full_precision
+from torchrf._core.execution import eager, full_precision
 from torchrf.special.constants import constant
 
 # A function is sampled at _SAMPLES Chebyshev nodes in each cell. Each cell is then cut into PIECES pieces with

@@ -11,7 +11,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torchrf._tensors import precise_dtype
+from torchrf._core.devices import precise_dtype
 from torchrf.special.constants import constant
 from torchrf.special.scales import (
     LOG2_E,

@@ -11,7 +11,9 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchrf._tensors import MEMORY_LIMIT, as_count, full_precision
+from torchrf._core.checks import as_count
+from torchrf._core.execution import full_precision
+from torchrf._core.memory import MEMORY_LIMIT
 from torchrf.conditioning.fitting import verdict
 from torchrf.conditioning.fitting.guesses import has_amplitude
 from torchrf.conditioning.fitting.likelihood import DenseLikelihood
@@ -20,7 +22,7 @@ from torchrf.conditioning.fitting.search import Search
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.observation import Observation
 from torchrf.conditioning.posterior import Posterior, condition
-from torchrf.conditioning.solver import check_repeats
+from torchrf.conditioning.solvers.solver import check_repeats
 from torchrf.errors import AccuracyWarning, warn_accuracy
 
 

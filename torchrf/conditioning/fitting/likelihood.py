@@ -8,13 +8,13 @@ import scipy.spatial
 import torch
 from torch import Tensor
 
-from torchrf.conditioning.dense import DenseSystem
 from torchrf.conditioning.kriging import Kriging
-from torchrf.conditioning.layout import Layout, Problem
-from torchrf.conditioning.rows import Selection
-from torchrf.conditioning.solver import Solver
-from torchrf.conditioning.system import Contrasts, to_columns
-from torchrf.kernels import Covariance
+from torchrf.conditioning.solvers.dense import DenseSystem
+from torchrf.conditioning.solvers.problem import Layout, Problem
+from torchrf.conditioning.solvers.solver import Solver
+from torchrf.conditioning.solvers.system import Contrasts, to_columns
+from torchrf.covariance import Covariance
+from torchrf.covariance.functional_lists import Selection
 
 # From a prior covariance to the log-likelihood, differentiable in it and in the present noise and mean.
 Likelihood = Callable[[Covariance], Tensor]

@@ -7,7 +7,7 @@ import torch
 
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.observation import Observation, name_rows
-from torchrf.conditioning.rows import Rows, distinct
+from torchrf.covariance.functional_lists import Rows, distinct
 
 
 def without_copies(item: Observation) -> Observation:

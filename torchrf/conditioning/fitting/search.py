@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrf._tensors import precise_dtype
+from torchrf._core.devices import precise_dtype
 from torchrf.conditioning.fitting.guesses import KernelGuesses, complexity_of, guess_mean, whiten_mean
 from torchrf.conditioning.fitting.likelihood import DenseLikelihood, Likelihood, representative_rows
 from torchrf.conditioning.fitting.optimiser import NEGLIGIBLE, Minimum, minimise

@@ -7,7 +7,7 @@ import scipy.spatial
 import torch
 from torch import Tensor
 
-from torchrf._tensors import chunks
+from torchrf._core.memory import chunks
 from torchrf.conditioning.kriging import Kriging
 
 

@@ -7,7 +7,7 @@ from torchrf.conditioning.fitting.likelihood import Likelihood
 from torchrf.conditioning.fitting.optimiser import NEGLIGIBLE, Minimum, against_bounds, has_stalled, minimise
 from torchrf.conditioning.fitting.parameters import Parameters
 from torchrf.conditioning.fitting.search import Objective, Search
-from torchrf.kernels.composite import Scaled
+from torchrf.covariance import Scaled
 
 # One more parameter gains this much by chance once in 600 fits.
 _SIGNIFICANT = 5.0

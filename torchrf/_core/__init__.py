@@ -1,0 +1,1 @@
+"""What every layer shares: input checks, execution mode, memory, caching and recomputation."""

@@ -1,0 +1,1 @@
+"""Drawing a posterior's paths."""

@@ -1,0 +1,88 @@
+"""Bases whose functions are corrected by kriging, and whose paths carry the posterior mean."""
+
+from torch import Tensor
+
+from torchrf._core.batches import broadcast_shapes
+from torchrf.conditioning.sampling.conditioned import Conditioned
+from torchrf.conditioning.solvers.system import Coefficients, System
+from torchrf.conditioning.trend import Drift
+from torchrf.covariance.functional_lists import Rows
+from torchrf.expansions import Basis
+from torchrf.expansions.translates.basis import TranslateBasis
+from torchrf.io import stored
+from torchrf.matrices.sums import translates
+from torchrf.operators import Functionals
+
+
+@stored("basis/kriging", objects="system drift", numbers="batch_shape size")
+class FittedBasis(Basis):
+    """Functions that fit data: the coefficients z are the data `(..., n)` themselves."""
+
+    def __init__(self, system: System, drift: Drift) -> None:
+        self.system, self.drift = system, drift
+        self.batch_shape, self.size = system.contrasts.batch_shape, len(system.contrasts.rows)
+
+    def prepare(self, z: Tensor) -> Coefficients:
+        return self.system.coefficients(z.to(self.system.contrasts.noise.dtype))
+
+    def evaluate(self, prepared: Coefficients, at: Functionals) -> Tensor:
+        at = at.to(prepared.kernel.dtype)
+        return self.system.evaluate(prepared, at, self.drift(at))
+
+    def features(self, at: Functionals) -> Tensor:
+        at = at.to(self.system.contrasts.noise.dtype)
+        return self.system.weights(at, self.drift(at)).mT
+
+
+@stored("basis/posterior", objects="posterior", numbers="size batch_shape")
+class PosteriorBasis(Basis):
+    """What both kinds of posterior basis share. They are affine in z: the paths include the mean."""
+
+    def __init__(self, posterior: Conditioned, size: int) -> None:
+        self.posterior, self.size = posterior, size
+        self.batch_shape = broadcast_shapes(posterior.batch_shape, posterior.fit.kernel.shape[:-1])
+
+    def _corrected(self, values: Tensor, function: Coefficients, at: Functionals) -> Tensor:
+        posterior = self.posterior
+        return (
+            values + posterior.system.evaluate(function, at, posterior.drift(at)) + posterior.prior_mean(at)
+        )
+
+    def _padding(self, at: Functionals) -> Tensor:
+        return self.posterior.padding * self.posterior.rounding(at)
+
+
+@stored("basis/posterior_translates", objects="inner centers", tensors="grouping")
+class DirectBasis(PosteriorBasis):
+    """Translates of the posterior's own covariance.
+
+    A path is rewritten as prior translates at the centres and at the data, so a point costs O(m + n), and
+    the data are met by a solve rather than by a cancellation.
+    """
+
+    def __init__(self, posterior: Conditioned, inner: TranslateBasis) -> None:
+        super().__init__(posterior, inner.size)
+        self.inner = inner
+        sites = inner.sites
+        self.centers = Rows(sites.groups)
+        self.grouping = sites.kinds.argsort(stable=True)
+
+    def prepare(self, z: Tensor) -> tuple[Tensor, Coefficients]:
+        posterior, weights = self.posterior, self.inner.prepare(z)[..., self.grouping]
+        data = posterior.system.contrasts.rows.map(
+            lambda part: translates(posterior.prior, self.centers, weights, part)
+        )
+        moments = weights @ self.centers.map(posterior.drift, dim=0)
+        return weights, posterior.fit - posterior.system.annihilator(data, moments)
+
+    def evaluate(self, prepared: tuple[Tensor, Coefficients], at: Functionals) -> Tensor:
+        at = at.to(self.posterior.dtype)
+        return self._corrected(
+            translates(self.posterior.prior, self.centers, prepared[0], at), prepared[1], at
+        )
+
+    def features(self, at: Functionals) -> Tensor:
+        return self.inner.features(at)
+
+    def variance(self, at: Functionals) -> Tensor:
+        return super().variance(at) + self._padding(at)

@@ -1,0 +1,110 @@
+"""Expanding a posterior through its own covariance."""
+
+import dataclasses
+import math
+from typing import Any, Self
+
+from torchrf.conditioning.sampling.conditioned import Conditioned
+from torchrf.conditioning.sampling.corrected import DirectBasis
+from torchrf.conditioning.sampling.error_estimate import Survey
+from torchrf.covariance import Covariance
+from torchrf.covariance.functional_lists import Sites
+from torchrf.expansions import Accuracy, Basis, Expansion, Request
+from torchrf.expansions.translates.basis import TranslateBasis
+from torchrf.expansions.translates.cholesky import Cholesky, all_sites
+from torchrf.expansions.translates.newton import Newton
+from torchrf.field.planning import make_plan
+from torchrf.io import stored
+
+
+@dataclasses.dataclass(frozen=True)
+class PosteriorRequest(Request):
+    """A request that leaves alone the increments which drown in the posterior's rounding errors."""
+
+    least_increment: float = 0.0
+
+    @property
+    def smallest_increment(self) -> float:
+        return self.least_increment
+
+
+@stored("expansion/posterior", objects="inner", numbers="num_coefficients fixed_size linear fixed_basis")
+class PosteriorExpansion(Expansion):
+    """A plan around an `inner` one, whose own attributes, such as Newton's `centers`, show through."""
+
+    def __init__(self, inner: Expansion, extra: int = 0) -> None:
+        self.inner, self.num_coefficients = inner, inner.num_coefficients + extra
+        self.fixed_size, self.linear, self.fixed_basis = inner.fixed_size, inner.linear, inner.fixed_basis
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "inner":
+            raise AttributeError(name)
+        return getattr(self.inner, name)
+
+
+@stored("expansion/posterior_direct")
+class Direct(PosteriorExpansion):
+    """A Newton or Karhunen-Loève basis of the posterior's covariance: a prior's, with the data as first centres."""
+
+    @classmethod
+    def build(
+        cls, request: Request, surveys: list[Survey], method: str, options: dict[str, Any]
+    ) -> tuple[Self, Accuracy, str]:
+        # Members that the data pin to rounding would never meet the others' tolerance, so they are only checked.
+        leading = max(survey.resolved for survey in surveys)
+        job = _relaxed(request, [survey for survey in surveys if survey.resolved == leading])
+        if job.tol >= 1:
+            # Nothing above rounding is left to draw, so one function will do.
+            sites = Sites.at(request.domain.probes(1)[:1], 0)
+            return cls(Newton(sites, sites.points.new_zeros(1), 1e-13)), Accuracy(leading, False), ""
+        floor = max(float((survey.rounding / survey.scale).max()) for survey in surveys)
+        if 2 * floor > request.target and "rank" not in options:
+            raise request.out_of_reach(
+                method, Accuracy(2 * floor, False), "that is float64's rounding; raise tol"
+            )
+        inner, accuracy, _ = make_plan(job, method, options, None)
+        plan, accuracy = cls(inner), dataclasses.replace(accuracy, error=accuracy.error * leading)
+        accuracy = Accuracy.worst([accuracy, *[plan._measure(s) for s in surveys if s.resolved < leading]])
+        if not (inner.fixed_size or request.accepts(accuracy)):
+            raise request.out_of_reach(method, accuracy, "raise tol, or narrow ranges")
+        return plan, accuracy, inner.remarks()
+
+    @classmethod
+    def factorise(cls, request: Request, surveys: list[Survey]) -> tuple[Self, Accuracy, str]:
+        """Every point as a centre, unpivoted: `Conditioned` keeps its Gram matrices positive definite."""
+        plan = cls(Cholesky(all_sites(request, "cholesky"), 0.0, complete=True))
+        try:
+            accuracy = Accuracy.worst(plan._measure(survey) for survey in surveys)
+        except ValueError:
+            accuracy = Accuracy(math.inf, False)
+        if not request.accepts(accuracy) or any(survey.resolved < 1 for survey in surveys):
+            raise request.out_of_reach(
+                "cholesky", accuracy, "the posterior is too near singular; try 'newton'"
+            )
+        return plan, accuracy, ""
+
+    def basis(self, covariance: Covariance) -> Basis:
+        inner = self.inner.basis(covariance)
+        assert isinstance(covariance, Conditioned) and isinstance(inner, TranslateBasis)
+        return DirectBasis(covariance, inner)
+
+    def accuracy(self, member: Covariance, request: Request) -> Accuracy:
+        assert isinstance(member, Conditioned)
+        return self._measure(Survey(member, request))
+
+    def _measure(self, survey: Survey) -> Accuracy:
+        job = _relaxed(survey.request, [survey])
+        if job.tol >= 1:
+            return Accuracy(survey.resolved, False)
+        accuracy = self.inner.accuracy(survey.member, job)
+        return dataclasses.replace(accuracy, error=accuracy.error * survey.resolved)
+
+
+def _relaxed(request: Request, surveys: list[Survey]) -> Request:
+    """The request for these members, with `tol` relative to their largest variance, resolved or not."""
+    fields = {field.name: getattr(request, field.name) for field in dataclasses.fields(Request)}
+    fields |= {
+        "tol": request.tol / surveys[0].resolved,
+        "members": tuple(survey.member for survey in surveys),
+    }
+    return PosteriorRequest(**fields, least_increment=max(survey.smallest_increment for survey in surveys))

@@ -1,0 +1,175 @@
+"""Measuring how far pathwise conditioning carries a prior's error into the posterior."""
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+from torchrf.conditioning.sampling.conditioned import Conditioned
+from torchrf.conditioning.sampling.matheron import PathwiseBasis
+from torchrf.conditioning.solvers.dense import DenseSystem
+from torchrf.covariance import Covariance
+from torchrf.covariance.functional_lists import Rows, Sites
+from torchrf.domains import Box, Grid
+from torchrf.expansions import Accuracy, Request
+from torchrf.expansions.lattice.measure import spline_errors
+from torchrf.operators import Functionals
+
+# No error is asked to be smaller than `tol` times this many rounding errors of the posterior variance.
+RESOLVED = 1e4
+# The rows through which an error is traced exactly; lighter ones are bounded.
+_TRACED_ROWS = 768
+# The pairs of a probe and a row that are spent on finding the worst probes, and the fewest probes tried.
+_SEARCHED_PAIRS, _FEWEST_SEARCHED = 2**16, 128
+
+
+class Survey:
+    """One member's posterior on probes of the domain, for each partial derivative that `tol` covers.
+
+    Attributes:
+        largest: The largest posterior variance of each kind, `(kinds,)`.
+        rounding: The rounding error of such variances.
+        scale: What errors are relative to: `largest`, unless float64 cannot resolve that.
+        resolved: `largest` over `scale`, which is 1 unless the data pin the field almost to rounding.
+    """
+
+    def __init__(self, member: Conditioned, request: Request) -> None:
+        self.member, self.request = member, request
+        system, domain = member.system, request.domain
+        count = len(system.contrasts.rows)
+        probes = min(2048, 2**21 // max(count, 1)) if isinstance(system, DenseSystem) else 48
+        self.points = torch.cat([domain.probes(probes), self._near_data(probes // 4)])
+        groups = Sites.at(self.points, request.derivatives).groups
+        self.variances = torch.stack([member.diagonal(group) for group in groups])
+        self.rounding = torch.stack([member.rounding(group).max() for group in groups])
+        self.rounding = self.rounding.clamp_min(torch.finfo(self.rounding.dtype).tiny ** 0.5)
+        self.largest = self.variances.amax(1)
+        self.scale = torch.maximum(self.largest, RESOLVED * self.rounding)
+        self.resolved = max(float((self.largest / self.scale).max()), 1e-300)
+        self._groups = groups
+        self._weights: Tensor | None = None
+
+    @property
+    def weights(self) -> Tensor:
+        """The kriging weights of the probes, `(kinds, probes, n)`."""
+        if self._weights is None:
+            self._weights = torch.stack([self.member.weights(group) for group in self._groups])
+        return self._weights
+
+    @property
+    def smallest_increment(self) -> float:
+        """The least variance of a difference that can be held to 1%, relative to the largest variance."""
+        return max(
+            self.request.smallest_increment,
+            float(RESOLVED * self.rounding[0] / self.largest[0].clamp_min(1e-300)),
+        )
+
+    def least_increment(self) -> float:
+        """On a Grid, about the least variance of a difference of neighbours that must be held; else infinite."""
+        pairs = self._neighbors(self.points[-32:])
+        if not pairs:
+            return math.inf
+        return max(float(self._increments(*pairs).min()), self.smallest_increment * float(self.largest[0]))
+
+    def _increments(self, a: Tensor, b: Tensor) -> Tensor:
+        return self.member.diagonal(a) + self.member.diagonal(b) - 2 * self.member.diagonal(a, b)
+
+    def _near_data(self, count: int) -> Tensor:
+        """Points of the domain beside the data, where a prior's error at a datum shows most."""
+        domain, spots = self.request.domain, self.member.system.contrasts.rows.points
+        spots = spots[:: math.ceil(len(spots) / count) or 1]
+        if isinstance(domain, Grid):
+            step, last = spots.new_tensor(domain.spacing), spots.new_tensor(domain.shape) - 1
+            return domain.lower + step * ((spots - domain.lower) / step).round().clamp(min=0).minimum(last)
+        return spots[:0]
+
+    def growth(self, prior_scale: Tensor, spread: Tensor) -> float:
+        """The worst ratio of the posterior's relative error to the prior's: (1 + Σ|weights|)², rescaled.
+
+        `prior_scale` is the prior's largest variance of each kind, and `spread` the rows' standard deviations.
+        """
+        reach = prior_scale.sqrt() + (self.weights.abs() @ spread).amax(1)
+        return float((reach.square() / self.scale).max())
+
+    def spline_errors(self, prior: Covariance, grid: Grid, factors: list[int]) -> Tensor:
+        """About the error that the variance missing between nodes causes, with the grid refined by each factor."""
+        spots = self.member.system.contrasts.rows.points
+        steps = spots.new_tensor(grid.spacing)[:, None] / spots.new_tensor(factors)
+        between = dataclasses.replace(self.request, domain=Box(grid.lower, grid.upper))
+        midway = torch.stack([spline_errors(prior, axis, row, 3, between) for axis, row in enumerate(steps)])
+        missing = (midway * (math.pi * (spots - grid.lower)[..., None] / steps).sin().square()).sum(1)
+        return (self.weights[0].square() @ missing).amax(0) * prior.diagonal(spots[:1]) / self.scale[0]
+
+    def measure(self, basis: PathwiseBasis) -> Accuracy:
+        """The error of the paths' covariance among the probes where it should be worst."""
+        whole = len(basis.rows) <= _TRACED_ROWS or basis.patched
+        points = self.points[self._suspects(basis, 12 if whole else 4)]
+        pairs = self._neighbors(points[:: 3 if whole else 2])
+        targets = Rows(Sites.at(torch.cat([points, *pairs]), self.request.derivatives).groups)
+        deviation, slack = self._deviation(basis, targets)
+        unit = self.scale.sqrt().repeat_interleave(len(targets) // len(self.scale))
+        error = float((deviation.abs() / unit / unit[:, None]).max() + (slack / unit.square()).max())
+        if not pairs:
+            return Accuracy(error, False)
+        first = torch.arange(len(pairs[0]), device=points.device) + len(points)
+        second = first + len(first)
+        wanted = self._increments(*pairs)
+        missed = deviation[first, first] + deviation[second, second] - 2 * deviation[first, second]
+        resolved = wanted > self.smallest_increment * self.largest[0]
+        return Accuracy(error, False, float(torch.where(resolved, missed.abs() / wanted, 0).max()))
+
+    def _deviation(self, basis: PathwiseBasis, targets: Rows) -> tuple[Tensor, Tensor]:
+        """The paths' covariance less the posterior's, and for each target a bound on what that leaves out."""
+        rows, weights = basis.rows, targets.map(self.member.weights, -2)
+        slack = weights.new_zeros(len(weights))
+        if basis.patched:
+            (values,) = targets.parts
+            return basis.covariance(values, values) - self.member(values, values), slack
+        if len(rows) > _TRACED_ROWS:
+            total = weights.abs().sum(1)
+            rows, kept = rows.heaviest(weights, _TRACED_ROWS)
+            weights = weights[:, kept]
+            # Each lighter row can add the prior's error once for every other weight.
+            worst = basis.gap(rows, Rows([rows.parts[0][:64]])).abs().max()
+            slack = 2 * worst * (total - weights.abs().sum(1)) * (1 + total)
+        return basis.deviation(targets, weights, targets, weights, rows), slack
+
+    def _suspects(self, basis: PathwiseBasis, count: int) -> Tensor:
+        """Probes that lean on the worst-served data, that have large weights or variance, and any others."""
+        scores = [self.weights.abs().sum(-1).square(), self.variances]
+        if basis.patched:
+            return self._highest([self.weights.square().sum(-1), *scores], count)
+
+        def missed(at: Functionals) -> Tensor:
+            return (basis.prior.variance(at) - basis.target.diagonal(at)).abs()
+
+        own, rows = torch.stack([missed(group) for group in self._groups]), basis.rows
+        scores.append(own + self.weights.square() @ rows.map(missed))
+        if len(rows) > _TRACED_ROWS:
+            return self._highest(scores, count)
+        # Close data have large weights of opposite signs, under which their errors cancel. That misleads the
+        # scores above, so the deviation itself is computed on as many probes as is cheap.
+        among = torch.linalg.vecdot(self.weights, self.weights @ basis.row_gap(rows))
+        searched = max(_FEWEST_SEARCHED, _SEARCHED_PAIRS // max(len(rows), 1) // len(self._groups))
+        tried = torch.cat([self._highest([own + among.abs()], searched // 2), self._highest(scores, count)])
+        tried, actual = tried.unique(), torch.zeros_like(own)
+        for kind, group in enumerate(self._groups):
+            actual[kind, tried] = (basis.variance(group[tried]) - self.variances[kind, tried]).abs()
+        return self._highest([actual, self.variances], count)
+
+    def _highest(self, scores: list[Tensor], count: int) -> Tensor:
+        """The `count` probes that lead each score `(kinds, probes)`, and as many spread over all."""
+        count = min(count, len(self.points))
+        best = [(score / self.scale[:, None]).amax(0).topk(count).indices for score in scores]
+        spaced = torch.arange(0, len(self.points), len(self.points) // count, device=self.points.device)
+        return torch.cat([*best, spaced]).unique()
+
+    def _neighbors(self, points: Tensor) -> tuple[Tensor, ...]:
+        """On a Grid, nodes and their neighbours along each axis in turn."""
+        grid = self.request.domain
+        if not isinstance(grid, Grid) or grid.size == 1:
+            return ()
+        steps = torch.diag(points.new_tensor(grid.spacing))[[n > 1 for n in grid.shape]]
+        steps = steps[torch.arange(len(points), device=points.device) % len(steps)]
+        return points, torch.where(points + steps / 2 > grid.upper, points - steps, points + steps)

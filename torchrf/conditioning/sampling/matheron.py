@@ -1,0 +1,229 @@
+"""Matheron's rule as a basis."""
+
+import functools
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrf._core.batches import broadcast_shapes, combine
+from torchrf._core.execution import readable
+from torchrf._core.memory import TABLE_LIMIT, chunks
+from torchrf.conditioning.sampling.conditioned import Conditioned
+from torchrf.conditioning.sampling.corrected import PosteriorBasis
+from torchrf.conditioning.sampling.enclosing import Cover
+from torchrf.conditioning.sampling.subgrid import PatchedBasis
+from torchrf.conditioning.solvers.system import Coefficients
+from torchrf.covariance import Covariance
+from torchrf.covariance.functional_lists import Rows
+from torchrf.domains import FiniteDomain, Grid
+from torchrf.domains.finite import exact_points
+from torchrf.expansions import Basis
+from torchrf.expansions.base import SumBasis, values_on
+from torchrf.expansions.lattice.spline import Lattice
+from torchrf.expansions.lattice.synthesis import LatticeBasis
+from torchrf.io import stored
+from torchrf.operators import Functionals, functionals
+
+# Past this many rows, a variance's deviation from the posterior's is estimated from the heaviest rows.
+_EXACT_ROWS = 2048
+
+
+@stored(
+    "basis/pathwise",
+    objects="observations=rows prior target enclosing_domain=cover",
+    numbers="noisy coarse",
+    caches="table_cache gap_cache",
+)
+class PathwiseBasis(PosteriorBasis):
+    """Matheron's rule: a prior path, plus the kriging of what it and a draw of the noise miss of the data.
+
+    z holds the prior's coefficients, then, if `noisy`, one for each row.
+
+    Args:
+        posterior: The posterior.
+        prior: A basis on `cover`, a domain that holds the field's and the data.
+        target: The covariance that `prior` stands for.
+        cover: Its domain, and where the field's points lie in that.
+        noisy: Whether errors are drawn.
+        coarse: Whether the prior may be drawn in float32.
+    """
+
+    def __init__(
+        self,
+        posterior: Conditioned,
+        prior: Basis,
+        target: Covariance,
+        cover: Cover,
+        noisy: bool,
+        coarse: bool,
+    ) -> None:
+        self.rows = posterior.system.contrasts.rows
+        super().__init__(posterior, prior.size + noisy * len(self.rows))
+        self.batch_shape = broadcast_shapes(self.batch_shape, prior.batch_shape)
+        self.prior, self.target, self.cover, self.noisy, self.coarse = prior, target, cover, noisy, coarse
+        self.table_cache: list[Tensor] | None = None
+        self.gap_cache: Tensor | None = None
+
+    def _own(self, z: Tensor) -> Tensor:
+        """The prior's coefficients: in float64, unless its tolerance leaves room for z's rounding."""
+        own = z[..., : self.prior.size]
+        return own if self.coarse else own.to(self.posterior.dtype)
+
+    def prepare(self, z: Tensor) -> tuple[Any, Coefficients]:
+        state = self.prior.prepare(self._own(z))
+        return state, self._correction(self.rows.map(lambda part: self.prior.evaluate(state, part)), z)
+
+    def _correction(self, at_rows: Tensor, z: Tensor) -> Coefficients:
+        system, at_rows = self.posterior.system, at_rows.to(self.posterior.dtype)
+        if self.noisy:
+            at_rows = at_rows + z[..., self.prior.size :] * self._spread()
+        return self.posterior.fit - system.coefficients(at_rows)
+
+    def evaluate(self, prepared: tuple[Any, Coefficients], at: Functionals) -> Tensor:
+        at = at.to(self.posterior.dtype)
+        return self._corrected(self.prior.evaluate(prepared[0], at), prepared[1], at)
+
+    def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:
+        cover, at = self.cover, functionals(exact_points(domain))
+        if isinstance(cover.domain, Grid):
+            state, function = self.prepare(z)
+            values = _on_grid(self.prior, state, cover, at)
+        elif isinstance(cover.domain, FiniteDomain) and cover.spots is not None:
+            everywhere = values_on(self.prior, self._own(z), cover.domain)
+            values, function = everywhere[..., cover.nodes], self._correction(everywhere[..., cover.spots], z)
+        else:
+            return None
+        return self._on_nodes(values, function, at).unflatten(-1, domain.shape)
+
+    def _on_nodes(self, values: Tensor, function: Coefficients, at: Functionals) -> Tensor:
+        posterior, width = self.posterior, len(self.rows) * math.prod(self.posterior.batch_shape)
+        if function.kernel.requires_grad or not readable(values) or width * len(at) > TABLE_LIMIT:
+            return self._corrected(values, function, at)
+        if self.table_cache is None:
+            # Filling the table costs more than using it saves, so a single draw goes without.
+            self.table_cache = []
+            return self._corrected(values, function, at)
+        if not self.table_cache:
+            with torch.inference_mode(False), torch.no_grad():
+                blocks = chunks(len(at), width, at.points.device)
+                self.table_cache = [self.rows.against(posterior.prior, at[rows]) for rows in blocks]
+        update = torch.cat([combine(function.kernel, table.mT) for table in self.table_cache], -1)
+        if posterior.system.contrasts.drift_size:
+            update = update + function.drift @ posterior.drift(at).mT
+        return values + update + posterior.prior_mean(at)
+
+    def gap(self, a: Rows, b: Rows) -> Tensor:
+        """The prior paths' covariance less the kernel."""
+
+        def block(left: Functionals) -> Tensor:
+            return b.map(lambda right: self.prior.covariance(left, right) - self.target(left, right))
+
+        return a.map(block, -2)
+
+    def deviation(self, a: Rows, left: Tensor, b: Rows, right: Tensor, rows: Rows) -> Tensor:
+        """The paths' covariance less the posterior's, for two sets of targets with their weights on `rows`."""
+        to_rows = self.gap(a, rows)
+        from_rows = to_rows.mT if a is b else self.gap(rows, b)
+        return self.gap(a, b) - left @ from_rows - (to_rows - left @ self.row_gap(rows)) @ right.mT
+
+    def row_gap(self, rows: Rows) -> Tensor:
+        """`gap` among rows, which is kept for the data's own."""
+        if rows is not self.rows or torch.is_grad_enabled() or not readable(rows.parts[0].points):
+            return self.gap(rows, rows)
+        if self.gap_cache is None:
+            with torch.inference_mode(False), torch.no_grad():
+                self.gap_cache = self.gap(rows, rows)
+        return self.gap_cache
+
+    def features(self, at: Functionals) -> Tensor:
+        """By the adjoint of the corrected prior: one transform for each functional, and none for the rows."""
+        at, prior = at.to(self.posterior.dtype), self.prior
+        weights, pieces = self.posterior.weights(at), []
+        for block in chunks(len(at), prior.size * math.prod(prior.batch_shape) // 4, at.points.device):
+
+            def corrected(z: Tensor, block: slice = block) -> Tensor:
+                state = prior.prepare(z)
+                at_rows = self.rows.map(functools.partial(prior.evaluate, state)).movedim(0, -2)
+                own = prior.evaluate(state, at[block]).diagonal(dim1=0, dim2=-1)
+                return (own - torch.linalg.vecdot(weights[..., block, :], at_rows)).sum()
+
+            zeros = weights.new_zeros(len(at[block]), *weights.shape[:-2], prior.size)
+            pieces.append(torch.func.grad(corrected)(zeros).movedim(0, -1))
+        features = torch.cat(pieces, -1)
+        return (
+            torch.cat([features, -(weights * self._spread()[..., None, :]).mT], -2)
+            if self.noisy
+            else features
+        )
+
+    def _spread(self) -> Tensor:
+        """The rows' standard deviations, with a finite gradient where they are zero."""
+        noise = self.posterior.system.noise()
+        return torch.where(noise > 0, noise, 1).sqrt() * (noise > 0)
+
+    @property
+    def patched(self) -> bool:
+        """Patches have no covariance in closed form."""
+        return isinstance(
+            self.prior.parts[0] if isinstance(self.prior, SumBasis) else self.prior, PatchedBasis
+        )
+
+    def covariance(self, left: Functionals, right: Functionals) -> Tensor:
+        if self.patched:
+            return super().covariance(left, right)
+        posterior, same = self.posterior, right is left
+        left = left.to(posterior.dtype)
+        right = left if same else right.to(posterior.dtype)
+        wanted = posterior.system.covariance(left, posterior.drift(left), right, posterior.drift(right))
+        a = Rows([left])
+        b = a if same else Rows([right])
+        return wanted + self.deviation(a, posterior.weights(left), b, posterior.weights(right), self.rows)
+
+    def variance(self, at: Functionals) -> Tensor:
+        if self.patched:
+            return super().variance(at) + self._padding(at)
+        at = at.to(self.posterior.dtype)
+        whole = len(self.rows) <= _EXACT_ROWS
+        shared = self.row_gap(self.rows) if whole else None
+        pieces = []
+        for block in chunks(len(at), 2**10 if whole else 2**13, at.points.device):
+            part, rows, weights = at[block], self.rows, self.posterior.weights(at[block])
+            if not whole:
+                rows, kept = rows.heaviest(weights, _EXACT_ROWS // 2)
+                weights = weights[..., kept]
+            among = self.gap(rows, rows) if shared is None else shared
+            through = torch.linalg.vecdot(weights, weights @ among - 2 * self.gap(Rows([part]), rows))
+            pieces.append(self.prior.variance(part) - self.target.diagonal(part) + through)
+        return self.posterior.diagonal(at) + torch.cat(pieces, -1)
+
+
+def _on_grid(basis: Basis, state: Any, cover: Cover, at: Functionals) -> Tensor:
+    """A prepared prior on the field's own nodes, `at`."""
+    assert isinstance(cover.domain, Grid)
+    if isinstance(basis, SumBasis):
+        first, *others = (
+            _on_grid(part, own, cover, at) for part, own in zip(basis.parts, state, strict=True)
+        )
+        return sum(others, first)
+    if isinstance(basis, PatchedBasis):
+        return _on_grid(basis.base, state[0], cover, at)
+    if isinstance(basis, LatticeBasis) and basis.lattice.shape == cover.domain.shape:
+        return _spline_on_nodes(basis.lattice, state, cover.nodes).flatten(-cover.domain.dim)
+    return basis.evaluate(state, at)
+
+
+def _spline_on_nodes(lattice: Lattice, coefficients: Tensor, nodes: list[tuple[int, int, int]]) -> Tensor:
+    """Node values from spline coefficients, which saves a second transform."""
+    taps = lattice.pieces[0, : lattice.degree, 0].to(coefficients.dtype).unbind()
+    for axis, (start, stop, step) in enumerate(nodes):
+        after = [slice(None)] * (len(nodes) - axis - 1)
+        windows: list[tuple] = [
+            (..., slice(start + k, stop + k, step), *after) for k in range(1, len(taps) + 1)
+        ]
+        shifted = [coefficients[window] for window in windows]
+        coefficients = shifted[0] * taps[0]
+        for tap, term in zip(taps[1:], shifted[1:], strict=True):
+            coefficients = torch.addcmul(coefficients, term, tap)
+    return coefficients

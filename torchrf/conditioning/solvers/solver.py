@@ -1,0 +1,215 @@
+"""The choice of solver, and what is kept from one call to the next."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchrf._core.checks import as_positive
+from torchrf._core.execution import readable
+from torchrf._core.memory import require_memory
+from torchrf._core.recompute import recomputed
+from torchrf._core.trees import detached, same_values
+from torchrf.conditioning.observation import name_rows
+from torchrf.conditioning.solvers.dense import DenseSystem, Factorisation
+from torchrf.conditioning.solvers.iterative import IterativeSystem, precondition
+from torchrf.conditioning.solvers.problem import Layout, Problem
+from torchrf.conditioning.solvers.system import Coefficients, Contrasts, System, from_columns, to_columns
+from torchrf.errors import ToleranceError, warn_accuracy
+from torchrf.io import stored
+from torchrf.linalg import InverseCholesky
+from torchrf.matrices.sums import translates
+
+DENSE_LIMIT = 8000
+_MISFIT = 1e-6
+
+
+@stored(
+    "report/solver",
+    numbers="num_equations=rows repeats jitter condition? residual? iterations",
+    text="solver",
+)
+@dataclass(frozen=True)
+class SolverReport:
+    """How a posterior's system was solved.
+
+    Attributes:
+        solver: "dense" or "iterative".
+        rows: The number of observed functionals.
+        repeats: How many of them were left out as noise-free repeats of another.
+        jitter: The share of its diagonal that was added to a numerically singular matrix.
+        condition: An estimate of the condition number; None for the iterative solver.
+        residual: The relative residual, where it was measured: after iterations, or at a large condition.
+        iterations: The steps of conjugate gradients.
+
+    Examples:
+        >>> import torchrf as rf
+        >>> report = rf.condition(rf.MaternKernel(), rf.Observation([0, 1, 1], [2.0, 3.0, 3.0])).report
+        >>> report.solver, report.rows, report.repeats
+        ('dense', 3, 1)
+    """
+
+    solver: str
+    rows: int
+    repeats: int
+    jitter: float = 0.0
+    condition: float | None = None
+    residual: float | None = None
+    iterations: int = 0
+
+
+@stored(
+    "conditioning/solver",
+    objects="problem? factorisation? preconditioner? [partition=layout] [report]",
+    tensors="fitted?",
+    numbers="resolution tol memory_limit",
+    text="method",
+)
+class Solver:
+    """Turns problems into systems. A factor is kept, without history, for as long as the problem is the same."""
+
+    def __init__(self, method: str, tol: float, memory_limit: float, resolution: float) -> None:
+        if method not in ("auto", "dense", "iterative"):
+            raise ValueError(f'solver must be "auto", "dense" or "iterative"; got {method!r}')
+        self.method, self.resolution = method, resolution
+        self.tol, self.memory_limit = as_positive(tol, "tol"), as_positive(memory_limit, "memory_limit")
+        self.problem: Problem | None = None
+        self.factorisation: Factorisation | None = None
+        self.preconditioner: InverseCholesky | None = None
+        self.fitted: tuple[Tensor, Tensor] | None = None
+
+    def system(self, problem: Problem) -> System:
+        """The system, by the method asked for. It carries gradients to the problem's tensors."""
+        contrasts = self.contrasts(problem)
+        small = len(contrasts) <= DENSE_LIMIT and self.dense_fits(problem)
+        iterate = self.method == "iterative" or (self.method == "auto" and not small)
+        if self.factorisation is not None and self.method != "iterative":
+            iterate = False
+        if not iterate or not len(contrasts):
+            return self._dense(problem, contrasts)
+        if self.preconditioner is None:
+            with torch.inference_mode(False), torch.no_grad():
+                self.preconditioner = precondition(self._kept())
+        return IterativeSystem(contrasts, self.preconditioner, self.tol, self.memory_limit / 4)
+
+    def dense_system(self, problem: Problem) -> DenseSystem:
+        """The system with a Cholesky factor, whatever its size."""
+        return self._dense(problem, self.contrasts(problem))
+
+    def system_for(self, problem: Problem, columns: int) -> System:
+        """The cheaper system for that many right-hand sides."""
+        if self.method == "auto" and columns > 64 and self.dense_fits(problem):
+            return self.dense_system(problem)
+        return self.system(problem)
+
+    def dense_fits(self, problem: Problem) -> bool:
+        return _dense_bytes(problem) <= self.memory_limit
+
+    def fit(self, problem: Problem, data: Tensor) -> tuple[System, Coefficients]:
+        """The system and the function that fits the data, which are checked and kept likewise."""
+        system = self.system(problem)
+        if not readable(data):
+            return system, system.coefficients(data)
+        if self.fitted is None or not same_values(self.fitted[0], data):
+            with torch.inference_mode(False), torch.no_grad():
+                kept = detached(data)
+                self.fitted = kept, self._checked_solve(kept)
+            system = self.system(problem)
+        solved = recomputed(System.solve_contrasts, system, data, value=self.fitted[1])
+        return system, system.coefficients(data, solved)
+
+    def contrasts(self, problem: Problem) -> Contrasts:
+        """The contrasts of a problem. If it is a new one, what was kept is dropped."""
+        if self.problem is None or (readable(problem.noise) and not same_values(self.problem, problem)):
+            kept = detached(problem)
+            with torch.inference_mode(False), torch.no_grad():
+                if self.problem is None or not same_values(_geometry(self.problem), _geometry(kept)):
+                    self.layout = Layout(kept, self.resolution)
+            self.problem, self.factorisation, self.preconditioner, self.fitted = kept, None, None, None
+        return Contrasts(problem, self.layout)
+
+    def _kept(self) -> Contrasts:
+        assert self.problem is not None
+        return Contrasts(self.problem, self.layout)
+
+    def _dense(self, problem: Problem, contrasts: Contrasts) -> DenseSystem:
+        if self.factorisation is None:
+            what = f"the dense factorisation of {len(problem.rows)} rows"
+            remedy = 'use solver="iterative" for means and variances, or fewer data'
+            require_memory(_dense_bytes(problem), self.memory_limit, what, remedy)
+            with torch.inference_mode(False), torch.no_grad():
+                self.factorisation = Factorisation(self._kept())
+        return self.factorisation.system(contrasts, current=readable(problem.noise))
+
+    def _checked_solve(self, data: Tensor) -> Tensor:
+        assert self.problem is not None
+        repeats = check_repeats(self.layout.first, data)
+        system = self.system(self.problem)
+        if isinstance(system, IterativeSystem):
+            columns, shape = to_columns(system.contrasts.of(data), system.contrasts.batch_shape)
+            try:
+                value, error, steps = system.iterate(columns)
+            except ToleranceError as failure:
+                if self.method == "iterative" or not self.dense_fits(self.problem):
+                    raise ToleranceError(
+                        f'{failure}. Here: raise tol, add noise, or use solver="dense" with a larger memory_limit'
+                    ) from None
+                system = self.dense_system(self.problem)
+            else:
+                self.report = SolverReport("iterative", data.shape[-1], repeats, 0.0, None, error, steps)
+                return from_columns(value, shape)
+        assert self.factorisation is not None
+        solved, factor = system.solve_contrasts(data), self.factorisation
+        self.report = SolverReport("dense", data.shape[-1], repeats, factor.jitter, factor.condition)
+        if (factor.jitter or factor.condition > 1e8) and data.numel():
+            self._check_misfit(system.coefficients(data, solved), data, factor)
+        return solved
+
+    def _check_misfit(self, fit: Coefficients, data: Tensor, factor: Factorisation) -> None:
+        """Measure how far the computed function is from solving the system as it was posed."""
+        problem = self.problem
+        assert problem is not None
+        values = problem.rows.map(lambda part: translates(problem.covariance, problem.rows, fit.kernel, part))
+        misfit = values + fit.drift @ problem.design.mT + problem.noise * fit.kernel - data
+        # Rows of different operators are compared in units of their prior standard deviations.
+        spread = problem.rows.map(problem.covariance.diagonal)
+        unit = spread.sqrt() if bool((spread > 0).all()) else 1.0
+        scale = (data / unit).abs().amax(-1, keepdim=True).clamp_min(torch.finfo(data.dtype).tiny)
+        by_row = (misfit / unit / scale).abs().reshape(-1, data.shape[-1]).amax(0)
+        self.report = replace(self.report, residual=float(by_row.max()))
+        if float(by_row.max()) > _MISFIT or factor.jitter > 64 * factor.rounding:
+            worst = by_row.topk(min(4, len(by_row))).indices.tolist()
+            warn_accuracy(
+                f"the system is ill-conditioned (condition number {factor.condition:.1e} or more): a jitter of "
+                f"{factor.jitter:.1e} times its diagonal was added, and the posterior misses the data by "
+                f"{float(by_row.max()):.1e} of their size, most in {name_rows(worst)}. "
+                "Add noise, or use a rougher kernel or a shorter lengthscale; for a ThinPlateKernel, raise omega0"
+            )
+
+
+def _geometry(problem: Problem) -> tuple:
+    return problem.rows, problem.noise == 0, problem.design
+
+
+def _dense_bytes(problem: Problem) -> int:
+    """The matrix and its factor."""
+    return 16 * len(problem.rows) ** 2 * math.prod(problem.covariance.batch_shape)
+
+
+def check_repeats(first: Tensor, data: Tensor) -> int:
+    """The number of noise-free repeats, which must agree with the rows that they repeat."""
+    repeats = (first != torch.arange(len(first), device=first.device)).nonzero()[:, 0]
+    if not len(repeats) or not data.numel():
+        return len(repeats)
+    gap = (data[..., repeats] - data[..., first[repeats]]).abs()
+    differs = (gap > 1e-12 * data.abs().amax(-1, keepdim=True)).reshape(-1, len(repeats)).any(0)
+    clashes = repeats[differs].tolist()
+    if clashes:
+        pairs = "; ".join(f"rows {int(first[row])} and {row}" for row in clashes[:5])
+        more = f" (and {len(clashes) - 5} more pairs)" if len(clashes) > 5 else ""
+        raise ValueError(
+            f"repeated noise-free points have different values: {pairs}{more}, counting through all the "
+            "observations. No function passes through both; set noise above zero, or average them"
+        )
+    return len(repeats)

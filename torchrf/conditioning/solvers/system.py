@@ -1,0 +1,243 @@
+"""The linear system of kriging, with the drift eliminated."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrf._core.batches import broadcast_shapes, combine
+from torchrf.conditioning.solvers.problem import Layout, Problem
+from torchrf.io import stored
+from torchrf.matrices.sums import translates
+from torchrf.operators import Functionals
+
+
+@stored(
+    "conditioning/contrasts",
+    objects="covariance observations=rows partition=layout free anchors",
+    tensors="observation_noise=row_noise noise lagrange mix anchor_gram free_to_anchors coupling",
+    numbers="drift_size",
+)
+class Contrasts:
+    """The free rows, each less the combination of the anchors that has the same drift.
+
+    With F the drift's functions on the rows, a functional φ becomes φ − φ(F) F_a⁻¹ λ_a. The drift
+    cancels, and a conditionally positive definite kernel gives such contrasts a true covariance.
+    Without a drift there are no anchors, and the contrasts are the rows themselves.
+    """
+
+    def __init__(self, problem: Problem, layout: Layout) -> None:
+        self.covariance, self.rows, self.layout = problem.covariance, problem.rows, layout
+        self.free, self.anchors = problem.rows.select(layout.free), problem.rows.select(layout.anchors)
+        self.row_noise, self.noise = problem.noise, problem.noise[layout.free.flat]
+        self.drift_size = problem.design.shape[1]
+        self.lagrange = torch.linalg.inv_ex(problem.design[layout.anchors.flat]).inverse
+        self.mix = problem.design[layout.free.flat] @ self.lagrange
+        if self.drift_size:
+            self.anchor_gram = self.anchors.map(self._to_anchors, -2)
+            self.anchor_gram = self.anchor_gram + torch.diag(problem.noise[layout.anchors.flat])
+            self.free_to_anchors = self.free.map(self._to_anchors, -2)
+        else:
+            self.anchor_gram = self.noise.new_zeros(0, 0)
+            self.free_to_anchors = self.noise.new_zeros(len(self), 0)
+        # The covariance of the contrasts with the anchors, (*batch, r, p).
+        self.coupling = self.free_to_anchors - self.mix @ self.anchor_gram
+
+    def __len__(self) -> int:
+        return len(self.free)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return torch.Size(self.covariance.batch_shape)
+
+    def _to_anchors(self, targets: Functionals) -> Tensor:
+        return self.anchors.against(self.covariance, targets)
+
+    def of(self, data: Tensor) -> Tensor:
+        """The contrasts of data on all rows: `(..., n)` to `(..., r)`."""
+        return data[..., self.layout.free.flat] - data[..., self.layout.anchors.flat] @ self.mix.mT
+
+    def spread(self, free: Tensor, anchors: Tensor | float = 0.0) -> Tensor:
+        """The transpose of `of`, `(..., r)` to `(..., n)`, plus weights on the anchors themselves."""
+        pieces = [free, anchors - free @ self.mix, free.new_zeros(*free.shape[:-1], 1)]
+        return torch.cat(pieces, -1)[..., self.layout.position]
+
+    def cross(self, targets: Functionals, design: Tensor) -> Tensor:
+        """The covariance of the targets' contrasts with the data's, `(*batch, t, r)`."""
+        return self._cross(targets, design @ self.lagrange)
+
+    def _cross(self, targets: Functionals, mix: Tensor) -> Tensor:
+        plain = self.free.against(self.covariance, targets)
+        if not self.drift_size:
+            return plain
+        left = torch.cat(torch.broadcast_tensors(mix, self._to_anchors(targets)), -1)
+        right = torch.cat(torch.broadcast_tensors(self.coupling, self.mix), -1)
+        return torch.addmm(plain, left, right.mT, alpha=-1) if plain.dim() == 2 else plain - left @ right.mT
+
+    def prior(self, a: Functionals, design_a: Tensor, b: Functionals, design_b: Tensor) -> Tensor:
+        """The covariance of the contrasts of two sets of targets, `(*batch, len(a), len(b))`."""
+        plain = self.covariance(a, b)
+        if not self.drift_size:
+            return plain
+        mix_a, mix_b = design_a @ self.lagrange, design_b @ self.lagrange
+        coupling = self._to_anchors(a) - mix_a @ self.anchor_gram
+        return plain - mix_a @ self._to_anchors(b).mT - coupling @ mix_b.mT
+
+    def prior_diagonal(self, a: Functionals, design_a: Tensor, b: Functionals, design_b: Tensor) -> Tensor:
+        """The diagonal of `prior`."""
+        plain = self.covariance.diagonal(a) if a is b else self.covariance.diagonal(a, b)
+        if not self.drift_size:
+            return plain
+        mix_a, mix_b = design_a @ self.lagrange, design_b @ self.lagrange
+        coupling = self._to_anchors(a) - mix_a @ self.anchor_gram
+        return plain - (mix_a * self._to_anchors(b) + coupling * mix_b).sum(-1)
+
+    def magnitude(self) -> Tensor:
+        """For each contrast, the size of the terms in its variance, which sets its rounding error."""
+        size = self._term_size(self.free.map(self.covariance.diagonal), self.free_to_anchors, self.mix)
+        size = size + self.noise.detach()
+        largest = torch.cat([size, size.new_zeros(*size.shape[:-1], 1)], -1).amax(-1, keepdim=True)
+        return torch.where(size > 0, size, torch.where(largest > 0, largest, 1.0))
+
+    def target_magnitude(self, targets: Functionals, design: Tensor) -> Tensor:
+        """The same for the contrasts of targets, `(*batch, t)`."""
+        own = self.covariance.diagonal(targets)
+        if not self.drift_size:
+            return own.detach().abs()
+        return self._term_size(own, self._to_anchors(targets), design @ self.lagrange)
+
+    def _term_size(self, own: Tensor, to_anchors: Tensor, mix: Tensor) -> Tensor:
+        mix = mix.abs()
+        return (own.abs() + (mix * (2 * to_anchors.abs() + mix @ self.anchor_gram.abs())).sum(-1)).detach()
+
+    def gram(self) -> Tensor:
+        """The covariance matrix of the contrasts, noise included, `(*batch, r, r)`."""
+        blocks, start = [], 0
+        for block in self.free.blocks(len(self) * self.batch_shape.numel()):
+            blocks.append(self._cross(block, self.mix[start : start + len(block)]))
+            start += len(block)
+        matrix = torch.cat(blocks, -2)
+        matrix.diagonal(dim1=-2, dim2=-1).add_(self.noise)
+        return matrix
+
+
+@stored("conditioning/kriging_weights", tensors="kernel drift")
+@dataclass
+class Coefficients:
+    """A function Σ kernel[j] λ_j K(·, x) + Σ drift[k] F_k(x), with shapes `(..., n)` and `(..., p)`."""
+
+    kernel: Tensor
+    drift: Tensor
+
+    def __sub__(self, other: "Coefficients") -> "Coefficients":
+        return Coefficients(self.kernel - other.kernel, self.drift - other.drift)
+
+
+@stored("conditioning/system", objects="contrasts", numbers="jitter")
+class System:
+    """Contrasts, and a way to solve with their covariance matrix. All is float64 and differentiable.
+
+    Data are `(..., n)`, over all rows; their leading axes broadcast against the kernel's batch.
+    `design` is the drift's functions on the targets, `(t, p)`.
+    """
+
+    def __init__(self, contrasts: Contrasts, jitter: float = 0.0) -> None:
+        self.contrasts, self.jitter = contrasts, jitter
+
+    def solve_columns(self, columns: Tensor) -> Tensor:
+        """A⁻¹ columns for the contrasts' covariance A, `(*batch, r, k)`."""
+        raise NotImplementedError
+
+    def halves(self, cross: Tensor) -> tuple[Tensor, Tensor]:
+        """Two matrices shaped as `cross`, whose product left rightᵀ is cross A⁻¹ crossᵀ."""
+        return cross, self.solve_columns(cross.mT).mT
+
+    def solve_contrasts(self, data: Tensor) -> Tensor:
+        """A⁻¹ of the contrasts of the data, `(..., r)`."""
+        columns, shape = to_columns(self.contrasts.of(data), self.contrasts.batch_shape)
+        return from_columns(self.solve_columns(columns), shape)
+
+    def coefficients(self, data: Tensor, solved: Tensor | None = None) -> Coefficients:
+        """The function that fits the data. `solved` is `solve_contrasts(data)` where that is known."""
+        contrasts = self.contrasts
+        solved = self.solve_contrasts(data) if solved is None else solved
+        at_anchors = data[..., contrasts.layout.anchors.flat] - combine(solved, contrasts.coupling)
+        return Coefficients(contrasts.spread(solved), at_anchors @ contrasts.lagrange.mT)
+
+    def annihilator(self, data: Tensor, moments: Tensor) -> Coefficients:
+        """As `coefficients`, but with kernel weights that sum to `moments` `(..., p)` on the drift, not zero.
+
+        For a functional φ with covariances `data` and drift `moments`, K(φ, x) less this function is
+        the posterior covariance of φ with f(x).
+        """
+        lagrange = self.contrasts.lagrange
+        weights, at_anchors = self.cardinal_annihilator(data, moments @ lagrange)
+        return Coefficients(weights, at_anchors @ lagrange.mT)
+
+    def cardinal_annihilator(self, data: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+        """The annihilator's kernel weights and drift, with `share` and the drift in the anchors' Lagrange basis."""
+        contrasts = self.contrasts
+        columns, shape = to_columns(
+            contrasts.of(data) - combine(share, contrasts.coupling.mT), contrasts.batch_shape
+        )
+        solved = from_columns(self.solve_columns(columns), shape)
+        at_anchors = data[..., contrasts.layout.anchors.flat] - combine(solved, contrasts.coupling)
+        at_anchors = at_anchors - combine(share, contrasts.anchor_gram.mT)
+        return contrasts.spread(solved, share), at_anchors
+
+    def evaluate(self, function: Coefficients, targets: Functionals, design: Tensor) -> Tensor:
+        """The targets of a function, `(..., t)`, in bounded memory."""
+        contrasts = self.contrasts
+        values = translates(contrasts.covariance, contrasts.rows, function.kernel, targets)
+        return values + function.drift @ design.mT if contrasts.drift_size else values
+
+    def noise(self) -> Tensor:
+        """The variance of each row's error as the solve takes it, any jitter included, `(..., n)`."""
+        contrasts = self.contrasts
+        if not self.jitter:
+            return contrasts.row_noise
+        added = torch.nn.functional.pad(self.jitter * contrasts.magnitude(), (0, contrasts.drift_size + 1))
+        return contrasts.row_noise + added[..., contrasts.layout.position]
+
+    def weights(self, targets: Functionals, design: Tensor) -> Tensor:
+        """The kriging weights `(*batch, t, n)`: the estimate of the targets is weights @ data."""
+        contrasts = self.contrasts
+        free = self.solve_columns(contrasts.cross(targets, design).mT).mT
+        return contrasts.spread(free, design @ contrasts.lagrange)
+
+    def variance(self, targets: Functionals, design: Tensor) -> Tensor:
+        """The posterior variance, `(*batch, t)`."""
+        prior = self.contrasts.prior_diagonal(targets, design, targets, design)
+        return (prior - self.explained(self.contrasts.cross(targets, design))).clamp_min(0)
+
+    def explained(self, cross: Tensor) -> Tensor:
+        """The diagonal of cross A⁻¹ crossᵀ."""
+        return torch.linalg.vecdot(*self.halves(cross))
+
+    def ready_for(self, targets: int) -> "System":
+        """This system, prepared for the variances of that many targets."""
+        return self
+
+    def covariance(self, a: Functionals, design_a: Tensor, b: Functionals, design_b: Tensor) -> Tensor:
+        """The posterior covariance, `(*batch, len(a), len(b))`."""
+        left, right = self.halves(self.contrasts.cross(b, design_b))
+        if a is not b:
+            left = self.left_half(self.contrasts.cross(a, design_a))
+        return self.contrasts.prior(a, design_a, b, design_b) - left @ right.mT
+
+    def left_half(self, cross: Tensor) -> Tensor:
+        """The first of `halves` alone."""
+        return cross
+
+
+def to_columns(values: Tensor, batch_shape: torch.Size) -> tuple[Tensor, torch.Size]:
+    """Vectors `(..., r)` as the columns of one matrix per member of the batch, and their full shape."""
+    shape = torch.Size((*broadcast_shapes(values.shape[:-1], batch_shape), values.shape[-1]))
+    split = len(shape) - 1 - len(batch_shape)
+    return values.expand(shape).reshape(math.prod(shape[:split]), *shape[split:]).movedim(0, -1), shape
+
+
+def from_columns(columns: Tensor, shape: torch.Size) -> Tensor:
+    """Undo `to_columns`, for columns of any length."""
+    return columns.movedim(-1, 0).reshape(*shape[:-1], columns.shape[-2])

@@ -1,0 +1,301 @@
+"""A kernel frozen at some parameter values, and how functionals are applied to it."""
+
+import copy
+import itertools
+import math
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchrf._core.batches import broadcast_shapes
+from torchrf._core.checks import as_points
+from torchrf._core.execution import eager, full_precision
+from torchrf.covariance.pairs import Form, Pairs, Term, combine, terms_of, total
+from torchrf.errors import SmoothnessError
+from torchrf.operators import Functionals, MultiIndex, functionals
+from torchrf.operators.bound import Stencil, Weight
+
+# The most entries of the kernel that are held at once while quadrature rules are summed over.
+_QUADRATURE_BLOCK = 2**22
+
+
+class Batched:
+    """An immutable object whose tensors, and those of the `Batched` objects in it, share leading batch axes."""
+
+    # The attributes that hold batched tensors, and how many trailing axes of each are not batch axes.
+    _event_dims: ClassVar[dict[str, int]] = {}
+
+    def _children(self) -> "list[Batched]":
+        children = []
+        for value in vars(self).values():
+            if isinstance(value, Batched):
+                children.append(value)
+            elif type(value) is list:
+                children += [item for item in value if isinstance(item, Batched)]
+        return children
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        shapes = [child.batch_shape for child in self._children()]
+        for name, dims in self._event_dims.items():
+            value = getattr(self, name)
+            if isinstance(value, Tensor):
+                shapes.append(value.shape[: value.dim() - dims])
+        return broadcast_shapes(*shapes)
+
+    def _member(self, shape: torch.Size, index: tuple[int, ...]) -> Self:
+        def pick(name: str, value: Any) -> Any:
+            if name.endswith("_cache"):
+                return None
+            if isinstance(value, Batched):
+                return value._member(shape, index)
+            if type(value) is list:
+                return [pick(name, item) for item in value]
+            if name in self._event_dims and isinstance(value, Tensor):
+                return value.expand(shape + value.shape[value.dim() - self._event_dims[name] :])[index]
+            return value
+
+        member = copy.copy(self)
+        for name, value in vars(self).items():
+            setattr(member, name, pick(name, value))
+        return member
+
+
+class Covariance(Batched):
+    """A kernel frozen at some parameter values: a plain object of tensors in natural units. See `freeze`.
+
+    A subclass gives `_values`, and `_partials` or `_forms` if it has derivatives.
+    """
+
+    @property
+    def stationary(self) -> bool:
+        """Whether K depends on x − y only."""
+        return all(part.stationary for part in self._parts())
+
+    @property
+    def uneven_part(self) -> "Covariance | None":
+        """The prior covariance, if a formula of the user's can give it narrow features anywhere; else None."""
+        return self if any(part.uneven_part is not None for part in self._parts()) else None
+
+    @property
+    def smoothness(self) -> float:
+        """ν: derivatives of order k exist if k < ν. Infinite if all do, or if it is unknown."""
+        return min([math.inf] + [part.smoothness for part in self._parts()])
+
+    @property
+    def trusted(self) -> bool:
+        """Whether K is known to be positive definite, conditionally if `drift_degree` ≥ 0."""
+        return all(part.trusted for part in self._parts())
+
+    @property
+    def drift_degree(self) -> int:
+        """The degree of the polynomials modulo which K is positive definite; −1 if it is so outright."""
+        return max([-1] + [part.drift_degree for part in self._parts()])
+
+    @property
+    def dtype(self) -> torch.dtype:
+        for value in vars(self).values():
+            if isinstance(value, Tensor):
+                return value.dtype
+        return self._parts()[0].dtype
+
+    def _parts(self) -> "list[Covariance]":
+        return [child for child in self._children() if isinstance(child, Covariance)]
+
+    @property
+    def _entrywise(self) -> bool:
+        """Whether the work is all per entry, so that cutting a matrix into small blocks repeats none."""
+        return all(part._entrywise for part in self._parts())
+
+    def members(self) -> "list[Self]":
+        """The unbatched members of the batch, in row-major order."""
+        shape = self.batch_shape
+        if not shape:
+            return [self]
+        return [self._member(shape, index) for index in itertools.product(*[range(size) for size in shape])]
+
+    def check_dimension(self, dim: int) -> None:
+        """Raise ValueError if the kernel does not fit, or is not positive definite in, `dim` dimensions."""
+        for part in self._parts():
+            part.check_dimension(dim)
+
+    def in_dimension(self, dim: int) -> "Covariance":
+        """The same covariance, with each convolution in it worked out for `dim` dimensions."""
+        if not self._has_convolution:
+            return self
+        result, inner = copy.copy(self), self._inner_dimension(dim)
+        for name, value in vars(self).items():
+            if isinstance(value, Covariance):
+                setattr(result, name, value.in_dimension(inner))
+            elif name == "parts":
+                setattr(result, name, [part.in_dimension(inner) for part in value])
+        return result
+
+    @property
+    def _has_convolution(self) -> bool:
+        return any(part._has_convolution for part in self._parts())
+
+    def _inner_dimension(self, dim: int) -> int:
+        return dim
+
+    def support(self, dim: int) -> Tensor | None:
+        """The half-widths (*batch, d) of a box of lags outside which K is 0; None if there is none."""
+        return None
+
+    def spectral_density(self, omega: Any) -> Tensor:
+        """S (*batch, n) at the angular frequencies (n, d), where K(τ) = ∫ S(ω) exp(iω·τ) dω."""
+        omega = as_points(omega, "omega", validate=False)
+        self.check_dimension(omega.shape[-1])
+        if not self.stationary:
+            raise ValueError("kernel must be stationary to have a spectral density")
+        density = self._density(omega.to(torch.promote_types(omega.dtype, self.dtype)))
+        return density.expand(*self.batch_shape, omega.shape[0])
+
+    def _density(self, omega: Tensor) -> Tensor:
+        raise ValueError(
+            f"kernel has no spectral density that can be computed: its {type(self).__name__} part is unknown, "
+            "or has a spectrum of separate lines"
+        )
+
+    def anchored(self, points: Tensor) -> "Covariance":
+        """The positive definite form of a conditionally positive definite kernel, zero at the points."""
+        from torchrf.covariance.anchoring import Anchored, checked_anchors
+
+        return Anchored(self, checked_anchors(points, self.drift_degree))
+
+    def choose_anchors(self, points: Tensor) -> Tensor:
+        """The fewest anchors (q, d) for `anchored`: well spread, and among the points if those allow it."""
+        from torchrf.covariance.anchoring import unisolvent
+
+        return unisolvent(points, self.drift_degree)
+
+    def __call__(self, a: Tensor | Functionals, b: Tensor | Functionals) -> Tensor:
+        """The covariances (*batch, n1, n2) between two sets of points or functionals."""
+        return self._between(functionals(a), functionals(b), False)
+
+    def diagonal(self, a: Tensor | Functionals, b: Tensor | Functionals | None = None) -> Tensor:
+        """The covariances (*batch, n) of row i of `a` with row i of `b`, by default the variances."""
+        return self._between(functionals(a), functionals(a if b is None else b), True).squeeze(-1)
+
+    @full_precision
+    def _between(self, a: Functionals, b: Functionals, paired: bool) -> Tensor:
+        dim = a.points.shape[-1]
+        if b.points.shape[-1] != dim:
+            raise ValueError(
+                f"both sets of points must have one dimension; got {dim} and {b.points.shape[-1]}"
+            )
+        if paired and a.points.shape[-2] != b.points.shape[-2]:
+            raise ValueError(f"a diagonal needs as many points on each side; got {len(a)} and {len(b)}")
+        self.check_dimension(dim)
+        dtype = torch.promote_types(torch.promote_types(a.points.dtype, b.points.dtype), self.dtype)
+        pairs = Pairs(a.points.to(dtype), b.points.to(dtype), paired)
+        if a.is_values and b.is_values:
+            result = self.values(pairs)
+        else:
+            result = total(
+                [self._stencils(pairs, left, right) for left in a.stencils for right in b.stencils]
+            )
+        shape = (*broadcast_shapes(self.batch_shape, pairs.shape[:-2]), *pairs.shape[-2:])
+        return (result if result.shape == shape else result.expand(shape)).contiguous()
+
+    def _stencils(self, pairs: Pairs, left: Stencil, right: Stencil) -> Tensor:
+        """Two stencils applied to the kernel, one on each side."""
+        count, width = pairs.shape[-2:]
+        step = max(1, _QUADRATURE_BLOCK // max(1, width * left.size * right.size))
+        if left.size * right.size > 1 and count > step and eager():
+            blocks = []
+            for start in range(0, count, step):
+                rows = slice(start, start + step)
+                y, other = (pairs.y[..., rows, :], right.rows(rows)) if pairs.paired else (pairs.y, right)
+                blocks.append(
+                    self._stencils(Pairs(pairs.x[..., rows, :], y, pairs.paired), left.rows(rows), other)
+                )
+            return torch.cat(blocks, -2)
+        x, y = left.locations(pairs.x), right.locations(pairs.y)
+        if pairs.paired:
+            x = x.repeat_interleave(right.size, -2)
+            y = y.unflatten(-2, (count, 1, right.size))
+            y = y.expand(*y.shape[:-3], left.size, -1, -1).flatten(-4, -2)
+        groups = [(first, second) for first in _groups(left) for second in _groups(right)]
+        forms = [{(i, j): u * v for i, u in a[0].items() for j, v in b[0].items()} for a, b in groups]
+        terms = []
+        for values, ((_, u), (_, v)) in zip(
+            self.forms(Pairs(x, y, pairs.paired), forms), groups, strict=True
+        ):
+            if pairs.paired:
+                values = values.squeeze(-1).unflatten(-1, (count, left.size, right.size)).transpose(-3, -2)
+                values = values.flatten(-2)
+            values = right.reduce(values, v.unsqueeze(-3) if isinstance(v, Tensor) else v)
+            u = u.unsqueeze(-3) if isinstance(u, Tensor) else u
+            terms.append(
+                left.reduce(values.mT.flatten(-2).unsqueeze(-2) if pairs.paired else values.mT, u).mT
+            )
+        return total(terms)
+
+    def values(self, pairs: Pairs) -> Tensor:
+        """K at the pairs. The result may lack batch axes along which it is constant."""
+        if pairs.is_small or not self._entrywise:
+            return self._values(pairs)
+        return pairs.by_rows(lambda block: [self._values(block)], self.batch_shape.numel())[0]
+
+    def forms(self, pairs: Pairs, forms: list[Form]) -> list[Tensor]:
+        """Each form applied to K, at the pairs."""
+        terms = terms_of(forms)
+        order = max([sum(index) for term in terms for index in term])
+        if order == 0:
+            partials = {terms[0]: self.values(pairs)}
+            return [combine(form, partials) for form in forms]
+        self._check_order(order)
+        if pairs.is_small or not self._entrywise:
+            return self._forms(pairs, forms)
+        return pairs.by_rows(lambda block: self._forms(block, forms), self.batch_shape.numel())
+
+    def partials(self, pairs: Pairs, terms: list[Term]) -> dict[Term, Tensor]:
+        """∂_x^left ∂_y^right K at the pairs, for each term."""
+        distinct = list(dict.fromkeys(terms))
+        return dict(zip(distinct, self.forms(pairs, [{term: 1.0} for term in distinct]), strict=True))
+
+    def _check_order(self, order: int) -> None:
+        # A composite leaves the check to its parts: each may see only some of the axes.
+        if not self._parts():
+            require_smoothness(self.smoothness, order)
+
+    def _values(self, pairs: Pairs) -> Tensor:
+        zero = (0,) * pairs.dim
+        return self._partials(pairs, [(zero, zero)])[0]
+
+    def _forms(self, pairs: Pairs, forms: list[Form]) -> list[Tensor]:
+        terms = terms_of(forms)
+        partials = dict(zip(terms, self._partials(pairs, terms), strict=True))
+        return [combine(form, partials) for form in forms]
+
+    def _partials(self, pairs: Pairs, terms: list[Term]) -> list[Tensor]:
+        raise NotImplementedError
+
+
+def _groups(stencil: Stencil) -> list[tuple[dict[MultiIndex, float], Weight]]:
+    """A stencil as a sum of weights times constant-coefficient operators, which a kernel can apply at once."""
+    constant = {index: weight for index, weight in stencil.weights.items() if not isinstance(weight, Tensor)}
+    groups: list[tuple[dict[MultiIndex, float], Weight]] = [(constant, 1.0)] if constant else []
+    return groups + [({index: 1.0}, w) for index, w in stencil.weights.items() if isinstance(w, Tensor)]
+
+
+def require_smoothness(nu: float, order: int) -> None:
+    """Refuse a derivative that a field of smoothness ν does not have."""
+    if order >= nu:
+        raise SmoothnessError(
+            f"the kernel has smoothness ν = {nu:g}, so derivatives up to order {math.ceil(nu) - 1} only, "
+            f"but order {order} was asked for; use a kernel with nu > {order}, or an operator of lower order"
+        )
+
+
+def check_axes(name: str, size: int, dim: int) -> None:
+    """Refuse a per-axis parameter that is neither shared nor one for each of `dim` axes."""
+    if size not in (1, dim):
+        raise ValueError(f"the kernel has {size} {name}, one per axis, but the points have dimension {dim}")
+
+
+def per_axis(parameter: Tensor, axis: int) -> Tensor:
+    """One axis's entry of a parameter (*batch, 1 or d), shaped to meet a matrix."""
+    return parameter[..., min(axis, parameter.shape[-1] - 1), None, None]

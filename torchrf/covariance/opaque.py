@@ -1,0 +1,182 @@
+"""The fallback for a kernel whose formula is unknown: a private copy is called, and autograd differentiates it."""
+
+import copy
+import operator
+from typing import Self
+
+import torch
+from gpytorch.kernels import Kernel, PiecewisePolynomialKernel, RFFKernel
+from linear_operator import to_dense
+from torch import Tensor
+
+from torchrf._core.batches import broadcast_shapes
+from torchrf._core.execution import readable
+from torchrf.covariance.base import Covariance
+from torchrf.covariance.distances import squared_distance
+from torchrf.covariance.pairs import Pairs, Term
+from torchrf.covariance.snapshots import swapped
+from torchrf.errors import warn_accuracy
+from torchrf.io import stored
+from torchrf.operators import MultiIndex
+from torchrf.operators.autodiff import autograd_partials
+
+# Diagonals are taken in runs: a kernel may build the whole matrix in spite of `diag=True`, or we may have to.
+_DIAGONAL_RUN = 1024
+_DENSE_RUN = 96
+# In units of the points' extent: pairs this close count as coincident, and are compared with pairs a step apart.
+_COINCIDENT = 1e-6
+_STEP = 1e-4
+
+
+@stored("covariance/opaque", objects="kernel", tensors="unit state", numbers="replaced own_shape index?")
+class Opaque(Covariance):
+    """A kernel known only by its values.
+
+    `state` holds its raw parameters and buffers. Those in `replaced` have batch axes of their own in front of
+    the given number of event axes, and are swapped in member by member.
+    """
+
+    trusted = False
+    _entrywise = False
+
+    def __init__(
+        self, kernel: Kernel, state: dict[str, Tensor], replaced: dict[str, int], unit: Tensor
+    ) -> None:
+        self.unit, self.kernel, self.state, self.replaced = unit, kernel, state, replaced
+        self.own_shape = tuple(kernel.batch_shape)
+        self.index: tuple[int, ...] | None = None
+
+    @property
+    def stationary(self) -> bool:
+        # GPyTorch calls any kernel with a lengthscale stationary, which is not always so; its own word counts.
+        kernel = self.kernel
+        return (
+            type(kernel) in (PiecewisePolynomialKernel, RFFKernel)
+            or vars(type(kernel)).get("is_stationary") is True
+        )
+
+    @property
+    def uneven_part(self) -> Covariance | None:
+        return None if self.stationary else self
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        shapes = [
+            self.state[key].shape[: self.state[key].dim() - dims] for key, dims in self.replaced.items()
+        ]
+        return broadcast_shapes(self.own_shape if self.index is None else (), *shapes)
+
+    def check_dimension(self, dim: int) -> None:
+        size = self.kernel.ard_num_dims
+        if size not in (None, dim):
+            raise ValueError(f"the kernel has ard_num_dims={size}, but the points have dimension {dim}")
+
+    def _member(self, shape: torch.Size, index: tuple[int, ...]) -> Self:
+        member = copy.copy(self)
+        member.state, member.replaced = dict(self.state), {}
+        for key, dims in self.replaced.items():
+            value = self.state[key]
+            own = operator.attrgetter(key)(self.kernel).shape
+            member.state[key] = value.expand(shape + value.shape[value.dim() - dims :])[index].expand(own)
+        if self.index is None:
+            tail = index[len(index) - len(self.own_shape) :]
+            member.index = tuple(i % size for i, size in zip(tail, self.own_shape, strict=True))
+        return member
+
+    def _values(self, pairs: Pairs) -> Tensor:
+        return self._evaluate(pairs, pairs.paired and (pairs.x is pairs.y or self._pairs_rows(pairs)))
+
+    def _pairs_rows(self, pairs: Pairs) -> bool:
+        """Whether `diag=True` pairs the rows of x with those of y. Some kernels give the variances at x."""
+        if not readable(pairs.x) or 0 in pairs.shape:
+            return False
+        with torch.no_grad():
+            gaps = (pairs.x - pairs.y).abs().sum(-1).reshape(-1, pairs.shape[-2]).amax(0)
+            rows = gaps.topk(min(8, len(gaps))).indices
+            few = pairs.map(lambda points: points[..., rows, :])
+            return torch.allclose(self._evaluate(few, True), self._evaluate(few, False), rtol=1e-6, atol=0)
+
+    def _evaluate(self, pairs: Pairs, use_diag: bool) -> Tensor:
+        if 0 in pairs.shape:
+            return pairs.filled(0.0)
+        if self.replaced:
+            values = torch.stack([member._evaluate(pairs, use_diag) for member in self.members()])
+            return values.reshape(self.batch_shape + values.shape[1:])
+        with swapped(self.kernel, self.state, pairs.x.dtype):
+            if pairs.paired:
+                run = _DIAGONAL_RUN if use_diag else _DENSE_RUN
+                runs = zip(pairs.x.split(run, -2), pairs.y.split(run, -2), strict=True)
+                values = torch.cat([self._diagonal(x, y, use_diag) for x, y in runs], -1).unsqueeze(-1)
+            else:
+                values = to_dense(self.kernel.forward(pairs.x, pairs.y))
+        if self.index:
+            batch = broadcast_shapes(self.own_shape, values.shape[:-2])
+            member: tuple = (..., *self.index, slice(None), slice(None))
+            values = values.expand(*batch, -1, -1)[member]
+        return values.to(pairs.x.dtype)
+
+    def _diagonal(self, x: Tensor, y: Tensor, use_diag: bool) -> Tensor:
+        values = to_dense(self.kernel.forward(x, y, diag=use_diag))
+        whole = values.dim() > len(broadcast_shapes(self.own_shape, x.shape[:-2], y.shape[:-2])) + 1
+        return values.diagonal(0, -2, -1) if whole or not use_diag else values
+
+    def _partials(self, pairs: Pairs, terms: list[Term]) -> list[Tensor]:
+        results = self._autograd(pairs, terms)
+        if readable(pairs.x) and 0 not in pairs.shape:
+            with torch.no_grad():
+                self._check_coincident(pairs, terms, results)
+        return results
+
+    def _autograd(self, pairs: Pairs, terms: list[Term]) -> list[Tensor]:
+        def derivative(left: MultiIndex, right: MultiIndex) -> Tensor:
+            def along_y(x: Tensor) -> Tensor:
+                return autograd_partials(
+                    lambda y: self._evaluate(Pairs(x, y, pairs.paired), False), pairs.y, [right]
+                )[0]
+
+            return autograd_partials(along_y, pairs.x, [left])[0]
+
+        try:
+            return [derivative(*term) for term in terms]
+        except NotImplementedError:
+            # torch.cdist has no second derivative, and GPyTorch does without it for diagonals.
+            return self._autograd_by_pair(pairs, terms)
+
+    def _autograd_by_pair(self, pairs: Pairs, terms: list[Term]) -> list[Tensor]:
+        shape, dim = pairs.shape, pairs.dim
+        x, y = pairs.x.unsqueeze(-2), pairs.y.unsqueeze(-2 if pairs.paired else -3)
+        both = torch.cat(torch.broadcast_tensors(x, y), -1).flatten(-3, -2)
+
+        def values(points: Tensor) -> Tensor:
+            return self._evaluate(Pairs(points[..., :dim], points[..., dim:], True), True).squeeze(-1)
+
+        partials = autograd_partials(values, both, [left + right for left, right in terms])
+        return [partial.unflatten(-1, shape[-2:]) for partial in partials]
+
+    def _check_coincident(self, pairs: Pairs, terms: list[Term], results: list[Tensor]) -> None:
+        """Warn if a derivative at r = 0 is not the limit of those nearby, as with a clamped distance."""
+        distance = squared_distance(pairs, pairs.x.new_ones(1)).sqrt()
+        lengthscale = self.kernel.lengthscale
+        # Along a diagonal every distance is zero, and only the points' spread shows their units.
+        spread = torch.maximum(distance.max(), (pairs.x.amax(-2) - pairs.x.amin(-2)).max())
+        extent = float(spread if lengthscale is None else lengthscale.min()) or 1.0
+        close = distance <= _COINCIDENT * extent
+        if not close.any():
+            return
+        step = _STEP * extent * (1 if pairs.x.dtype == torch.float64 else 100)
+        if pairs.x.dim() == pairs.y.dim() == 2:
+            rows, columns = close.nonzero().unbind(-1)
+            results = [result[..., rows, columns].unsqueeze(-1) for result in results]
+            pairs, close = Pairs(pairs.x[rows], pairs.y[rows if pairs.paired else columns], True), close.any()
+        sides = [self._autograd(Pairs(pairs.x, pairs.y + h, pairs.paired), terms) for h in (step, -step)]
+        size = self._values(pairs).abs().max()
+        for (left, right), result, above, below in zip(terms, results, *sides, strict=True):
+            scale = above.abs() + below.abs() + size / extent ** sum(left + right)
+            agrees = ((above + below) / 2 - result).abs() <= 0.02 * scale
+            if (close & ~agrees).any():
+                warn_accuracy(
+                    f"{type(self.kernel).__name__} is differentiated by autograd, which is unsafe at "
+                    "r = 0: its derivatives at coincident points are not the limits of those nearby. Use a "
+                    "kernel that torchrf knows, or write this one without a square root or a clamp at r = 0"
+                )
+                return

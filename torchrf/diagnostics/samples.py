@@ -1,0 +1,67 @@
+"""Paths, or values with their points, in the one form that diagnostics and pictures work on."""
+
+import math
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from torchrf._core.checks import as_masked, as_real, require_finite
+from torchrf.domains import FiniteDomain, Grid, as_domain
+from torchrf.field import Path, RandomField
+
+
+def require_drawn(samples: Any, name: str) -> None:
+    """Refuse a model where its samples are meant."""
+    if isinstance(samples, Kernel):
+        remedy = "RandomField(kernel, domain).sample()"
+    elif isinstance(samples, RandomField):
+        remedy = "field.sample()"
+    elif callable(getattr(samples, "variance", None)):
+        remedy = "its .mean or .variance, or paths drawn from it"
+    else:
+        return
+    raise TypeError(f"{name} is a {type(samples).__name__}, which has no values of its own; give {remedy}")
+
+
+@torch.no_grad()
+def tabulate(
+    samples: Any, points: Any, name: str, where: str, *, finite: bool = True
+) -> tuple[Tensor, FiniteDomain]:
+    """Values `(count, *domain.shape)` and their Grid or point set. `name` and `where` are for messages.
+
+    Unless they must be `finite`, masked values become NaN.
+    """
+    require_drawn(samples, name)
+    if points is None and isinstance(samples, Path):
+        points = samples.domain
+    with torch.no_grad():
+        domain = None if points is None else as_domain(points)
+    if not isinstance(domain, FiniteDomain):
+        raise ValueError(
+            f"{where} must be the Grid or the points (n, d) at which to take {name}; got {domain}"
+        )
+    if not isinstance(samples, Path):
+        values = (as_real(samples, name) if finite else as_masked(samples, name)[0]).detach()
+    elif domain is samples.domain:
+        values = samples.values()
+    else:
+        values = samples(domain)
+    if values.shape[-len(domain.shape) :] != domain.shape and values.shape[-1:] != (domain.size,):
+        raise ValueError(
+            f"{name} must end in the shape {domain.shape} of {where}; got shape {tuple(values.shape)}"
+        )
+    if values.numel() == 0:
+        raise ValueError(f"{name} is empty: it has shape {tuple(values.shape)}")
+    if finite:
+        require_finite(values, name)
+    return values.reshape(values.numel() // math.prod(domain.shape), *domain.shape), domain
+
+
+def tabulate_on_grid(samples: Any, grid: Any) -> tuple[Tensor, Grid]:
+    """Like `tabulate`, for work that needs evenly spaced nodes."""
+    values, domain = tabulate(samples, grid, "samples", "grid")
+    if not isinstance(domain, Grid):
+        raise TypeError("grid must be a Grid; for scattered points use the variogram")
+    return values, domain

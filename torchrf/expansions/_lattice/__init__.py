@@ -1,1 +1,0 @@
-"""Stationary fields as trigonometric sums on a lattice, continued between its nodes by a spline."""

@@ -1,1 +1,0 @@
-"""Waves at random frequencies, which `"fourier"` and `"turning_bands"` share."""

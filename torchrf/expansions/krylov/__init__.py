@@ -1,0 +1,1 @@
+"""Samplers that touch the kernel matrix through products only."""

@@ -1,0 +1,228 @@
+"""Haar white noise, smoothed."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchrf._core.checks import as_count
+from torchrf._core.memory import require_memory
+from torchrf.covariance import Covariance
+from torchrf.domains import Grid
+from torchrf.errors import ToleranceError
+from torchrf.expansions.base import Accuracy, Basis, Expansion, Request
+from torchrf.expansions.lattice.cells import cells_of, dividing, keeps_promise, require_job, search
+from torchrf.expansions.lattice.filters import Filter, make_filter
+from torchrf.expansions.lattice.probing import compare
+from torchrf.expansions.lattice.spline import Lattice
+from torchrf.expansions.lattice.white_noise import CellBasis
+from torchrf.io import stored
+from torchrf.linalg.tensor_products import outer
+from torchrf.operators import Functionals
+
+Shape = tuple[int, ...]
+
+# By dimension, the least depth of the lattice that smooths. Up to it, `levels` only selects among fixed functions.
+_LEAST_DEPTH = (12, 7, 4)
+# The most numbers in the features from which the error of a truncated series is measured.
+_PROBED_NUMBERS = 2**22
+# With `levels=` given, `tol` is not worth a lattice that needs more bytes than this.
+_SPARING_MEMORY = 2**27
+
+
+@stored(
+    "expansion/haar",
+    objects="_filter",
+    numbers="_shapes levels fixed_size num_coefficients",
+    mixed="cell_volumes",
+)
+class Haar(Expansion):
+    """f = h * Σ zₖ ψₖ for orthonormal Haar wavelets ψₖ, ordered from coarse to fine.
+
+    The series starts with the indicators of a few blocks, each about the domain's size, that reach as far past
+    it as the smoother h needs. Each level halves the cells. So a field with more levels, given the same leading
+    coefficients, adds detail to the same path.
+
+    Options:
+        levels: How often the blocks are halved. The error is then stated, not enforced.
+        smoother: As for `"convolution"`; by default the kernel's convolution root.
+        reach: As for `"convolution"`.
+
+    Attributes:
+        levels: As given, or the fewest that keep the promise.
+    """
+
+    method = "haar"
+
+    def __init__(self, smoothing: Filter, shapes: list[Shape], levels: int, fixed_size: bool = False) -> None:
+        self._filter, self._shapes, self.levels, self.fixed_size = smoothing, shapes, levels, fixed_size
+        counts = [math.prod(shape) for shape in shapes[: levels + 1]]
+        self.num_coefficients = counts[-1]
+        # A wavelet stands for the noise on the cell that it splits.
+        whole, like = smoothing.cell_volume * math.prod(shapes[-1]), smoothing.lattice.pieces
+        self.cell_volumes = torch.cat(
+            [like.new_full(counts[:1], whole / counts[0])]
+            + [like.new_full((fine - coarse,), whole / coarse) for coarse, fine in itertools.pairwise(counts)]
+        )
+
+    @classmethod
+    def plan(
+        cls, request: Request, *, levels: int | None = None, smoother: Any = None, reach: float | None = None
+    ) -> tuple[Self, Accuracy]:
+        def measured(plan: Self) -> tuple[Self, Accuracy]:
+            return plan, Accuracy.worst(plan.accuracy(member, request) for member in request.members)
+
+        def attempt(
+            lattice: Lattice, tightness: float, job: Request = request
+        ) -> tuple[tuple[Self, float], Accuracy]:
+            cells, depths = _dyadic_cells(lattice, request)
+            smoothing = make_filter(
+                dividing(request, cells), job, tightness, lambda n: _whole_blocks(n, depths)
+            )
+            plan, accuracy = measured(
+                cls(smoothing, _level_shapes(smoothing.torus.shape, depths), max(depths))
+            )
+            return (plan, tightness), accuracy
+
+        require_job(request, cls.method, smoother, reach)
+        levels = None if levels is None else as_count(levels, "levels", 0)
+        limit = request.memory_limit if levels is None else min(request.memory_limit, _SPARING_MEMORY)
+        sparing = dataclasses.replace(request, memory_limit=limit)
+        try:
+            (full, tightness), accuracy = search(sparing, cls.method, functools.partial(attempt, job=sparing))
+        except ToleranceError:
+            if levels is None:
+                raise
+            # The user accepts the error, so the coarsest lattice will do.
+            (full, tightness), accuracy = attempt(_coarsest(request), 1.0)
+        if levels is not None:
+            deep = full if levels <= full.levels else full._deepened(levels - full.levels, request, tightness)
+            return measured(cls(deep._filter, deep._shapes, levels, fixed_size=True))
+        found = full, accuracy
+        # Only a lattice that is finer than `tol` needs can have levels to spare.
+        for fewer in reversed(
+            range(full.levels if full.levels <= _LEAST_DEPTH[request.domain.dim - 1] else 0)
+        ):
+            shorter = measured(cls(full._filter, full._shapes, fewer))
+            if not keeps_promise(shorter[1], request):
+                break
+            found = shorter
+        return found
+
+    def basis(self, covariance: Covariance) -> "HaarBasis":
+        return HaarBasis(self._filter, self._filter.transfer(covariance), self._shapes[: self.levels + 1])
+
+    def accuracy(self, member: Covariance, request: Request) -> Accuracy:
+        if self.levels == len(self._shapes) - 1:
+            # The whole transform is orthogonal, so the covariance is that of independent cells.
+            return self._filter.accuracy(member, request)
+        count = min(24, _PROBED_NUMBERS // math.prod(self._shapes[-1]))
+        return compare(self.basis(member), self._filter.target(member, request), request, count)
+
+    def remarks(self) -> str:
+        blocks = " x ".join(map(str, self._shapes[0]))
+        return f"{self.levels} levels of Haar wavelets on {blocks} blocks, smoothed with {self._filter.name}"
+
+    def _deepened(self, extra: int, request: Request, tightness: float) -> Self:
+        """The same blocks on a lattice with `extra` more levels."""
+        split = [n > 1 for n in self._shapes[-1]]
+        size = 64 * math.prod(self._shapes[-1]) * 2.0 ** min(extra * sum(split), 900)
+        require_memory(size, request.memory_limit, f"levels={self.levels + extra}", "use fewer levels")
+        finer = [
+            tuple(n << k if cut else n for n, cut in zip(self._shapes[-1], split, strict=True))
+            for k in range(1, extra + 1)
+        ]
+        lattice = dividing(request, [count << extra for count in cells_of(self._filter.lattice)])
+        smoothing = make_filter(lattice, request, tightness, lambda _: finer[-1])
+        return type(self)(smoothing, self._shapes + finer, self.levels + extra)
+
+
+@stored("basis/haar", numbers="shapes")
+class HaarBasis(CellBasis):
+    """Smoothed wavelets. `shapes` counts the cells after each level that z has coefficients for."""
+
+    def __init__(self, smoothing: Filter, transfer: Tensor, shapes: list[Shape]) -> None:
+        # The filter is centred on a cell's lower corner, so it moves by half a cell. The highest wave cannot move.
+        shifts = [
+            torch.exp(-0.5j * theta * (theta.abs() < math.pi - 1e-9)) for theta in smoothing.torus.angles
+        ]
+        if not transfer.is_complex():
+            # A traced product of a real and a complex tensor gets a complex gradient, which autograd refuses.
+            transfer = torch.complex(transfer, torch.zeros_like(transfer))
+        super().__init__(smoothing.lattice, smoothing.torus, transfer * outer(shifts))
+        self.shapes, self.size = shapes, math.prod(shapes[-1])
+
+    def noise(self, z: Tensor) -> Tensor:
+        cells = inverse_haar(z, self.shapes)
+        for axis, (coarse, fine) in enumerate(
+            zip(self.shapes[-1], self.torus.shape, strict=True), -self.lattice.dim
+        ):
+            if fine > coarse:
+                cells = (cells * math.sqrt(coarse / fine)).repeat_interleave(fine // coarse, axis)
+        return cells
+
+    def covariance(self, left: Functionals, right: Functionals) -> Tensor:
+        return (CellBasis if self._is_whole else Basis).covariance(self, left, right)
+
+    def variance(self, at: Functionals) -> Tensor:
+        return (CellBasis if self._is_whole else Basis).variance(self, at)
+
+    @property
+    def _is_whole(self) -> bool:
+        return self.shapes[-1] == self.torus.shape
+
+
+def inverse_haar(z: Tensor, shapes: Sequence[Shape]) -> Tensor:
+    """The orthogonal map from wavelet coefficients `(..., m)` to those of the cells, `(..., *shapes[-1])`."""
+    counts, dim = [math.prod(shape) for shape in shapes], len(shapes[0])
+    first, *details = z.split(
+        [counts[0], *(fine - coarse for coarse, fine in itertools.pairwise(counts))], -1
+    )
+    cells = first.unflatten(-1, shapes[0])
+    for detail, (coarse, fine) in zip(details, itertools.pairwise(shapes), strict=True):
+        axes = [axis - dim for axis in range(dim) if fine[axis] > coarse[axis]]
+        kinds = torch.cat([cells.unsqueeze(-dim - 1), detail.unflatten(-1, (-1, *coarse))], -dim - 1)
+        for axis in axes:
+            even, odd = kinds.chunk(2, -dim - 1)
+            kinds = torch.stack([even + odd, even - odd], axis).flatten(axis - 1, axis)
+        cells = kinds.squeeze(-dim - 1) * 0.5 ** (len(axes) / 2)
+    return cells
+
+
+def _dyadic_cells(lattice: Lattice, request: Request) -> tuple[list[int], list[int]]:
+    """Per axis, at least the lattice's cells across the domain, and how often a block is halved to give them."""
+    domain, needed = request.domain, cells_of(lattice)
+    own = cells_of(_coarsest(request))
+    cells = [n << _ceil_log2(wish / n) if n and wish else 0 for n, wish in zip(own, needed, strict=True)]
+    # A period is a whole number of blocks.
+    depths = [(n & -n).bit_length() - 1 if lattice.periodic else _ceil_log2(n) for n in cells]
+    extra = max(0, _LEAST_DEPTH[domain.dim - 1] - _ceil_log2(max(cells)))
+    return [n << extra for n in cells], [k + extra if n else 0 for k, n in zip(depths, cells, strict=True)]
+
+
+def _coarsest(request: Request) -> Lattice:
+    domain = request.domain
+    if isinstance(domain, Grid):
+        return dividing(request, [n - (not domain.periodic) for n in domain.shape])
+    return dividing(request, [int(length > 0) for length in domain.extent])
+
+
+def _whole_blocks(least: Sequence[int], depths: Sequence[int]) -> list[int]:
+    return [math.ceil(n / 2**depth) << depth for n, depth in zip(least, depths, strict=True)]
+
+
+def _level_shapes(finest: Shape, depths: Sequence[int]) -> list[Shape]:
+    """An axis with fewer halvings than the others joins in at the later levels."""
+    return [
+        tuple(n >> min(depth, left) for n, depth in zip(finest, depths, strict=True))
+        for left in range(max(depths), -1, -1)
+    ]
+
+
+def _ceil_log2(value: float) -> int:
+    return max(0, math.ceil(math.log2(value) - 1e-9)) if value else 0

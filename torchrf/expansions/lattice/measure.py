@@ -1,0 +1,128 @@
+"""The accuracy of waves on a lattice, and the spacing that a spline needs."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchrf.covariance import Covariance
+from torchrf.covariance.lags import kernel_at_lags
+from torchrf.domains import Grid
+from torchrf.expansions.base import Accuracy, Request
+from torchrf.expansions.lattice.spline import Lattice
+from torchrf.expansions.lattice.synthesis import LatticeBasis
+from torchrf.linalg.tensor_products import outer
+from torchrf.operators import MultiIndex
+from torchrf.operators.partials import multi_indices, partial_at
+
+# Pairs of positions on one axis, in cells, around which a spline's covariance is furthest off.
+NEAR_PAIRS = (
+    [(0, y) for y in (0, 0.25, 0.5, 1, 1.5)]
+    + [(0.25, y) for y in (0.25, 0.5, 0.75, -0.25)]
+    + [(0.18, -0.18), (0.32, -0.32)]
+    + [(0.5, y) for y in (0.5, 0, 1.5, 2.5, -0.5)]
+)
+
+
+def measure(basis: LatticeBasis, target: Covariance | LatticeBasis, request: Request, even: bool) -> Accuracy:
+    """Compare with the target at every lag between nodes and, off a Grid, between the nodes too.
+
+    Args:
+        basis: Unbatched.
+        target: The kernel; or on a periodic Grid, waves that are known to be far more accurate.
+        even: Whether both are even in each coordinate, so that negative lags add nothing.
+    """
+    lattice, grid = basis.lattice, request.domain
+    device = lattice.pieces.device
+    sizes = [n // 2 + 1 if lattice.periodic else n for n in lattice.shape]
+    lags = [torch.arange(0 if even or axis == 0 else 1 - n, n, device=device) for axis, n in enumerate(sizes)]
+    zero = tuple(0 if even or axis == 0 else n - 1 for axis, n in enumerate(sizes))
+    errors, increments = [], 0.0
+    for index in multi_indices(lattice.dim, request.derivatives):
+        if isinstance(target, LatticeBasis):
+            wanted = _at_lags(target, lags, index)
+        else:
+            wanted = kernel_at_lags(
+                target, [lag.double() * step for lag, step in zip(lags, lattice.spacing, strict=True)], index
+            )
+        gap = _at_lags(basis, lags, index) - wanted
+        variance = wanted[zero].clamp(min=1e-300) if wanted[zero] != 0 else torch.ones_like(wanted[zero])
+        errors.append(torch.stack(gap.aminmax()).abs().max() / variance)
+        if not isinstance(grid, Grid):
+            assert isinstance(target, Covariance)
+            errors.append(_between_nodes(basis, target, index) / variance)
+        elif not any(index):
+            increments = _increment_error(gap, wanted, zero, lattice, grid, request)
+    return Accuracy(
+        float(torch.stack(errors).max()), isinstance(grid, Grid) and not lattice.periodic, increments
+    )
+
+
+def _at_lags(basis: LatticeBasis, lags: list[Tensor], index: MultiIndex) -> Tensor:
+    lattice, tables = basis.lattice, []
+    for waves, power in zip(basis.waves, basis.powers, strict=True):
+        if any(index):
+            responses = [
+                lattice.response(theta, theta.new_zeros(1), order)[0] / step**order
+                for theta, order, step in zip(waves.angles, index, lattice.spacing, strict=True)
+            ]
+            power = power * outer([response.abs() ** 2 for response in responses])
+        tables.append(waves.lag_covariance(power, lags))
+    return sum(tables[1:], tables[0])
+
+
+def _between_nodes(basis: LatticeBasis, target: Covariance, index: MultiIndex) -> Tensor:
+    lattice = basis.lattice
+    pairs = [lattice.pieces.new_tensor(NEAR_PAIRS if n > 1 else [(0, 0)]).T for n in lattice.shape]
+    gap = -kernel_at_lags(
+        target, [(x - y) * step for (x, y), step in zip(pairs, lattice.spacing, strict=True)], index
+    )
+    for waves, power in zip(basis.waves, basis.powers, strict=True):
+        products = [
+            lattice.response(theta, x, order) * lattice.response(theta, y, order).conj() / step ** (2 * order)
+            for theta, (x, y), order, step in zip(waves.angles, pairs, index, lattice.spacing, strict=True)
+        ]
+        gap = gap + waves.pair_covariance(power, products)
+    return gap.abs().max()
+
+
+def _increment_error(
+    gap: Tensor, wanted: Tensor, zero: tuple[int, ...], lattice: Lattice, grid: Grid, request: Request
+) -> float:
+    worst = 0.0
+    for axis, n in enumerate(grid.shape):
+        if n > 1:
+            step = round(grid.spacing[axis] / lattice.spacing[axis])
+            beside = (*zero[:axis], zero[axis] + step, *zero[axis + 1 :])
+            increment = wanted[zero] - wanted[beside]
+            if increment > request.smallest_increment * wanted[zero]:
+                worst = max(worst, float((gap[zero] - gap[beside]).abs() / increment))
+    return worst
+
+
+def spline_errors(member: Covariance, axis: int, spacings: Tensor, degree: int, request: Request) -> Tensor:
+    """For each spacing, how far a spline along one axis misses the variance of the field and its derivatives."""
+    dim, span = request.domain.dim, 128
+    line = Lattice([0.0], [1.0], [span], degree, True, spacings.device)
+    angles = 2 * math.pi * torch.fft.rfftfreq(span, dtype=spacings.dtype, device=spacings.device)
+    positions = spacings.new_tensor([0.0] if isinstance(request.domain, Grid) else [0.0, 0.25, 0.5])
+    steps = torch.arange(span // 2, device=spacings.device)
+    lags = [
+        (spacings[:, None] * steps).flatten() if other == axis else spacings.new_zeros(1)
+        for other in range(dim)
+    ]
+    worst = torch.zeros_like(spacings)
+    for order in range(request.derivatives + 1):
+        index = tuple(order * (other == axis) for other in range(dim))
+        taps = torch.fft.irfft(line.response(angles, positions, order).abs() ** 2, span)[:, : span // 2] * (
+            1 + (steps > 0)
+        )
+        drawn = (
+            kernel_at_lags(member, lags).reshape(len(spacings), -1)
+            @ taps.T
+            / spacings[:, None] ** (2 * order)
+        )
+        wanted = member.diagonal(partial_at(spacings.new_zeros(1, dim), index))
+        if wanted > 0:
+            worst = torch.maximum(worst, (drawn / wanted - 1).abs().amax(1))
+    return worst

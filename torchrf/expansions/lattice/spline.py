@@ -1,0 +1,160 @@
+"""A regular lattice, and tensor-product B-splines on it."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchrf._core.devices import precise_dtype
+from torchrf._core.execution import eager
+from torchrf._core.memory import chunks
+from torchrf.io import stored
+from torchrf.operators import MultiIndex
+
+
+@stored("lattice/spline", tensors="pieces", numbers="origin spacing shape degree periodic margin")
+class Lattice:
+    """The nodes `origin + i * spacing`, and the spline of odd `degree` through values on them.
+
+    Spline coefficients extend `margin` nodes past each end, so the spline reaches one cell beyond the nodes.
+    Further out it is constant, unless the lattice is periodic.
+    """
+
+    def __init__(
+        self,
+        origin: Sequence[float],
+        spacing: Sequence[float],
+        shape: Sequence[int],
+        degree: int,
+        periodic: bool,
+        device: torch.device,
+    ) -> None:
+        self.origin, self.spacing, self.shape = tuple(origin), tuple(spacing), tuple(shape)
+        self.degree, self.periodic = degree, periodic
+        self.margin = (degree + 1) // 2
+        self.pieces = torch.tensor(_spline_pieces(degree), dtype=torch.float64, device=device)
+
+    @property
+    def dim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def lengths(self) -> list[float]:
+        return [n * step for n, step in zip(self.shape, self.spacing, strict=True)]
+
+    def weights(self, offset: Tensor, order: int = 0) -> Tensor:
+        """The weights `(degree + 1, n)` of a cell's coefficients, or a derivative of them, at offsets in [0, 1]."""
+        if order > self.degree:
+            return offset.new_zeros(self.degree + 1, offset.shape[0])
+        powers = [torch.ones_like(offset), offset]
+        while len(powers) <= self.degree:
+            powers.append(powers[-1] * offset)
+        return self.pieces[order].to(offset.dtype) @ torch.stack(powers)
+
+    def response(self, angles: Tensor, position: Tensor, order: int = 0) -> Tensor:
+        """The spline through exp(iθk), k an integer, or a derivative of it, at positions: `(positions, angles)`."""
+        cell = position.floor()
+        taps = torch.arange(self.degree + 1, device=angles.device) - self.margin + 1
+        waves = torch.exp(1j * taps[:, None] * angles)
+        local = self.weights(position - cell, order).T.to(waves.dtype) @ waves
+        return torch.exp(1j * cell[:, None] * angles) * local / self.symbol(angles)
+
+    def symbol(self, angles: Tensor) -> Tensor:
+        """The factor by which a wave's values on the nodes exceed its spline coefficients."""
+        taps = torch.arange(self.degree + 1, device=angles.device) - self.margin + 1
+        return self.pieces[0, :, 0] @ torch.cos(taps[:, None] * angles)
+
+    def locate(self, x: Tensor, index: MultiIndex, dtype: torch.dtype) -> tuple[list[Tensor], list[Tensor]]:
+        """Per axis, the first coefficient `(n,)` that each point touches and the weights of a partial derivative."""
+        firsts, weights = [], []
+        for column, origin, step, n, order in zip(
+            x.unbind(1), self.origin, self.spacing, self.shape, index, strict=True
+        ):
+            position = (column.to(precise_dtype(x.device)) - (origin - step)) * (1 / step)
+            held = (position - 1).remainder(n) + 1 if self.periodic else position.clamp(0, n + 1)
+            # The second clamp keeps the index of an unchecked NaN in range.
+            first = held.detach().long().clamp(0, n)
+            weight = self.weights((held - first).to(dtype), order)
+            if order:
+                weight = weight * (
+                    step**-order if self.periodic else (held == position).to(dtype) * step**-order
+                )
+            firsts.append(first)
+            weights.append(weight)
+        return firsts, weights
+
+    def evaluate(self, coefficients: Tensor, x: Tensor, index: MultiIndex) -> Tensor:
+        """A partial derivative `(..., n)` of splines with coefficients `(..., *(shape + 2 margin))`."""
+        leading, sizes = coefficients.shape[: -self.dim], coefficients.shape[-self.dim :]
+        paths, taps = math.prod(leading), (self.degree + 1) ** self.dim
+        table = coefficients.reshape(paths, math.prod(sizes))
+        plain = eager() and not (torch.is_grad_enabled() and (table.requires_grad or x.requires_grad))
+        if not plain:
+            pieces = [
+                weighted_windows(table, sizes, *self.locate(x[rows], index, table.dtype))
+                for rows in chunks(x.shape[0], taps * paths // 8, x.device)
+            ]
+            return torch.cat(pieces, -1).reshape(*leading, x.shape[0])
+        # Many paths share each point's weights, which a fused lookup with the paths last makes use of.
+        bagged = paths >= 4 and len(x) * taps >= table.shape[1]
+        columns = table.T.contiguous() if bagged else table
+        values = table.new_empty(paths, len(x))
+        for rows in chunks(len(x), max(taps, paths) if bagged else taps * paths, x.device):
+            located = self.locate(x[rows], index, table.dtype)
+            values[:, rows] = (
+                _bagged_windows(columns, sizes, *located)
+                if bagged
+                else weighted_windows(table, sizes, *located)
+            )
+        return values.reshape(*leading, len(x))
+
+
+def weighted_windows(
+    table: Tensor, sizes: Sequence[int], firsts: list[Tensor], weights: list[Tensor]
+) -> Tensor:
+    """Σⱼ Πₐ weights[a][jₐ] · table[:, firsts + j], for tables `(paths, prod(sizes))`: `(paths, n)`."""
+    start, offsets = _window(sizes, firsts, weights[0].shape[0])
+    values = table.gather(1, (offsets[:, None] + start).reshape(1, -1).expand(table.shape[0], -1))
+    values = values.reshape(table.shape[0], *(weight.shape[0] for weight in weights), start.shape[0])
+    for weight in reversed(weights):
+        values = (values * weight).sum(-2)
+    return values
+
+
+def _bagged_windows(
+    columns: Tensor, sizes: Sequence[int], firsts: list[Tensor], weights: list[Tensor]
+) -> Tensor:
+    start, offsets = _window(sizes, firsts, weights[0].shape[0])
+    products = weights[0]
+    for weight in weights[1:]:
+        products = (products[:, None] * weight).flatten(0, 1)
+    rows = start.int()[:, None] + offsets.int()
+    return torch.nn.functional.embedding_bag(
+        rows, columns, per_sample_weights=products.T.contiguous(), mode="sum"
+    ).T
+
+
+def _window(sizes: Sequence[int], firsts: list[Tensor], taps: int) -> tuple[Tensor, Tensor]:
+    steps = torch.arange(taps, device=firsts[0].device)
+    start, offsets = firsts[0], steps
+    for size, first in zip(sizes[1:], firsts[1:], strict=True):
+        start, offsets = torch.add(first, start, alpha=size), (offsets[:, None] * size + steps).flatten()
+    return start, offsets
+
+
+def _spline_pieces(degree: int) -> list[list[list[float]]]:
+    """Entry [r][j][k]: the coefficient of tᵏ in the r-th derivative of a cell's j-th B-spline."""
+    span = range(degree + 1)
+    pieces = [[[0.0 for _ in span] for _ in span] for _ in span]
+    for tap, power in itertools.product(span, span):
+        knots = range(degree - tap + 1)
+        total = sum(
+            (-1) ** k * math.comb(degree + 1, k) * (degree - tap - k) ** (degree - power) for k in knots
+        )
+        for order in range(power + 1):
+            pieces[order][tap][power - order] = (
+                total * math.comb(degree, power) * math.perm(power, order) / math.factorial(degree)
+            )
+    return pieces

@@ -1,0 +1,123 @@
+"""What turns sums of waves into paths: anchoring, and the covariance of the ensemble."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrf._core.batches import combine
+from torchrf._core.memory import chunks
+from torchrf.covariance import Anchored, Covariance
+from torchrf.domains import FiniteDomain
+from torchrf.expansions.base import Basis, SumBasis
+from torchrf.expansions.random_features.cosines import WaveBasis
+from torchrf.io import stored
+from torchrf.operators import Functionals, functionals
+from torchrf.operators.polynomials import exponents, monomials
+
+
+@stored(
+    "basis/anchored",
+    objects="modes=waves base",
+    tensors="anchors centre radius solver",
+    numbers="batch_shape size powers",
+)
+class AnchoredBasis(Basis):
+    """Waves less their kriging from the anchors, which is a polynomial if there are just enough anchors."""
+
+    def __init__(self, waves: WaveBasis, kernel: Anchored) -> None:
+        self.waves, self.base, self.anchors = waves, kernel.base, kernel.anchors.to(waves.origin.dtype)
+        self.batch_shape, self.size = waves.batch_shape, waves.size
+        self.powers = exponents(kernel.base.drift_degree, self.anchors.shape[1])
+        self.centre = self.anchors.mean(0)
+        radius = (self.anchors - self.centre).abs().max()
+        self.radius = radius + (radius == 0)
+        count, system = self.anchors.shape[0], self._interpolants(functionals(self.anchors))
+        if count > len(self.powers):
+            moments = torch.nn.functional.pad(system[..., count:, :].mT, (0, 0, 0, len(self.powers)))
+            system = torch.cat([system, moments], -1)
+        self.solver = torch.linalg.inv_ex(system)[0][..., :count, :]
+
+    def take(self, rows: Tensor) -> "AnchoredBasis":
+        """The members at these positions of the flattened batch, for an unbatched kernel."""
+        taken = copy.copy(self)
+        taken.waves, taken.batch_shape = self.waves.take(rows), rows.shape
+        return taken
+
+    def prepare(self, z: Tensor) -> tuple[Any, Tensor]:
+        prepared = self.waves.prepare(z)
+        return prepared, combine(self.waves.evaluate(prepared, functionals(self.anchors)), self.solver)
+
+    def evaluate(self, prepared: tuple[Any, Tensor], at: Functionals) -> Tensor:
+        return self.waves.evaluate(prepared[0], at) - self._kriging(prepared[1], at)
+
+    def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:
+        values = self.waves.values(z, domain)
+        if values is None:
+            return None
+        weights = self.prepare(z)[1]
+        if self.anchors.shape[0] == 1:
+            return values - weights.unflatten(-1, [1] * len(domain.shape))
+        return values - self._kriging(weights, functionals(domain.points)).unflatten(-1, domain.shape)
+
+    def features(self, at: Functionals) -> Tensor:
+        weights = self.waves.features(functionals(self.anchors)) @ self.solver
+        return self.waves.features(at) - weights @ self._interpolants(at)
+
+    def _kriging(self, weights: Tensor, at: Functionals) -> Tensor:
+        parts = chunks(len(at), self.solver.shape[-1], weights.device)
+        return torch.cat([combine(weights, self._interpolants(at[rows])) for rows in parts], -1)
+
+    def _interpolants(self, at: Functionals) -> Tensor:
+        """The translates at the anchors, if they are needed, then the monomials: `(..., functions, n)`."""
+        at = at.to(self.anchors.dtype)
+        drift = at.apply(
+            lambda x, indices: [
+                monomials((x - self.centre) / self.radius, self.powers, index).mT / self.radius ** sum(index)
+                for index in indices
+            ]
+        )
+        if self.anchors.shape[0] == len(self.powers):
+            return drift
+        translates = self.base(self.anchors, at)
+        return torch.cat([translates, drift.expand(*translates.shape[:-2], -1, -1)], -2)
+
+
+@stored("basis/ensemble", objects="kernel smoothed=blurred?")
+class EnsembleBasis(SumBasis):
+    """One draw of the waves, which states the covariance over all draws.
+
+    Args:
+        parts: The waves, after the lattice if there is one.
+        kernel: The covariance that they stand for.
+        blurred: The part of it that the lattice stands for.
+    """
+
+    def __init__(self, parts: list[Basis], kernel: Covariance, blurred: Covariance | None) -> None:
+        super().__init__(parts)
+        self.kernel, self.blurred = kernel, blurred
+
+    def take(self, rows: Tensor) -> "EnsembleBasis | None":
+        """The bases of the paths at these positions of the flattened batch, unless the kernel is batched."""
+        if self.kernel.batch_shape:
+            return None
+        parts = [
+            part.take(rows) if isinstance(part, WaveBasis | AnchoredBasis) else part for part in self.parts
+        ]
+        return EnsembleBasis(parts, self.kernel, self.blurred)
+
+    def features(self, at: Functionals) -> Tensor:
+        return torch.cat([part.features(at).expand(*self.batch_shape, -1, -1) for part in self.parts], -2)
+
+    def covariance(self, left: Functionals, right: Functionals) -> Tensor:
+        exact = self.kernel(left, right)
+        if self.blurred is None:
+            return exact
+        return exact + (self.parts[0].covariance(left, right) - self.blurred(left, right))
+
+    def variance(self, at: Functionals) -> Tensor:
+        exact = self.kernel.diagonal(at)
+        if self.blurred is None:
+            return exact
+        return exact + (self.parts[0].variance(at) - self.blurred.diagonal(at))

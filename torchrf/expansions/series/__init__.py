@@ -1,0 +1,1 @@
+"""Expansions whose functions are known in closed form, or axis by axis."""

@@ -1,0 +1,1 @@
+"""Expansions in translates of the kernel: Newton, Cholesky, eigen and Karhunen-Loève."""

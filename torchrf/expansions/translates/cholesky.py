@@ -1,0 +1,114 @@
+"""The Cholesky factor of the kernel matrix: the baseline on small point sets."""
+
+import dataclasses
+import math
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchrf._core.memory import require_memory
+from torchrf.covariance import Covariance
+from torchrf.covariance.functional_lists import Sites
+from torchrf.domains import FiniteDomain
+from torchrf.expansions.base import Accuracy, Expansion, Request
+from torchrf.expansions.translates.basis import TranslateBasis
+from torchrf.expansions.translates.newton import CenterSearch
+from torchrf.expansions.translates.power import largest_variances, measure
+from torchrf.io import stored
+from torchrf.operators.partials import multi_indices
+
+# Relative pivots below this count as zero.
+SINGULAR = 1e-12
+
+
+def all_sites(request: Request, method: str) -> Sites:
+    """Every functional that `tol` covers, for a method that factorises their whole matrix."""
+    domain = request.domain
+    if not isinstance(domain, FiniteDomain):
+        raise ValueError(
+            f"method {method!r} needs a Grid or a point set; on a {type(domain).__name__} use 'newton' or 'fft'"
+        )
+    count = _site_count(domain, request)
+    require_memory(
+        32 * count**2,
+        request.memory_limit,
+        f"method {method!r} on {count} values",
+        "use 'fft', 'newton' or 'lanczos'",
+    )
+    return Sites.at(domain.points, request.derivatives)
+
+
+def dense_cost(request: Request, seconds_per_cube: float) -> float:
+    """The cost of building and factorising the whole kernel matrix."""
+    if not isinstance(request.domain, FiniteDomain):
+        return math.inf
+    count = _site_count(request.domain, request)
+    if 32 * count**2 > request.memory_limit:
+        return math.inf
+    return len(request.members) * (0.002 + 3e-8 * count**2 + seconds_per_cube * count**3)
+
+
+def _site_count(domain: FiniteDomain, request: Request) -> int:
+    return domain.size * len(multi_indices(domain.dim, request.derivatives))
+
+
+@stored("expansion/cholesky", objects="sites", numbers="jitter=nugget complete num_coefficients")
+class Cholesky(Expansion):
+    """f = L z on the points, with L Lᵀ = K; between them, the kriging interpolant of those values.
+
+    A singular K is factorised with pivoting, up to its numerical rank. No jitter goes unreported.
+    """
+
+    method = "cholesky"
+
+    def __init__(self, sites: Sites, nugget: float, complete: bool) -> None:
+        self.sites, self.nugget, self.complete = sites, nugget, complete
+        self.num_coefficients = len(sites)
+
+    @classmethod
+    def plan(cls, request: Request) -> tuple[Self, Accuracy]:
+        sites = all_sites(request, cls.method)
+        noise = max(_rounding_error(member, sites, request) for member in request.members)
+        if noise <= min(1e-9, request.target):
+            return cls(sites, torch.finfo(torch.float64).eps * math.sqrt(len(sites)), True), Accuracy(
+                noise, True
+            )
+        search = CenterSearch(request, 96, None, goal=min(SINGULAR, request.target / 2))
+        accuracy = search.run()
+        return cls(search.sites, search.nugget, complete=False), _padded(accuracy, 0.0)
+
+    @classmethod
+    def cost(cls, request: Request) -> float:
+        return dense_cost(request, 2e-11)
+
+    def basis(self, covariance: Covariance) -> TranslateBasis:
+        return TranslateBasis(covariance, self.sites, self.nugget, complete=self.complete)
+
+    def accuracy(self, member: Covariance, request: Request) -> Accuracy:
+        basis = self.basis(member)
+        accuracy = measure(basis, request)
+        noise = _amplified_rounding(basis.factor) if self.complete else 0.0
+        return _padded(accuracy, noise)
+
+
+def _padded(accuracy: Accuracy, noise: float) -> Accuracy:
+    # An error near rounding is measured no better than to its own size.
+    return dataclasses.replace(accuracy, error=accuracy.error + min(accuracy.error, SINGULAR) + noise)
+
+
+def _rounding_error(member: Covariance, sites: Sites, request: Request) -> float:
+    """The error of paths from the factor without pivoting; infinite if there is none."""
+    largest_variances(member, request)
+    factor, failed = torch.linalg.cholesky_ex(sites.against(member, sites))
+    return math.inf if failed else _amplified_rounding(factor)
+
+
+def _amplified_rounding(factor: Tensor) -> float:
+    """Off its own rows a factor is used through L⁻¹, which magnifies rounding by its norm, estimated here."""
+    steps = torch.arange(len(factor), dtype=factor.dtype, device=factor.device)
+    probes = torch.stack([torch.cos(k * steps**2) for k in (1, 2, 3, 4)], 1) * factor.norm(
+        dim=1, keepdim=True
+    )
+    norm = float(torch.linalg.solve_triangular(factor, probes, upper=False).norm())
+    return 8 * torch.finfo(factor.dtype).eps * (norm if math.isfinite(norm) else math.inf)

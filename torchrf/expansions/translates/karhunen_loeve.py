@@ -1,0 +1,180 @@
+"""The Karhunen-Loève expansion (Schaback and Porcu, section 3).
+
+A fine Newton basis N spans the leading eigenfunctions. With V Λ Vᵀ = ∫ N Nᵀ, the functions Vᵀ N are orthogonal both
+in the kernel's Hilbert space and in L², so they are √λₖ φₖ for the kernel that N reproduces. They are translates
+of the kernel, so no value off the quadrature nodes is interpolated, and the truncation variance is never negative.
+"""
+
+import math
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchrf._core.checks import as_count
+from torchrf._core.memory import chunks
+from torchrf.covariance import Covariance
+from torchrf.covariance.functional_lists import Sites
+from torchrf.domains import Box, Domain, FiniteDomain, Grid
+from torchrf.domains.continuous import ContinuousDomain
+from torchrf.errors import MemoryLimitError, ToleranceError
+from torchrf.expansions.base import Accuracy, Expansion, Request
+from torchrf.expansions.translates.basis import TranslateBasis
+from torchrf.expansions.translates.newton import CenterSearch, mean_kernel
+from torchrf.expansions.translates.power import largest_variances, measure
+from torchrf.io import stored
+from torchrf.operators import functionals
+
+BLOCK = 96
+# This many centres give the first twenty eigenvalues of a rough kernel on a line to about 0.1%.
+LEAST_CENTERS = 640
+# Under `rank=`, centres per term, while that makes no more than `PLENTY_OF_CENTERS`.
+CENTERS_PER_TERM = 6
+PLENTY_OF_CENTERS = 2500
+
+
+@stored(
+    "expansion/karhunen_loeve",
+    objects="sites",
+    tensors="mixing eigenvalues",
+    numbers="jitter=nugget fixed_size num_coefficients",
+)
+class KarhunenLoeve(Expansion):
+    """f = Σ √λₖ φₖ zₖ, where ∫ K(x, y) φₖ(y) dy = λₖ φₖ(x): the least mean truncation variance for its length.
+
+    The combinations of translates stay as planned. At other parameters they are made orthonormal again, which keeps
+    the covariance right and the gradients finite where eigenvalues coincide.
+
+    Attributes:
+        eigenvalues: λ for the Lebesgue measure on the domain, largest first, at the parameters of the plan: `(m,)`,
+            or one row for each member of a batch. A Grid stands for its box, and each point of a point set for an
+            equal share of their bounding box.
+    """
+
+    method = "karhunen_loeve"
+
+    def __init__(
+        self, sites: Sites, mixing: Tensor, nugget: float, eigenvalues: Tensor, fixed_size: bool
+    ) -> None:
+        self.sites, self.mixing, self.nugget = sites, mixing, nugget
+        self.eigenvalues, self.fixed_size, self.num_coefficients = eigenvalues, fixed_size, mixing.shape[1]
+
+    @classmethod
+    def plan(cls, request: Request, *, rank: int | None = None) -> tuple[Self, Accuracy]:
+        """Keep the fewest terms for which `tol` holds, or `rank` of them."""
+        search = _centers(request, None if rank is None else as_count(rank, "rank"))
+        sites, nugget, members = search.sites, search.nugget, request.members
+        fine = TranslateBasis(mean_kernel(members, request), sites, nugget)
+        rule = _quadrature(request.domain, max(4096, 4 * len(sites)))
+        values, vectors = torch.linalg.eigh(_inner_products(fine, *rule))
+        values, vectors = values.flip(0).clamp(min=0), vectors.flip(1)
+        mixing = torch.linalg.solve_triangular(fine.factor.T, vectors, upper=True)
+
+        count = _terms_needed(fine, vectors, request) if rank is None else min(rank, len(sites))
+        while True:
+            plan = cls(sites, mixing[:, :count].clone(), nugget, values[:count].clone(), rank is not None)
+            accuracy = Accuracy.worst(plan.accuracy(member, request) for member in members)
+            if rank is not None or request.accepts(accuracy) or count == len(sites):
+                break
+            excess = max(accuracy.error / request.target, accuracy.increments / request.increment_target)
+            count = min(len(sites), math.ceil(count * min(max(math.sqrt(excess), 1.05), 1.5)))
+        if len(members) > 1:
+            own = members[-1:] if request.varying else members
+            spectra = [torch.linalg.eigvalsh(_inner_products(plan.basis(member), *rule)) for member in own]
+            plan.eigenvalues = torch.stack(spectra).flip(1).clamp(min=0).squeeze(0)
+        return plan, accuracy
+
+    def basis(self, covariance: Covariance) -> TranslateBasis:
+        return TranslateBasis(covariance, self.sites, self.nugget, self.mixing)
+
+    def accuracy(self, member: Covariance, request: Request) -> Accuracy:
+        return measure(self.basis(member), request)
+
+    def remarks(self) -> str:
+        return f"eigenfunctions within the span of {len(self.sites)} kernel translates"
+
+
+def _centers(request: Request, rank: int | None) -> CenterSearch:
+    """Centres that leave out much less than the truncation will."""
+
+    def searched(count: int | None, goal: float) -> CenterSearch:
+        search = CenterSearch(request, BLOCK, count, goal)
+        search.run()
+        return search
+
+    if rank is not None:
+        count = max(LEAST_CENTERS, min(CENTERS_PER_TERM * rank, PLENTY_OF_CENTERS), math.ceil(1.5 * rank))
+        try:
+            return searched(count, 0)
+        except MemoryLimitError:
+            return searched(rank, 0)
+    try:
+        search = searched(None, request.target / 2)
+    except ToleranceError:
+        try:
+            return searched(None, request.target)
+        except ToleranceError as failure:
+            raise type(failure)(
+                f"method 'karhunen_loeve' starts from a Newton basis, and {failure}"
+            ) from None
+    # A small basis is cheap to refine, up to a level that is still well clear of rounding.
+    goal, floor = request.target / 2, max(1e-9, 1e-4 * request.target)
+    while (
+        len(search.sites) < min(LEAST_CENTERS, search.available) and goal > floor and not request.derivatives
+    ):
+        smoothness = min(member.smoothness for member in request.members)
+        growth = 1.2 * LEAST_CENTERS / len(search.sites)
+        search.goal = goal = max(floor, goal * growth ** (-2 * min(smoothness, 2.5) / request.domain.dim))
+        try:
+            search.run()
+        except ToleranceError:
+            break
+    return search
+
+
+def _quadrature(domain: Domain, count: int) -> tuple[Tensor, Tensor]:
+    """Nodes `(n, d)` and weights `(n,)` for the Lebesgue measure; about `count` of them, or a finite domain's own."""
+    volume = math.prod(length or 1.0 for length in domain.extent)
+    if isinstance(domain, FiniteDomain):
+        points = domain.probes(16 * count)
+        weights = points.new_ones(len(points))
+        if isinstance(domain, Grid) and not domain.periodic:
+            half = points.new_tensor(domain.spacing) / 2
+            weights = 0.5 ** ((points < domain.lower + half) | (points > domain.upper - half)).sum(1).to(
+                points
+            )
+        return points, weights * (volume / weights.sum())
+    assert isinstance(domain, ContinuousDomain)
+    if isinstance(domain, Box) and domain.dim <= 3:
+        cells = math.ceil(count ** (1 / domain.dim) / 2)
+        middles = torch.arange(cells, dtype=torch.float64, device=domain.device) + 0.5
+        gauss = torch.cat([middles - 12**-0.5, middles + 12**-0.5]) / cells
+        unit = torch.cartesian_prod(*[gauss] * domain.dim).reshape(-1, domain.dim)
+        points = torch.lerp(domain.lower, domain.upper, unit)
+    else:
+        points = domain.to(torch.float64).interior(max(16_384, count))
+    return points, points.new_full((len(points),), domain.volume / len(points))
+
+
+def _inner_products(basis: TranslateBasis, points: Tensor, weights: Tensor) -> Tensor:
+    """∫ wⱼ wₖ, `(m, m)`."""
+    gram = points.new_zeros(basis.size, basis.size)
+    for rows in chunks(len(points), min(basis.size // 4, 256), points.device):
+        features = basis.features(functionals(points[rows])) * weights[rows].sqrt()
+        gram.addmm_(features, features.T)
+    return gram
+
+
+def _terms_needed(fine: TranslateBasis, vectors: Tensor, request: Request) -> int:
+    """The least number of eigenfunctions that meets `tol` on probes of the domain."""
+    domain, scales = request.domain, largest_variances(fine.kernel, request)
+    finite = isinstance(domain, FiniteDomain)
+    sites = Sites.at(domain.probes(8192 if finite else max(1024, 2 * fine.size)), request.derivatives)
+    worst = scales.new_zeros(fine.size)
+    for rows in chunks(len(sites), min(fine.size // 4, 256), scales.device):
+        part = sites[rows]
+        kept = (fine.features(part).T @ vectors).square_().cumsum_(1)
+        missing = (part.variances(fine.kernel)[:, None] - kept) / scales[part.kinds, None]
+        worst = torch.maximum(worst, missing.amax(0))
+    # Between the probes of a continuous domain the truncation variance is a little larger.
+    return min(int((worst > request.target * (0.999 if finite else 0.95)).sum()) + 1, fine.size)

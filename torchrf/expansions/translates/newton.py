@@ -1,0 +1,267 @@
+"""The Newton basis on P-greedy centres (Porcu and Schaback, section 4)."""
+
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from torchrf._core.checks import as_count
+from torchrf._core.memory import require_memory
+from torchrf.covariance import Covariance, Scaled, Sum
+from torchrf.covariance.functional_lists import Sites
+from torchrf.domains import FiniteDomain, Grid
+from torchrf.expansions.base import TYPICAL_PATHS, Accuracy, Expansion, Request, typical_points
+from torchrf.expansions.translates.basis import TranslateBasis
+from torchrf.expansions.translates.greedy import Greedy
+from torchrf.expansions.translates.power import (
+    increment_error,
+    largest_power,
+    largest_variances,
+    measure,
+    survey,
+)
+from torchrf.io import stored
+from torchrf.operators.partials import multi_indices
+
+# Below this relative variance, pivots are rounding noise.
+NOISE = 2e-15
+# Finite domains up to this size are searched whole at every step.
+SEARCHED_WHOLE = 40_000
+CANDIDATES_PER_CENTER = 6
+
+
+@stored(
+    "expansion/newton",
+    objects="sites",
+    tensors="history",
+    numbers="jitter=nugget fixed_size num_coefficients",
+)
+class Newton(Expansion):
+    """Nⱼ(x) Nⱼ(xⱼ) = K(x, xⱼ) − Σ_{k<j} Nₖ(x) Nₖ(xⱼ), with xⱼ where the most variance is still missing.
+
+    Under `derivatives=`, partial derivatives compete with values to become centres.
+
+    Attributes:
+        history: The largest truncation variance on the candidates before each step, `(m,)`.
+    """
+
+    method = "newton"
+    least_cost = 0.015
+
+    def __init__(self, sites: Sites, history: Tensor, nugget: float, fixed_size: bool = False) -> None:
+        self.sites, self.history, self.nugget, self.fixed_size = sites, history, nugget, fixed_size
+        self.num_coefficients = len(sites)
+
+    @property
+    def centers(self) -> Tensor:
+        """The centres in the order in which they were chosen, `(m, d)` in float64."""
+        return self.sites.points
+
+    @classmethod
+    def plan(cls, request: Request, *, rank: int | None = None, block: int = 96) -> tuple[Self, Accuracy]:
+        """Choose centres until `tol` holds, or `rank` of them, up to `block` at a time."""
+        search = CenterSearch(
+            request, as_count(block, "block"), None if rank is None else as_count(rank, "rank")
+        )
+        accuracy = search.run()
+        return cls(search.sites, search.history, search.nugget, rank is not None), accuracy
+
+    @classmethod
+    def cost(cls, request: Request) -> float:
+        points = typical_points(request.domain)
+        rank = max(estimate_rank(member, request) for member in (request.members[0], request.members[-1]))
+        if isinstance(request.domain, FiniteDomain):
+            visited, overhead = (
+                points * len(multi_indices(request.domain.dim, request.derivatives)),
+                cls.least_cost,
+            )
+        else:
+            visited, overhead = 30 * round(rank) + 8000, 0.04
+        planning = overhead + rank * (4e-5 + visited * (2e-8 + 5e-11 * rank))
+        return len(request.members) * planning + points * rank * (8e-9 + 5e-11 * TYPICAL_PATHS)
+
+    def basis(self, covariance: Covariance) -> TranslateBasis:
+        return TranslateBasis(covariance, self.sites, self.nugget)
+
+    def accuracy(self, member: Covariance, request: Request) -> Accuracy:
+        return measure(self.basis(member), request)
+
+
+class CenterSearch:
+    """Greedy runs on ever more candidates, each checked by a survey of the whole domain."""
+
+    def __init__(self, request: Request, block: int, rank: int | None, goal: float | None = None) -> None:
+        self.request, self.block, self.rank = request, block, rank
+        self.goal = max(NOISE, (goal or request.target) if rank is None else 0)
+        domain = request.domain
+        self.finite = isinstance(domain, FiniteDomain)
+        self.available = domain.size if isinstance(domain, FiniteDomain) else math.inf
+        self.whole = self.available <= max(SEARCHED_WHOLE, CANDIDATES_PER_CENTER * (rank or 0))
+        self.sites = Sites.at(domain.probes(1), request.derivatives)[:0]
+        self.history = self.sites.points.new_empty(0)
+        self.smallest_pivot = 1.0
+        self.rounds = 0
+        if rank is not None:
+            self._require_memory(min(rank, self.available * len(self.sites.indices)))
+
+    @property
+    def nugget(self) -> float:
+        return min(4 * len(self.sites) * torch.finfo(torch.float64).eps, 1e-3 * self.smallest_pivot)
+
+    def run(self) -> Accuracy:
+        """Serve every member in turn. Further centres never raise an earlier member's error."""
+        members = (
+            sorted(self.request.members, key=lambda member: -estimate_rank(member, self.request))
+            if len(self.request.members) > 1
+            else self.request.members
+        )
+        with tqdm(
+            desc="Newton basis", unit=" centres", total=self.rank, disable=not self.request.progress
+        ) as bar:
+            if self.request.erratic and self.rank is None:
+                # Centres that resolve several periods at once have enough to spare for any other.
+                self._serve(mean_kernel(members[:: math.ceil(len(members) / 4)], self.request), bar)
+            return Accuracy.worst([self._serve(member, bar) for member in members])
+
+    def _serve(self, member: Covariance, bar: tqdm) -> Accuracy:
+        scales = largest_variances(member, self.request)
+        goal, candidates = self.goal, None
+        while True:
+            # Off the candidates the power function is larger, so they are held to a lower level.
+            threshold = max(NOISE, goal if self.finite else 0.75 * goal)
+            before = len(self.sites)
+            greedy = self._select(member, scales, threshold, candidates, bar)
+            basis = TranslateBasis(member, self.sites, self.nugget)
+            self.rounds += 1
+            if self.whole:
+                sites, power = greedy.candidates, greedy.residual.abs() + self.nugget
+            else:
+                sites, power = survey(basis, self.request, scales, self.rounds)
+            error = largest_power(power)
+            stuck = (
+                self.rank is not None
+                or threshold == NOISE
+                or (self.rounds > 20 and len(self.sites) == before)
+            )
+            if not (self.whole or stuck) and error > (goal if self.finite else 0.9 * goal):
+                candidates = sites[power.topk(min(int((power > threshold).sum()), 4096) or 1).indices]
+                continue
+            accuracy = Accuracy(error, self.finite, increment_error(basis, member, self.request))
+            if stuck or self.request.accepts(accuracy):
+                return accuracy
+            if accuracy.error > self.request.target:
+                goal /= 2
+            else:
+                goal = min(goal, error) * min(
+                    0.5, max(1e-2, self.request.increment_target / accuracy.increments)
+                )
+            candidates = None
+
+    def _select(
+        self, member: Covariance, scales: Tensor, threshold: float, candidates: Sites | None, bar: tqdm
+    ) -> Greedy:
+        """Add centres until the candidates are served: the given ones, or ever more drawn from the domain."""
+        greedy = None
+        while True:
+            stage = self.rank or max(256, 2 * len(self.sites))
+            if greedy is None or not (self.whole or candidates):
+                count = self.available if self.whole else max(2048, CANDIDATES_PER_CENTER * stage)
+                pool = candidates or Sites.at(
+                    self.request.domain.probes(int(count), self.rounds), self.request.derivatives
+                )
+                known = (
+                    TranslateBasis(member, self.sites, self.nugget).features(pool)
+                    if len(self.sites)
+                    else None
+                )
+                greedy = Greedy(member, pool, scales, known)
+            done = len(greedy.pivots)
+            greedy.run(threshold, stage, self.block, bar)
+            self._adopt(greedy, done, float(scales[0]))
+            if self.rank or greedy.rank < stage or greedy.largest <= threshold:
+                return greedy
+            self._require_hope(member, greedy.largest, threshold, float(scales[0]))
+
+    def _adopt(self, greedy: Greedy, done: int, variance: float) -> None:
+        pivots, history = greedy.pivots[done:], greedy.history[done:]
+        if not pivots and not len(self.sites):
+            # A kernel that vanishes on the domain still gets one, zero, function.
+            pivots, history = [0], [1.0 if variance == 0 else 0.0]
+        self.sites += greedy.candidates[torch.tensor(pivots, dtype=torch.long, device=self.history.device)]
+        self.history = torch.cat([self.history, variance * self.history.new_tensor(history)])
+        self.smallest_pivot = min([self.smallest_pivot, *history])
+
+    def _require_hope(self, member: Covariance, error: float, threshold: float, variance: float) -> None:
+        """Give up early where even a generous rate of decay would pass the memory limit."""
+        rank, domain = len(self.sites), self.request.domain
+        seen = math.log2(max(float(self.history[rank // 2]) / variance / error, 1.0))
+        # The truncation variance falls like m^(−2ν/d) (Porcu and Schaback (15)).
+        rate = max(
+            2 * (member.smoothness - self.request.derivatives) / domain.dim,
+            (1.5 if rank < 1024 else 1.1) * seen,
+        )
+        if math.isinf(rate) and rank >= 2048 and error < 0.3:
+            rate = max(2 * seen, 0.1)
+        projected = rank * math.exp(min(math.log(error / threshold) / rate, 50)) if rank >= 512 else 0
+        needed = min(max(2 * rank, projected), self.available * len(self.sites.indices))
+        if self._memory(needed) > self.request.memory_limit:
+            raise self.request.out_of_reach(
+                "newton",
+                Accuracy(error, False),
+                f"that took {rank} centres, and about {needed:.2g} would pass the memory limit. Raise tol or "
+                "memory_limit, fix the size with rank=, or try another method",
+            )
+
+    def _memory(self, rank: float) -> float:
+        candidates = self.available if self.whole else min(self.available, CANDIDATES_PER_CENTER * rank)
+        return 8 * rank * (1.25 * candidates * len(self.sites.indices) + 3 * rank)
+
+    def _require_memory(self, rank: float) -> None:
+        require_memory(
+            self._memory(rank), self.request.memory_limit, f"a Newton basis of rank {rank}", "lower rank"
+        )
+
+
+def mean_kernel(members: Sequence[Covariance], request: Request) -> Covariance:
+    """A function that matters to any member matters to their mean."""
+    if len(members) == 1:
+        return members[0]
+    return Sum([Scaled(member, 1 / largest_variances(member, request)[0]) for member in members])
+
+
+def estimate_rank(member: Covariance, request: Request) -> float:
+    """Roughly how many centres `tol` takes, from kriging the middle of six points along each axis."""
+    domain = request.domain
+    lower, upper = domain.lower, domain.upper
+    cells = 2 ** torch.arange(0, 14, 0.5, dtype=lower.dtype, device=lower.device)
+    stencil = lower.new_tensor([-2.5, -1.5, -0.5, 0.5, 1.5, 2.5, 0.0])
+    lines = (lower + upper) / 2 + (stencil / cells[:, None])[..., None] * torch.diag(upper - lower)[
+        :, None, None
+    ]
+    lines = lines.clamp(lower, upper)
+    left, right = (
+        side.expand(-1, -1, 7, 7, -1).reshape(-1, domain.dim)
+        for side in (lines[:, :, None], lines[:, :, :, None])
+    )
+    gram = member.diagonal(left, right).reshape(domain.dim, len(cells), 7, 7)
+    gram = gram / gram[..., -1:, -1:].clamp(min=1e-300) + 1e-14 * torch.eye(
+        7, dtype=gram.dtype, device=gram.device
+    )
+    factor, failed = torch.linalg.cholesky_ex(gram)
+    power = torch.where(failed > 0, 0, factor[..., -1, -1] ** 2)
+    order = request.derivatives
+    goal = request.tol ** (1 / (1 - order / min(member.smoothness, 2.0 * order + 2))) / domain.dim
+    too_coarse = power > goal
+    if isinstance(domain, Grid):
+        middle = ((lower + upper) / 2).expand(domain.dim, -1)
+        half_step = torch.diag(lower.new_tensor(domain.spacing)) / 2
+        correlation = member.diagonal(middle - half_step, middle + half_step) / member.diagonal(middle)
+        missed = power * (3 * cells / lower.new_tensor(domain.shape)[:, None]).clamp(max=1) ** 2
+        allowed = (2 * request.increment_target * (1 - correlation)).clamp(min=1e-13)
+        too_coarse |= missed > allowed[:, None]
+    counts = cells[too_coarse.sum(1).clamp(max=len(cells) - 1)] + 1
+    rank = 1.3 * float(counts.prod()) / math.sqrt(math.factorial(min(domain.dim, 20)) / min(domain.dim, 2))
+    return min(rank, domain.size) if isinstance(domain, FiniteDomain) else rank

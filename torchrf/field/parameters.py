@@ -1,0 +1,174 @@
+"""A kernel's parameters by name: `params=`, `ranges=`, and the ranges that priors imply."""
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import gpytorch
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrf._core.checks import as_real
+from torchrf._core.execution import readable
+from torchrf.domains.continuous import halton
+
+Ranges = dict[str, tuple[float, float]]
+
+# The share of a prior that its range leaves out at each end.
+PRIOR_TAIL = 0.001
+
+
+def resolve(names: Iterable[str], given: Any, argument: str) -> dict[str, Any]:
+    """Key a mapping by full dotted names, where it may use a unique end of each."""
+    if not isinstance(given, Mapping):
+        raise TypeError(f"{argument} must map parameter names to values, got {type(given).__name__}")
+    known, resolved = list(names), {}
+    for key, value in given.items():
+        matches = (
+            [key]
+            if key in known
+            else [name for name in known if f"kernel.{name}".endswith(f".{key}") or f"kernel.{name}" == key]
+        )
+        if len(matches) != 1:
+            problem = "is ambiguous" if matches else "is not a parameter of the kernel"
+            raise ValueError(
+                f"{argument}: {key!r} {problem}; choose from {', '.join(matches or known) or 'none'}"
+            )
+        if matches[0] in resolved:
+            raise ValueError(f"{argument} names {matches[0]!r} twice")
+        resolved[matches[0]] = value
+    return resolved
+
+
+def laid_out(name: str, value: Any, event: torch.Size, leading: torch.Size) -> Tensor:
+    """A parameter's value as `(*batch, *event)`, with the batch broadcasting against `leading`.
+
+    Users may leave out the axes of size one that GPyTorch's layout has, so the reading that fits z is taken.
+    """
+    tensor = as_real(value, f"params[{name!r}]")
+    shape, size = tuple(tensor.shape), math.prod(event)
+    tails = [tuple(event[k:]) for k in range(len(event) + 1) if math.prod(event[k:]) == size]
+    tails = [tails[-1], *tails[:-1]] if size == 1 else [*tails[::-1], ()]
+    readings = [
+        (shape[: len(shape) - len(tail)], tail) for tail in tails if shape[len(shape) - len(tail) :] == tail
+    ]
+    fitting = [reading for reading in readings if _within(reading[0], tuple(leading))]
+    batch, tail = (fitting or sorted(readings, key=lambda reading: len(reading[0])))[0]
+    if not all(1 in pair or pair[0] == pair[1] for pair in zip(batch[::-1], leading[::-1], strict=False)):
+        raise ValueError(
+            f"params[{name!r}] has shape {shape}, which does not broadcast against z's leading axes {tuple(leading)}"
+        )
+    return tensor.reshape(batch + (1,) * (len(event) - len(tail)) + tail).expand(batch + tuple(event))
+
+
+def _within(shape: tuple[int, ...], outer: tuple[int, ...]) -> bool:
+    return len(shape) <= len(outer) and all(
+        n in (1, m) for n, m in zip(shape[::-1], outer[::-1], strict=False)
+    )
+
+
+def is_positive(kernel: torch.nn.Module, name: str) -> bool:
+    """Whether the kernel constrains this parameter to be positive."""
+    owner, _, leaf = name.rpartition(".")
+    constraint = getattr(kernel.get_submodule(owner), f"raw_{leaf}_constraint", None)
+    return constraint is not None and bool((constraint.lower_bound >= 0).all())
+
+
+def require_valid(kernel: torch.nn.Module, name: str, value: Tensor) -> None:
+    """Refuse a value that the kernel could not hold."""
+    if readable(value) and value.numel():
+        low, high = (float(end) for end in value.detach().aminmax())
+        if not (math.isfinite(low) and math.isfinite(high)) or (low <= 0 and is_positive(kernel, name)):
+            raise ValueError(
+                f"the kernel's {name} must be finite{' and positive' if low <= 0 else ''}, got values "
+                f"from {low:g} to {high:g}"
+            )
+
+
+def overall_scales(kernel: torch.nn.Module) -> set[str]:
+    """The parameters that only multiply the whole kernel, and so leave every relative error as it is."""
+    names, prefix = set(), ""
+    while type(kernel) is gpytorch.kernels.ScaleKernel:
+        names.add(f"{prefix}outputscale")
+        kernel, prefix = kernel.get_submodule("base_kernel"), f"{prefix}base_kernel."
+    return names
+
+
+def checked_ranges(kernel: torch.nn.Module, names: Iterable[str], ranges: Any) -> Ranges:
+    """`ranges=` by full names, as pairs of floats."""
+    checked = {}
+    for name, ends in resolve(names, ranges, "ranges").items():
+        pair = as_real(ends, f"ranges[{name!r}]").detach()
+        if pair.shape != (2,) or not pair[0] <= pair[1]:
+            raise ValueError(f"ranges[{name!r}] must be a pair (lowest, highest), got {ends!r}")
+        require_valid(kernel, name, pair)
+        checked[name] = (float(pair[0]), float(pair[1]))
+    return checked
+
+
+def registered_priors(
+    kernel: torch.nn.Module, names: Iterable[str]
+) -> dict[str, torch.distributions.Distribution]:
+    """The priors that are registered in GPyTorch's way, as `<parameter>_prior`, by their parameter's name."""
+    known = set(names)
+    priors = {
+        name.removesuffix("_prior"): prior for name, _, prior, _, _ in gpytorch.Module.named_priors(kernel)
+    }
+    return {name: prior for name, prior in priors.items() if name in known}
+
+
+def prior_ranges(kernel: torch.nn.Module, names: Iterable[str]) -> Ranges:
+    """For each registered prior, its support if bounded, else the interval that holds nearly all of it."""
+    ranges = {}
+    for name, prior in registered_priors(kernel, names).items():
+        ends = [getattr(prior.support, end, None) for end in ("lower_bound", "upper_bound")]
+        if any(end is None for end in ends) or torch.as_tensor(ends[0]).min() <= 0:
+            with torch.random.fork_rng(), torch.no_grad():
+                torch.manual_seed(0)
+                draws = prior.sample(torch.Size([8192])).reshape(8192, -1).sort(0).values
+            ends = [draws[int(8192 * PRIOR_TAIL)], draws[-1 - int(8192 * PRIOR_TAIL)]]
+        low, high = float(torch.as_tensor(ends[0]).min()), float(torch.as_tensor(ends[1]).max())
+        ranges[name] = (max(low, 1e-3 * high) if low <= 0 and is_positive(kernel, name) else low, high)
+    return ranges
+
+
+def covering_values(ranges: Ranges, events: dict[str, torch.Size]) -> list[dict[str, Tensor]]:
+    """Parameter values that stand for the whole of the ranges: corners, the diagonal and a few inside."""
+    if not ranges:
+        return [{}]
+    count = count_values(ranges, events)
+    spans = [math.log(high / low) if low > 0 else 2.0 for low, high in ranges.values()]
+    steps = min(2 + math.ceil(max(spans) / math.log(1.4)), 16)
+    positions = [np.full(count, position) for position in np.linspace(0, 1, steps)]
+    if count > 1:
+        corners = (
+            np.array(list(itertools.product((0.0, 1.0), repeat=count)))[1:-1]
+            if count <= 4
+            else halton(14, count).round()
+        )
+        positions += [*corners, *halton(6, count)]
+    return values_at(positions, ranges, events)
+
+
+def count_values(ranges: Ranges, events: dict[str, torch.Size]) -> int:
+    """How many numbers the ranges let vary."""
+    return sum(math.prod(events[name]) for name in ranges)
+
+
+def values_at(
+    positions: Iterable[np.ndarray], ranges: Ranges, events: dict[str, torch.Size]
+) -> list[dict[str, Tensor]]:
+    """The parameter values at points of the unit cube, which spans positive ranges by their logarithms."""
+    sizes = [math.prod(events[name]) for name in ranges]
+    samples = []
+    for position in positions:
+        sample = {}
+        for (name, (low, high)), part in zip(
+            ranges.items(), np.split(position, np.cumsum(sizes)[:-1]), strict=True
+        ):
+            values = low * (high / low) ** part if low > 0 else low + (high - low) * part
+            sample[name] = torch.from_numpy(values).reshape(events[name])
+        samples.append(sample)
+    return samples

@@ -1,0 +1,314 @@
+"""Drawn functions."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchrf._core.batches import broadcast_shapes
+from torchrf._core.checks import as_points, require_finite
+from torchrf._core.devices import converted, move, precise_dtype
+from torchrf._core.execution import eager, full_precision, host_checks, readable, version_of
+from torchrf._core.trees import map_tensors
+from torchrf.covariance import Covariance
+from torchrf.covariance.functional_lists import Sites
+from torchrf.covariance.mean import Mean
+from torchrf.domains import Domain, FiniteDomain, Grid, Region
+from torchrf.errors import warn_accuracy
+from torchrf.expansions import Basis
+from torchrf.expansions.base import values_on
+from torchrf.expansions.translates.power import roughest
+from torchrf.io import stored
+from torchrf.operators import Functionals, Operator, functionals
+
+# At most this many points of a call have their variance checked: the roughest in each part of the domain.
+_CHECKED_POINTS = 256
+
+
+@stored(
+    "field/path",
+    objects="domain? _basis _kernel? _mean?",
+    tensors="_selection?",
+    numbers="validate _derivatives [_tol?]",
+    caches="_prepared_cache",
+)
+class Path(torch.nn.Module):
+    """Fixed functions f = mean + Σ zₖ wₖ, as `RandomField.sample`, `rsample` and `path` return them.
+
+    A path holds its own copy of the kernel's parameters, so it stays the same function while the kernel trains.
+
+    Attributes:
+        coefficients: z, `(..., m)`.
+        domain: Where the promise holds, if anywhere in particular.
+        validate: Whether calls run the checks that need the host: NaN, points outside the domain, and the
+            variance of derivatives.
+
+    Examples:
+        >>> import torch, torchrf as rf
+        >>> f = rf.RandomField(rf.MaternKernel(nu=3.5), rf.Box([0, 0], [1, 1]), derivatives=1).sample((8,))
+        >>> x = torch.rand(5, 2)
+        >>> f(x).shape, f(x, rf.Gradient()).shape, f[0](rf.Grid((3, 4))).shape
+        (torch.Size([8, 5]), torch.Size([8, 5, 2]), torch.Size([3, 4]))
+    """
+
+    coefficients: Tensor
+    # The field's `tol`, where the paths must keep it and are not exact.
+    _tol: float | None = None
+
+    def __init__(
+        self,
+        basis: Basis,
+        coefficients: Tensor,
+        domain: Domain | None = None,
+        *,
+        kernel: Covariance | None = None,
+        mean: Mean | None = None,
+        derivatives: int = 0,
+        validate: bool = True,
+    ) -> None:
+        super().__init__()
+        self.register_buffer("coefficients", coefficients)
+        self.domain, self.validate = domain, validate
+        self._basis, self._kernel, self._mean, self._derivatives = basis, kernel, mean, derivatives
+        self._selection: Tensor | None = None
+        self._prepared_cache: dict[torch.dtype, tuple[Any, Any]] | None = None
+
+    @property
+    def shape(self) -> torch.Size:
+        """The leading axes of every result: `(*sample_shape, *kernel.batch_shape)`."""
+        return self._full_shape if self._selection is None else self._selection.shape
+
+    @property
+    def _full_shape(self) -> torch.Size:
+        return broadcast_shapes(self.coefficients.shape[:-1], self._basis.batch_shape)
+
+    @full_precision
+    def forward(self, x: Any, op: Operator | None = None) -> Tensor:
+        """The paths, or an operator applied to them, at points `(n, d)` or on a Grid.
+
+        Returns:
+            `(*shape, n)` or `(*shape, *grid.shape)`. `Gradient()` adds a last axis of size d.
+        """
+        with host_checks(self.validate):
+            if op is None and isinstance(x, Grid) and self._has_route_to(x):
+                return self._values_on(x.to(self.coefficients.dtype, self.coefficients.device))
+            points = query_points(x, self.domain, self.coefficients.device)
+            return apply_operator(self._evaluate, points, op, x.shape if isinstance(x, Grid) else None)
+
+    @full_precision
+    def values(self) -> Tensor:
+        """The paths on the field's own Grid or point set, `(*shape, *domain.shape)`, by the fastest route."""
+        domain = self.domain
+        if not isinstance(domain, FiniteDomain):
+            raise TypeError(
+                "values() needs a field on a Grid or a point set; call the path on points instead: f(x)"
+            )
+        with host_checks(self.validate):
+            return self._values_on(domain)
+
+    def __getitem__(self, index: Any) -> "Path":
+        """Some of the paths, indexed like a tensor of shape `self.shape`."""
+        z, parts = self.coefficients, index if isinstance(index, tuple) else (index,)
+        batch = len(self._basis.batch_shape)
+        leading_only = all(isinstance(part, int | slice) for part in parts) and len(parts) < z.dim() - batch
+        selection = None
+        if self._selection is None and (batch == 0 or leading_only):
+            if sum(part is not None and part is not Ellipsis for part in parts) >= z.dim():
+                raise IndexError(f"too many indices for paths of shape {tuple(self.shape)}")
+            z = z[(*parts, slice(None))]
+        elif self._selection is None:
+            selection = torch.arange(math.prod(self.shape), device=z.device).reshape(self.shape)[index]
+        else:
+            selection = self._selection[index]
+        basis = self._basis
+        if selection is not None and z.shape[:-1] == basis.batch_shape and (taken := basis.take(selection)):
+            basis, z, selection = taken, z.reshape(-1, z.shape[-1])[selection], None
+        path = Path(
+            basis,
+            z,
+            self.domain,
+            kernel=self._kernel,
+            mean=self._mean,
+            derivatives=self._derivatives,
+            validate=self.validate,
+        )
+        path._selection, path._tol = selection, self._tol
+        return path
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("a single path has no length")
+        return self.shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def extra_repr(self) -> str:
+        return f"shape={tuple(self.shape)}, coefficients={self.coefficients.shape[-1]}, domain={self.domain}"
+
+    def _has_route_to(self, grid: Grid) -> bool:
+        domain = self.domain
+        if domain is None or grid.dim != domain.dim:
+            return False
+        if self._basis.any_grid:
+            pairs = zip(grid.bounds, domain.bounds, strict=True)
+            return all(outer[0] <= inner[0] and inner[1] <= outer[1] for inner, outer in pairs)
+        return isinstance(domain, Grid) and (grid.shape, grid.bounds, grid.periodic) == (
+            domain.shape,
+            domain.bounds,
+            domain.periodic,
+        )
+
+    def _values_on(self, domain: FiniteDomain) -> Tensor:
+        values = values_on(self._basis, self.coefficients, domain)
+        if self._mean is not None:
+            values = values + self._mean.values(domain.points).unflatten(-1, domain.shape)
+        return self._finished(values, domain.shape).contiguous()
+
+    def _evaluate(self, at: Functionals) -> Tensor:
+        if self._kernel is not None and at.order > 0 and at.order >= self._kernel.smoothness:
+            # Raises SmoothnessError, unless the kernel is smoother along the axes in question.
+            self._kernel.diagonal(at[:1])
+        if readable(at.points) and len(at):
+            warn_outside(self.domain, at)
+            if at.order > self._derivatives:
+                self._warn_if_truncated(at)
+            else:
+                self._warn_if_unresolved(at)
+        # A derivative magnifies the rounding of values on a lattice by a power of its spacing.
+        differentiated = at.order > 0 or (self._derivatives > 0 and at.points.requires_grad)
+        dtype = precise_dtype(at.points.device) if differentiated else self.coefficients.dtype
+        values = self._basis.evaluate(self._prepared(dtype), at)
+        return self._finished(values if self._mean is None else values + self._mean(at), (len(at),))
+
+    def _finished(self, values: Tensor, trailing: tuple[int, ...]) -> Tensor:
+        if self._selection is not None:
+            values = values.reshape(math.prod(self._full_shape), *trailing)[self._selection]
+        return values.to(self.coefficients.dtype)
+
+    def _prepared(self, dtype: torch.dtype) -> Any:
+        z = self.coefficients
+        if not eager():
+            return self._basis.prepare(z.to(dtype))
+        # What was prepared without a graph, or for inference only, must not serve a call that needs gradients.
+        key = (
+            id(z),
+            version_of(z),
+            z.requires_grad,
+            torch.is_grad_enabled(),
+            torch.is_inference_mode_enabled(),
+        )
+        known = self._prepared_cache or {}
+        if dtype in known and known[dtype][0] == key:
+            return known[dtype][1]
+        prepared = self._basis.prepare(z.to(dtype))
+        if not (z.requires_grad and z.is_leaf):
+            self._prepared_cache = {**known, dtype: (key, prepared)}
+        return prepared
+
+    @torch.no_grad()
+    def _warn_if_truncated(self, at: Functionals) -> None:
+        if self._kernel is None:
+            return
+        sample = at[:: math.ceil(len(at) / 64)]
+        wanted = self._kernel.diagonal(sample)
+        error = float(
+            (
+                (self._basis.variance(sample) - wanted).abs()
+                / (wanted + 1e-6 * wanted.amax(-1, keepdim=True) + 1e-300)
+            ).max()
+        )
+        if error > 0.1:
+            message = (
+                f"the variance of this derivative is {error:.0%} off, as the field was planned for orders "
+                f"up to {self._derivatives}; make it with derivatives={at.order}"
+            )
+            warn_accuracy(message)
+
+    @torch.no_grad()
+    def _warn_if_unresolved(self, at: Functionals) -> None:
+        """Check the variance where a kernel may have features that the plan's probes passed over."""
+        kernel, domain = self._kernel, self.domain
+        if kernel is None or domain is None or self._tol is None or (prior := kernel.uneven_part) is None:
+            return
+        if at.order == 0 and not at.is_values:
+            return
+        points = at.points.detach().to(precise_dtype(at.points.device))
+        rows = domain.contains(at.points.detach()).nonzero()[:, 0]
+        if len(rows) > _CHECKED_POINTS:
+            rows = rows[roughest(prior, points[rows], domain, _CHECKED_POINTS)]
+        if not len(rows):
+            return
+        # The plan covers each partial derivative, and its error is only an estimate. Between the points of a
+        # finite domain there is no promise, but a gross loss is worth a warning.
+        allowed = max(2 * self._tol, 0.1 if isinstance(domain, FiniteDomain) or at.order else 0)
+        sample = at[rows].to(points.dtype)
+        wanted = kernel.diagonal(sample)
+        gap = (self._basis.variance(sample) - wanted).abs().amax(-1)
+        largest = wanted.amax(-1) + 1e-9 * prior.diagonal(sample).abs().amax(-1)
+        if bool((gap > allowed * largest).any()):
+            everywhere = Sites.at(domain.probes(1024), at.order).groups[-1 if at.order else 0]
+            largest = torch.maximum(largest, kernel.diagonal(everywhere).amax(-1))
+        if bool((gap > allowed * largest).any()):
+            warn_accuracy(
+                f"the paths' variance is {float((gap / largest).max()):.2%} off at some of these points: the kernel "
+                "has a feature there that is too narrow for the plan. Make the field on these points, or on a "
+                "smaller domain"
+            )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        dtype, device = converted(fn, self.coefficients.dtype, self.coefficients.device)
+        super()._apply(fn, recurse)
+        held = (self._basis, self._kernel, self._mean, self._selection)
+        self._basis, self._kernel, self._mean, self._selection = map_tensors(
+            held, lambda tensor: move(tensor, device)
+        )
+        self.domain, self._prepared_cache = self.domain and self.domain.to(dtype, device), None
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Copies and saved paths are the same functions, cut loose from the autograd graph."""
+        state = map_tensors(
+            {**super().__getstate__(), "_prepared_cache": None}, lambda tensor: tensor.detach()
+        )
+        if isinstance(self.domain, Region):
+            state["domain"] = self.domain._portable()
+        return state
+
+
+def query_points(x: Any, domain: Domain | None, device: torch.device, name: str = "x") -> Tensor:
+    """Points `(n, d)` on a device, from an array, a Grid or a point set."""
+    points = as_points(
+        x.points if isinstance(x, FiniteDomain) else x, name, domain.dim if domain else None, validate=False
+    )
+    points = move(points, device)
+    require_finite(points, name)
+    return points
+
+
+def apply_operator(
+    evaluate: Callable[[Functionals], Tensor],
+    points: Tensor,
+    op: Operator | None,
+    shape: tuple[int, ...] | None = None,
+) -> Tensor:
+    """Evaluate an operator at points, with a last axis for the components of a vector-valued one."""
+    if op is not None and not isinstance(op, Operator):
+        raise TypeError(f"op must be a torchrf operator such as rf.Gradient(), got {op!r}")
+    components = None if op is None else op.components(points.shape[1])
+    results = [evaluate(functionals(points, part)) for part in (components if components else (op,))]
+    results = [result if shape is None else result.unflatten(-1, shape) for result in results]
+    return torch.stack(results, -1) if components else results[0]
+
+
+def warn_outside(domain: Domain | None, at: Functionals) -> None:
+    """Warn if the functionals touch points where nothing is promised."""
+    if domain is not None and not domain.holds(locations := at.locations().detach()):
+        message = (
+            f"{int((~domain.contains(locations)).sum())} of {len(locations)} points lie outside "
+            f"{domain!r}, where the paths do not have the kernel's covariance; make the field on a larger "
+            "domain"
+        )
+        warn_accuracy(message)

@@ -1,0 +1,1 @@
+"""A kernel matrix times weights, without storing the matrix."""
