@@ -6,22 +6,21 @@ saved without code of their own. Attributes whose names end in `_cache` are drop
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.memory import MEMORY_LIMIT, chunks
+from torchrf.coefficients import Law
 from torchrf.covariance import Covariance
 from torchrf.domains import Domain, FiniteDomain, Grid
 from torchrf.errors import ToleranceError
+from torchrf.expansions import budget
 from torchrf.io import stored
 from torchrf.operators import Functionals, functionals
-
-if TYPE_CHECKING:
-    from torchrf.coefficients import Law
 
 
 @stored("report/accuracy", numbers="error is_bound increments")
@@ -78,7 +77,7 @@ class Request:
     @property
     def rounding(self) -> float:
         """What the field's dtype adds to every error; on a periodic Grid, also the end of the wrapped sum."""
-        wrapping = 0.01 * self.tol if isinstance(self.domain, Grid) and self.domain.periodic else 0
+        wrapping = budget.WRAPPING * self.tol if isinstance(self.domain, Grid) and self.domain.periodic else 0
         return (
             torch.finfo(self.domain.dtype).eps * (8 if self.domain.dtype == torch.float32 else 64) + wrapping
         )
@@ -91,7 +90,7 @@ class Request:
     @property
     def increment_target(self) -> float:
         """Just under 1% at the default `tol` and below; a looser `tol` loosens it."""
-        return 0.9 * max(0.01, 10 * self.tol)
+        return budget.NEIGHBOR_SHARE * max(budget.NEIGHBOR_ERROR, budget.NEIGHBOR_ERROR_PER_TOL * self.tol)
 
     @property
     def smallest_increment(self) -> float:
@@ -101,6 +100,17 @@ class Request:
     def accepts(self, accuracy: Accuracy) -> bool:
         """Whether this accuracy keeps the promise."""
         return accuracy.error <= self.target and accuracy.increments <= self.increment_target
+
+    def with_margin(self, accuracy: Accuracy) -> Accuracy:
+        """The accuracy that a new plan answers for: a little worse, where the error was only sampled."""
+        if accuracy.is_bound and not self.varying:
+            return accuracy
+        return replace(accuracy, error=budget.ESTIMATE_MARGIN * accuracy.error)
+
+    def excess(self, accuracy: Accuracy) -> float:
+        """The factor by which a new plan misses `tol` or the rule for neighbours; at most 1 if it meets both."""
+        worst = Accuracy.worst([self.with_margin(accuracy)])
+        return max(worst.error / self.target, worst.increments / self.increment_target)
 
     def out_of_reach(self, method: str, accuracy: Accuracy, remedy: str) -> ToleranceError:
         """The error to raise when `accuracy` is the best that a method can do."""
@@ -225,19 +235,28 @@ class Expansion:
     cell_volumes: float | Tensor | None = None
 
     @classmethod
+    def supports(cls, request: Request) -> bool:
+        """Whether the method serves this kind of kernel on this kind of domain."""
+        return cls.obstacle(request) is None
+
+    @classmethod
+    def obstacle(cls, request: Request) -> str | None:
+        """What the method needs and this job lacks, with a remedy, such as "needs a Grid; use 'auto'"."""
+        return None
+
+    @classmethod
     def plan(cls, request: Request) -> tuple[Self, Accuracy]:
         """Plan, and measure the plan over all members. Keyword-only arguments are the method's options.
 
-        Raises `ToleranceError` if `tol` is out of reach, and `ValueError` for a job the method does not serve.
+        The job is one that it `supports`. Raises `ToleranceError` if `tol` is out of reach.
         """
         raise NotImplementedError
 
     @classmethod
     def cost(cls, request: Request) -> float:
-        """Rough seconds, on two cores, to plan and draw `TYPICAL_PATHS` paths; infinite if it is never the best.
+        """Rough seconds for a typical job that it supports, from `costs`; infinite if it is never the best.
 
-        On a continuous domain they are evaluated at `TYPICAL_POINTS` points. The estimate itself must take no
-        more than a millisecond or two.
+        The estimate itself must take no more than a millisecond or two.
         """
         return math.inf
 
@@ -249,12 +268,12 @@ class Expansion:
         """Measure this plan at other parameter values, given as one unbatched covariance."""
         raise NotImplementedError
 
-    def coefficient_law(self, law: "Law") -> "Law":
+    def coefficient_law(self, law: Law) -> Law:
         """The law that z really has: Lévy noise follows the volume of the cells."""
         return law.on_cells(self.cell_volumes)
 
     def draw(
-        self, basis: Basis, law: "Law", shape: torch.Size, domain: Domain, generator: torch.Generator | None
+        self, basis: Basis, law: Law, shape: torch.Size, domain: Domain, generator: torch.Generator | None
     ) -> tuple[Basis, Tensor]:
         """A basis and coefficients for paths of leading shape `shape`. Random bases are redrawn here."""
         size = (*shape, self.num_coefficients)
@@ -263,12 +282,3 @@ class Expansion:
     def remarks(self) -> str:
         """What the report should add about this plan."""
         return ""
-
-
-TYPICAL_PATHS = 8
-TYPICAL_POINTS = 10_000
-
-
-def typical_points(domain: Domain) -> int:
-    """The number of points at which the cost model evaluates paths."""
-    return domain.size if isinstance(domain, FiniteDomain) else TYPICAL_POINTS

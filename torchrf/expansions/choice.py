@@ -58,6 +58,8 @@ def option_names(method: str) -> list[str]:
 def _plan_with(
     method: type[Expansion], request: Request, options: dict[str, Any]
 ) -> tuple[Expansion, Accuracy]:
+    if not method.supports(request):
+        raise ValueError(f"method {method.method!r} {method.obstacle(request)}")
     expansion, accuracy = method.plan(request, **options)
     if not (expansion.fixed_size or request.accepts(accuracy)):
         raise request.out_of_reach(method.method, accuracy, "raise tol, or try another method")
@@ -109,7 +111,7 @@ def _in_order(
     while queue:
         _, name = heapq.heappop(queue)
         if name not in costs:
-            costs[name] = able[name].cost(request)
+            costs[name] = able[name].cost(request) if able[name].supports(request) else math.inf
             heapq.heappush(queue, (costs[name] + handicap(name), name))
         elif (
             options

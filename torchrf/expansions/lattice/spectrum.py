@@ -13,7 +13,8 @@ from torchrf.covariance.lags import decay_reach
 from torchrf.covariance.wrapped import TOO_SLOW_TO_WRAP, Wrapped
 from torchrf.domains import Grid
 from torchrf.errors import MemoryLimitError, ToleranceError
-from torchrf.expansions.base import TYPICAL_PATHS, Accuracy, Expansion, Request, typical_points
+from torchrf.expansions.base import Accuracy, Expansion, Request
+from torchrf.expansions.costs import TYPICAL_PATHS, typical_points
 from torchrf.expansions.lattice.embedding import embedded_power
 from torchrf.expansions.lattice.measure import measure
 from torchrf.expansions.lattice.mixture import (

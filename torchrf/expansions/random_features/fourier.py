@@ -6,7 +6,8 @@ from typing import Self
 from torchrf._core.checks import as_count
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.errors import ToleranceError
-from torchrf.expansions.base import TYPICAL_PATHS, Accuracy, Request, typical_points
+from torchrf.expansions.base import Accuracy, Request
+from torchrf.expansions.costs import TYPICAL_PATHS, typical_points
 from torchrf.expansions.random_features.long_range import CELLS, WORTHWHILE, fits_lattice, plan_wide_scales
 from torchrf.expansions.random_features.plan import RandomWaves
 from torchrf.io import stored

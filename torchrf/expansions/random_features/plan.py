@@ -12,7 +12,8 @@ from torchrf.covariance import Anchored, Covariance, Profile
 from torchrf.covariance.opaque import Opaque
 from torchrf.covariance.thin_plate import ThinPlateProfile
 from torchrf.domains import Domain, Grid
-from torchrf.expansions.base import TYPICAL_PATHS, Accuracy, Basis, Expansion, Request, typical_points
+from torchrf.expansions.base import Accuracy, Basis, Expansion, Request
+from torchrf.expansions.costs import TYPICAL_PATHS, typical_points
 from torchrf.expansions.random_features.cosines import SHORT_LINE, WaveBasis
 from torchrf.expansions.random_features.ensemble import AnchoredBasis, EnsembleBasis
 from torchrf.expansions.random_features.fitted import FittedFrequencies

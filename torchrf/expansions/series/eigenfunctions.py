@@ -15,7 +15,8 @@ from torchrf.covariance import Covariance
 from torchrf.covariance.composite import unscaled
 from torchrf.covariance.laplacian import ShiftedLaplacian
 from torchrf.domains import Grid
-from torchrf.expansions.base import TYPICAL_PATHS, Accuracy, Expansion, Request, typical_points
+from torchrf.expansions.base import Accuracy, Expansion, Request
+from torchrf.expansions.costs import TYPICAL_PATHS, typical_points
 from torchrf.expansions.series.harmonics import HarmonicBasis, Harmonics
 from torchrf.io import stored
 from torchrf.linalg.tensor_products import contract, outer

@@ -20,7 +20,8 @@ from torchrf.covariance import (
 )
 from torchrf.covariance.separable import Separable
 from torchrf.domains import Box, Domain, FiniteDomain, Grid
-from torchrf.expansions.base import TYPICAL_PATHS, Accuracy, Basis, Expansion, Request, typical_points
+from torchrf.expansions.base import Accuracy, Basis, Expansion, Request
+from torchrf.expansions.costs import TYPICAL_PATHS, typical_points
 from torchrf.expansions.translates.basis import TranslateBasis
 from torchrf.expansions.translates.newton import Newton, estimate_rank
 from torchrf.io import stored

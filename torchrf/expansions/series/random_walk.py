@@ -13,7 +13,8 @@ from torchrf.covariance import Brownian, Covariance
 from torchrf.covariance.composite import unscaled
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.domains.finite import exact_points
-from torchrf.expansions.base import TYPICAL_PATHS, Accuracy, Basis, Expansion, Request, typical_points
+from torchrf.expansions.base import Accuracy, Basis, Expansion, Request
+from torchrf.expansions.costs import TYPICAL_PATHS, typical_points
 from torchrf.io import stored
 from torchrf.operators import Functionals
 

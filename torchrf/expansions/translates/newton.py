@@ -13,7 +13,8 @@ from torchrf._core.memory import require_memory
 from torchrf.covariance import Covariance, Scaled, Sum
 from torchrf.covariance.functional_lists import Sites
 from torchrf.domains import FiniteDomain, Grid
-from torchrf.expansions.base import TYPICAL_PATHS, Accuracy, Expansion, Request, typical_points
+from torchrf.expansions.base import Accuracy, Expansion, Request
+from torchrf.expansions.costs import TYPICAL_PATHS, typical_points
 from torchrf.expansions.translates.basis import TranslateBasis
 from torchrf.expansions.translates.greedy import Greedy
 from torchrf.expansions.translates.power import (

@@ -1,0 +1,46 @@
+"""The error budget: the one place where `tol` is split.
+
+Rounding to the field's dtype comes off first, and what is left is `Request.target`. The shares below are what a
+method aims at when it sizes its parts. They steer the first attempt only: every plan is then measured, and it is the
+measurement that must come under `target`. So the shares of one method need not add up to 1.
+"""
+
+# An error that was only sampled, over points or over a range of parameters, must leave this much room.
+ESTIMATE_MARGIN = 1.1
+
+# The rule for neighbours: the variance of a difference of neighbouring nodes is right within 1%, or within this
+# many times a looser `tol`. Planning stays a tenth under that.
+NEIGHBOR_ERROR, NEIGHBOR_ERROR_PER_TOL, NEIGHBOR_SHARE = 0.01, 10, 0.9
+
+# On a periodic Grid, shares of `tol`: what the end of the wrapped sum may cost, and the level at which it ends.
+WRAPPING, WRAPPED_TAIL = 0.01, 1e-4
+
+# Lattices. The spline between the nodes errs most where the padding and the cut-off in frequency err least.
+SPLINE = 0.65
+# The padding and the cut-off, each: where there is no spline, beside one, and of the rule for neighbours.
+TRUNCATION_ON_NODES, TRUNCATION_WITH_SPLINE, TRUNCATION_OF_NEIGHBORS = 0.5, 0.25, 0.4
+# The quadrature that turns a kernel into a Gaussian mixture, of the truncation's share. It converges exponentially.
+QUADRATURE = 1 / 20
+# The level at which the user's smoother is cut off.
+SMOOTHER_TAIL = 1 / 8
+# Random features, of the lattice that draws their long-range components: its truncation, and its whole error.
+LONG_RANGE_TRUNCATION, LONG_RANGE = 0.2, 0.9
+
+# Newton bases on a continuous domain: the power function on the candidates, as it is larger between them.
+CANDIDATES = 0.75
+# The Newton basis from which Karhunen-Loève takes its eigenfunctions.
+EIGENFUNCTION_SPAN = 0.5
+# A product of one basis for each axis: differences of neighbours take the errors of the other axes too.
+OTHER_AXES = 0.1
+
+# Krylov methods: the iteration's stopping error, and kriging from the inducing points. A small job can afford to
+# keep more points, which lets the parameters move before a new plan is needed; between probes the error is larger.
+ITERATION = 0.1
+INDUCING_POINTS, FEW_INDUCING_POINTS, INDUCING_POINTS_ON_PROBES = 0.85, 0.25, 0.3
+# The jitter, of the inducing points' share.
+JITTER = 0.1
+
+# Posteriors, of the prior paths that kriging corrects. On a Grid the spline at the data takes most of the error.
+PRIOR, PRIOR_ON_GRID = 0.5, 0.1
+# The smooth remainder of a polyharmonic prior, of the prior's share.
+REMAINDER = 0.2
