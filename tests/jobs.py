@@ -46,6 +46,7 @@ KERNELS = {
     "wendland": lambda dim: rf.WendlandKernel(2.3, 5.0, 2.5),
     "batch": batched,
     "linear": lambda dim: having(kernels.LinearKernel(), variance=0.7) + rf.scaled(rbf(1.0), 0.5),
+    "trend": lambda dim: rf.scaled(kernels.LinearKernel() + rf.MaternKernel(nu=2.3, lengthscale=0.9), 2.5),
 }
 
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchrf as rf
-from torchrf.covariance.normal_form import factors, single_factor, sum_of, terms
+from torchrf.covariance.normal_form import factors, single_factor, sum_of, summands, terms
 from torchrf.kernels import freeze
 
 pytestmark = pytest.mark.usefixtures("double")
@@ -58,6 +58,7 @@ def test_a_product_of_a_sum_is_multiplied_out_and_shares_its_factor():
     )
     found = terms(freeze(kernel))
     assert [[factor.position for factor in term.factors] for term in found] == [[0], [1, 3], [2, 3]]
-    assert [(term.summand, term.stationary) for term in found] == [(0, False), (1, True), (1, True)]
+    assert [term.stationary for term in found] == [False, True, True]
+    assert len(summands(freeze(kernel))) == 2
     assert factors(freeze(kernel))[3].axes(3) == (2,)
     assert single_factor(freeze(kernel)) is None

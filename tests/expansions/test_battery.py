@@ -14,7 +14,7 @@ from tests.jobs import DOMAINS, KERNELS, ONE_KERNEL_METHODS
 
 FINITE = ["points", "line", "grid", "cube"]
 CONTINUOUS = ["box", "interval", "ball", "region"]
-STATIONARY = [name for name in KERNELS if name != "linear"]
+STATIONARY = [name for name in KERNELS if name not in ("linear", "trend")]
 DECAYING = [name for name in STATIONARY if name not in ("periodic", "active_dims")]
 
 
@@ -35,6 +35,7 @@ METHODS = {
     "auto": Serves([*CONTINUOUS, *FINITE, "torus"], list(KERNELS)),
     "newton": Serves([*CONTINUOUS, *FINITE, "torus"], list(KERNELS)),
     "fft": Serves([*CONTINUOUS, *FINITE, "torus"], STATIONARY),
+    "sum": Serves(["grid", "box", "points", "interval"], ["trend", "linear"]),
     "convolution": Serves([*CONTINUOUS, *FINITE, "torus"], DECAYING),
     "haar": Serves(["interval", "box", "points", "line", "grid", "cube", "torus"], DECAYING, slow=True),
     "karhunen_loeve": Serves(["points", "line", "grid", "torus", "interval"], list(KERNELS)),
@@ -196,7 +197,7 @@ def test_batched_params_give_each_path_its_own_kernel(method, double):
 def test_nothing_stale_is_used(method, double):
     field = make_field(method)
     field.sample()
-    field.kernel.base_kernel.lengthscale = 0.45
+    next(part for part in field.kernel.modules() if isinstance(part, rf.MaternKernel)).lengthscale = 0.45
     field.sample()
     (check_promise if field.expansion.fixed_basis else check_by_sampling)(field)
 

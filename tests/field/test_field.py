@@ -13,9 +13,6 @@ from scipy import stats
 import torchrf as rf
 from tests.battery import check_by_sampling, check_promise, kernel_matrix, path_covariance, relative_error
 from tests.jobs import batched, having, rbf
-from torchrf.expansions import Request, methods
-from torchrf.expansions.choice import _in_order
-from torchrf.kernels import freeze
 
 SQUARE = rf.Box([0, 0], [1, 1])
 CORE_METHODS = ["newton", "fft", "cholesky", "eigen"]
@@ -384,14 +381,3 @@ def test_a_failed_plan_leaves_the_field_as_it_was():
         field.sample()
     field.kernel.lengthscale = 1.0
     assert field.sample()([[0.5, 0.5]]).isfinite().all() and field.expansion is plan
-
-
-@pytest.mark.parametrize(
-    ("count", "varying", "is_fixed"),
-    [(500, False, True), (6000, False, False), (6000, True, True)],
-)
-def test_a_random_basis_is_chosen_only_where_it_saves_much(count, varying, is_fixed):
-    request = Request(
-        (freeze(rf.MaternKernel(0.5, 0.1)),), rf.PointSet(torch.rand(count, 2)), varying=varying
-    )
-    assert methods()[next(_in_order(methods(), request, {}, {}))].fixed_basis == is_fixed

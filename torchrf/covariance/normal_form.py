@@ -35,7 +35,7 @@ class Factor(NamedTuple):
     @property
     def is_axis_aligned(self) -> bool:
         """Whether the maps only select axes."""
-        return all([isinstance(step, tuple) for step in self.maps])
+        return all(isinstance(step, tuple) for step in self.maps)
 
     def axes(self, dim: int) -> tuple[int, ...]:
         """Which of `dim` axes an axis-aligned factor sees, in its own order."""
@@ -65,16 +65,14 @@ class Term(NamedTuple):
     Attributes:
         variance: `(*batch,)`, or the number 1 where nothing scales the term.
         factors: In the order in which they were written.
-        summand: Terms that come from multiplying out one product, or one mapped sum, share this number.
     """
 
     variance: Tensor | float
     factors: tuple[Factor, ...]
-    summand: int
 
     @property
     def stationary(self) -> bool:
-        return all([factor.base.stationary for factor in self.factors])
+        return all(factor.base.stationary for factor in self.factors)
 
     def covariance(self) -> Covariance:
         """The term as a covariance."""
@@ -93,7 +91,11 @@ def terms(covariance: Covariance) -> list[Term]:
 
 def sum_of(chosen: Sequence[Term]) -> Covariance:
     """Some terms as one covariance."""
-    parts = [term.covariance() for term in chosen]
+    return added([term.covariance() for term in chosen])
+
+
+def added(parts: list[Covariance]) -> Covariance:
+    """The sum of one or more covariances."""
     return parts[0] if len(parts) == 1 else Sum(parts)
 
 
@@ -111,34 +113,43 @@ def single_factor(covariance: Covariance) -> tuple[Tensor | float, Factor] | Non
     return found[0].variance, found[0].factors[0]
 
 
+def summands(covariance: Covariance) -> list[Covariance]:
+    """The summands as they were written: a coarser split than `terms`, which leaves products and matrices whole."""
+    if isinstance(covariance, Sum):
+        return [summand for part in covariance.parts for summand in summands(part)]
+    if isinstance(covariance, Scaled):
+        return [Scaled(summand, covariance.variance) for summand in summands(covariance.base)]
+    if isinstance(covariance, Selected):
+        return [Selected(summand, covariance.dims) for summand in summands(covariance.base)]
+    return [covariance]
+
+
 def _expanded(covariance: Covariance, maps: tuple[Map, ...], position: int) -> tuple[list[Term], int]:
     """The terms behind some maps, with factors numbered from `position`; and the next free position."""
     if isinstance(covariance, Constant):
-        return [Term(covariance.variance, (), 0)], position
+        return [Term(covariance.variance, ())], position
     if isinstance(covariance, Scaled):
         inner, position = _expanded(covariance.base, maps, position)
-        return [Term(_times(t.variance, covariance.variance), t.factors, t.summand) for t in inner], position
+        return [Term(_times(term.variance, covariance.variance), term.factors) for term in inner], position
     if isinstance(covariance, Selected):
         return _expanded(covariance.base, (*maps, tuple(covariance.dims)), position)
     if isinstance(covariance, Mapped):
-        inner, position = _expanded(covariance.base, (*maps, covariance.matrix), position)
-        return [Term(t.variance, t.factors, 0) for t in inner], position
+        return _expanded(covariance.base, (*maps, covariance.matrix), position)
     if isinstance(covariance, Sum):
         found: list[Term] = []
         for part in covariance.parts:
             inner, position = _expanded(part, maps, position)
-            before = found[-1].summand + 1 if found else 0
-            found += [Term(t.variance, t.factors, before + t.summand) for t in inner]
+            found += inner
         return found, position
     if isinstance(covariance, Product):
-        found = [Term(1.0, (), 0)]
+        found = [Term(1.0, ())]
         for part in covariance.parts:
             inner, position = _expanded(part, maps, position)
             found = [
-                Term(_times(a.variance, b.variance), a.factors + b.factors, 0) for a in found for b in inner
+                Term(_times(a.variance, b.variance), a.factors + b.factors) for a in found for b in inner
             ]
         return found, position
-    return [Term(1.0, (Factor(covariance, maps, position),), 0)], position + 1
+    return [Term(1.0, (Factor(covariance, maps, position),))], position + 1
 
 
 def _times(first: Tensor | float, second: Tensor | float) -> Tensor | float:

@@ -1,7 +1,7 @@
-"""The samplers. Each is an expansion f = Σ zₖ wₖ; one file here is one method."""
+"""The samplers. Each is an expansion f = Σ zₖ wₖ."""
 
 from torchrf.expansions.base import Accuracy, Basis, Expansion, Request
-from torchrf.expansions.choice import methods, plan
+from torchrf.expansions.catalogue import methods, plan
 
 __all__ = ["Accuracy", "Basis", "Expansion", "Request", "methods", "plan"]
 

@@ -62,6 +62,7 @@ class Request:
         varying: Whether parameters will vary under a fixed z, as in inference.
         erratic: Whether the members differ as waves of different periods do, so that points which suit each
             of them can alias one in between.
+        conditioned: Whether the paths are for a posterior.
     """
 
     members: tuple[Covariance, ...]
@@ -73,6 +74,7 @@ class Request:
     normal: bool = True
     varying: bool = False
     erratic: bool = False
+    conditioned: bool = False
 
     @property
     def rounding(self) -> float:
@@ -214,7 +216,7 @@ def _total(terms: Iterable[Tensor]) -> Tensor:
 class Expansion:
     """A plan: everything about a sampler that does not change with the kernel's parameters.
 
-    A subclass that sets `method`, in a public module of this package, is found by that name.
+    A subclass that sets `method`, in a module of this package, is found by that name.
 
     Attributes:
         method: The name that `RandomField(method=)` takes.

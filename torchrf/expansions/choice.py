@@ -1,140 +1,205 @@
-"""Finding a method by name, and choosing one under `"auto"`."""
+"""Choosing a method, for priors and posteriors alike.
 
-import functools
+A `Candidate` is one way to plan: a method, an estimate of its seconds, and a function that makes the plan. `choose`
+asks which of them the request allows and prefers. It then tries them by rising estimate, and gives each only as long
+as the next would take. So a poor estimate costs little, and a slow method runs only where nothing quicker serves.
+"""
+
+import dataclasses
 import heapq
-import importlib
-import inspect
 import math
-import pkgutil
-from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
+from torchrf._core import work
 from torchrf.domains import PointSet
 from torchrf.errors import MemoryLimitError, ToleranceError
+from torchrf.expansions import costs
 from torchrf.expansions.base import Accuracy, Expansion, Request
 
-# How many estimated seconds a non-Gaussian field may spend on a Newton basis before another method is taken.
-NEWTON_BUDGET = 10.0
-# A random basis is Gaussian only in the limit and serves no inference, so it must save this many seconds.
-# Elsewhere than on scattered points it must save more: waves can show in a picture, and cost more at each point.
-FIXED_BASIS_WORTH, ON_SCATTERED_POINTS = 3.0, 0.25
+# How many seconds a non-Gaussian field may spend on a Newton basis before another method is taken.
+NEWTON_FOR_A_LAW = 10.0
+# A random basis is Gaussian only in the limit and serves no inference, so it must save this many seconds. In up to
+# three dimensions its modes can show in a picture; on scattered points they cannot.
+FIXED_BASIS_WORTH, IN_MANY_DIMENSIONS, ON_SCATTERED_POINTS = 3.0, 0.5, 0.25
+# While another candidate waits, each may take this many times its estimate, and at least this many seconds.
+OVERRUN, LEAST_ALLOWANCE = 1.5, 0.5
 
 
-@functools.cache
-def methods() -> dict[str, type[Expansion]]:
-    """Every method, by name."""
-    found = {}
-    for module in pkgutil.walk_packages([str(Path(__file__).parent)], f"{__package__}."):
-        if not module.name.startswith("_"):
-            for value in vars(importlib.import_module(module.name)).values():
-                if isinstance(value, type) and issubclass(value, Expansion) and "method" in vars(value):
-                    found[value.method] = value
-    return dict(sorted(found.items()))
+class Choice(NamedTuple):
+    """A plan, its measured accuracy, and why it was taken."""
+
+    expansion: Expansion
+    accuracy: Accuracy
+    reason: str
 
 
-def plan(request: Request, method: str, options: dict[str, Any]) -> tuple[Expansion, Accuracy, str]:
-    """An expansion that keeps the promise, its accuracy, and why it was chosen."""
-    if method == "auto":
-        return _choose(request, options)
-    if not isinstance(method, str) or method not in methods():
-        raise ValueError(f"unknown method {method!r}; choose from {', '.join(['auto', *methods()])}")
-    known = option_names(method)
-    for name in options:
-        if name not in known:
-            raise TypeError(
-                f"method {method!r} has no option {name!r}; its options are: {', '.join(known) or 'none'}"
-            )
-    return *_plan_with(methods()[method], request, options), "it was asked for"
+@dataclasses.dataclass
+class Candidate:
+    """One way to plan.
+
+    Attributes:
+        method: The method that it uses.
+        estimate: Gives its seconds. An estimate can take longer than a small job, so it is made only if it may win.
+        build: Makes the plan and measures it, or raises `ToleranceError`.
+        note: What the report should say of it.
+    """
+
+    method: type[Expansion]
+    estimate: Callable[[], float]
+    build: Callable[[], tuple[Expansion, Accuracy]]
+    note: str = ""
+    seconds_cache: float | None = None
+
+    @classmethod
+    def of(cls, method: type[Expansion], request: Request, options: Mapping[str, Any]) -> "Candidate":
+        """A method applied to the request as it stands."""
+        return cls(method, lambda: method.cost(request), lambda: method.plan(request, **options))
+
+    @property
+    def name(self) -> str:
+        return self.method.method
+
+    @property
+    def seconds(self) -> float:
+        if self.seconds_cache is None:
+            self.seconds_cache = self.estimate()
+        return self.seconds_cache
 
 
-@functools.cache
-def option_names(method: str) -> list[str]:
-    """The keyword-only arguments of a method's plan."""
-    parameters = inspect.signature(methods()[method].plan).parameters.values()
-    return [parameter.name for parameter in parameters if parameter.kind == parameter.KEYWORD_ONLY]
+def choose(
+    request: Request, candidates: Sequence[Candidate], options: Mapping[str, Any], named: bool = False
+) -> Choice:
+    """The plan of the first candidate that reaches `tol`. `named` says that the user chose the method."""
+    newton = [candidate for candidate in candidates if candidate.name == "newton"]
+    own_functions = [
+        candidate for candidate in candidates if candidate.name == "basis" and not candidate.seconds
+    ]
 
-
-def _plan_with(
-    method: type[Expansion], request: Request, options: dict[str, Any]
-) -> tuple[Expansion, Accuracy]:
-    if not method.supports(request):
-        raise ValueError(f"method {method.method!r} {method.obstacle(request)}")
-    expansion, accuracy = method.plan(request, **options)
-    if not (expansion.fixed_size or request.accepts(accuracy)):
-        raise request.out_of_reach(method.method, accuracy, "raise tol, or try another method")
-    return expansion, accuracy
-
-
-def _choose(request: Request, options: dict[str, Any]) -> tuple[Expansion, Accuracy, str]:
-    able = {name: method for name, method in methods().items() if set(options) <= set(option_names(name))}
-    if not able:
-        known = sorted({name for method in methods() for name in option_names(method)})
-        raise TypeError(
-            f"no method has the options {', '.join(options)}; the known options are {', '.join(known)}"
-        )
-    costs: dict[str, float] = {}
-    failures: dict[str, ToleranceError] = {}
-    for name in _in_order(able, request, options, costs):
-        try:
-            expansion, accuracy = _plan_with(able[name], request, options)
-        except ToleranceError as failure:
-            failures[name] = failure
-            continue
-        return expansion, accuracy, _reason(name, request, options, costs, list(failures))
-    kind = (
-        MemoryLimitError
-        if all(isinstance(f, MemoryLimitError) for f in failures.values())
-        else ToleranceError
-    )
-    raise kind("no method keeps the promise. " + ". ".join(str(failure) for failure in failures.values()))
-
-
-def _in_order(
-    able: dict[str, type[Expansion]], request: Request, options: dict[str, Any], costs: dict[str, float]
-) -> Iterator[str]:
-    """The methods to try. An estimate, which can take longer than a small job, is made only when it might win."""
-    able = dict(able)
-    if "newton" in able and ("rank" in options or not request.normal):
-        # The user's own basis keeps a law better still.
-        own_basis = methods()["basis"].cost(request) < math.inf
-        if "rank" in options or (not own_basis and able["newton"].cost(request) <= NEWTON_BUDGET):
-            del able["newton"]
-            yield "newton"
-
-    def handicap(name: str) -> float:
-        worth = ON_SCATTERED_POINTS if isinstance(request.domain, PointSet) else FIXED_BASIS_WORTH
-        return 0.0 if able[name].fixed_basis else worth
-
-    queue = [(method.least_cost + handicap(name), name) for name, method in able.items()]
-    heapq.heapify(queue)
-    while queue:
-        _, name = heapq.heappop(queue)
-        if name not in costs:
-            costs[name] = able[name].cost(request) if able[name].supports(request) else math.inf
-            heapq.heappush(queue, (costs[name] + handicap(name), name))
-        elif (
-            options
-            or name == "newton"
-            or (costs[name] < math.inf and not (request.varying and handicap(name)))
-        ):
-            yield name
-
-
-def _reason(
-    name: str, request: Request, options: dict[str, Any], costs: dict[str, float], failed: list[str]
-) -> str:
-    rivals = sorted(
-        (cost, other)
-        for other, cost in costs.items()
-        if other != name and other not in failed and costs.get(name, 0) <= cost < math.inf
-    )
+    if named:
+        return _first_to_reach(request, iter([(c, math.inf) for c in candidates]), "it was asked for")
     if options:
-        reason = f"it takes the options {', '.join(options)}"
-    elif name not in costs:
-        reason = "a Newton basis keeps the most of a non-Gaussian law"
+        queue = _Queue(request, newton if "rank" in options else [], candidates, insist=True)
+        return _first_to_reach(request, iter(queue), f"it takes the options {', '.join(options)}")
+    if own_functions:
+        first, why = own_functions, "the kernel is a finite expansion"
+    elif not request.normal and any(candidate.seconds <= NEWTON_FOR_A_LAW for candidate in newton):
+        first, why = newton, "a Newton basis keeps the most of a non-Gaussian law"
     else:
-        against = f", against {rivals[0][0]:.2g} s for {rivals[0][1]!r}" if rivals else ""
-        kind = " with a fixed basis" if methods()[name].fixed_basis else ""
-        reason = f"the cheapest{kind} that keeps the promise (estimated {costs[name]:.2g} s{against})"
-    return reason + (f"; {', '.join(map(repr, failed))} could not reach tol" if failed else "")
+        first, why = [], ""
+    queue = _Queue(request, first, candidates)
+    return _first_to_reach(request, iter(queue), lambda taken: why if taken in first else queue.reason(taken))
+
+
+def least_seconds(request: Request, candidates: Sequence[Candidate]) -> float:
+    """The estimate of the candidate that is cheapest, with what a random basis must save added."""
+    return _Queue(request, [], candidates).least()
+
+
+def _handicap(candidate: Candidate, request: Request) -> float:
+    """The seconds that a candidate must save to be preferred to one with a fixed basis."""
+    if candidate.method.fixed_basis:
+        return 0.0
+    if request.varying:
+        # Inference needs a fixed basis. A posterior's paths are also drawn for their own sake.
+        return 2 * costs.HOPELESS if request.conditioned else math.inf
+    if isinstance(request.domain, PointSet) and not request.conditioned:
+        return ON_SCATTERED_POINTS
+    return FIXED_BASIS_WORTH if request.domain.dim <= 3 else IN_MANY_DIMENSIONS
+
+
+class _Queue:
+    """Candidates in the order in which to try them, each with the seconds that it may take.
+
+    Args:
+        request: The job.
+        first: Those to try before the cheapest of the rest.
+        candidates: All of them.
+        insist: Whether to try also those that would never be the best, as the user's options ask for them.
+    """
+
+    def __init__(
+        self,
+        request: Request,
+        first: Sequence[Candidate],
+        candidates: Sequence[Candidate],
+        insist: bool = False,
+    ) -> None:
+        self.request, self.first, self.insist = request, first, insist
+        self.candidates = [candidate for candidate in candidates if candidate not in first]
+        # Each entry is the seconds with the handicap, the candidate's place, and whether they are only a floor.
+        self.heap = [
+            (candidate.method.least_cost + _handicap(candidate, request), place, True)
+            for place, candidate in enumerate(self.candidates)
+        ]
+        heapq.heapify(self.heap)
+
+    def least(self) -> float:
+        """Make estimates until the cheapest candidate is known, and give its seconds."""
+        while self.heap and self.heap[0][2]:
+            place = heapq.heappop(self.heap)[1]
+            candidate = self.candidates[place]
+            seconds = candidate.seconds + _handicap(candidate, self.request)
+            if seconds < math.inf or self.insist:
+                heapq.heappush(self.heap, (seconds, place, False))
+        return self.heap[0][0] if self.heap else math.inf
+
+    def __iter__(self) -> Iterator[tuple[Candidate, float]]:
+        for candidate in self.first:
+            yield candidate, math.inf if self.insist else OVERRUN * NEWTON_FOR_A_LAW
+        while self.least() < math.inf or self.heap:
+            candidate = self.candidates[heapq.heappop(self.heap)[1]]
+            own = max(LEAST_ALLOWANCE, OVERRUN * candidate.seconds)
+            # Small jobs are not worth the other estimates; their floors will do.
+            following = self.least() if own > LEAST_ALLOWANCE else self.heap[0][0] if self.heap else math.inf
+            yield candidate, max(own, following)
+
+    def reason(self, taken: Candidate) -> str:
+        """Why the cheapest candidate was taken."""
+        rivals = [
+            (seconds, self.candidates[place]) for seconds, place, floor in sorted(self.heap) if not floor
+        ]
+        against = f", against {rivals[0][1].seconds:.2g} s for {rivals[0][1].name!r}" if rivals else ""
+        return f"the cheapest that reaches tol (estimated {taken.seconds:.2g} s{against})"
+
+
+def _first_to_reach(
+    request: Request, turns: Iterator[tuple[Candidate, float]], why: str | Callable[[Candidate], str]
+) -> Choice:
+    """Try candidates in turn. Those that overran their seconds get another turn once all others have failed."""
+    failures: list[tuple[Candidate, ToleranceError]] = []
+
+    def then_the_slow_ones() -> Iterator[tuple[Candidate, float]]:
+        yield from turns
+        for slow in [failure for failure in failures if isinstance(failure[1], work.OverrunError)]:
+            failures.remove(slow)
+            yield slow[0], math.inf
+
+    for candidate, seconds in then_the_slow_ones():
+        try:
+            with work.allowance(seconds):
+                expansion, accuracy = candidate.build()
+            if not (expansion.fixed_size or request.accepts(accuracy)):
+                raise request.out_of_reach(candidate.name, accuracy, "raise tol, or try another method")
+        except ToleranceError as failure:
+            failures.append((candidate, failure))
+            continue
+        notes = [why if isinstance(why, str) else why(candidate), candidate.note]
+        for other, error in failures:
+            if other.name != candidate.name:
+                slow = isinstance(error, work.OverrunError)
+                notes.append(f"{other.name!r} {'would take too long' if slow else 'could not reach tol'}")
+        return Choice(expansion, accuracy, "; ".join(note for note in dict.fromkeys(notes) if note))
+    raise _refusal(request, [failure for _, failure in failures])
+
+
+def _refusal(request: Request, failures: list[ToleranceError]) -> ToleranceError:
+    if len(failures) == 1:
+        return failures[0]
+    # Work that overran an outer allowance may yet succeed, if its caller comes back to it.
+    kind = ToleranceError
+    if any(isinstance(failure, work.OverrunError) for failure in failures):
+        kind = work.OverrunError
+    elif all(isinstance(failure, MemoryLimitError) for failure in failures):
+        kind = MemoryLimitError
+    return kind(f"no method reaches tol={request.tol:g}. " + ". ".join(dict.fromkeys(map(str, failures))))

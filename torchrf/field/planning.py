@@ -94,10 +94,8 @@ def require_positive_definite(request: Request) -> None:
             )
 
 
-def make_plan(
-    request: Request, method: str, options: dict[str, Any], anchors: Tensor | None
-) -> tuple[Expansion, Accuracy, str]:
-    """An expansion, its accuracy, and the report's reason."""
+def require_reachable(request: Request) -> None:
+    """Refuse a `tol` or `derivatives` that no method could reach."""
     if request.target <= 0:
         remedy = (
             "use a domain with dtype=torch.float64" if request.domain.dtype == torch.float32 else "raise tol"
@@ -112,6 +110,13 @@ def make_plan(
             f"derivatives={request.derivatives} needs a kernel of smoothness ν > {request.derivatives}, "
             f"but this one has ν = {smoothness:g}"
         )
+
+
+def make_plan(
+    request: Request, method: str, options: dict[str, Any], anchors: Tensor | None
+) -> tuple[Expansion, Accuracy, str]:
+    """An expansion, its accuracy, and the report's reason."""
+    require_reachable(request)
     expansion, accuracy, reason = expansions.plan(request, method, options)
     notes = [reason, expansion.remarks()]
     if anchors is not None:

@@ -50,3 +50,8 @@ def make(name: str, fields: Fields) -> Any:
 def _plated_path(fields: Fields) -> None:
     # How paths lie among plates belongs to one run of a model.
     fields.pop("free", None)
+
+
+@upgrade("expansion/fft")
+def _fft(fields: Fields) -> None:
+    fields.update(overlap=1, fixed_basis=True, by_summands=True)

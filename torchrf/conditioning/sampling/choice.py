@@ -2,12 +2,12 @@
 
 import dataclasses
 import functools
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 
+from torchrf._core import work
 from torchrf.conditioning.sampling.conditioned import Conditioned
 from torchrf.conditioning.sampling.direct import Direct
 from torchrf.conditioning.sampling.enclosing import Cover, covering_box, covering_grid, covering_points
@@ -16,31 +16,26 @@ from torchrf.conditioning.sampling.pathwise import Pathwise, Prior
 from torchrf.conditioning.sampling.subgrid import MOST_SPOTS, REACH, Patches
 from torchrf.conditioning.solvers.dense import DenseSystem
 from torchrf.domains import FiniteDomain, Grid
-from torchrf.errors import MemoryLimitError, ToleranceError
-from torchrf.expansions import Accuracy, Expansion, Request, methods
-from torchrf.expansions.choice import FIXED_BASIS_WORTH, NEWTON_BUDGET, option_names
-from torchrf.field.planning import make_plan
+from torchrf.errors import ToleranceError
+from torchrf.expansions import Accuracy, Expansion, Request
+from torchrf.expansions.catalogue import methods, methods_for
+from torchrf.expansions.choice import Candidate, Choice, choose
+from torchrf.field.planning import require_reachable
 
-Planned = tuple[Expansion, Accuracy, str]
+Planned = tuple[Expansion, Accuracy]
 
 _DIRECT = ("newton", "karhunen_loeve")
 _ON_LATTICES = ("fft", "convolution", "haar")
-
-
-@dataclasses.dataclass
-class _Attempt:
-    method: str
-    cost: float
-    build: Callable[[], Planned]
-    how: str
 
 
 class Chooser:
     """Tries the ways that apply, the cheapest first, until one keeps the promise."""
 
     def __init__(self, request: Request, method: str, options: dict[str, Any], noisy: bool) -> None:
+        request = dataclasses.replace(request, conditioned=True)
         self.request, self.method, self.options, self.noisy = request, method, options, noisy
-        self.names = self._able()
+        self.names = [kind.method for kind in methods_for(method, options)]
+        require_reachable(request)
         self.surveys = [
             Survey(member, request) for member in request.members if isinstance(member, Conditioned)
         ]
@@ -48,71 +43,50 @@ class Chooser:
         self.rows = self.member.system.contrasts.rows
         self._last_ratio: float | None = None
 
-    def _able(self) -> list[str]:
-        request = self.request
-        able = [
-            name
-            for name in methods()
-            if self.method in ("auto", name) and set(self.options) <= set(option_names(name))
-        ]
-        rough = request.derivatives and request.derivatives >= min(
-            member.smoothness for member in request.members
-        )
-        if not able or rough or request.target <= 0:
-            # The shared planner refuses all of these before it starts, and in the words of any other field.
-            make_plan(request, self.method, self.options, None)
-        return able
-
-    def plan(self) -> Planned:
-        attempts = [attempt for name in self.names for attempt in self._attempts(name)]
-        if self.method == "auto":
-            attempts = [a for a in attempts if a.cost < math.inf or a.method == "newton" or self.options]
-            attempts.sort(key=self._rank)
-        failures = []
-        for attempt in attempts:
+    def plan(self) -> Choice:
+        with work.progress("Planning", self.request.progress):
+            candidates = [candidate for name in self.names for candidate in self._candidates(name)]
             try:
-                expansion, accuracy, remarks = attempt.build()
+                choice = choose(self.request, candidates, self.options, named=self.method != "auto")
             except ToleranceError as failure:
-                failures.append(failure)
-                continue
-            why = "it was asked for" if self.method != "auto" else "the cheapest that keeps the promise"
-            notes = [why, attempt.how, remarks, "the error is relative to the largest posterior variance"]
-            return expansion, accuracy, "; ".join(note for note in notes if note)
-        kind = MemoryLimitError if all(isinstance(f, MemoryLimitError) for f in failures) else ToleranceError
-        shrunk = min(float(survey.largest[0]) for survey in self.surveys)
-        raise kind(
-            f"the posterior's paths cannot reach tol={self.request.tol:g} of its largest variance, {shrunk:.3g}. "
-            + ". ".join(dict.fromkeys(str(failure) for failure in failures))
-        )
+                shrunk = min(float(survey.largest[0]) for survey in self.surveys)
+                raise type(failure)(
+                    f"the posterior's paths cannot reach tol={self.request.tol:g} of its largest variance, "
+                    f"{shrunk:.3g}. {failure}"
+                ) from None
+        notes = [
+            choice.reason,
+            choice.expansion.remarks(),
+            "the error is relative to the largest posterior variance",
+        ]
+        return choice._replace(reason="; ".join(note for note in notes if note))
 
-    def _rank(self, attempt: _Attempt) -> tuple[bool, float]:
-        kept_law = not self.request.normal and attempt.cost <= NEWTON_BUDGET
-        first = attempt.method == "newton" and ("rank" in self.options or kept_law)
-        if methods()[attempt.method].fixed_basis:
-            return not first, attempt.cost
-        return True, math.inf if self.request.varying else attempt.cost + FIXED_BASIS_WORTH
-
-    def _attempts(self, name: str) -> Iterator[_Attempt]:
+    def _candidates(self, name: str) -> Iterator[Candidate]:
+        method, domain = methods()[name], self.request.domain
         if name in _DIRECT:
             build = functools.partial(Direct.build, self.request, self.surveys, name, self.options)
-            yield _Attempt(name, self._direct_cost(name), build, _OWN)
+            yield Candidate(method, functools.partial(self._direct_cost, name), build, _OWN)
             return
-        domain = self.request.domain
         if (
             name == "cholesky"
-            and isinstance(domain, FiniteDomain)
+            and method.supports(self.request)
             and isinstance(self.member.system, DenseSystem)
         ):
-            cost = 2 * methods()[name].cost(self.request) + 1e-10 * domain.size * len(self.rows) ** 2
-            yield _Attempt(name, cost, functools.partial(Direct.factorise, self.request, self.surveys), _OWN)
+            cost = 2 * method.cost(self.request) + 1e-10 * domain.size * len(self.rows) ** 2
+            yield Candidate(
+                method, lambda: cost, functools.partial(Direct.factorise, self.request, self.surveys), _OWN
+            )
         for prior, extra, how in self._priors(name):
-            cost = 0.0
-            if self.method == "auto":
-                # Between lattice nodes a prior errs at the data too, so it will be tightened, at a steep price.
-                share = 0.125 if name in _ON_LATTICES and not isinstance(domain, Grid) else 0.5
-                tol = share * self.request.tol / self._ratio(prior)
-                cost = extra + methods()[name].cost(self._prior_request(prior, tol))
-            yield _Attempt(name, cost, functools.partial(self._pathwise, name, prior, how), how)
+            if self.method == name or method.supports(self._prior_request(prior, self.request.tol)):
+                estimate = functools.partial(self._pathwise_cost, name, prior, extra)
+                yield Candidate(method, estimate, functools.partial(self._pathwise, name, prior, how), how)
+
+    def _pathwise_cost(self, name: str, prior: Prior, extra: float) -> float:
+        # Between lattice nodes a prior errs at the data too, so it will be tightened, at a steep price.
+        share = 0.125 if name in _ON_LATTICES and not isinstance(self.request.domain, Grid) else 0.5
+        return extra + methods()[name].cost(
+            self._prior_request(prior, share * self.request.tol / self._ratio(prior))
+        )
 
     def _pathwise(self, name: str, prior: Prior, how: str) -> Planned:
         if how == _PATCHED:
@@ -137,8 +111,6 @@ class Chooser:
 
     def _direct_cost(self, name: str) -> float:
         """The prior's cost at the same absolute error, and more for every row that each entry passes through."""
-        if self.method != "auto":
-            return 0.0
         prior = Prior(self.member, Cover(self.request.domain), self.request.derivatives, False)
         survey, request = self.surveys[0], self.request
         # Beside the data, neighbouring nodes differ far less than under the prior, and that too must hold.

@@ -11,7 +11,7 @@ from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import Sites
 from torchrf.expansions import Accuracy, Basis, Expansion, Request
 from torchrf.expansions.translates.basis import TranslateBasis
-from torchrf.expansions.translates.cholesky import Cholesky, all_sites
+from torchrf.expansions.translates.cholesky import Cholesky
 from torchrf.expansions.translates.newton import Newton
 from torchrf.field.planning import make_plan
 from torchrf.io import stored
@@ -36,6 +36,9 @@ class PosteriorExpansion(Expansion):
         self.inner, self.num_coefficients = inner, inner.num_coefficients + extra
         self.fixed_size, self.linear, self.fixed_basis = inner.fixed_size, inner.linear, inner.fixed_basis
 
+    def remarks(self) -> str:
+        return self.inner.remarks()
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "inner":
             raise AttributeError(name)
@@ -49,14 +52,14 @@ class Direct(PosteriorExpansion):
     @classmethod
     def build(
         cls, request: Request, surveys: list[Survey], method: str, options: dict[str, Any]
-    ) -> tuple[Self, Accuracy, str]:
+    ) -> tuple[Self, Accuracy]:
         # Members that the data pin to rounding would never meet the others' tolerance, so they are only checked.
         leading = max(survey.resolved for survey in surveys)
         job = _relaxed(request, [survey for survey in surveys if survey.resolved == leading])
         if job.tol >= 1:
             # Nothing above rounding is left to draw, so one function will do.
             sites = Sites.at(request.domain.probes(1)[:1], 0)
-            return cls(Newton(sites, sites.points.new_zeros(1), 1e-13)), Accuracy(leading, False), ""
+            return cls(Newton(sites, sites.points.new_zeros(1), 1e-13)), Accuracy(leading, False)
         floor = max(float((survey.rounding / survey.scale).max()) for survey in surveys)
         if 2 * floor > request.target and "rank" not in options:
             raise request.out_of_reach(
@@ -67,12 +70,12 @@ class Direct(PosteriorExpansion):
         accuracy = Accuracy.worst([accuracy, *[plan._measure(s) for s in surveys if s.resolved < leading]])
         if not (inner.fixed_size or request.accepts(accuracy)):
             raise request.out_of_reach(method, accuracy, "raise tol, or narrow ranges")
-        return plan, accuracy, inner.remarks()
+        return plan, accuracy
 
     @classmethod
-    def factorise(cls, request: Request, surveys: list[Survey]) -> tuple[Self, Accuracy, str]:
+    def factorise(cls, request: Request, surveys: list[Survey]) -> tuple[Self, Accuracy]:
         """Every point as a centre, unpivoted: `Conditioned` keeps its Gram matrices positive definite."""
-        plan = cls(Cholesky(all_sites(request, "cholesky"), 0.0, complete=True))
+        plan = cls(Cholesky(Cholesky.all_sites(request), 0.0, complete=True))
         try:
             accuracy = Accuracy.worst(plan._measure(survey) for survey in surveys)
         except ValueError:
@@ -81,7 +84,7 @@ class Direct(PosteriorExpansion):
             raise request.out_of_reach(
                 "cholesky", accuracy, "the posterior is too near singular; try 'newton'"
             )
-        return plan, accuracy, ""
+        return plan, accuracy
 
     def basis(self, covariance: Covariance) -> Basis:
         inner = self.inner.basis(covariance)

@@ -135,7 +135,7 @@ class Pathwise(PosteriorExpansion):
     @classmethod
     def build(
         cls, request: Request, surveys: list[Survey], method: str, options: dict[str, Any], prior: Prior
-    ) -> tuple[Self, Accuracy, str]:
+    ) -> tuple[Self, Accuracy]:
         """Tighten the prior's tolerance until the posterior's holds, or tightening stops helping."""
         members = [survey.member for survey in surveys]
         tol, best = prior.first_tol(request, surveys, method), math.inf
@@ -152,7 +152,7 @@ class Pathwise(PosteriorExpansion):
                 _MARGIN * accuracy.error / request.target, accuracy.increments / request.increment_target
             )
             if inner.fixed_size or excess <= 1:
-                return plan, accuracy, inner.remarks()
+                return plan, accuracy
             tol = min(tol, 2 * reached.error or tol) / min(2 * excess, 1e3)
             # What the prior's own error cannot explain lies between its nodes, out of its tolerance's reach.
             explained = reached.error * max(prior.growth(survey) for survey in surveys)

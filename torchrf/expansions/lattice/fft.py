@@ -1,13 +1,14 @@
 """Circulant embedding, on and off the grid."""
 
-import dataclasses
-import math
-from collections.abc import Sequence
+import functools
 from typing import Self
 
-from torchrf.covariance import Covariance, Scaled, Selected, Sum
+from torchrf.covariance.normal_form import terms
 from torchrf.covariance.wrapped import Wrapped
-from torchrf.expansions.base import Accuracy, Basis, Expansion, Request, SumBasis
+from torchrf.expansions import costs
+from torchrf.expansions.base import Accuracy, Expansion, Request
+from torchrf.expansions.by_terms import ByTerms, request_for, unwrapped
+from torchrf.expansions.choice import Candidate, choose
 from torchrf.expansions.lattice.mixture import leaves
 from torchrf.expansions.lattice.spectrum import Spectrum, padding_factor
 from torchrf.expansions.lattice.tilted import TiltedSpectrum, is_tilted
@@ -15,99 +16,74 @@ from torchrf.expansions.series.kronecker import Kronecker, is_separable
 from torchrf.expansions.translates.newton import Newton
 from torchrf.io import stored
 
+# A smooth term whose padding would pass this many times the domain's volume may take another basis instead.
+MOST_PADDING = 64
 
-@stored("expansion/fft", numbers="num_coefficients", mixed="parts")
-class FFT(Expansion):
-    """Independent waves summed by FFT on a padded lattice, and a B-spline through the nodes.
 
-    A kernel is taken term by term. Mixtures of Gaussians (Matérn, RBF, rational quadratic) are split by width,
-    so they need little padding at any lengthscale. Smooth products over the axes (periodic, spectral mixture)
-    get a few functions per axis. Other terms are embedded whole, or if they are smooth and reach too far for
-    that, get a Newton basis.
+@stored("expansion/fft")
+class FFT(ByTerms):
+    """Independent Fourier modes summed by FFT on a padded lattice, and a B-spline through the nodes.
+
+    A kernel is taken term by term. Gaussian mixtures (Matérn, RBF, rational quadratic) are split by width, so they
+    need little padding at any lengthscale. Other terms are embedded whole. Where it is cheaper, a smooth product over
+    the axes (periodic, spectral mixture) gets a few functions per axis, and a smooth term that reaches too far for
+    any padding gets a Newton basis.
     """
 
     method = "fft"
-    least_cost = 0.006
+    least_cost = costs.LATTICE_PLAN
 
-    def __init__(self, parts: list[tuple[list[int], Expansion]]) -> None:
-        self.parts = parts
-        self.num_coefficients = sum(part.num_coefficients for _, part in parts)
+    @classmethod
+    def obstacle(cls, request: Request) -> str | None:
+        if not request.members[0].stationary:
+            return "needs a stationary kernel; use 'newton' or 'auto'"
+        if request.domain.dim > 3:
+            return f"serves up to 3 dimensions, not {request.domain.dim}; use 'newton' or 'auto'"
+        return None
 
     @classmethod
     def plan(cls, request: Request) -> tuple[Self, Accuracy]:
-        if not request.members[0].stationary:
-            raise ValueError("method 'fft' needs a stationary kernel; use 'newton' or 'auto'")
-        if request.domain.dim > 3:
-            raise ValueError(
-                f"method 'fft' serves up to 3 dimensions, not {request.domain.dim}; use 'newton' or 'auto'"
-            )
         parts, accuracies = [], []
-        for kind, terms in _grouped(request):
-            part, accuracy = kind.plan(_job(request, terms))
-            parts.append((terms, part))
+        for group, kinds in _groups(request):
+            job = request_for(request, group)
+            candidates = [
+                Candidate(cls, functools.partial(kind.cost, job), functools.partial(kind.plan, job))
+                for kind in kinds
+            ]
+            part, accuracy, _ = choose(job, candidates, {}, named=len(kinds) == 1)
+            parts.append((group, part))
             accuracies.append(accuracy)
-        # Each part's error is relative to its own share of the variance, so the worst of them holds for the sum.
-        return cls(parts), Accuracy.worst(accuracies)
+        expansion = cls(parts)
+        return expansion, expansion.total(accuracies)
 
     @classmethod
     def cost(cls, request: Request) -> float:
-        domain, member = request.domain, request.members[0]
-        if not member.stationary or domain.dim > 3:
-            return math.inf
-        return sum(kind.cost(_job(request, terms)) for kind, terms in _grouped(request))
-
-    def basis(self, covariance: Covariance) -> Basis:
-        bases = [part.basis(_part(covariance, terms)) for terms, part in self.parts]
-        return bases[0] if len(bases) == 1 else SumBasis(bases)
-
-    def accuracy(self, member: Covariance, request: Request) -> Accuracy:
-        return Accuracy.worst(part.accuracy(_part(member, terms), request) for terms, part in self.parts)
-
-    def remarks(self) -> str:
-        return " and ".join(
-            part.remarks() or f"{part.num_coefficients} Newton functions" for _, part in self.parts
+        return sum(
+            min(kind.cost(request_for(request, group)) for kind in kinds) for group, kinds in _groups(request)
         )
 
 
-def _terms(covariance: Covariance) -> list[Covariance]:
-    if isinstance(covariance, Wrapped):
-        return _terms(covariance.base)
-    if isinstance(covariance, Sum):
-        return [term for part in covariance.parts for term in _terms(part)]
-    if isinstance(covariance, Scaled):
-        return [Scaled(term, covariance.variance) for term in _terms(covariance.base)]
-    if isinstance(covariance, Selected):
-        return [Selected(term, covariance.dims) for term in _terms(covariance.base)]
-    return [covariance]
-
-
-def _part(covariance: Covariance, chosen: Sequence[int]) -> Covariance:
-    terms = _terms(covariance)
-    return terms[chosen[0]] if len(chosen) == 1 else Sum([terms[k] for k in chosen])
-
-
-def _job(request: Request, terms: Sequence[int]) -> Request:
-    return dataclasses.replace(request, members=tuple(_part(member, terms) for member in request.members))
-
-
-def _grouped(request: Request) -> list[tuple[type[Expansion], list[int]]]:
-    """The kernel's terms, by how they are drawn."""
+def _groups(request: Request) -> list[tuple[list[int], list[type[Expansion]]]]:
+    """The positions of terms that are drawn together, and the expansions that could draw them."""
     domain, periodic = request.domain, isinstance(request.members[0], Wrapped)
     extent = [length or max(domain.extent) or 1.0 for length in domain.extent]
-    alone: list[tuple[type[Expansion], list[int]]] = []
+    alone: list[tuple[list[int], list[type[Expansion]]]] = []
     mixtures, embedded, lasting = [], [], []
-    for position, term in enumerate(_terms(request.members[0])):
+    for position, term in enumerate(term.covariance() for term in terms(unwrapped(request.members[0]))):
         if leaves(term) is not None:
             mixtures.append(position)
         elif periodic:
             embedded.append(position)
-        elif is_separable(term):
-            alone.append((Kronecker, [position]))
         elif is_tilted(term):
-            alone.append((TiltedSpectrum, [position]))
-        elif term.smoothness > 2 and padding_factor(term, extent, request) > 64:
-            lasting.append(position)
+            alone.append(([position], [TiltedSpectrum]))
+        elif term.smoothness > 2 and padding_factor(term, extent, request) > MOST_PADDING:
+            if is_separable(term):
+                alone.append(([position], [Kronecker]))
+            else:
+                lasting.append(position)
+        elif is_separable(term):
+            alone.append(([position], [Kronecker, Spectrum]))
         else:
             embedded.append(position)
-    groups = [(Spectrum, mixtures), (Spectrum, embedded), (Newton, lasting), *alone]
-    return [(kind, terms) for kind, terms in groups if terms]
+    groups = [(mixtures, [Spectrum]), (embedded, [Spectrum]), (lasting, [Newton]), *alone]
+    return [(group, kinds) for group, kinds in groups if group]

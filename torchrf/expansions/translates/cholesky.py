@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torchrf._core.memory import require_memory
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import Sites
 from torchrf.domains import FiniteDomain
+from torchrf.expansions import costs
 from torchrf.expansions.base import Accuracy, Expansion, Request
 from torchrf.expansions.translates.basis import TranslateBasis
 from torchrf.expansions.translates.newton import CenterSearch
@@ -20,47 +21,53 @@ from torchrf.operators.partials import multi_indices
 
 # Relative pivots below this count as zero.
 SINGULAR = 1e-12
+_BYTES_PER_ENTRY = 32
 
 
-def all_sites(request: Request, method: str) -> Sites:
-    """Every functional that `tol` covers, for a method that factorises their whole matrix."""
-    domain = request.domain
-    if not isinstance(domain, FiniteDomain):
-        raise ValueError(
-            f"method {method!r} needs a Grid or a point set; on a {type(domain).__name__} use 'newton' or 'fft'"
+class Dense(Expansion):
+    """A method that factorises the whole kernel matrix, at `seconds_per_cube` of its side."""
+
+    seconds_per_cube: ClassVar[float]
+
+    @classmethod
+    def obstacle(cls, request: Request) -> str | None:
+        if isinstance(request.domain, FiniteDomain):
+            return None
+        return f"needs a Grid or a point set; on a {type(request.domain).__name__} use 'newton' or 'fft'"
+
+    @classmethod
+    def cost(cls, request: Request) -> float:
+        count = _site_count(request)
+        if _BYTES_PER_ENTRY * count**2 > request.memory_limit:
+            return math.inf
+        seconds = costs.DIRECT_PLAN + costs.MATRIX_ENTRY * count**2 + cls.seconds_per_cube * count**3
+        return len(request.members) * seconds
+
+    @classmethod
+    def all_sites(cls, request: Request) -> Sites:
+        """Every functional that `tol` covers."""
+        assert isinstance(request.domain, FiniteDomain)
+        count = _site_count(request)
+        what = f"method {cls.method!r} on {count} values"
+        require_memory(
+            _BYTES_PER_ENTRY * count**2, request.memory_limit, what, "use 'fft', 'newton' or 'lanczos'"
         )
-    count = _site_count(domain, request)
-    require_memory(
-        32 * count**2,
-        request.memory_limit,
-        f"method {method!r} on {count} values",
-        "use 'fft', 'newton' or 'lanczos'",
-    )
-    return Sites.at(domain.points, request.derivatives)
+        return Sites.at(request.domain.points, request.derivatives)
 
 
-def dense_cost(request: Request, seconds_per_cube: float) -> float:
-    """The cost of building and factorising the whole kernel matrix."""
-    if not isinstance(request.domain, FiniteDomain):
-        return math.inf
-    count = _site_count(request.domain, request)
-    if 32 * count**2 > request.memory_limit:
-        return math.inf
-    return len(request.members) * (0.002 + 3e-8 * count**2 + seconds_per_cube * count**3)
-
-
-def _site_count(domain: FiniteDomain, request: Request) -> int:
-    return domain.size * len(multi_indices(domain.dim, request.derivatives))
+def _site_count(request: Request) -> int:
+    return costs.typical_points(request.domain) * len(multi_indices(request.domain.dim, request.derivatives))
 
 
 @stored("expansion/cholesky", objects="sites", numbers="jitter=nugget complete num_coefficients")
-class Cholesky(Expansion):
+class Cholesky(Dense):
     """f = L z on the points, with L Lᵀ = K; between them, the kriging interpolant of those values.
 
     A singular K is factorised with pivoting, up to its numerical rank. No jitter goes unreported.
     """
 
     method = "cholesky"
+    seconds_per_cube = costs.CHOLESKY
 
     def __init__(self, sites: Sites, nugget: float, complete: bool) -> None:
         self.sites, self.nugget, self.complete = sites, nugget, complete
@@ -68,7 +75,7 @@ class Cholesky(Expansion):
 
     @classmethod
     def plan(cls, request: Request) -> tuple[Self, Accuracy]:
-        sites = all_sites(request, cls.method)
+        sites = cls.all_sites(request)
         noise = max(_rounding_error(member, sites, request) for member in request.members)
         if noise <= min(1e-9, request.target):
             return cls(sites, torch.finfo(torch.float64).eps * math.sqrt(len(sites)), True), Accuracy(
@@ -77,10 +84,6 @@ class Cholesky(Expansion):
         search = CenterSearch(request, 96, None, goal=min(SINGULAR, request.target / 2))
         accuracy = search.run()
         return cls(search.sites, search.nugget, complete=False), _padded(accuracy, 0.0)
-
-    @classmethod
-    def cost(cls, request: Request) -> float:
-        return dense_cost(request, 2e-11)
 
     def basis(self, covariance: Covariance) -> TranslateBasis:
         return TranslateBasis(covariance, self.sites, self.nugget, complete=self.complete)

@@ -9,9 +9,10 @@ from torch import Tensor
 from torchrf._core.checks import as_count
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import Sites
-from torchrf.expansions.base import Accuracy, Expansion, Request
+from torchrf.expansions import costs
+from torchrf.expansions.base import Accuracy, Request
 from torchrf.expansions.translates.basis import TranslateBasis
-from torchrf.expansions.translates.cholesky import all_sites, dense_cost
+from torchrf.expansions.translates.cholesky import Dense
 from torchrf.expansions.translates.power import largest_variances, measure, require_nonnegative
 from torchrf.io import stored
 
@@ -19,7 +20,7 @@ from torchrf.io import stored
 @stored(
     "expansion/eigen", objects="sites", tensors="vectors eigenvalues", numbers="fixed_size num_coefficients"
 )
-class Eigen(Expansion):
+class Eigen(Dense):
     """f = U √Λ z on the points, with U Λ Uᵀ = K and the largest eigenvalue first.
 
     U stays as planned. At other parameters the functions are made orthonormal again, which keeps the
@@ -30,6 +31,7 @@ class Eigen(Expansion):
     """
 
     method = "eigen"
+    seconds_per_cube = costs.EIGENDECOMPOSITION
 
     def __init__(self, sites: Sites, vectors: Tensor, eigenvalues: Tensor, fixed_size: bool) -> None:
         self.sites, self.vectors, self.eigenvalues, self.fixed_size = sites, vectors, eigenvalues, fixed_size
@@ -39,7 +41,7 @@ class Eigen(Expansion):
     def plan(cls, request: Request, *, rank: int | None = None) -> tuple[Self, Accuracy]:
         """Keep every eigenvalue above rounding, or the `rank` largest."""
         most = None if rank is None else as_count(rank, "rank")
-        sites = all_sites(request, cls.method)
+        sites = cls.all_sites(request)
         scales = [largest_variances(member, request) for member in request.members]
         weights = (scales[0][0] / scales[0][sites.kinds]).sqrt()
         # A direction that matters to any member matters to their mean.
@@ -56,10 +58,6 @@ class Eigen(Expansion):
             sites, vectors[:, -keep:].flip(1) * weights[:, None], values[-keep:].flip(0), rank is not None
         )
         return plan, Accuracy.worst(plan.accuracy(member, request) for member in request.members)
-
-    @classmethod
-    def cost(cls, request: Request) -> float:
-        return 1.5 * dense_cost(request, 4e-10)
 
     def basis(self, covariance: Covariance) -> TranslateBasis:
         nugget = torch.finfo(torch.float64).eps * len(self.sites)

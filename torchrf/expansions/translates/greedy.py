@@ -4,8 +4,8 @@ import math
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
+from torchrf._core import work
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import Sites
 from torchrf.expansions.translates.power import require_nonnegative
@@ -44,14 +44,15 @@ class Greedy:
         """The largest residual on the candidates."""
         return float(self.residual.max())
 
-    def run(self, threshold: float, rank: int, block: int, bar: tqdm) -> None:
+    def run(self, threshold: float, rank: int, block: int) -> None:
         """Add functions until no residual exceeds the threshold, or there are `rank` of them."""
         while self.rank < rank and self.largest > threshold:
             pivots, factor = self._choose(threshold, min(block, rank - self.rank))
             if not len(pivots):
                 break
             self._reserve(self.rank + len(pivots), rank)
-            bar.update(self._append(pivots, factor, threshold))
+            work.spend(0.0, f"a Newton basis of {self.rank} functions")
+            self._append(pivots, factor, threshold)
             require_nonnegative(self.residual)
 
     def _choose(self, threshold: float, block: int) -> tuple[Tensor, Tensor]:
@@ -90,7 +91,7 @@ class Greedy:
             chosen.append(pivot)
         return pool[chosen], rows[: len(chosen), chosen].T
 
-    def _append(self, pivots: Tensor, factor: Tensor, threshold: float) -> int:
+    def _append(self, pivots: Tensor, factor: Tensor, threshold: float) -> None:
         known = self.table[: self.rank]
         rows = self.candidates[pivots].against(self.covariance, self.candidates)
         rows = (
@@ -109,7 +110,6 @@ class Greedy:
             taken += 1
         self.table[self.rank : self.rank + taken] = rows[:taken]
         self.rank += taken
-        return taken
 
     def _reserve(self, needed: int, most: int) -> None:
         if needed > len(self.table):

@@ -6,15 +6,15 @@ from typing import Self
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
+from torchrf._core import work
 from torchrf._core.checks import as_count
 from torchrf._core.memory import require_memory
 from torchrf.covariance import Covariance, Scaled, Sum
 from torchrf.covariance.functional_lists import Sites
 from torchrf.domains import FiniteDomain, Grid
+from torchrf.expansions import costs
 from torchrf.expansions.base import Accuracy, Expansion, Request
-from torchrf.expansions.costs import TYPICAL_PATHS, typical_points
 from torchrf.expansions.translates.basis import TranslateBasis
 from torchrf.expansions.translates.greedy import Greedy
 from torchrf.expansions.translates.power import (
@@ -50,7 +50,7 @@ class Newton(Expansion):
     """
 
     method = "newton"
-    least_cost = 0.015
+    least_cost = costs.POINT_SEARCH
 
     def __init__(self, sites: Sites, history: Tensor, nugget: float, fixed_size: bool = False) -> None:
         self.sites, self.history, self.nugget, self.fixed_size = sites, history, nugget, fixed_size
@@ -72,17 +72,9 @@ class Newton(Expansion):
 
     @classmethod
     def cost(cls, request: Request) -> float:
-        points = typical_points(request.domain)
         rank = max(estimate_rank(member, request) for member in (request.members[0], request.members[-1]))
-        if isinstance(request.domain, FiniteDomain):
-            visited, overhead = (
-                points * len(multi_indices(request.domain.dim, request.derivatives)),
-                cls.least_cost,
-            )
-        else:
-            visited, overhead = 30 * round(rank) + 8000, 0.04
-        planning = overhead + rank * (4e-5 + visited * (2e-8 + 5e-11 * rank))
-        return len(request.members) * planning + points * rank * (8e-9 + 5e-11 * TYPICAL_PATHS)
+        per_translate = costs.KERNEL_VALUE + costs.MULTIPLY_ADD * costs.TYPICAL_PATHS
+        return search_seconds(request, rank) + costs.typical_points(request.domain) * rank * per_translate
 
     def basis(self, covariance: Covariance) -> TranslateBasis:
         return TranslateBasis(covariance, self.sites, self.nugget)
@@ -104,7 +96,7 @@ class CenterSearch:
         self.sites = Sites.at(domain.probes(1), request.derivatives)[:0]
         self.history = self.sites.points.new_empty(0)
         self.smallest_pivot = 1.0
-        self.rounds = 0
+        self.rounds, self.charged = 0, 0.0
         if rank is not None:
             self._require_memory(min(rank, self.available * len(self.sites.indices)))
 
@@ -119,22 +111,19 @@ class CenterSearch:
             if len(self.request.members) > 1
             else self.request.members
         )
-        with tqdm(
-            desc="Newton basis", unit=" centres", total=self.rank, disable=not self.request.progress
-        ) as bar:
-            if self.request.erratic and self.rank is None:
-                # Centres that resolve several periods at once have enough to spare for any other.
-                self._serve(mean_kernel(members[:: math.ceil(len(members) / 4)], self.request), bar)
-            return Accuracy.worst([self._serve(member, bar) for member in members])
+        if self.request.erratic and self.rank is None:
+            # Centres that resolve several periods at once have enough to spare for any other.
+            self._serve(mean_kernel(members[:: math.ceil(len(members) / 4)], self.request))
+        return Accuracy.worst([self._serve(member) for member in members])
 
-    def _serve(self, member: Covariance, bar: tqdm) -> Accuracy:
+    def _serve(self, member: Covariance) -> Accuracy:
         scales = largest_variances(member, self.request)
         goal, candidates = self.goal, None
         while True:
             # Off the candidates the power function is larger, so they are held to a lower level.
             threshold = max(NOISE, goal if self.finite else 0.75 * goal)
             before = len(self.sites)
-            greedy = self._select(member, scales, threshold, candidates, bar)
+            greedy = self._select(member, scales, threshold, candidates)
             basis = TranslateBasis(member, self.sites, self.nugget)
             self.rounds += 1
             if self.whole:
@@ -147,6 +136,8 @@ class CenterSearch:
                 or threshold == NOISE
                 or (self.rounds > 20 and len(self.sites) == before)
             )
+            if not stuck and error > goal:
+                self._go_on(len(self.sites))
             if not (self.whole or stuck) and error > (goal if self.finite else 0.9 * goal):
                 candidates = sites[power.topk(min(int((power > threshold).sum()), 4096) or 1).indices]
                 continue
@@ -162,7 +153,7 @@ class CenterSearch:
             candidates = None
 
     def _select(
-        self, member: Covariance, scales: Tensor, threshold: float, candidates: Sites | None, bar: tqdm
+        self, member: Covariance, scales: Tensor, threshold: float, candidates: Sites | None
     ) -> Greedy:
         """Add centres until the candidates are served: the given ones, or ever more drawn from the domain."""
         greedy = None
@@ -180,7 +171,7 @@ class CenterSearch:
                 )
                 greedy = Greedy(member, pool, scales, known)
             done = len(greedy.pivots)
-            greedy.run(threshold, stage, self.block, bar)
+            greedy.run(threshold, stage, self.block)
             self._adopt(greedy, done, float(scales[0]))
             if self.rank or greedy.rank < stage or greedy.largest <= threshold:
                 return greedy
@@ -195,19 +186,37 @@ class CenterSearch:
         self.history = torch.cat([self.history, variance * self.history.new_tensor(history)])
         self.smallest_pivot = min([self.smallest_pivot, *history])
 
-    def _require_hope(self, member: Covariance, error: float, threshold: float, variance: float) -> None:
-        """Give up early where even a generous rate of decay would pass the memory limit."""
-        rank, domain = len(self.sites), self.request.domain
-        seen = math.log2(max(float(self.history[rank // 2]) / variance / error, 1.0))
-        # The truncation variance falls like m^(−2ν/d) (Porcu and Schaback (15)).
-        rate = max(
-            2 * (member.smoothness - self.request.derivatives) / domain.dim,
-            (1.5 if rank < 1024 else 1.1) * seen,
+    def _go_on(self, needed: float) -> None:
+        """Charge the work so far, and give up if a basis of `needed` functions would overrun the allowance."""
+        done = search_seconds(self.request, len(self.sites))
+        work.spend(done - self.charged, f"a Newton basis of {len(self.sites)} functions")
+        self.charged = done
+        work.require_time(
+            search_seconds(self.request, needed) - done, f"a Newton basis of {needed:.2g} functions"
         )
-        if math.isinf(rate) and rank >= 2048 and error < 0.3:
-            rate = max(2 * seen, 0.1)
-        projected = rank * math.exp(min(math.log(error / threshold) / rate, 50)) if rank >= 512 else 0
-        needed = min(max(2 * rank, projected), self.available * len(self.sites.indices))
+
+    def _require_hope(self, member: Covariance, error: float, threshold: float, variance: float) -> None:
+        """Give up early where the decay so far, extrapolated, would pass the memory limit or the allowance."""
+        rank, most = len(self.sites), self.available * len(self.sites.indices)
+        # The rate in m^(−rate) over the last doubling of the centres, and over the one before.
+        earlier, later = (float(self.history[rank // k]) / variance for k in (4, 2))
+        before, seen = (max(math.log2(ratio), 0.05) for ratio in (earlier / later, later / error))
+        # In the end the rate is 2ν/d (Porcu and Schaback (15)). That of a smooth kernel goes on rising.
+        limit = 2 * (member.smoothness - self.request.derivatives) / self.request.domain.dim
+        rate = max(limit, seen) if limit < math.inf else seen * max(1.25, min((seen / before) ** 2, 3))
+
+        def projected(rate: float) -> float:
+            return min(rank * math.exp(min(math.log(error / threshold) / rate, 50)), most)
+
+        # A refusal is final, so it waits for more evidence than giving way to another method does.
+        if limit < math.inf and rank >= 512:
+            foreseen = projected(rate if rank >= 1024 else 1.5 * rate)
+        elif rank >= 1024:
+            # While the centres are further apart than a lengthscale, the decay says little.
+            foreseen = projected(rate) if error < 0.3 else estimate_rank(member, self.request) / 4
+        else:
+            foreseen = 0
+        needed = min(max(2 * rank, foreseen), most)
         if self._memory(needed) > self.request.memory_limit:
             raise self.request.out_of_reach(
                 "newton",
@@ -215,6 +224,7 @@ class CenterSearch:
                 f"that took {rank} centres, and about {needed:.2g} would pass the memory limit. Raise tol or "
                 "memory_limit, fix the size with rank=, or try another method",
             )
+        self._go_on(projected(rate))
 
     def _memory(self, rank: float) -> float:
         candidates = self.available if self.whole else min(self.available, CANDIDATES_PER_CENTER * rank)
@@ -231,6 +241,18 @@ def mean_kernel(members: Sequence[Covariance], request: Request) -> Covariance:
     if len(members) == 1:
         return members[0]
     return Sum([Scaled(member, 1 / largest_variances(member, request)[0]) for member in members])
+
+
+def search_seconds(request: Request, rank: float) -> float:
+    """The time to find this many centres: each is a pivot, and is set against every candidate that is visited."""
+    domain = request.domain
+    if isinstance(domain, FiniteDomain):
+        visited, start = domain.size * len(multi_indices(domain.dim, request.derivatives)), costs.POINT_SEARCH
+    else:
+        # The stages of the search, and the probes that check it, come to about five sets of candidates.
+        visited, start = 5 * CANDIDATES_PER_CENTER * round(rank) + 8000, costs.DOMAIN_SEARCH
+    per_center = costs.PIVOT + visited * (costs.MATRIX_ENTRY + costs.MULTIPLY_ADD * rank)
+    return len(request.members) * (start + rank * per_center)
 
 
 def estimate_rank(member: Covariance, request: Request) -> float:
