@@ -56,6 +56,7 @@ ONE_KERNEL_METHODS = {
         torch.nn.Sequential(torch.nn.Linear(domain.dim, 5), torch.nn.Tanh())
     ),
     "eigenfunctions": lambda domain: rf.ShiftedLaplacianKernel(domain, 3.0),
+    "sum": lambda domain: KERNELS["trend"](domain.dim),
     "random_walk": lambda domain: rf.scaled(rf.BrownianKernel(), 2.0),
 }
 

@@ -23,10 +23,10 @@ def combine(weights: Tensor, functions: Tensor) -> Tensor:
     """Σₖ weights[..., k] functions[..., k, :], broadcast, without copying the functions for each path."""
     if functions.dim() == 2:
         return weights @ functions
-    return _by_member(lambda rows: rows @ functions, weights, functions.shape[:-2])
+    return by_rows(lambda rows: rows @ functions, weights, functions.shape[:-2])
 
 
-def _by_member(apply: Callable[[Tensor], Tensor], vectors: Tensor, batch_shape: torch.Size) -> Tensor:
+def by_rows(apply: Callable[[Tensor], Tensor], vectors: Tensor, batch_shape: torch.Size) -> Tensor:
     """Apply batched matrices to vectors, with all the vectors of one member as the rows of one matrix."""
     leading = broadcast_shapes(vectors.shape[:-1], batch_shape)
     members = leading[len(leading) - len(batch_shape) :]

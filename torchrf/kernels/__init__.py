@@ -1,5 +1,6 @@
 """Kernels for GPyTorch, and freezing them into covariances."""
 
+from torchrf.covariance import Covariance
 from torchrf.kernels.anisotropic import AnisotropicKernel
 from torchrf.kernels.base import scaled, spectral_density
 from torchrf.kernels.brownian import BrownianKernel
@@ -20,6 +21,7 @@ __all__ = [
     "AnisotropicKernel",
     "BrownianKernel",
     "ConvolutionKernel",
+    "Covariance",
     "ExpansionKernel",
     "GradientKernel",
     "MaternKernel",

@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchrf._core.batches import _by_member, combine
+from torchrf._core.batches import by_rows, combine
 from torchrf._core.execution import readable
 from torchrf._core.memory import TABLE_LIMIT, chunks
 from torchrf.covariance import Covariance
@@ -81,7 +81,7 @@ class TranslateBasis(Basis):
             )
             weights = rows.reshape(z.shape)
         else:
-            weights = _by_member(
+            weights = by_rows(
                 lambda rows: torch.linalg.solve_triangular(self.factor, rows, upper=False, left=False),
                 z,
                 self.batch_shape,
