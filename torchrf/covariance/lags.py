@@ -25,6 +25,19 @@ def kernel_at_lags(covariance: Covariance, lags: Sequence[Tensor], index: MultiI
     return torch.cat(pieces, -1).unflatten(-1, [len(lag) for lag in lags])
 
 
+def spectral_rank(
+    covariance: Covariance, length: float, count: int, level: float, device: torch.device
+) -> float:
+    """On a line that `count` nodes resolve, about how many frequencies hold all but `level` of the variance.
+
+    The eigenvalues of a Toeplitz matrix are distributed like its spectrum (Szegő). A taper keeps lines narrow.
+    """
+    steps = torch.arange(-2 * count, 2 * count, dtype=torch.float64, device=device) / (2 * count)
+    tapered = kernel_at_lags(covariance, [steps * length]) * torch.exp(-8 * steps**2)
+    power = torch.fft.fft(tapered).abs().sort().values
+    return float((power.cumsum(-1) > level * power.sum()).sum()) / 2
+
+
 def decay_reach(
     covariance: Covariance, extent: Sequence[float], level: float, device: torch.device
 ) -> list[float] | None:

@@ -6,7 +6,7 @@ It copies no tensor and reads no value: it is differentiable, can be traced, and
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from torch import Tensor
 
@@ -16,6 +16,7 @@ from torchrf.covariance.linear import Constant
 
 # Some axes of the points, or a matrix (*batch, k, d).
 Map = tuple[int, ...] | Tensor
+Base = TypeVar("Base", bound=Covariance)
 
 
 class Factor(NamedTuple):
@@ -111,6 +112,14 @@ def single_factor(covariance: Covariance) -> tuple[Tensor | float, Factor] | Non
     if len(found) != 1 or len(found[0].factors) != 1:
         return None
     return found[0].variance, found[0].factors[0]
+
+
+def scaled_base(covariance: Covariance, kind: type[Base]) -> tuple[Base, Tensor | float] | None:
+    """The base and the variance of a covariance that is just a multiple of one base of this kind."""
+    found = single_factor(covariance)
+    if found is None or found[1].maps or not isinstance(found[1].base, kind):
+        return None
+    return found[1].base, found[0]
 
 
 def summands(covariance: Covariance) -> list[Covariance]:

@@ -21,10 +21,17 @@ SPLINE = 0.65
 TRUNCATION_ON_NODES, TRUNCATION_WITH_SPLINE, TRUNCATION_OF_NEIGHBORS = 0.5, 0.25, 0.4
 # The quadrature that turns a kernel into a Gaussian mixture, of the truncation's share. It converges exponentially.
 QUADRATURE = 1 / 20
+# The error of a far finer plan that stands in for a wrapped or blurred kernel, of `tol`.
+REFERENCE = 1e-3
+# The error in the variance of higher differences of nodes, which show a kernel's roughness.
+ROUGHNESS = 0.03
 # The level at which the user's smoother is cut off.
 SMOOTHER_TAIL = 1 / 8
 # Random features, of the lattice that draws their long-range components: its truncation, and its whole error.
 LONG_RANGE_TRUNCATION, LONG_RANGE = 0.2, 0.9
+
+# Random walks: the variance that even cells leave out.
+WALK_CELLS = 0.9
 
 # Newton bases on a continuous domain: the power function on the candidates, as it is larger between them.
 CANDIDATES = 0.75

@@ -21,6 +21,7 @@ def refine(
     first: Setting,
     tighten: Callable[[Setting, Accuracy], Setting | None],
     remedy: str,
+    patience: float = PATIENCE,
 ) -> tuple[Plan, Accuracy]:
     """The first plan whose measured accuracy reaches `tol`.
 
@@ -31,13 +32,14 @@ def refine(
         first: The first setting.
         tighten: The setting to try after one that reached only this accuracy; None if none would help.
         remedy: What the user can do if no plan reaches `tol`.
+        patience: More than the default, for an error that stays level before it falls.
 
     Raises:
         ToleranceError: With the best accuracy that was reached. A `MemoryLimitError` if memory ended the search.
     """
     setting: Setting | None = first
     best, least_excess, without_gain = Accuracy(math.inf, False), math.inf, 0
-    while setting is not None and without_gain < PATIENCE:
+    while setting is not None and without_gain < patience:
         try:
             plan, accuracy = attempt(setting)
         except MemoryLimitError as failure:

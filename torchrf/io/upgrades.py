@@ -55,3 +55,43 @@ def _plated_path(fields: Fields) -> None:
 @upgrade("expansion/fft")
 def _fft(fields: Fields) -> None:
     fields.update(overlap=1, fixed_basis=True, by_summands=True)
+
+
+@upgrade("spectrum/gaussian_mixture", "spectrum/periodic_mixture", "spectrum/long_range")
+def _aligned_mixture(fields: Fields) -> str:
+    fields.pop("size", None)
+    fields.update(blur=fields.pop("smoothing_length", None), even=True, table=fields.get("table"))
+    fields["num_coefficients"] = sum(part.size for part in fields["modes"])
+    return "spectrum/gaussian_mixture"
+
+
+@upgrade("spectrum/anisotropic_mixture")
+def _rotated_mixture(fields: Fields) -> str:
+    fields.pop("reach", None)
+    split = {"lattice": fields["lattice"], "modes": fields["modes"], "threshold": fields.pop("threshold")}
+    fields.update(split=make("spectrum/rotated_split", split), blur=None, even=False, table=None)
+    return "spectrum/gaussian_mixture"
+
+
+@upgrade("covariance/gaussian_mixture")
+def _diagonal_precisions(fields: Fields) -> None:
+    fields["precisions"] = fields["precisions"].unsqueeze(-2)
+
+
+@upgrade("spectrum/gaussian_weights", "covariance/factor", "covariance/term")
+def _working_value(fields: Fields) -> None:
+    raise ValueError("the file holds an intermediate result of a computation, which no saved object has")
+
+
+@upgrade("basis/harmonic")
+def _harmonic_basis(fields: Fields) -> str:
+    return "basis/tensor_product"
+
+
+@upgrade("basis/kronecker")
+def _kronecker_basis(fields: Fields) -> str:
+    scale, sizes = fields.pop("scale"), fields.pop("sizes")
+    axes = [make("lattice/axis_basis", {"basis": basis, "size": basis.size}) for basis in fields["axes"]]
+    amplitudes = scale[(..., *[None] * len(sizes))].expand(*scale.shape, *sizes)
+    fields.update(axes=axes, amplitudes=amplitudes, places=None)
+    return "basis/tensor_product"

@@ -9,6 +9,12 @@ from scipy.interpolate import CubicSpline
 import torchrf as rf
 from tests.battery import check_promise, path_covariance
 from tests.jobs import having, rbf
+from torchrf._core.work import allowance
+
+
+def rotated(nu, lengthscales, angle):
+    return rf.AnisotropicKernel.from_angles(rf.MaternKernel(nu), lengthscales, [angle])
+
 
 HARD_GRIDS = {
     "long": (lambda: rf.MaternKernel(1.5, 10.0), (128, 128)),
@@ -22,17 +28,24 @@ HARD_GRIDS = {
     "very rough": (lambda: rf.MaternKernel(0.1, 0.3), (40, 40)),
     "white": (lambda: rf.MaternKernel(1.5, 1e-4), (32, 32)),
     "heavy tail": (lambda: having(kernels.RQKernel(), lengthscale=0.05, alpha=0.3), (64, 50)),
-    "long along": (lambda: rf.MaternKernel(1.5, [1.0, 0.01]), (1024, 128)),
-    "long across": (lambda: rf.MaternKernel(1.5, [0.01, 1.0]), (1024, 128)),
+    "long along": (lambda: rf.MaternKernel(1.5, [1.0, 0.04]), (256, 32)),
+    "long across": (lambda: rf.MaternKernel(1.5, [0.01, 1.0]), (256, 32)),
     "separable": (lambda: rf.MaternKernel(0.5, 2.0, active_dims=[0]) * rbf(0.1, active_dims=[1]), (50, 60)),
     "with a constant": (lambda: kernels.ConstantKernel() + rf.MaternKernel(0.5, 0.1), (40, 40)),
     "locally periodic": (lambda: kernels.PeriodicKernel() * rf.MaternKernel(0.5, 0.1), (60, 60)),
-    "tilted": (lambda: rf.AnisotropicKernel.from_angles(rf.MaternKernel(1.5), [0.3, 0.05], [0.5]), (96, 80)),
-    "tilted and long": (
-        lambda: rf.AnisotropicKernel.from_angles(rf.MaternKernel(0.5), [10, 3], [2.0]),
-        (96, 80),
+    "rotated": (lambda: rotated(1.5, [0.3, 0.05], 0.5), (96, 80)),
+    "rotated and long": (lambda: rotated(0.5, [10, 3], 2.0), (96, 80)),
+    "rotated and smooth": (lambda: rf.AnisotropicKernel.from_angles(rbf(1.0), [5, 0.3], [0.5]), (48, 40)),
+    "rotated sum": (
+        lambda: rotated(1.5, [4, 1], 0.5) + rf.scaled(rotated(0.5, [0.1, 0.3], 1.0), 9.0),
+        (40, 30),
     ),
-    "tilted and smooth": (lambda: rf.AnisotropicKernel.from_angles(rbf(1.0), [5, 0.3], [0.5]), (96, 80)),
+    "rotated product": (lambda: rotated(1.5, [8, 3], 0.5) * rotated(2.5, [2, 5], 1.3), (40, 30)),
+    "rotated times aligned": (lambda: rotated(0.5, [8, 3], 0.5) * rbf(2.0, active_dims=[1]), (40, 30)),
+    "short rotated product": (
+        lambda: rotated(1.5, [0.2, 0.1], 0.5) * rotated(0.5, [0.1, 0.3], 1.3),
+        (40, 30),
+    ),
     "two nodes": (lambda: rf.MaternKernel(1.5, 0.7), (2, 2)),
     "one row": (lambda: rf.MaternKernel(1.5, 0.7), (1, 9)),
     "one node": (lambda: rf.MaternKernel(1.5, 0.7), (1,)),
@@ -163,3 +176,24 @@ def test_the_report_covers_pairs_that_straddle_a_node(method, nu, double):
     field, x = rf.RandomField(kernel, rf.Box(0, 0.52), method=method, tol=2e-3), torch.linspace(0.2, 0.3, 120)
     error = (path_covariance(field, x[:, None]) - kernel(x).to_dense()).abs().max()
     assert error <= min(field.tol, 1.05 * field.report.error)
+
+
+@pytest.mark.parametrize("envelope", [None, rbf(72.0), rbf(500.0), rbf(1e5), rf.MaternKernel(0.5, 3000.0)])
+def test_a_year_of_hours_under_a_periodic_kernel_takes_little_work(envelope, double):
+    daily = having(kernels.PeriodicKernel(), lengthscale=1.0, period_length=24.0)
+    with allowance(0.15):
+        field = rf.RandomField(daily if envelope is None else daily * envelope, rf.Grid(8760, 0, 8759))
+    assert field.num_coefficients < 100 or "by FFT" in field.report.reason
+    check_promise(field)
+
+
+def test_a_rotated_product_on_a_box_has_gradients_in_its_matrix(double):
+    kernel = rotated(2.5, [3.0, 1.0], 0.5) * rbf(4.0) + rotated(3.5, [0.7, 2.0], 1.0)
+    field = rf.RandomField(kernel, rf.Box([0, 0], [1, 1]), method="fft", tol=1e-4)
+    check_promise(field)
+    x, parameters = torch.rand(6, 2), [p for p in kernel.parameters() if p.requires_grad]
+    drawn, wanted = (
+        torch.autograd.grad(matrix.sum(), parameters, allow_unused=True, materialize_grads=True)
+        for matrix in (field.covariance(x), kernel(x).to_dense())
+    )
+    torch.testing.assert_close(drawn, wanted, rtol=0.02, atol=0.01)

@@ -1,4 +1,4 @@
-"""Random waves: the ensemble's covariance, how near Gaussian the paths are, and their gradients."""
+"""Random features: the ensemble's covariance, how near Gaussian the paths are, and their gradients."""
 
 import math
 
@@ -32,10 +32,10 @@ def assert_mean(samples, wanted, slack=1e-4):
 
 
 def conditional_covariance(field, x, count, op=None):
-    """The covariance `(count, n, n)` of each path given its waves, which is far less noisy than its values."""
+    """The covariance `(count, n, n)` of each path given its frequencies, which is far less noisy than its values."""
     f = field.sample((count,))
     at = rf.operators.functionals(x, op)
-    lattice = field.expansion.wide is not None
+    lattice = field.expansion.long_range is not None
     features = torch.cat([part.features(at) for part in f._basis.parts[lattice:]], -2)
     return features.mT @ features + (f._basis.parts[0].covariance(at, at) if lattice else 0)
 
@@ -150,7 +150,7 @@ def test_increments_are_right_and_near_gaussian_at_every_scale(kernel, domain, o
     variances = (differences @ conditional_covariance(field, x, 300) @ differences.T).diagonal(dim1=1, dim2=2)
     matrix = (kernel if field._anchors is None else kernel.anchored(field._anchors))(x).to_dense().detach()
     assert_mean(variances, (differences @ matrix @ differences.T).diagonal(), slack=3e-3)
-    # Given its waves a path is Gaussian, so this is the excess kurtosis.
+    # Given its frequencies a path is Gaussian, so this is the excess kurtosis.
     assert (3 * variances.var(0) / variances.mean(0) ** 2).max() < 0.05
 
 
@@ -206,8 +206,8 @@ def test_gradients_are_unbiased_and_steady(make, options):
         return torch.cat([g.flatten() for g in torch.autograd.grad((matrix * weights).sum(), parameters)])
 
     def estimate():
-        *lattice, waves = field.rsample((40,))._basis.parts
-        features = waves.features(at)
+        *lattice, fourier = field.rsample((40,))._basis.parts
+        features = fourier.features(at)
         return slopes((features.mT @ features).mean(0) + sum(part.covariance(at, at) for part in lattice))
 
     wanted, estimates = (
@@ -231,7 +231,7 @@ def test_a_frozen_rough_path_is_smooth_in_the_parameters(lattice):
 
 
 @both_methods
-def test_sample_redraws_the_waves_and_path_does_not(method):
+def test_sample_redraws_the_frequencies_and_path_does_not(method):
     field, x = rf.RandomField(rough(), cube(4), method=method, **FEW[method]), torch.rand(300, 4)
     assert torch.linalg.matrix_rank(field.sample((200,))(x)) == 200
     z = torch.randn(200, field.num_coefficients)
@@ -312,3 +312,14 @@ def test_large_backward_passes_recompute(monkeypatch):
 def test_refusals(kernel, domain, options, error, message):
     with pytest.raises(error, match=message):
         rf.RandomField(kernel, domain, **{"method": "fourier", **options})
+
+
+@pytest.mark.parametrize("other", [None, rf.MaternKernel(1.5, 0.3)])
+def test_a_rotated_kernel_has_its_long_range_components_on_a_lattice(other):
+    kernel = rf.AnisotropicKernel.from_angles(rf.MaternKernel(0.5), [0.4, 0.1], 0.6)
+    field = rf.RandomField(kernel if other is None else kernel + other, cube(2), method="fourier")
+    assert "long-range components" in field.report.reason
+    x = check_points(field.domain, 8)
+    wanted = kernel_matrix(field.kernel, field.domain, x)
+    assert_mean(conditional_covariance(field, x, 100), wanted, slack=field.tol * wanted.max() / wanted)
+    torch.testing.assert_close(field.covariance(x), wanted, rtol=0, atol=field.tol * wanted.max().item())

@@ -113,3 +113,14 @@ def test_it_compiles_and_maps():
 def test_refusals(kernel, options, message):
     with pytest.raises(ValueError, match=message):
         rf.RandomField(kernel, rf.Grid((8, 8)), method="eigenfunctions", **options)
+
+
+def test_the_series_grows_through_an_error_that_stays_level():
+    """Until the series nears the grid's resolution, differences of neighbours are all but missing."""
+    grid = rf.Grid(20_000, dtype=torch.float64)
+    field = rf.RandomField(
+        ShiftedLaplacianKernel(grid, alpha=1.0, tau=2000.0), grid, method="eigenfunctions", tol=0.05
+    )
+    x = grid.points[:8]
+    wanted = field.kernel(x).to_dense()
+    assert (field.covariance(x) - wanted).abs().max() <= 0.05 * wanted.max()

@@ -1,15 +1,15 @@
 """White noise on cells, smoothed."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, Self
 
 from torchrf.covariance import Covariance
 from torchrf.expansions.base import Accuracy, Basis, Expansion, Request
-from torchrf.expansions.lattice.cells import require_job, search, with_cells
+from torchrf.expansions.lattice.cells import check_smoother, refine_cells, with_cells
+from torchrf.expansions.lattice.embedding import LatticeExpansion, measured
 from torchrf.expansions.lattice.filters import Filter, make_filter
+from torchrf.expansions.lattice.modes import fast_length
 from torchrf.expansions.lattice.spline import Lattice
-from torchrf.expansions.lattice.split import fast_length
 from torchrf.io import stored
 
 
@@ -44,17 +44,21 @@ class Convolution(Expansion):
         self.num_coefficients, self.cell_volumes = math.prod(self.shape), smoothing.cell_volume
 
     @classmethod
+    def obstacle(cls, request: Request) -> str | None:
+        return LatticeExpansion.obstacle(request)
+
+    @classmethod
     def plan(
         cls, request: Request, *, cell: Any = None, smoother: Any = None, reach: float | None = None
     ) -> tuple[Self, Accuracy]:
         def attempt(lattice: Lattice, tightness: float) -> tuple[Self, Accuracy]:
-            plan = cls(make_filter(lattice, request, tightness, _fast_lengths), cell is not None)
-            return plan, Accuracy.worst(plan.accuracy(member, request) for member in request.members)
+            smoothing = make_filter(lattice, request, tightness, lambda least: [*map(fast_length, least)])
+            return measured(cls(smoothing, cell is not None), request)
 
-        require_job(request, cls.method, smoother, reach)
-        return (
-            search(request, cls.method, attempt) if cell is None else attempt(with_cells(request, cell), 1.0)
-        )
+        check_smoother(request, smoother, reach)
+        if cell is None:
+            return refine_cells(request, cls.method, attempt, "cell")
+        return attempt(with_cells(request, cell), 1.0)
 
     def basis(self, covariance: Covariance) -> Basis:
         return self._filter.basis(covariance)
@@ -65,7 +69,3 @@ class Convolution(Expansion):
     def remarks(self) -> str:
         counts, sides = " x ".join(map(str, self.shape)), " x ".join(f"{side:.3g}" for side in self.cell)
         return f"white noise on {counts} cells of size {sides}, smoothed with {self._filter.name}"
-
-
-def _fast_lengths(least: Sequence[int]) -> list[int]:
-    return [fast_length(n) for n in least]

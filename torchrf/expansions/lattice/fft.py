@@ -9,9 +9,9 @@ from torchrf.expansions import costs
 from torchrf.expansions.base import Accuracy, Expansion, Request
 from torchrf.expansions.by_terms import ByTerms, request_for, unwrapped
 from torchrf.expansions.choice import Candidate, choose
-from torchrf.expansions.lattice.mixture import leaves
-from torchrf.expansions.lattice.spectrum import Spectrum, padding_factor
-from torchrf.expansions.lattice.tilted import TiltedSpectrum, is_tilted
+from torchrf.expansions.lattice.embedding import CirculantEmbedding, LatticeExpansion, padding_factor
+from torchrf.expansions.lattice.mixture import is_axis_aligned, is_gaussian_mixture
+from torchrf.expansions.lattice.mixture_embedding import MixtureEmbedding
 from torchrf.expansions.series.kronecker import Kronecker, is_separable
 from torchrf.expansions.translates.newton import Newton
 from torchrf.io import stored
@@ -35,11 +35,7 @@ class FFT(ByTerms):
 
     @classmethod
     def obstacle(cls, request: Request) -> str | None:
-        if not request.members[0].stationary:
-            return "needs a stationary kernel; use 'newton' or 'auto'"
-        if request.domain.dim > 3:
-            return f"serves up to 3 dimensions, not {request.domain.dim}; use 'newton' or 'auto'"
-        return None
+        return LatticeExpansion.obstacle(request)
 
     @classmethod
     def plan(cls, request: Request) -> tuple[Self, Accuracy]:
@@ -68,22 +64,27 @@ def _groups(request: Request) -> list[tuple[list[int], list[type[Expansion]]]]:
     domain, periodic = request.domain, isinstance(request.members[0], Wrapped)
     extent = [length or max(domain.extent) or 1.0 for length in domain.extent]
     alone: list[tuple[list[int], list[type[Expansion]]]] = []
-    mixtures, embedded, lasting = [], [], []
+    aligned: list[int] = []
+    rotated: list[int] = []
+    embedded, lasting = [], []
     for position, term in enumerate(term.covariance() for term in terms(unwrapped(request.members[0]))):
-        if leaves(term) is not None:
-            mixtures.append(position)
+        if is_gaussian_mixture(term, domain):
+            (aligned if is_axis_aligned(term) else rotated).append(position)
         elif periodic:
             embedded.append(position)
-        elif is_tilted(term):
-            alone.append(([position], [TiltedSpectrum]))
         elif term.smoothness > 2 and padding_factor(term, extent, request) > MOST_PADDING:
             if is_separable(term):
                 alone.append(([position], [Kronecker]))
             else:
                 lasting.append(position)
         elif is_separable(term):
-            alone.append(([position], [Kronecker, Spectrum]))
+            alone.append(([position], [Kronecker, CirculantEmbedding]))
         else:
             embedded.append(position)
-    groups = [(mixtures, [Spectrum]), (embedded, [Spectrum]), (lasting, [Newton]), *alone]
-    return [(group, kinds) for group, kinds in groups if group]
+    together = [
+        (aligned, MixtureEmbedding),
+        (rotated, MixtureEmbedding),
+        (embedded, CirculantEmbedding),
+        (lasting, Newton),
+    ]
+    return [*((group, [kind]) for group, kind in together if group), *alone]

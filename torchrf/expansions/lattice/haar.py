@@ -1,10 +1,10 @@
 """Haar white noise, smoothed."""
 
 import dataclasses
-import functools
 import itertools
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -16,11 +16,13 @@ from torchrf.covariance import Covariance
 from torchrf.domains import Grid
 from torchrf.errors import ToleranceError
 from torchrf.expansions.base import Accuracy, Basis, Expansion, Request
-from torchrf.expansions.lattice.cells import cells_of, dividing, keeps_promise, require_job, search
+from torchrf.expansions.lattice.cells import check_smoother, refine_cells
+from torchrf.expansions.lattice.embedding import LatticeExpansion, measured
 from torchrf.expansions.lattice.filters import Filter, make_filter
 from torchrf.expansions.lattice.probing import compare
+from torchrf.expansions.lattice.spacing import dividing
 from torchrf.expansions.lattice.spline import Lattice
-from torchrf.expansions.lattice.white_noise import CellBasis
+from torchrf.expansions.lattice.synthesis import CellBasis
 from torchrf.io import stored
 from torchrf.linalg.tensor_products import outer
 from torchrf.operators import Functionals
@@ -54,7 +56,7 @@ class Haar(Expansion):
         reach: As for `"convolution"`.
 
     Attributes:
-        levels: As given, or the fewest that keep the promise.
+        levels: As given, or the fewest that reach `tol`.
     """
 
     method = "haar"
@@ -71,48 +73,33 @@ class Haar(Expansion):
         )
 
     @classmethod
+    def obstacle(cls, request: Request) -> str | None:
+        return LatticeExpansion.obstacle(request)
+
+    @classmethod
     def plan(
         cls, request: Request, *, levels: int | None = None, smoother: Any = None, reach: float | None = None
     ) -> tuple[Self, Accuracy]:
-        def measured(plan: Self) -> tuple[Self, Accuracy]:
-            return plan, Accuracy.worst(plan.accuracy(member, request) for member in request.members)
-
-        def attempt(
-            lattice: Lattice, tightness: float, job: Request = request
-        ) -> tuple[tuple[Self, float], Accuracy]:
-            cells, depths = _dyadic_cells(lattice, request)
-            smoothing = make_filter(
-                dividing(request, cells), job, tightness, lambda n: _whole_blocks(n, depths)
-            )
-            plan, accuracy = measured(
-                cls(smoothing, _level_shapes(smoothing.torus.shape, depths), max(depths))
-            )
+        def attempt(job: Request, lattice: Lattice, tightness: float) -> tuple[tuple[Self, float], Accuracy]:
+            cells, depths = _dyadic_cells(lattice, job)
+            smoothing = make_filter(dividing(job, cells), job, tightness, lambda n: _whole_blocks(n, depths))
+            shapes = _level_shapes(smoothing.torus.shape, depths)
+            plan, accuracy = measured(cls(smoothing, shapes, max(depths)), job)
             return (plan, tightness), accuracy
 
-        require_job(request, cls.method, smoother, reach)
-        levels = None if levels is None else as_count(levels, "levels", 0)
-        limit = request.memory_limit if levels is None else min(request.memory_limit, _SPARING_MEMORY)
-        sparing = dataclasses.replace(request, memory_limit=limit)
+        check_smoother(request, smoother, reach)
+        if levels is None:
+            (full, _), accuracy = refine_cells(request, cls.method, partial(attempt, request), "levels")
+            return full._shortened(accuracy, request)
+        levels = as_count(levels, "levels", 0)
+        sparing = dataclasses.replace(request, memory_limit=min(request.memory_limit, _SPARING_MEMORY))
         try:
-            (full, tightness), accuracy = search(sparing, cls.method, functools.partial(attempt, job=sparing))
+            (full, tightness), _ = refine_cells(sparing, cls.method, partial(attempt, sparing), "levels")
         except ToleranceError:
-            if levels is None:
-                raise
             # The user accepts the error, so the coarsest lattice will do.
-            (full, tightness), accuracy = attempt(_coarsest(request), 1.0)
-        if levels is not None:
-            deep = full if levels <= full.levels else full._deepened(levels - full.levels, request, tightness)
-            return measured(cls(deep._filter, deep._shapes, levels, fixed_size=True))
-        found = full, accuracy
-        # Only a lattice that is finer than `tol` needs can have levels to spare.
-        for fewer in reversed(
-            range(full.levels if full.levels <= _LEAST_DEPTH[request.domain.dim - 1] else 0)
-        ):
-            shorter = measured(cls(full._filter, full._shapes, fewer))
-            if not keeps_promise(shorter[1], request):
-                break
-            found = shorter
-        return found
+            (full, tightness), _ = attempt(request, _coarsest(request), 1.0)
+        deep = full if levels <= full.levels else full._deepened(levels - full.levels, request, tightness)
+        return measured(cls(deep._filter, deep._shapes, levels, fixed_size=True), request)
 
     def basis(self, covariance: Covariance) -> "HaarBasis":
         return HaarBasis(self._filter, self._filter.transfer(covariance), self._shapes[: self.levels + 1])
@@ -128,6 +115,18 @@ class Haar(Expansion):
         blocks = " x ".join(map(str, self._shapes[0]))
         return f"{self.levels} levels of Haar wavelets on {blocks} blocks, smoothed with {self._filter.name}"
 
+    def _shortened(self, accuracy: Accuracy, request: Request) -> tuple[Self, Accuracy]:
+        """The fewest levels that reach `tol`. Only a lattice that is finer than it needs can have some to spare."""
+        found = self, accuracy
+        for fewer in reversed(
+            range(self.levels if self.levels <= _LEAST_DEPTH[request.domain.dim - 1] else 0)
+        ):
+            shorter = measured(type(self)(self._filter, self._shapes, fewer), request)
+            if request.excess(shorter[1]) > 1:
+                break
+            found = shorter
+        return found
+
     def _deepened(self, extra: int, request: Request, tightness: float) -> Self:
         """The same blocks on a lattice with `extra` more levels."""
         split = [n > 1 for n in self._shapes[-1]]
@@ -137,7 +136,7 @@ class Haar(Expansion):
             tuple(n << k if cut else n for n, cut in zip(self._shapes[-1], split, strict=True))
             for k in range(1, extra + 1)
         ]
-        lattice = dividing(request, [count << extra for count in cells_of(self._filter.lattice)])
+        lattice = dividing(request, [count << extra for count in self._filter.lattice.cells])
         smoothing = make_filter(lattice, request, tightness, lambda _: finer[-1])
         return type(self)(smoothing, self._shapes + finer, self.levels + extra)
 
@@ -147,7 +146,7 @@ class HaarBasis(CellBasis):
     """Smoothed wavelets. `shapes` counts the cells after each level that z has coefficients for."""
 
     def __init__(self, smoothing: Filter, transfer: Tensor, shapes: list[Shape]) -> None:
-        # The filter is centred on a cell's lower corner, so it moves by half a cell. The highest wave cannot move.
+        # The filter is centred on a cell's lower corner, so it moves by half a cell. The highest mode cannot move.
         shifts = [
             torch.exp(-0.5j * theta * (theta.abs() < math.pi - 1e-9)) for theta in smoothing.torus.angles
         ]
@@ -196,8 +195,7 @@ def inverse_haar(z: Tensor, shapes: Sequence[Shape]) -> Tensor:
 
 def _dyadic_cells(lattice: Lattice, request: Request) -> tuple[list[int], list[int]]:
     """Per axis, at least the lattice's cells across the domain, and how often a block is halved to give them."""
-    domain, needed = request.domain, cells_of(lattice)
-    own = cells_of(_coarsest(request))
+    domain, needed, own = request.domain, lattice.cells, _coarsest(request).cells
     cells = [n << _ceil_log2(wish / n) if n and wish else 0 for n, wish in zip(own, needed, strict=True)]
     # A period is a whole number of blocks.
     depths = [(n & -n).bit_length() - 1 if lattice.periodic else _ceil_log2(n) for n in cells]

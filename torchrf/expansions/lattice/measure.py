@@ -1,4 +1,4 @@
-"""The accuracy of waves on a lattice, and the spacing that a spline needs."""
+"""The accuracy of Fourier modes on a lattice, and the spacing that a spline needs."""
 
 import math
 
@@ -7,7 +7,9 @@ from torch import Tensor
 
 from torchrf.covariance import Covariance
 from torchrf.covariance.lags import kernel_at_lags
+from torchrf.covariance.wrapped import Wrapped
 from torchrf.domains import Grid
+from torchrf.expansions import budget
 from torchrf.expansions.base import Accuracy, Request
 from torchrf.expansions.lattice.spline import Lattice
 from torchrf.expansions.lattice.synthesis import LatticeBasis
@@ -29,7 +31,7 @@ def measure(basis: LatticeBasis, target: Covariance | LatticeBasis, request: Req
 
     Args:
         basis: Unbatched.
-        target: The kernel; or on a periodic Grid, waves that are known to be far more accurate.
+        target: The kernel; or on a periodic Grid, modes that are known to be far more accurate.
         even: Whether both are even in each coordinate, so that negative lags add nothing.
     """
     lattice, grid = basis.lattice, request.domain
@@ -58,16 +60,25 @@ def measure(basis: LatticeBasis, target: Covariance | LatticeBasis, request: Req
     )
 
 
+def measure_derivatives(basis: LatticeBasis, member: Covariance, request: Request) -> float:
+    """On a periodic lattice, how far the spline's derivatives miss the variance of the wrapped kernel's."""
+    domain = request.domain
+    wrapped = Wrapped(member, domain.extent, budget.WRAPPED_TAIL * request.tol)
+    indices = multi_indices(domain.dim, request.derivatives)[1:]
+    partials = [partial_at(domain.lower[None], index) for index in indices]
+    return max((abs(float(basis.variance(at) / wrapped.diagonal(at)) - 1) for at in partials), default=0.0)
+
+
 def _at_lags(basis: LatticeBasis, lags: list[Tensor], index: MultiIndex) -> Tensor:
     lattice, tables = basis.lattice, []
-    for waves, power in zip(basis.waves, basis.powers, strict=True):
+    for modes, power in zip(basis.modes, basis.powers, strict=True):
         if any(index):
             responses = [
                 lattice.response(theta, theta.new_zeros(1), order)[0] / step**order
-                for theta, order, step in zip(waves.angles, index, lattice.spacing, strict=True)
+                for theta, order, step in zip(modes.angles, index, lattice.spacing, strict=True)
             ]
             power = power * outer([response.abs() ** 2 for response in responses])
-        tables.append(waves.lag_covariance(power, lags))
+        tables.append(modes.lag_covariance(power, lags))
     return sum(tables[1:], tables[0])
 
 
@@ -77,12 +88,12 @@ def _between_nodes(basis: LatticeBasis, target: Covariance, index: MultiIndex) -
     gap = -kernel_at_lags(
         target, [(x - y) * step for (x, y), step in zip(pairs, lattice.spacing, strict=True)], index
     )
-    for waves, power in zip(basis.waves, basis.powers, strict=True):
+    for modes, power in zip(basis.modes, basis.powers, strict=True):
         products = [
             lattice.response(theta, x, order) * lattice.response(theta, y, order).conj() / step ** (2 * order)
-            for theta, (x, y), order, step in zip(waves.angles, pairs, index, lattice.spacing, strict=True)
+            for theta, (x, y), order, step in zip(modes.angles, pairs, index, lattice.spacing, strict=True)
         ]
-        gap = gap + waves.pair_covariance(power, products)
+        gap = gap + modes.pair_covariance(power, products)
     return gap.abs().max()
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrf.domains import Grid
 from torchrf.expansions.base import Accuracy, Request
-from torchrf.expansions.lattice.white_noise import CellBasis
+from torchrf.expansions.lattice.synthesis import CellBasis
 from torchrf.operators import Functionals
 from torchrf.operators.partials import multi_indices, partial_at
 

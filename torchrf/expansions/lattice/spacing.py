@@ -7,6 +7,7 @@ import torch
 
 from torchrf.covariance import Covariance
 from torchrf.domains import Grid
+from torchrf.expansions import budget
 from torchrf.expansions.base import Accuracy, Request
 from torchrf.expansions.lattice.measure import spline_errors
 from torchrf.expansions.lattice.spline import Lattice
@@ -15,34 +16,30 @@ from torchrf.expansions.lattice.spline import Lattice
 BYTES_PER_NODE = 64
 
 
-def lay_out(members: Sequence[Covariance], request: Request, method: str, budget: float) -> Lattice:
-    """A Grid's own nodes, refined if derivatives need it; else the coarsest lattice whose spline errs by `budget`."""
+def choose_lattice(members: Sequence[Covariance], request: Request, method: str, tightness: float) -> Lattice:
+    """A Grid's own nodes, refined if derivatives need it; else the coarsest lattice whose spline keeps its share."""
     domain = request.domain
-    degree = _degree(min(member.smoothness for member in members), request)
-    origin = [low for low, _ in domain.bounds]
+    degree, share = _degree(request), budget.SPLINE * request.target * math.sqrt(tightness)
     if isinstance(domain, Grid):
         if not request.derivatives:
-            return Lattice(origin, domain.spacing, domain.shape, degree, domain.periodic, domain.device)
+            return spaced(request, domain.spacing, [n - (not domain.periodic) for n in domain.shape])
         coarsest = [n if domain.periodic else max(n - 1, 1) for n in domain.shape]
         ladder = sorted({round(2 ** (k / 2)) for k in range(25)})
     else:
         coarsest, ladder = [1] * domain.dim, sorted({round(2 ** (k / 4)) for k in range(8, 105)})
-    periodic = isinstance(domain, Grid) and domain.periodic
     # A set of points may be flat along an axis. Derivatives across it still need a few cells.
     extent = [
         length or (1e-3 * (max(domain.extent) or 1.0) if request.derivatives else 0)
         for length in domain.extent
     ]
     factors = torch.tensor(ladder, dtype=torch.float64, device=domain.device)
-    errors = {
-        axis: torch.stack(
-            [spline_errors(member, axis, length / (count * factors), degree, request) for member in members]
-        )
-        .amax(0)
-        .tolist()
-        for axis, (length, count) in enumerate(zip(extent, coarsest, strict=True))
-        if length > 0
-    }
+    errors: dict[int, list[float]] = {}
+    for axis, (length, count) in enumerate(zip(extent, coarsest, strict=True)):
+        if length > 0:
+            rows = [
+                spline_errors(member, axis, length / (count * factors), degree, request) for member in members
+            ]
+            errors[axis] = torch.stack(rows).amax(0).tolist()
 
     def rungs_for(allowed: float) -> dict[int, int]:
         # Two rungs in a row rule out a spacing that happens to match a period of the kernel.
@@ -58,12 +55,12 @@ def lay_out(members: Sequence[Covariance], request: Request, method: str, budget
     def nodes(rungs: dict[int, int]) -> int:
         return math.prod(coarsest[axis] * ladder[rung] + 2 * degree for axis, rung in rungs.items())
 
-    allowed = budget
+    allowed = share
     # A lattice of our own choosing must leave room for several paths.
     while 8 * BYTES_PER_NODE * nodes(rungs := rungs_for(allowed)) > request.memory_limit and allowed < 10:
         allowed *= 1.5
     reached = sum(errors[axis][rung] for axis, rung in rungs.items())
-    if reached > max(budget, request.target) or allowed > 10:
+    if reached > max(share, request.target) or allowed > 10:
         remedy = (
             "that is with the finest lattice that fits in memory. Raise tol or memory_limit, or use a "
             "Grid, a smoother kernel or another method"
@@ -71,14 +68,27 @@ def lay_out(members: Sequence[Covariance], request: Request, method: str, budget
         raise request.out_of_reach(method, Accuracy(reached, False), remedy)
     cells = [coarsest[axis] * ladder[rungs[axis]] if axis in rungs else 0 for axis in range(domain.dim)]
     spacing = [length / count if count else 1.0 for length, count in zip(extent, cells, strict=True)]
-    return Lattice(
-        origin, spacing, [count + (not periodic) for count in cells], degree, periodic, domain.device
-    )
+    return spaced(request, spacing, cells)
 
 
-def _degree(smoothness: float, request: Request) -> int:
+def spaced(request: Request, spacing: Sequence[float], cells: Sequence[int]) -> Lattice:
+    """The lattice with so many cells between its nodes, from the domain's lower corner."""
+    domain = request.domain
+    periodic = isinstance(domain, Grid) and domain.periodic
+    origin, shape = [low for low, _ in domain.bounds], [count + (not periodic) for count in cells]
+    return Lattice(origin, spacing, shape, _degree(request), periodic, domain.device)
+
+
+def dividing(request: Request, cells: Sequence[int]) -> Lattice:
+    """The lattice that cuts each side of the domain into so many cells. A flat axis gets the smallest spacing."""
+    spacing = [length / n if n else 0 for length, n in zip(request.domain.extent, cells, strict=True)]
+    smallest = min((step for step in spacing if step), default=1.0)
+    return spaced(request, [step or smallest for step in spacing], cells)
+
+
+def _degree(request: Request) -> int:
     """Cubic, or higher where derivatives or a tight `tol` profit from it."""
-    order = request.derivatives
+    order, smoothness = request.derivatives, min(member.smoothness for member in request.members)
     for_derivatives = 3 + 2 * math.ceil(order / 2)
     for_tol = 3 + 2 * sum(
         request.tol < tol and smoothness > order + least for tol, least in ((1e-4, 2), (1e-7, 3))

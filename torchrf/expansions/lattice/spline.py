@@ -10,6 +10,7 @@ from torch import Tensor
 from torchrf._core.devices import precise_dtype
 from torchrf._core.execution import eager
 from torchrf._core.memory import chunks
+from torchrf.domains import Grid
 from torchrf.io import stored
 from torchrf.operators import MultiIndex
 
@@ -44,6 +45,25 @@ class Lattice:
     def lengths(self) -> list[float]:
         return [n * step for n, step in zip(self.shape, self.spacing, strict=True)]
 
+    @property
+    def cells(self) -> list[int]:
+        return [n - (not self.periodic) for n in self.shape]
+
+    def cells_in(self, lengths: Sequence[float]) -> list[int]:
+        """How many cells it takes to span a length along each axis."""
+        return [math.ceil(length / step) for length, step in zip(lengths, self.spacing, strict=True)]
+
+    def lags(self, steps: Sequence[Tensor]) -> list[Tensor]:
+        """Numbers of cells along each axis, as lengths."""
+        return [count.to(self.pieces.dtype) * step for count, step in zip(steps, self.spacing, strict=True)]
+
+    def strides(self, grid: Grid) -> list[int] | None:
+        """How many cells lie between a grid's nodes along each axis; None unless those are whole numbers."""
+        axes = zip(grid.spacing, self.spacing, grid.shape, strict=True)
+        ratios = [step / fine if n > 1 else 1.0 for step, fine, n in axes]
+        whole = all(abs(ratio - round(ratio)) <= 1e-9 * ratio for ratio in ratios)
+        return [round(ratio) for ratio in ratios] if whole else None
+
     def weights(self, offset: Tensor, order: int = 0) -> Tensor:
         """The weights `(degree + 1, n)` of a cell's coefficients, or a derivative of them, at offsets in [0, 1]."""
         if order > self.degree:
@@ -57,12 +77,12 @@ class Lattice:
         """The spline through exp(iθk), k an integer, or a derivative of it, at positions: `(positions, angles)`."""
         cell = position.floor()
         taps = torch.arange(self.degree + 1, device=angles.device) - self.margin + 1
-        waves = torch.exp(1j * taps[:, None] * angles)
-        local = self.weights(position - cell, order).T.to(waves.dtype) @ waves
+        modes = torch.exp(1j * taps[:, None] * angles)
+        local = self.weights(position - cell, order).T.to(modes.dtype) @ modes
         return torch.exp(1j * cell[:, None] * angles) * local / self.symbol(angles)
 
     def symbol(self, angles: Tensor) -> Tensor:
-        """The factor by which a wave's values on the nodes exceed its spline coefficients."""
+        """The factor by which a mode's values on the nodes exceed its spline coefficients."""
         taps = torch.arange(self.degree + 1, device=angles.device) - self.margin + 1
         return self.pieces[0, :, 0] @ torch.cos(taps[:, None] * angles)
 

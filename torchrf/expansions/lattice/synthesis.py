@@ -1,4 +1,4 @@
-"""The basis of waves on a lattice."""
+"""Fourier synthesis on a lattice: from independent modes, or from white noise on its cells."""
 
 import math
 from collections.abc import Sequence
@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from torchrf._core.batches import broadcast_shapes
+from torchrf._core.caching import cached, lasting
 from torchrf._core.execution import eager, readable
 from torchrf._core.memory import chunks
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.expansions.base import Basis
-from torchrf.expansions.lattice.modes import Waves
+from torchrf.expansions.lattice.modes import FourierModes, Torus
 from torchrf.expansions.lattice.spline import Lattice, weighted_windows
 from torchrf.io import stored
 from torchrf.linalg.tensor_products import outer
@@ -21,19 +22,18 @@ from torchrf.operators import Functionals, MultiIndex
 
 @stored(
     "basis/lattice",
-    objects="lattice modes=waves",
+    objects="lattice modes",
     tensors="powers",
     numbers="batch_shape size",
     caches="amplitudes_cache",
 )
 class LatticeBasis(Basis):
-    """Independent waves with given power on a lattice's nodes, and the spline through their sum."""
+    """Independent Fourier modes with given power on a lattice's nodes, and the spline through their sum."""
 
-    def __init__(self, lattice: Lattice, waves: Sequence[Waves], powers: Sequence[Tensor]) -> None:
-        self.lattice, self.waves, self.powers = lattice, list(waves), list(powers)
+    def __init__(self, lattice: Lattice, modes: Sequence[FourierModes], powers: Sequence[Tensor]) -> None:
+        self.lattice, self.modes, self.powers = lattice, list(modes), list(powers)
         self.batch_shape = powers[0].shape[: -lattice.dim]
-        self.size = sum(part.size for part in waves)
-        self.amplitudes_cache: dict[tuple[torch.dtype, int], list[Tensor]] | None = None
+        self.size = sum(part.size for part in modes)
 
     def prepare(self, z: Tensor) -> Tensor:
         return self._synthesize(z, self.lattice.margin)
@@ -42,15 +42,13 @@ class LatticeBasis(Basis):
         return at.apply(lambda x, indices: [self.lattice.evaluate(prepared, x, index) for index in indices])
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:
-        if not isinstance(domain, Grid):
+        strides = self.lattice.strides(domain) if isinstance(domain, Grid) else None
+        if strides is None:
             return None
-        strides = [
-            round(step / fine) if n > 1 else size
-            for step, fine, n, size in zip(
-                domain.spacing, self.lattice.spacing, domain.shape, self.lattice.shape, strict=True
-            )
-        ]
-        index: tuple[Any, ...] = (..., *(slice(None, None, stride) for stride in strides))
+        index: tuple[Any, ...] = (
+            ...,
+            *[slice(0, n * k, k) for n, k in zip(domain.shape, strides, strict=True)],
+        )
         return self._synthesize(z, 0)[index]
 
     def covariance(self, left: Functionals, right: Functionals) -> Tensor:
@@ -74,43 +72,50 @@ class LatticeBasis(Basis):
 
     def _synthesize(self, z: Tensor, margin: int) -> Tensor:
         """Values on the nodes or, with a margin, spline coefficients."""
-        amplitudes = self._amplitudes(z.dtype, margin)
         shape = [n + 2 * margin for n in self.lattice.shape]
-
-        def summed(rows: Tensor) -> Tensor:
-            pieces = rows.split([part.size for part in self.waves], -1)
-            fields = [
-                part.synthesize(piece * amplitude, self.lattice, margin)
-                for part, piece, amplitude in zip(self.waves, pieces, amplitudes, strict=True)
-            ]
-            return sum(fields[1:], fields[0])
-
         if z.numel() == 0:
             return z.new_zeros(*broadcast_shapes(z.shape[:-1], self.batch_shape), *shape)
-        tracked = torch.is_grad_enabled() and (z.requires_grad or amplitudes[0].requires_grad)
-        if tracked or self.batch_shape or not eager() or z.numel() == self.size:
-            return summed(z)
+        if not eager():
+            return self._summed(z, self._amplitudes(z.dtype, margin), margin)
+        fixed = not self.powers[0].requires_grad
+        amplitudes = (self._kept_amplitudes if fixed else self._amplitudes)(z.dtype, margin)
+        width = max(self.modes[0].size, self.size, math.prod(shape))
+        parts = list(chunks(z.numel() // self.size, width, z.device))
+        if self.batch_shape or len(parts) == 1:
+            return self._summed(z, amplitudes, margin)
+        # A few paths at a time stay in the processor's cache.
         rows = z.reshape(-1, self.size)
-        fields = z.new_empty(len(rows), *shape)
-        for part in chunks(len(rows), max(self.size, math.prod(shape)), z.device):
-            fields[part] = summed(rows[part])
+        if torch.is_grad_enabled() and (z.requires_grad or not fixed):
+            fields = torch.cat(
+                [self._summed(block, amplitudes, margin) for block in rows.split(parts[0].stop)]
+            )
+        else:
+            fields = z.new_empty(len(rows), *shape)
+            for part in parts:
+                fields[part] = self._summed(rows[part], amplitudes, margin)
         return fields.reshape(*z.shape[:-1], *shape)
 
-    def _amplitudes(self, dtype: torch.dtype, margin: int) -> list[Tensor]:
-        def compute() -> list[Tensor]:
-            powers = self._coefficient_powers() if margin else self.powers
-            return [part.amplitudes(power, dtype) for part, power in zip(self.waves, powers, strict=True)]
+    def _summed(self, z: Tensor, amplitudes: list[Tensor], margin: int) -> Tensor:
+        pieces = z.split([part.size for part in self.modes], -1)
+        fields = [
+            part.synthesize(piece * amplitude, self.lattice, margin)
+            for part, piece, amplitude in zip(self.modes, pieces, amplitudes, strict=True)
+        ]
+        return sum(fields[1:], fields[0])
 
-        if not eager() or self.powers[0].requires_grad:
-            return compute()
-        self.amplitudes_cache = self.amplitudes_cache or {}
-        if (dtype, margin) not in self.amplitudes_cache:
-            with torch.inference_mode(False):
-                self.amplitudes_cache[dtype, margin] = compute()
-        return self.amplitudes_cache[dtype, margin]
+    def _amplitudes(self, dtype: torch.dtype, margin: int) -> list[Tensor]:
+        powers = self._coefficient_powers() if margin else self.powers
+        return [part.amplitudes(power, dtype) for part, power in zip(self.modes, powers, strict=True)]
+
+    def _kept_amplitudes(self, dtype: torch.dtype, margin: int) -> list[Tensor]:
+        known: dict[tuple[torch.dtype, int], list[Tensor]] = cached(self, "amplitudes_cache", dict)
+        if (dtype, margin) not in known:
+            with lasting():
+                known[dtype, margin] = self._amplitudes(dtype, margin)
+        return known[dtype, margin]
 
     def _coefficient_powers(self) -> list[Tensor]:
-        gains = (outer([self.lattice.symbol(theta) ** -2 for theta in part.angles]) for part in self.waves)
+        gains = (outer([self.lattice.symbol(theta) ** -2 for theta in part.angles]) for part in self.modes)
         return [power * gain for power, gain in zip(self.powers, gains, strict=True)]
 
     def _coefficient_covariance(self, points: Tensor) -> Tensor:
@@ -125,7 +130,7 @@ class LatticeBasis(Basis):
         ]
         tables = [
             part.lag_covariance(power, lags)
-            for part, power in zip(self.waves, self._coefficient_powers(), strict=True)
+            for part, power in zip(self.modes, self._coefficient_powers(), strict=True)
         ]
         return sum(tables[1:], tables[0])
 
@@ -163,3 +168,39 @@ class LatticeBasis(Basis):
                 weights.append(sum(shifted[1:], shifted[0]))
             pieces.append(weighted_windows(flat, sizes, firsts, weights))
         return torch.cat(pieces, -1).reshape(*self.batch_shape, len(x))
+
+
+@stored("basis/convolution", objects="torus", tensors="transfer")
+class CellBasis(LatticeBasis):
+    """The modes of a torus, whose coefficients are the FFT of noise on its cells: z convolved with a filter.
+
+    Args:
+        transfer: The filter's real FFT, divided by the number of cells.
+    """
+
+    def __init__(self, lattice: Lattice, torus: Torus, transfer: Tensor) -> None:
+        # Held as real numbers, which every device and every cast can take.
+        self.transfer = torch.view_as_real(transfer) if transfer.is_complex() else transfer.unsqueeze(-1)
+        cells = math.prod(torus.shape)
+        squares = [part.square() for part in self.transfer.unbind(-1)]
+        super().__init__(lattice, [torus], [sum(squares[1:], squares[0]) * (cells * torus.copies)])
+        self.torus, self.size = torus, cells
+
+    def noise(self, z: Tensor) -> Tensor:
+        """The standardised noise on the cells, `(..., *torus.shape)`."""
+        return z.unflatten(-1, self.torus.shape)
+
+    def _summed(self, z: Tensor, amplitudes: list[Tensor], margin: int) -> Tensor:
+        (gain,), dim = amplitudes, self.lattice.dim
+        spectrum = torch.fft.rfftn(self.noise(z), dim=tuple(range(-dim, 0)))
+        if self.transfer.shape[-1] == 2:
+            product = torch.view_as_real(spectrum * torch.view_as_complex(gain))
+        else:
+            product = torch.view_as_real(spectrum) * gain
+        return self.torus.synthesize(product.flatten(-dim - 1), self.lattice, margin)
+
+    def _amplitudes(self, dtype: torch.dtype, margin: int) -> list[Tensor]:
+        gain = self.transfer
+        if margin:
+            gain = gain / outer([self.lattice.symbol(theta) for theta in self.torus.angles]).unsqueeze(-1)
+        return [gain.to(dtype).expand(*gain.shape[:-1], 2).contiguous()]

@@ -1,15 +1,16 @@
-"""Sums of plane waves, at scattered points and on grids."""
+"""Sums of Fourier features, at scattered points and on grids."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from torchrf._core.batches import broadcast_shapes, combine
 from torchrf._core.execution import eager
 from torchrf._core.memory import chunks
+from torchrf._core.recompute import checkpointed
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.expansions.base import Basis
 from torchrf.io import stored
@@ -31,7 +32,7 @@ class Cosines(NamedTuple):
 
 
 @stored("basis/fourier_features", tensors="cycles amplitudes origin", numbers="precise batch_shape size")
-class WaveBasis(Basis):
+class FourierBasis(Basis):
     """aⱼ cos ωⱼ·(x − origin) for all j, then aⱼ sin ωⱼ·(x − origin).
 
     Phases are found in float64 and reduced to one turn before they are rounded, so neither map coordinates nor
@@ -41,22 +42,24 @@ class WaveBasis(Basis):
         cycles: ω/2π, `(*batch, n, d)`.
         amplitudes: a, `(*batch, n)`.
         origin: `(d,)`.
-        precise: Whether large waves cancel, so that the sum needs float64.
+        precise: Whether large features cancel, so that the sum needs float64.
     """
 
     def __init__(self, cycles: Tensor, amplitudes: Tensor, origin: Tensor, precise: bool) -> None:
         self.cycles, self.amplitudes, self.origin, self.precise = cycles, amplitudes, origin, precise
         self.batch_shape, self.size = amplitudes.shape[:-1], 2 * amplitudes.shape[-1]
 
-    def take(self, rows: Tensor) -> "WaveBasis":
+    def take(self, rows: Tensor) -> "FourierBasis":
         """The members at these positions of the flattened batch."""
         cycles = self.cycles.reshape(-1, *self.cycles.shape[-2:])[rows]
-        return WaveBasis(cycles, self.amplitudes.reshape(-1, self.size // 2)[rows], self.origin, self.precise)
+        return FourierBasis(
+            cycles, self.amplitudes.reshape(-1, self.size // 2)[rows], self.origin, self.precise
+        )
 
     def prepare(self, z: Tensor) -> Cosines:
         dtype, z = self.cycles.dtype if self.precise else z.dtype, z.to(self.cycles.dtype)
         if z.shape[:-1] == self.batch_shape and not z.requires_grad:
-            # A path with waves of its own needs one cosine for each pair of coefficients.
+            # A path with frequencies of its own needs one cosine for each pair of coefficients.
             even, odd = z.chunk(2, -1)
             offsets = torch.atan2(odd, even) / (-2 * math.pi)
             return Cosines(self.amplitudes * torch.hypot(even, odd), self.cycles, offsets, dtype)
@@ -76,7 +79,7 @@ class WaveBasis(Basis):
         return at.to(self.origin.dtype).apply(lambda x, indices: [partial(x, index) for index in indices])
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:
-        """A wave on a grid is a product of one wave per axis, so the sum over waves is a matrix product."""
+        """On a grid exp(iω·x) is a product over the axes, so the sum over features is a matrix product."""
         if not isinstance(domain, Grid) or (domain.size == max(domain.shape) <= SHORT_LINE) or not z.numel():
             return None
         down, across = (self._centred(points) for points in _rows_and_columns(domain))
@@ -138,7 +141,7 @@ def _partial(cosines: Cosines, index: MultiIndex) -> Cosines:
 
 
 def _angles(cycles: Tensor, offsets: Tensor | None, x: Tensor, dtype: torch.dtype) -> Tensor:
-    """The phase of each wave at each point, `(..., waves, n)`, within a turn or so of zero."""
+    """The phase of each feature at each point, `(..., features, n)`, within a turn or so of zero."""
     turns = (cycles @ x.T).frac_().to(dtype)
     if offsets is None:
         return turns.mul_(2 * math.pi)
@@ -157,17 +160,11 @@ def _summed(cosines: Cosines, x: Tensor) -> Tensor:
     sets = math.prod(cycles.shape[:-2])
     tracked = torch.is_grad_enabled() and (weights.requires_grad or cycles.requires_grad or x.requires_grad)
     recompute = tracked and eager() and sets * count * x.shape[0] > STORED_PHASES
+    block = functools.partial(checkpointed, _block) if recompute else _block
 
     def along(weights: Tensor, cycles: Tensor, offsets: Tensor) -> Tensor:
         width = math.prod(cycles.shape[:-1]) * (4 if weights.numel() == math.prod(cycles.shape[:-1]) else 1)
-        pieces = [
-            checkpoint(
-                _block, weights, cycles, offsets, x[rows], use_reentrant=False, preserve_rng_state=False
-            )
-            if recompute
-            else _block(weights, cycles, offsets, x[rows])
-            for rows in chunks(x.shape[0], width, x.device)
-        ]
+        pieces = [block(weights, cycles, offsets, x[rows]) for rows in chunks(x.shape[0], width, x.device)]
         return torch.cat(pieces, -1)
 
     if sets == 1 or cycles.shape[:-2] != leading:

@@ -1,4 +1,4 @@
-"""What turns sums of waves into paths: anchoring, and the covariance of the ensemble."""
+"""What turns sums of features into paths: anchoring, and the covariance of the ensemble."""
 
 import copy
 from typing import Any
@@ -11,7 +11,7 @@ from torchrf._core.memory import chunks
 from torchrf.covariance import Anchored, Covariance
 from torchrf.domains import FiniteDomain
 from torchrf.expansions.base import Basis, SumBasis
-from torchrf.expansions.random_features.cosines import WaveBasis
+from torchrf.expansions.random_features.cosines import FourierBasis
 from torchrf.io import stored
 from torchrf.operators import Functionals, functionals
 from torchrf.operators.polynomials import exponents, monomials
@@ -19,16 +19,16 @@ from torchrf.operators.polynomials import exponents, monomials
 
 @stored(
     "basis/anchored",
-    objects="modes=waves base",
+    objects="modes=fourier base",
     tensors="anchors centre radius solver",
     numbers="batch_shape size powers",
 )
 class AnchoredBasis(Basis):
-    """Waves less their kriging from the anchors, which is a polynomial if there are just enough anchors."""
+    """Features less their kriging from the anchors, which is a polynomial if there are just enough anchors."""
 
-    def __init__(self, waves: WaveBasis, kernel: Anchored) -> None:
-        self.waves, self.base, self.anchors = waves, kernel.base, kernel.anchors.to(waves.origin.dtype)
-        self.batch_shape, self.size = waves.batch_shape, waves.size
+    def __init__(self, fourier: FourierBasis, kernel: Anchored) -> None:
+        self.fourier, self.base, self.anchors = fourier, kernel.base, kernel.anchors.to(fourier.origin.dtype)
+        self.batch_shape, self.size = fourier.batch_shape, fourier.size
         self.powers = exponents(kernel.base.drift_degree, self.anchors.shape[1])
         self.centre = self.anchors.mean(0)
         radius = (self.anchors - self.centre).abs().max()
@@ -42,18 +42,18 @@ class AnchoredBasis(Basis):
     def take(self, rows: Tensor) -> "AnchoredBasis":
         """The members at these positions of the flattened batch, for an unbatched kernel."""
         taken = copy.copy(self)
-        taken.waves, taken.batch_shape = self.waves.take(rows), rows.shape
+        taken.fourier, taken.batch_shape = self.fourier.take(rows), rows.shape
         return taken
 
     def prepare(self, z: Tensor) -> tuple[Any, Tensor]:
-        prepared = self.waves.prepare(z)
-        return prepared, combine(self.waves.evaluate(prepared, functionals(self.anchors)), self.solver)
+        prepared = self.fourier.prepare(z)
+        return prepared, combine(self.fourier.evaluate(prepared, functionals(self.anchors)), self.solver)
 
     def evaluate(self, prepared: tuple[Any, Tensor], at: Functionals) -> Tensor:
-        return self.waves.evaluate(prepared[0], at) - self._kriging(prepared[1], at)
+        return self.fourier.evaluate(prepared[0], at) - self._kriging(prepared[1], at)
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:
-        values = self.waves.values(z, domain)
+        values = self.fourier.values(z, domain)
         if values is None:
             return None
         weights = self.prepare(z)[1]
@@ -62,8 +62,8 @@ class AnchoredBasis(Basis):
         return values - self._kriging(weights, functionals(domain.points)).unflatten(-1, domain.shape)
 
     def features(self, at: Functionals) -> Tensor:
-        weights = self.waves.features(functionals(self.anchors)) @ self.solver
-        return self.waves.features(at) - weights @ self._interpolants(at)
+        weights = self.fourier.features(functionals(self.anchors)) @ self.solver
+        return self.fourier.features(at) - weights @ self._interpolants(at)
 
     def _kriging(self, weights: Tensor, at: Functionals) -> Tensor:
         parts = chunks(len(at), self.solver.shape[-1], weights.device)
@@ -86,10 +86,10 @@ class AnchoredBasis(Basis):
 
 @stored("basis/ensemble", objects="kernel smoothed=blurred?")
 class EnsembleBasis(SumBasis):
-    """One draw of the waves, which states the covariance over all draws.
+    """One draw of the features, which states the covariance over all draws.
 
     Args:
-        parts: The waves, after the lattice if there is one.
+        parts: The features, after the lattice if there is one.
         kernel: The covariance that they stand for.
         blurred: The part of it that the lattice stands for.
     """
@@ -103,7 +103,7 @@ class EnsembleBasis(SumBasis):
         if self.kernel.batch_shape:
             return None
         parts = [
-            part.take(rows) if isinstance(part, WaveBasis | AnchoredBasis) else part for part in self.parts
+            part.take(rows) if isinstance(part, FourierBasis | AnchoredBasis) else part for part in self.parts
         ]
         return EnsembleBasis(parts, self.kernel, self.blurred)
 

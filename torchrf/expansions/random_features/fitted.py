@@ -16,7 +16,14 @@ from torchrf.covariance.opaque import Opaque
 from torchrf.covariance.pairs import Pairs
 from torchrf.expansions.base import Accuracy
 from torchrf.expansions.random_features.radial import Scales
-from torchrf.expansions.random_features.terms import Factor, lengthscales, picked, uniform, unit_vectors
+from torchrf.expansions.random_features.sources import (
+    FrequencySource,
+    SpectralFactor,
+    lengthscales,
+    picked,
+    uniform,
+    unit_vectors,
+)
 from torchrf.io import stored
 
 SHELLS = 300
@@ -28,10 +35,10 @@ SHELLS = 300
     tensors="lags planned rates is_shell masses response probabilities=chances",
     numbers="dim",
 )
-class FittedFrequencies:
+class FittedFrequencies(FrequencySource):
     """A mixture of Gaussians and shells, whose weights follow the kernel's values to first order."""
 
-    def __init__(self, factors: Sequence[Factor], scales: Scales) -> None:
+    def __init__(self, factors: Sequence[SpectralFactor], scales: Scales) -> None:
         matrix = factors[-1].matrix
         self.dim, self.scales = matrix.shape[0], scales
         span = 1.3 * max(float((factor.matrix * scales.extent).norm()) for factor in factors) or 1.0
@@ -68,7 +75,7 @@ class FittedFrequencies:
     def noise(
         self, shape: tuple[int, ...], lines: int, stratified: bool, generator: torch.Generator | None
     ) -> Tensor:
-        """For waves of shape `(..., n)`, a quantile, the length of a normal vector, and a unit vector."""
+        """For features of shape `(..., n)`, a quantile, the length of a normal vector, and a unit vector."""
         quantiles, steps = (
             uniform(shape, self.lags, generator),
             torch.arange(shape[-1], device=self.lags.device),
@@ -80,14 +87,13 @@ class FittedFrequencies:
         directions = unit_vectors((*shape[:-1], lines, self.dim), self.lags, generator)[..., steps % lines, :]
         return torch.cat([quantiles[..., None], lengths[..., None], directions], -1)
 
-    def waves(self, factor: Factor, noise: Tensor, frozen: bool) -> tuple[Tensor, Tensor]:
-        """Frequencies `(..., n, d)` and the logs of their weights `(..., n)`, whose mean is the variance."""
+    def frequencies(self, factor: SpectralFactor, noise: Tensor, frozen: bool) -> tuple[Tensor, Tensor]:
         atom = torch.searchsorted(self.chances.cumsum(0)[:-1], noise[..., 0].contiguous())
         radius = self.rates[atom] * torch.where(self.is_shell[atom], 1.0, noise[..., 1])
         weights = picked(self._masses(factor) / self.chances, atom)
         return radius[..., None] * (noise[..., 2:] @ factor.matrix), weights.log()
 
-    def accuracy(self, factor: Factor) -> Accuracy:
+    def accuracy(self, factor: SpectralFactor) -> Accuracy:
         """The misfit at lags within the domain, and at a Grid's spacing. Derivatives are not promised."""
         shape, scales = factor.shape, self.scales
         assert isinstance(shape, Opaque)
@@ -104,10 +110,7 @@ class FittedFrequencies:
         error = math.inf if scales.derivatives else 1.1 * float(gap.abs().max() / wanted[0])
         return Accuracy(error, False, 0.0 if scales.spacing is None else float(increments.max()))
 
-    def unresolved(self) -> float:
-        return 0.0
-
-    def _masses(self, factor: Factor) -> Tensor:
+    def _masses(self, factor: SpectralFactor) -> Tensor:
         return (self.masses + (_profile(factor, self.lags) - self.planned) @ self.response.T).clamp(min=1e-30)
 
     def _atoms(self, lags: Tensor) -> Tensor:
@@ -119,12 +122,12 @@ class FittedFrequencies:
         return atoms
 
 
-def _profile(factor: Factor, lags: Tensor) -> Tensor:
+def _profile(factor: SpectralFactor, lags: Tensor) -> Tensor:
     """The kernel `(*batch, n)` at that many lengthscales along its first axis."""
     shape, dim = factor.shape, factor.matrix.shape[-2]
     assert isinstance(shape, Opaque)
     if shape.replaced:
-        rows = [_profile(Factor(member, factor.matrix), lags) for member in shape.members()]
+        rows = [_profile(SpectralFactor(member, factor.matrix), lags) for member in shape.members()]
         return torch.stack(rows).reshape(*shape.batch_shape, -1)
     points = torch.nn.functional.pad(lengthscales(shape)[..., None, :1] * lags[:, None], (0, dim - 1))
     return shape.values(Pairs(torch.zeros_like(points[..., :1, :]), points))[..., 0, :]

@@ -1,55 +1,56 @@
-"""The plan of a sum of random waves."""
+"""The plan of a sum of random Fourier features (Rahimi and Recht 2007), with importance sampling."""
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchrf._core.memory import chunks, require_memory
+from torchrf._core.work import spend
+from torchrf.coefficients import Law
 from torchrf.covariance import Anchored, Covariance, Profile
+from torchrf.covariance.normal_form import Term
 from torchrf.covariance.opaque import Opaque
 from torchrf.covariance.thin_plate import ThinPlateProfile
 from torchrf.domains import Domain, Grid
+from torchrf.expansions import costs
 from torchrf.expansions.base import Accuracy, Basis, Expansion, Request
-from torchrf.expansions.costs import TYPICAL_PATHS, typical_points
-from torchrf.expansions.random_features.cosines import SHORT_LINE, WaveBasis
+from torchrf.expansions.lattice.mixture_embedding import MixtureEmbedding
+from torchrf.expansions.lattice.synthesis import LatticeBasis
+from torchrf.expansions.random_features.cosines import SHORT_LINE, FourierBasis
 from torchrf.expansions.random_features.ensemble import AnchoredBasis, EnsembleBasis
 from torchrf.expansions.random_features.fitted import FittedFrequencies
-from torchrf.expansions.random_features.long_range import WideScales
+from torchrf.expansions.random_features.long_range import long_range_error
 from torchrf.expansions.random_features.radial import FASTEST, RadialFrequencies, Scales, log_mass
 from torchrf.expansions.random_features.separable import SeparableFrequencies
-from torchrf.expansions.random_features.terms import Term, pieces, terms
+from torchrf.expansions.random_features.sources import (
+    FrequencySource,
+    SpectralFactor,
+    pieces,
+    spectral_factor,
+)
 from torchrf.io import stored
-
-if TYPE_CHECKING:
-    from torchrf.coefficients import Law
 
 
 @stored("frequencies/term", objects="sources scales", tensors="frozen", numbers="count lines precise")
-class TermWaves:
-    """The waves of one term. The frequencies of a product's factors add up, and their weights multiply.
+class TermFeatures:
+    """The features of one term. The frequencies of a product's factors add up, and their weights multiply.
 
     Args:
         same: The term in each member of the plan.
-        count: The number of waves.
+        count: The number of frequencies.
         lines: How many directions they share.
     """
 
     def __init__(self, same: Sequence[Term], scales: Scales, count: int, lines: int) -> None:
-        alone = len(same[0].factors) == 1
-        self.sources = [
-            RadialFrequencies(factors, scales, alone)
-            if isinstance(factors[0].shape, Profile)
-            else FittedFrequencies(factors, scales)
-            if isinstance(factors[0].shape, Opaque)
-            else SeparableFrequencies(factors)
-            for factors in zip(*(term.factors for term in same), strict=True)
-        ]
+        self.scales, self.precise = scales, False
+        self.sources: list[FrequencySource] = []
+        for factors in zip(*map(self._factors, same), strict=True):
+            spend(len(same) * costs.FREQUENCY_PLAN, "a table of frequencies")
+            self.sources.append(_source(factors, scales, alone=len(same[0].factors) == 1))
+            self.precise |= isinstance(factors[0].shape, ThinPlateProfile)
         self.count, self.lines = (count, lines) if self.sources else (1, 1)
-        self.precise = any(isinstance(factor.shape, ThinPlateProfile) for factor in same[0].factors)
-        self.scales = scales
         self.frozen: list[Tensor] = []
 
     def noise(self, shape: tuple[int, ...], generator: torch.Generator | None) -> list[Tensor]:
@@ -57,12 +58,13 @@ class TermWaves:
         size = (*shape, self.count)
         return [source.noise(size, self.lines, k == 0, generator) for k, source in enumerate(self.sources)]
 
-    def waves(self, term: Term, noise: list[Tensor], frozen: bool) -> tuple[Tensor, Tensor]:
+    def features(self, term: Term, noise: list[Tensor], frozen: bool) -> tuple[Tensor, Tensor]:
         """ω/2π `(..., count, d)`, and the amplitudes `(..., count)`."""
         omega = torch.zeros_like(self.scales.extent)[None]
-        log_weight = (term.variance[..., None] / self.count).clamp(min=torch.finfo(omega.dtype).tiny).log()
-        for source, factor, numbers in zip(self.sources, term.factors, noise, strict=True):
-            own_omega, own_weight = source.waves(factor, numbers, frozen)
+        variance = term.variance * omega.new_full((), 1 / self.count)
+        log_weight = variance[..., None].clamp(min=torch.finfo(omega.dtype).tiny).log()
+        for source, factor, numbers in zip(self.sources, self._factors(term), noise, strict=True):
+            own_omega, own_weight = source.frequencies(factor, numbers, frozen)
             omega, log_weight = omega + own_omega, log_weight + own_weight
         if self.scales.blur is not None:
             left_over = -torch.expm1(-0.5 * (omega.square() @ self.scales.blur.square()))
@@ -70,71 +72,75 @@ class TermWaves:
         return omega / (2 * math.pi), (log_weight / 2).exp()
 
     def accuracy(self, term: Term) -> Accuracy:
-        found = [source.accuracy(factor) for source, factor in zip(self.sources, term.factors, strict=True)]
+        found = [
+            source.accuracy(factor) for source, factor in zip(self.sources, self._factors(term), strict=True)
+        ]
         return Accuracy(sum(a.error for a in found), False, sum(a.increments for a in found))
+
+    def _factors(self, term: Term) -> list[SpectralFactor]:
+        identity = torch.diag(torch.ones_like(self.scales.extent))
+        return [spectral_factor(factor, identity) for factor in term.factors]
 
 
 @stored(
     "expansion/random_features",
-    objects="long_range=wide? groups",
+    objects="long_range? groups",
     tensors="origin",
-    numbers="memory_limit count lines tol num_features=num_waves num_coefficients",
+    numbers="memory_limit count lines tol num_features=num_frequencies num_coefficients",
 )
-class RandomWaves(Expansion):
+class RandomFeatures(Expansion):
     """f = Σⱼ aⱼ (zⱼ cos ωⱼ·x + z′ⱼ sin ωⱼ·x), where Σⱼ aⱼ² δ(ω − ωⱼ) has the kernel's spectrum as its mean."""
 
     fixed_basis = False
 
-    def __init__(self, request: Request, count: int, lines: int, wide: WideScales | None = None) -> None:
+    def __init__(
+        self, request: Request, count: int, lines: int, long_range: MixtureEmbedding | None = None
+    ) -> None:
         domain = request.domain
-        self.wide, self.memory_limit, self.count, self.lines = wide, request.memory_limit, count, lines
+        self.long_range, self.count, self.lines = long_range, count, lines
+        self.memory_limit = request.memory_limit
         self.origin, self.tol = (domain.lower + domain.upper) / 2, request.tol
         self._require_memory(len(request.members) * count)
         generator = torch.Generator(domain.device).manual_seed(0)
-        self.groups: list[list[TermWaves]] = []
-        for same in zip(*(pieces(member) for member in request.members), strict=True):
-            scales = _scales(same[0], request, wide)
-            by_term = zip(*(self._terms(piece) for piece in same), strict=True)
-            self.groups.append([TermWaves(term, scales, count, lines) for term in by_term])
-        every = [waves for group in self.groups for waves in group]
-        for waves in every:
-            waves.frozen = waves.noise((), generator)
-        self.num_waves = sum(waves.count for waves in every)
-        self.num_coefficients = 2 * self.num_waves + (wide.size if wide else 0)
+        self.groups: list[list[TermFeatures]] = []
+        for same in zip(*(pieces(member, domain.dim) for member in request.members), strict=True):
+            scales = _scales(same[0][0], request, long_range.blur if long_range else None)
+            by_term = zip(*(found for _, found in same), strict=True)
+            self.groups.append([TermFeatures(term, scales, count, lines) for term in by_term])
+        every = [plan for group in self.groups for plan in group]
+        for plan in every:
+            plan.frozen = plan.noise((), generator)
+        self.num_frequencies = sum(plan.count for plan in every)
+        self.num_coefficients = 2 * self.num_frequencies + (long_range.num_coefficients if long_range else 0)
 
     @classmethod
-    def require_served(cls, request: Request) -> None:
-        """Raise ValueError for a job that random waves do not serve."""
+    def obstacle(cls, request: Request) -> str | None:
         domain = request.domain
         if isinstance(domain, Grid) and domain.periodic:
-            raise ValueError(f"method {cls.method!r} does not serve a periodic Grid; use 'fft' or 'auto'")
+            return "does not serve a periodic Grid; use 'fft' or 'auto'"
+        identity = torch.diag(torch.ones_like(domain.lower))
         try:
-            for piece in pieces(request.members[0]):
-                for term in terms(piece, torch.diag(torch.ones_like(domain.lower))):
-                    for shape, matrix in term.factors:
-                        if isinstance(shape, Profile):
-                            log_mass(shape, matrix.new_zeros(1), len(matrix))
+            for factor in (factor for term in _all_terms(request) for factor in term.factors):
+                shape, matrix = spectral_factor(factor, identity)
+                if isinstance(shape, Profile):
+                    log_mass(shape, matrix.new_zeros(1), len(matrix))
         except ValueError as reason:
-            raise ValueError(
-                f"method {cls.method!r} needs a stationary or polyharmonic kernel with a known spectrum, but "
-                f"{reason}; use 'newton' or 'auto'"
-            ) from None
+            return (
+                f"needs a stationary or polyharmonic kernel with a known spectrum, but {reason}; "
+                "use 'newton' or 'auto'"
+            )
+        return None
 
     @classmethod
-    def waves_cost(cls, request: Request, count: int) -> float:
-        """The part of `cost` for that many waves per term."""
-        try:
-            cls.require_served(request)
-        except ValueError:
-            return math.inf
-        domain, member = request.domain, request.members[0]
-        identity = torch.diag(torch.ones_like(domain.lower))
-        parts = sum(bool(term.factors) for piece in pieces(member) for term in terms(piece, identity))
-        per_phase = (2.5e-9 if domain.dtype == torch.float32 else 4.5e-9) + 2e-11 * domain.dim
-        per_wave = typical_points(domain) * per_phase
+    def features_cost(cls, request: Request, count: int) -> float:
+        """The part of `cost` for that many frequencies per term."""
+        domain, parts = request.domain, sum(bool(term.factors) for term in _all_terms(request))
+        per_phase = costs.COSINE[domain.dtype.itemsize] + 0.4 * costs.MULTIPLY_ADD * domain.dim
+        per_feature = costs.typical_points(domain) * per_phase
         if isinstance(domain, Grid) and domain.size > SHORT_LINE:
-            per_wave = 5e-11 * domain.size + 4 * math.sqrt(domain.size) * per_phase
-        return parts * len(request.members) * (0.01 + TYPICAL_PATHS * count * (3e-7 + per_wave))
+            per_feature = costs.MULTIPLY_ADD * domain.size + 4 * math.sqrt(domain.size) * per_phase
+        drawing = costs.TYPICAL_PATHS * count * (costs.FREQUENCY + per_feature)
+        return parts * len(request.members) * (costs.FREQUENCY_PLAN + drawing)
 
     def measured(self, request: Request) -> Accuracy:
         """The accuracy over all members, or a `ToleranceError`."""
@@ -150,85 +156,94 @@ class RandomWaves(Expansion):
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
         # Each term's error is relative to its own variance, so the worst of them holds for the sum.
         worst = Accuracy.worst(
-            waves.accuracy(term)
-            for group, piece in zip(self.groups, pieces(member), strict=True)
-            for waves, term in zip(group, self._terms(piece), strict=True)
+            plan.accuracy(term)
+            for group, (_, found) in zip(self.groups, pieces(member, request.domain.dim), strict=True)
+            for plan, term in zip(group, found, strict=True)
         )
-        lattice = self.wide.accuracy(member, request).error if self.wide else 0.0
+        lattice = long_range_error(self.long_range, member, request) if self.long_range else 0.0
         return Accuracy(worst.error + lattice, False, worst.increments)
 
     def basis(self, covariance: Covariance) -> EnsembleBasis:
-        parts = self._parts(covariance, None, None)
-        if self.wide is None:
+        parts, plan = self._parts(covariance, None, None), self.long_range
+        if plan is None:
             return EnsembleBasis(parts, covariance, None)
-        lattice, blurred = self.wide.basis(covariance)
+        blurred = plan.mixture(covariance)
+        lattice = LatticeBasis(plan.lattice, plan.modes, plan.mixture_powers(blurred))
         return EnsembleBasis([lattice, *parts], covariance, blurred)
 
     def draw(
-        self, basis: Basis, law: "Law", shape: torch.Size, domain: Domain, generator: torch.Generator | None
+        self, basis: Basis, law: Law, shape: torch.Size, domain: Domain, generator: torch.Generator | None
     ) -> tuple[Basis, Tensor]:
         assert isinstance(basis, EnsembleBasis)
-        self._require_memory(math.prod(shape) * self.num_waves)
-        parts = basis.parts[: self.wide is not None] + self._parts(basis.kernel, shape, generator)
+        self._require_memory(math.prod(shape) * self.num_frequencies)
+        parts = basis.parts[: self.long_range is not None] + self._parts(basis.kernel, shape, generator)
         return super().draw(EnsembleBasis(parts, basis.kernel, basis.blurred), law, shape, domain, generator)
 
     def remarks(self) -> str:
         lines = f" on {self.lines} lines" if self.lines < self.count else ""
         text = (
-            f"each path draws its own {self.num_waves} frequencies{lines}, so the covariance is that of the ensemble "
-            "and the law is Gaussian only in the limit of many; path(z) uses one frozen draw"
+            f"each path draws its own {self.num_frequencies} frequencies{lines}, so the covariance is that of the "
+            "ensemble and the law is Gaussian only in the limit of many; path(z) uses one frozen draw"
         )
-        if self.wide:
-            nodes = " x ".join(map(str, self.wide.lattice.shape))
-            text += f"; the wide scales come from a fixed lattice of {nodes} nodes"
-        sources = [source for group in self.groups for waves in group for source in waves.sources]
-        if any(source.unresolved() > 10 * self.tol for source in sources):
+        if self.long_range:
+            nodes = " x ".join(map(str, self.long_range.lattice.shape))
+            text += f"; the long-range components come from a fixed lattice of {nodes} nodes"
+        sources = [source for group in self.groups for plan in group for source in plan.sources]
+        if any(isinstance(s, RadialFrequencies) and s.unresolved() > 10 * self.tol for s in sources):
             text += f"; lags under about {1e3 / FASTEST:g} of the domain's size are not resolved"
         return text
-
-    def _terms(self, piece: Covariance) -> list[Term]:
-        return terms(piece, torch.diag(torch.ones_like(self.origin)))
 
     def _parts(
         self, covariance: Covariance, shape: torch.Size | None, generator: torch.Generator | None
     ) -> list[Basis]:
-        """New waves for paths of a shape or, without one, the frozen waves."""
+        """New features for paths of a shape or, without one, the frozen features."""
         parts: list[Basis] = []
         batch, dim = covariance.batch_shape, self.origin.shape[0]
         samples = 1 if shape is None else math.prod(shape[: len(shape) - len(batch)])
         members = batch if shape is None else shape[len(shape) - len(batch) :]
-        for group, piece in zip(self.groups, pieces(covariance), strict=True):
-            found, blocks = self._terms(piece), []
-            width = sum([waves.count for waves in group])
+        for group, (anchored, found) in zip(self.groups, pieces(covariance, dim), strict=True):
+            blocks = []
+            width = sum([plan.count for plan in group])
             for rows in chunks(samples, 2 * width * dim * math.prod(members), self.origin.device):
                 leading, cycles, amplitudes = (rows.stop - rows.start, *members), [], []
-                for waves, term in zip(group, found, strict=True):
-                    noise = waves.frozen if shape is None else waves.noise(leading, generator)
-                    own_cycles, own_amplitudes = waves.waves(term, noise, shape is None)
-                    cycles.append(own_cycles.expand(*leading, waves.count, dim))
-                    amplitudes.append(own_amplitudes.expand(*leading, waves.count))
+                for plan, term in zip(group, found, strict=True):
+                    noise = plan.frozen if shape is None else plan.noise(leading, generator)
+                    own_cycles, own_amplitudes = plan.features(term, noise, shape is None)
+                    cycles.append(own_cycles.expand(*leading, plan.count, dim))
+                    amplitudes.append(own_amplitudes.expand(*leading, plan.count))
                 blocks.append((torch.cat(cycles, -2), torch.cat(amplitudes, -1)))
             full = batch if shape is None else shape
-            basis = WaveBasis(
+            basis = FourierBasis(
                 torch.cat([block[0] for block in blocks]).reshape(*full, width, dim),
                 torch.cat([block[1] for block in blocks]).reshape(*full, width),
                 self.origin,
-                isinstance(piece, Anchored) or any(waves.precise for waves in group),
+                anchored is not None or any(plan.precise for plan in group),
             )
-            parts.append(AnchoredBasis(basis, piece) if isinstance(piece, Anchored) else basis)
+            parts.append(basis if anchored is None else AnchoredBasis(basis, anchored))
         return parts
 
-    def _require_memory(self, waves: int) -> None:
-        size = 8 * waves * (self.origin.shape[0] + 3)
+    def _require_memory(self, count: int) -> None:
+        size = 8 * count * (self.origin.shape[0] + 3)
         remedy = "draw the paths in batches or use fewer frequencies"
-        require_memory(size, self.memory_limit, f"drawing {waves} frequencies", remedy)
+        require_memory(size, self.memory_limit, f"drawing {count} frequencies", remedy)
 
 
-def _scales(piece: Covariance, request: Request, wide: WideScales | None) -> Scales:
+def _all_terms(request: Request) -> list[Term]:
+    return [term for _, found in pieces(request.members[0], request.domain.dim) for term in found]
+
+
+def _source(factors: Sequence[SpectralFactor], scales: Scales, alone: bool) -> FrequencySource:
+    if isinstance(factors[0].shape, Profile):
+        return RadialFrequencies(factors, scales, alone)
+    if isinstance(factors[0].shape, Opaque):
+        return FittedFrequencies(factors, scales)
+    return SeparableFrequencies(factors)
+
+
+def _scales(anchored: Anchored | None, request: Request, blur: Tensor | None) -> Scales:
     domain = request.domain
     corners = torch.stack([domain.lower, domain.upper])
-    if isinstance(piece, Anchored):
-        corners = torch.cat([corners, piece.anchors.to(corners)])
+    if anchored is not None:
+        corners = torch.cat([corners, anchored.anchors.to(corners)])
     spacing = corners.new_tensor(domain.spacing) if isinstance(domain, Grid) else None
-    blur = wide.blur if wide else None
     return Scales(corners.amax(0) - corners.amin(0), spacing, blur, request.target, request.derivatives)

@@ -1,8 +1,8 @@
 """Drawing the frequencies of a radial profile.
 
-The log-radius t = ln |ω| is drawn from a table q(t) that gives every scale its share of waves, however little
-variance it carries. Each wave is then weighted by mass(t)/q(t), which keeps the covariance exact. Increments at
-small lags and derivatives thus come from many waves rather than from a rare huge one, and parameters such as ν
+The log-radius t = ln |ω| is drawn from a table q(t) that gives every scale its share of frequencies, however little
+variance it carries. Each is then weighted by mass(t)/q(t), which keeps the covariance exact. Increments at
+small lags and derivatives thus come from many frequencies rather than from a rare huge one, and parameters such as ν
 act through smooth weights.
 """
 
@@ -17,14 +17,20 @@ from torchrf.covariance import GaussianProfile, MaternProfile, PolyharmonicProfi
 from torchrf.covariance.radial_convolution import ConvolvedProfile
 from torchrf.covariance.thin_plate import ThinPlateProfile
 from torchrf.expansions.base import Accuracy
-from torchrf.expansions.random_features.terms import Factor, lowest_frequency, uniform, unit_vectors
+from torchrf.expansions.random_features.sources import (
+    FrequencySource,
+    SpectralFactor,
+    lowest_frequency,
+    uniform,
+    unit_vectors,
+)
 from torchrf.io import stored
 
 # Tables cover |t| up to this, beyond which |ω|² overflows.
 LOG_REACH = 300.0
-# Float64 resolves phases of up to this many radians across the domain. Faster waves are slowed to it.
+# Float64 resolves phases of up to this many radians across the domain. Higher frequencies are lowered to it.
 FASTEST = 1e12
-# Waves are spread evenly over the log-frequencies up to this many radians across a continuous domain.
+# Log-frequencies are spread evenly up to this many radians across a continuous domain.
 FINE = 2e4
 # The steps of the most evenly spread sequences of points in one and two dimensions.
 SPREADS = {2: [0.6180339887498949], 3: [0.7548776662466927, 0.5698402909980532]}
@@ -32,7 +38,7 @@ SPREADS = {2: [0.6180339887498949], 3: [0.7548776662466927, 0.5698402909980532]}
 
 @stored("frequencies/resolution", tensors="extent spacing? smoothing_length=blur?", numbers="tol derivatives")
 class Scales(NamedTuple):
-    """What waves must serve. Lengths are per axis, `(d,)`.
+    """What the frequencies must serve. Lengths are per axis, `(d,)`.
 
     Attributes:
         extent: The sides of a box around the domain and any anchors.
@@ -76,7 +82,7 @@ def log_mass(profile: Profile, t: Tensor, dim: int) -> Tensor:
     tensors="edges log_density reference?",
     numbers="dim step smoothness order slow_from floor low_frequency_mass=lump first last held",
 )
-class RadialFrequencies:
+class RadialFrequencies(FrequencySource):
     """The table q(t) for one factor of every member of a plan.
 
     Args:
@@ -84,7 +90,7 @@ class RadialFrequencies:
         alone: Whether the factor is a whole term. The weights of a product multiply, so they are kept even.
     """
 
-    def __init__(self, factors: Sequence[Factor], scales: Scales, alone: bool) -> None:
+    def __init__(self, factors: Sequence[SpectralFactor], scales: Scales, alone: bool) -> None:
         profile, matrix = _profile(factors[0]), factors[0].matrix
         self.dim, self.scales = matrix.shape[0], scales
         self.step = min(1 / 16, 0.5 / math.sqrt(self.dim))
@@ -96,7 +102,7 @@ class RadialFrequencies:
         if isinstance(profile, ThinPlateProfile):
             self.floor = math.log(lowest_frequency(profile, self.dim))
         elif isinstance(profile, PolyharmonicProfile):
-            # Once anchored, all slower waves are the same polynomials, so the first cell stands for them.
+            # Once anchored, all lower frequencies give the same polynomials, so the first cell stands for them.
             gap = 2 * profile.drift_degree + 2 - profile.exponent
             self.floor = math.log(0.01 * min(scales.tol, 1e-3)) / (2 + gap) - math.log(span)
             self.lump = -math.log(-math.expm1(-gap * self.step))
@@ -114,7 +120,7 @@ class RadialFrequencies:
         self.log_density = (self.edges.diff() / self.step).log()
         self.log_density[0] -= self.lump
 
-        # Moving the waves of a rough field with its lengthscale would give gradients of infinite variance.
+        # Moving the frequencies of a rough field with its lengthscale would give gradients of infinite variance.
         self.held = (
             self.smoothness <= 2
             and not isinstance(profile, ThinPlateProfile)
@@ -125,7 +131,7 @@ class RadialFrequencies:
     def noise(
         self, shape: tuple[int, ...], lines: int, stratified: bool, generator: torch.Generator | None
     ) -> Tensor:
-        """For waves of shape `(..., n)` on that many lines, a quantile and a unit vector: `(..., n, 1 + k)`."""
+        """For features of shape `(..., n)` on that many lines, a quantile and a unit vector: `(..., n, 1 + k)`."""
         *paths, count = shape
         quantiles, steps = (
             uniform(shape, self.edges, generator),
@@ -150,13 +156,12 @@ class RadialFrequencies:
             [quantiles[..., None], directions if lines == count else directions[..., steps % lines, :]], -1
         )
 
-    def waves(self, factor: Factor, noise: Tensor, frozen: bool) -> tuple[Tensor, Tensor]:
-        """Frequencies `(..., n, d)` and the logs of their weights `(..., n)`, whose mean is the variance."""
+    def frequencies(self, factor: SpectralFactor, noise: Tensor, frozen: bool) -> tuple[Tensor, Tensor]:
         quantiles, directions, matrix = noise[..., 0].contiguous(), noise[..., 1:], factor.matrix
         cell = (torch.searchsorted(self.edges, quantiles, right=True) - 1).clamp(0, len(self.edges) - 2)
         low, high = self.edges[cell], self.edges[cell + 1]
         t = self.floor + self.step * (self.first + cell + (quantiles - low) / (high - low))
-        # Slowing a wave keeps its share of the highest derivative that exists; lower ones do not notice.
+        # Lowering a frequency keeps its share of the highest derivative that exists; lower ones do not notice.
         slowing = (t - self.slow_from).clamp(min=0).floor()
         radius, log_weight = (t - slowing).exp(), 2 * self.order * slowing - self.log_density[cell]
         reference = (
@@ -170,7 +175,7 @@ class RadialFrequencies:
             matrix = reference if self.dim == matrix.shape[-1] else stretch @ matrix
         return radius[..., None] * (directions @ matrix), log_weight + log_mass(_profile(factor), t, self.dim)
 
-    def accuracy(self, factor: Factor) -> Accuracy:
+    def accuracy(self, factor: SpectralFactor) -> Accuracy:
         """The share of the spectrum that lies outside the table, and what its lower end changes."""
         profile, t = _profile(factor), self._midpoints(factor.matrix)
         needs, span = self._needs(factor, t), _length(factor, self.scales.extent)
@@ -190,7 +195,7 @@ class RadialFrequencies:
         return Accuracy(error, False, 0.0 if self.scales.spacing is None else float(missed[1]))
 
     def unresolved(self) -> float:
-        """The chance that a wave is slowed."""
+        """The chance that a frequency is lowered."""
         cell = math.floor((self.slow_from + 1 - self.floor) / self.step) - self.first
         return 1 - float(self.edges[min(max(cell, 0), len(self.edges) - 1)])
 
@@ -198,21 +203,21 @@ class RadialFrequencies:
         count = math.floor((LOG_REACH - self.floor) / self.step)
         return self.floor + self.step * (torch.arange(count, dtype=like.dtype, device=like.device) + 0.5)
 
-    def _needs(self, factor: Factor, t: Tensor) -> Tensor:
+    def _needs(self, factor: SpectralFactor, t: Tensor) -> Tensor:
         """Each cell's share of the variance of values, of increments at a small lag, and of each derivative."""
         profile, scales = _profile(factor), self.scales
         mass = log_mass(profile, t, self.dim)
         mass[0] += self.lump
         slow = (t + math.log(_length(factor, scales.extent))).clamp(max=0)
         lag = _length(factor, 1e-6 * scales.extent if scales.spacing is None else scales.spacing)
-        # Anchoring leaves little of a slow wave, in values and in derivatives up to the drift's degree.
+        # Anchoring leaves little of a low frequency, in values and in derivatives up to the drift's degree.
         rows = [
             mass + 2 * k * t + 2 * max(profile.drift_degree + 1 - k, 0) * slow for k in range(self.order + 1)
         ]
         increments = mass + 2 * (t + math.log(lag)).clamp(max=0) + 2 * max(profile.drift_degree, 0) * slow
         return torch.stack([rows[0], increments, *rows[1:]]).softmax(1)
 
-    def _chances(self, factor: Factor, t: Tensor, needs: Tensor, alone: bool) -> Tensor:
+    def _chances(self, factor: SpectralFactor, t: Tensor, needs: Tensor, alone: bool) -> Tensor:
         scales, values = self.scales, needs[0]
         if scales.blur is not None and alone:
             width = _length(factor, scales.blur) / math.sqrt(self.dim)
@@ -232,17 +237,17 @@ class RadialFrequencies:
         return values + (1.0 if alone else 0.15) * sum(share * row / row.sum() for share, row in extras)
 
 
-def _profile(factor: Factor) -> Profile:
+def _profile(factor: SpectralFactor) -> Profile:
     assert isinstance(factor.shape, Profile)
     return factor.shape
 
 
-def _length(factor: Factor, sides: Tensor) -> float:
+def _length(factor: SpectralFactor, sides: Tensor) -> float:
     """The diagonal of a box, in the units of a factor's profile."""
     return float((factor.matrix * sides).norm()) or 1.0
 
 
-def _common_matrix(factors: Sequence[Factor]) -> Tensor | None:
+def _common_matrix(factors: Sequence[SpectralFactor]) -> Tensor | None:
     """A matrix whose frequencies serve all members by weights alone, if they are alike enough for that."""
     matrices = torch.stack([factor.matrix for factor in factors])
     reference = matrices[matrices.flatten(1).norm(dim=1).median(0).indices]

@@ -8,15 +8,15 @@ from torch import Tensor
 
 from torchrf.covariance import Cosine, Periodic, SpectralMixture
 from torchrf.expansions.base import Accuracy
-from torchrf.expansions.random_features.terms import Factor, picked, uniform
+from torchrf.expansions.random_features.sources import FrequencySource, SpectralFactor, picked, uniform
 from torchrf.io import stored
 
 
 @stored("frequencies/separable", tensors="probabilities=chances", numbers="dim harmonics")
-class SeparableFrequencies:
+class SeparableFrequencies(FrequencySource):
     """Each axis picks one of a few spectral lines or peaks, with chances that are fixed by the plan."""
 
-    def __init__(self, factors: Sequence[Factor]) -> None:
+    def __init__(self, factors: Sequence[SpectralFactor]) -> None:
         self.dim, self.harmonics = factors[0].matrix.shape[0], 0
         for shape, _ in factors:
             if isinstance(shape, Periodic):
@@ -30,11 +30,10 @@ class SeparableFrequencies:
     def noise(
         self, shape: tuple[int, ...], lines: int, stratified: bool, generator: torch.Generator | None
     ) -> Tensor:
-        """For waves of shape `(..., n)`, three uniform numbers per axis: `(..., n, k, 3)`."""
+        """For features of shape `(..., n)`, three uniform numbers per axis: `(..., n, k, 3)`."""
         return uniform((*shape, self.dim, 3), self.chances, generator)
 
-    def waves(self, factor: Factor, noise: Tensor, frozen: bool) -> tuple[Tensor, Tensor]:
-        """Frequencies `(..., n, d)` and the logs of their weights `(..., n)`, whose mean is the variance."""
+    def frequencies(self, factor: SpectralFactor, noise: Tensor, frozen: bool) -> tuple[Tensor, Tensor]:
         shape, log_ratios = factor.shape, (self._masses(factor) / self.chances).log()
         columns, log_weights = [], []
         for axis in range(self.dim):
@@ -51,16 +50,13 @@ class SeparableFrequencies:
             log_weights.append(picked(log_ratios[..., axis, :], line))
         return torch.stack(columns, -1) @ factor.matrix, torch.stack(log_weights).sum(0)
 
-    def accuracy(self, factor: Factor) -> Accuracy:
+    def accuracy(self, factor: SpectralFactor) -> Accuracy:
         """The harmonics fall faster than geometrically, so the last stands for all that are left out."""
         if not self.harmonics:
             return Accuracy(0.0, False)
         return Accuracy(self.harmonics * float(self._masses(factor)[:, -1].sum()), False)
 
-    def unresolved(self) -> float:
-        return 0.0
-
-    def _masses(self, factor: Factor) -> Tensor:
+    def _masses(self, factor: SpectralFactor) -> Tensor:
         """The variance of each line on each axis, `(*batch, k, lines)`."""
         shape, matrix = factor
         if isinstance(shape, SpectralMixture):

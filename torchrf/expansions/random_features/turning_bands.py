@@ -1,11 +1,10 @@
 """Turning bands (Matheron 1973), with a spectral process on each line (Mantoglou and Wilson 1981)."""
 
-import math
 from typing import Self
 
 from torchrf._core.checks import as_count
 from torchrf.expansions.base import Accuracy, Request
-from torchrf.expansions.random_features.plan import RandomWaves
+from torchrf.expansions.random_features.plan import RandomFeatures
 from torchrf.io import stored
 
 LINES = 256
@@ -13,14 +12,20 @@ FREQUENCIES_PER_LINE = 4
 
 
 @stored("expansion/turning_bands")
-class TurningBands(RandomWaves):
+class TurningBands(RandomFeatures):
     """f(x) = L^(−1/2) Σₗ gₗ(uₗ·x), for L random directions uₗ and processes gₗ on the line.
 
-    Each gₗ is a sum of waves drawn from the kernel's radial spectrum, so no line is discretised. In two and three
+    Each gₗ is a sum of features drawn from the kernel's radial spectrum, so no line is discretised. In two and three
     dimensions the directions are evenly spread.
     """
 
     method = "turning_bands"
+
+    @classmethod
+    def obstacle(cls, request: Request) -> str | None:
+        if request.domain.dim < 2:
+            return "needs 2 or more dimensions; use 'fourier' in dimension 1"
+        return super().obstacle(request)
 
     @classmethod
     def plan(
@@ -28,17 +33,10 @@ class TurningBands(RandomWaves):
     ) -> tuple[Self, Accuracy]:
         """Plan for `lines` lines per term of the kernel."""
         lines, each = as_count(lines, "lines"), as_count(frequencies_per_line, "frequencies_per_line")
-        if request.domain.dim < 2:
-            raise ValueError(
-                "method 'turning_bands' needs 2 or more dimensions; use 'fourier' in dimension 1"
-            )
-        cls.require_served(request)
         plan = cls(request, lines * each, lines)
         return plan, plan.measured(request)
 
     @classmethod
     def cost(cls, request: Request) -> float:
-        if request.domain.dim < 2:
-            return math.inf
-        # A wave costs what it does in "fourier", which is nearer Gaussian and may use more of them on a Grid.
-        return 2.1 * cls.waves_cost(request, LINES * FREQUENCIES_PER_LINE)
+        # A feature costs what it does in "fourier", which is nearer Gaussian and may use more of them on a Grid.
+        return 2.1 * cls.features_cost(request, LINES * FREQUENCIES_PER_LINE)

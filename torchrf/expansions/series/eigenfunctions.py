@@ -11,13 +11,15 @@ from torch import Tensor
 
 from torchrf._core.checks import as_count
 from torchrf._core.memory import require_memory
+from torchrf._core.work import spend
 from torchrf.covariance import Covariance
-from torchrf.covariance.composite import unscaled
 from torchrf.covariance.laplacian import ShiftedLaplacian
+from torchrf.covariance.normal_form import scaled_base
 from torchrf.domains import Grid
+from torchrf.expansions import costs
 from torchrf.expansions.base import Accuracy, Expansion, Request
-from torchrf.expansions.costs import TYPICAL_PATHS, typical_points
-from torchrf.expansions.series.harmonics import HarmonicBasis, Harmonics
+from torchrf.expansions.refinement import refine
+from torchrf.expansions.series.tensor_product import Harmonics, TensorProductBasis
 from torchrf.io import stored
 from torchrf.linalg.tensor_products import contract, outer
 from torchrf.operators.partials import multi_indices, partial_at
@@ -55,49 +57,57 @@ class Eigenfunctions(Expansion):
         self.num_coefficients = len(order)
 
     @classmethod
+    def obstacle(cls, request: Request) -> str | None:
+        if scaled_base(request.members[0], ShiftedLaplacian) is None:
+            return "needs a ShiftedLaplacianKernel, scaled or not; use 'auto'"
+        return None
+
+    @classmethod
     def plan(cls, request: Request, *, modes: int | None = None) -> tuple[Self, Accuracy]:
         """`modes` fixes the highest wavenumber along the longest side, and with it z's length on any grid."""
-        kernel, device = _checked_kernel(request), request.domain.device
-        least = (
-            math.ceil(max(kernel.periods) / min(kernel.periods) - 1e-9)
-            if kernel.boundary == "dirichlet"
-            else 1
-        )
+        kernel, device = _unscaled(request.members[0])[0], request.domain.device
+        _require_inside(kernel, request)
+        aspect = math.ceil(max(kernel.periods) / min(kernel.periods) - 1e-9)
+        least = aspect if kernel.boundary == "dirichlet" else 1
         count = max(least, 2) if modes is None else as_count(modes, "modes", least)
         gauges = [_Gauge(member, request) for member in request.members]
-        margin = 1.08 if request.varying else 1.0
-        while True:
+
+        def attempt(count: int) -> tuple[int, Accuracy]:
             terms = math.prod((1 + kernel.periodic) * top + 1 for top in _tops(kernel, count))
             what = f"a series of {terms:.3g} terms, for a field as rough as alpha={kernel.alpha:g},"
             require_memory(_BYTES_PER_TERM * terms, request.memory_limit, what, "raise tol, set fewer modes=")
+            spend(len(gauges) * costs.COEFFICIENT * terms / _KERNEL_PRICE, f"a series of {terms:.3g} terms")
             axes = _axes(kernel, count, device)
-            accuracy = Accuracy.worst(gauge.accuracy(axes) for gauge in gauges)
-            excess = margin * max(
-                accuracy.error / request.target, accuracy.increments / request.increment_target
-            )
-            if modes is not None or excess <= 1:
-                return cls(kernel, count, modes is not None, device), accuracy
+            return count, Accuracy.worst(gauge.accuracy(axes) for gauge in gauges)
+
+        def lengthened(count: int, accuracy: Accuracy) -> int | None:
             if request.target < 10 * _KERNEL_ERROR and accuracy.error < 10 * _KERNEL_ERROR:
-                raise request.out_of_reach(cls.method, accuracy, "raise tol")
+                return None
             # The tail of the series falls as a power of the highest wavenumber.
             rate = 2 * (kernel.smoothness - request.derivatives)
-            count = math.ceil(count * math.exp(min(max(math.log(excess) / rate, 0.05), 1.5)))
+            return math.ceil(count * math.exp(min(max(math.log(request.excess(accuracy)) / rate, 0.05), 1.5)))
+
+        if modes is not None:
+            count, accuracy = attempt(count)
+        else:
+            # The error stays level until the series passes τ and a Grid's spacing, so only memory ends the search.
+            count, accuracy = refine(request, cls.method, attempt, count, lengthened, "raise tol", math.inf)
+        return cls(kernel, count, modes is not None, device), accuracy
 
     @classmethod
     def cost(cls, request: Request) -> float:
-        kernel, domain = unscaled(request.members[0])[0], request.domain
-        if not isinstance(kernel, ShiftedLaplacian):
-            return math.inf
+        kernel, domain = _unscaled(request.members[0])[0], request.domain
         power = 1 / max(2 * (kernel.smoothness - request.derivatives), 0.1)
         highest = (float(kernel.tau) + math.pi / max(kernel.periods)) * request.tol**-power
         if isinstance(domain, Grid):
             highest = max(highest, request.increment_target**-power / min(domain.spacing))
         terms = math.prod(1 + min(highest * (high - low) / math.pi, 1e12) for low, high in kernel.bounds)
-        per_term = 1e-8 if isinstance(domain, Grid) else 1e-8 + 3e-11 * typical_points(domain)
-        return min(1e6, (0.02 + TYPICAL_PATHS * terms * per_term) / _KERNEL_PRICE)
+        products = 0 if isinstance(domain, Grid) else costs.typical_points(domain)
+        drawing = costs.TYPICAL_PATHS * terms * (costs.COEFFICIENT + costs.MULTIPLY_ADD * products)
+        return min(costs.HOPELESS, (costs.POINT_SEARCH + drawing) / _KERNEL_PRICE)
 
-    def basis(self, covariance: Covariance) -> HarmonicBasis:
-        return HarmonicBasis(self.axes, _amplitudes(covariance, self.axes), self.places)
+    def basis(self, covariance: Covariance) -> TensorProductBasis:
+        return TensorProductBasis(self.axes, _amplitudes(covariance, self.axes), self.places)
 
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
         return _Gauge(member, request).accuracy(self.axes)
@@ -108,17 +118,19 @@ class Eigenfunctions(Expansion):
         )
 
 
-def _checked_kernel(request: Request) -> ShiftedLaplacian:
-    kernel = unscaled(request.members[0])[0]
-    if not isinstance(kernel, ShiftedLaplacian):
-        raise ValueError("method 'eigenfunctions' needs a ShiftedLaplacianKernel, scaled or not; use 'auto'")
+def _unscaled(covariance: Covariance) -> tuple[ShiftedLaplacian, Tensor | float]:
+    found = scaled_base(covariance, ShiftedLaplacian)
+    assert found is not None
+    return found
+
+
+def _require_inside(kernel: ShiftedLaplacian, request: Request) -> None:
     for (low, high), (least, most) in zip(kernel.bounds, request.domain.bounds, strict=True):
         slack = 1e-6 * (high - low)
         if not kernel.periodic and (least < low - slack or most > high + slack):
             raise ValueError(
                 f"the domain reaches beyond the kernel's box {kernel.bounds}; give the kernel a larger one"
             )
-    return kernel
 
 
 def _tops(kernel: ShiftedLaplacian, modes: int) -> list[int]:
@@ -132,8 +144,7 @@ def _axes(kernel: ShiftedLaplacian, modes: int, device: torch.device) -> list[Ha
 
 def _amplitudes(covariance: Covariance, axes: Sequence[Harmonics]) -> Tensor:
     """What multiplies each product of sines and cosines, `(*batch, *sizes)`."""
-    kernel, variance = unscaled(covariance)
-    assert isinstance(kernel, ShiftedLaplacian)
+    kernel, variance = _unscaled(covariance)
     eigenvalues = functools.reduce(
         lambda total, more: total[..., None] + more, [axis.omega**2 for axis in axes]
     )
@@ -148,8 +159,7 @@ class _Gauge:
     """What the whole series gives for one unbatched kernel, to measure its partial sums against."""
 
     def __init__(self, member: Covariance, request: Request) -> None:
-        kernel, domain = unscaled(member)[0], request.domain
-        assert isinstance(kernel, ShiftedLaplacian)
+        kernel, domain = _unscaled(member)[0], request.domain
         self.kernel, self.indices = kernel, multi_indices(domain.dim, request.derivatives)
         # A field with walls is the sum of 2ᵈ mirror images of one on the doubled torus, whose tail so bounds its own.
         self.images = 1 if kernel.periodic else 2**domain.dim

@@ -7,85 +7,29 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchrf._core.memory import chunks, require_memory
-from torchrf.covariance import (
-    Constant,
-    Covariance,
-    GaussianProfile,
-    Mapped,
-    Product,
-    Radial,
-    Scaled,
-    Selected,
-)
+from torchrf._core.memory import require_memory
+from torchrf.covariance import Covariance, GaussianProfile, Mapped
+from torchrf.covariance.normal_form import terms
 from torchrf.covariance.separable import Separable
-from torchrf.domains import Box, Domain, FiniteDomain, Grid
-from torchrf.expansions.base import Accuracy, Basis, Expansion, Request
-from torchrf.expansions.costs import TYPICAL_PATHS, typical_points
-from torchrf.expansions.translates.basis import TranslateBasis
+from torchrf.domains import Box, Domain, Grid
+from torchrf.expansions import budget, costs
+from torchrf.expansions.base import Accuracy, Expansion, Request
+from torchrf.expansions.series.tensor_product import AxisBasis, TensorProductBasis
 from torchrf.expansions.translates.newton import Newton, estimate_rank
 from torchrf.io import stored
-from torchrf.operators import Functionals, MultiIndex, functionals
-from torchrf.operators.partials import partial_at
 
 
 def is_separable(covariance: Covariance) -> bool:
     """Whether K(τ) = Πₐ hₐ(τₐ), with smooth factors."""
-    if isinstance(covariance, Scaled | Selected):
-        return is_separable(covariance.base)
-    if isinstance(covariance, Product):
-        return all(is_separable(part) for part in covariance.parts)
-    if isinstance(covariance, Radial):
-        return type(covariance.profile) is GaussianProfile
-    return isinstance(covariance, Separable | Constant)
-
-
-@stored("basis/kronecker", objects="axes", tensors="scale", numbers="batch_shape sizes size")
-class KroneckerBasis(Basis):
-    """All products of one function from each axis, times `scale`."""
-
-    def __init__(self, axes: list[TranslateBasis], scale: Tensor) -> None:
-        self.axes, self.scale, self.batch_shape = axes, scale, scale.shape
-        self.sizes = [axis.size for axis in axes]
-        self.size = math.prod(self.sizes)
-
-    def prepare(self, z: Tensor) -> Tensor:
-        return z * self.scale[..., None]
-
-    def evaluate(self, prepared: Tensor, at: Functionals) -> Tensor:
-        def partial(x: Tensor, index: MultiIndex) -> Tensor:
-            *others, last = self._factors(x, index)
-            values = prepared.unflatten(-1, (-1, self.sizes[-1])) @ last
-            for factor in reversed(others):
-                values = (values.unflatten(-2, (-1, factor.shape[-2])) * factor.unsqueeze(-3)).sum(-2)
-            return values.squeeze(-2)
-
-        blocks = chunks(len(at), max(prepared.numel() // self.sizes[-1], sum(self.sizes)), prepared.device)
-        return torch.cat(
-            [at[rows].apply(lambda x, indices: [partial(x, k) for k in indices]) for rows in blocks], -1
+    first, *others = terms(covariance)
+    return not others and all(
+        factor.is_axis_aligned
+        and (
+            isinstance(factor.base, Separable)
+            or type(getattr(factor.base, "profile", None)) is GaussianProfile
         )
-
-    def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:
-        if not isinstance(domain, Grid):
-            return None
-        values = self.prepare(z)
-        # Each product turns the first axis of coefficients into the last axis of nodes.
-        for axis, basis in enumerate(self.axes):
-            factor = basis.features(functionals(_line(domain, axis).probes(domain.shape[axis])))
-            values = (values.unflatten(-1, (basis.size, -1)).mT @ factor).flatten(-2)
-        return values.unflatten(-1, domain.shape)
-
-    def features(self, at: Functionals) -> Tensor:
-        def partial(x: Tensor, index: MultiIndex) -> Tensor:
-            product = self.scale[..., None, None]
-            for factor in self._factors(x, index):
-                product = (product.unsqueeze(-2) * factor.unsqueeze(-3)).flatten(-3, -2)
-            return product
-
-        return at.apply(lambda x, indices: [partial(x, index) for index in indices])
-
-    def _factors(self, x: Tensor, index: MultiIndex) -> list[Tensor]:
-        return [basis.features(partial_at(x[:, k : k + 1], (index[k],))) for k, basis in enumerate(self.axes)]
+        for factor in first.factors
+    )
 
 
 @stored("expansion/kronecker", objects="axes", numbers="num_coefficients")
@@ -109,15 +53,16 @@ class Kronecker(Expansion):
         lines = [_on_line(request, axis) for axis in range(request.domain.dim)]
         ranks = [estimate_rank(line.members[0], line) for line in lines]
         per_point = max(ranks) if isinstance(request.domain, Grid) else math.prod(ranks) + 100 * sum(ranks)
-        return (
-            sum(map(Newton.cost, lines)) + 1e-10 * TYPICAL_PATHS * typical_points(request.domain) * per_point
-        )
+        products = 2 * costs.TYPICAL_PATHS * costs.typical_points(request.domain) * per_point
+        return sum(map(Newton.cost, lines)) + costs.MULTIPLY_ADD * products
 
-    def basis(self, covariance: Covariance) -> KroneckerBasis:
+    def basis(self, covariance: Covariance) -> TensorProductBasis:
         dim, like = len(self.axes), self.axes[0].centers
         variance = covariance.diagonal(like.new_zeros(1, dim))[..., 0]
         axes = [plan.basis(_along(covariance, axis, dim, like)) for axis, plan in enumerate(self.axes)]
-        return KroneckerBasis(axes, variance ** ((1 - dim) / 2))
+        scale = variance[(..., *[None] * dim)] ** ((1 - dim) / 2)
+        amplitudes = scale.expand(*variance.shape, *[axis.size for axis in axes])
+        return TensorProductBasis([AxisBasis(axis) for axis in axes], amplitudes)
 
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
         lines = [_on_line(dataclasses.replace(request, members=(member,)), k) for k in range(len(self.axes))]
@@ -145,8 +90,7 @@ def _line(domain: Domain, axis: int) -> Domain:
 def _on_line(request: Request, axis: int) -> Request:
     domain = request.domain
     members = tuple(_along(member, axis, domain.dim, domain.lower) for member in request.members)
-    # Differences of neighbours take the errors of the other axes too, which the margin leaves room for.
-    tol = request.rounding + min(request.target, 0.1 * request.increment_target) / domain.dim
+    tol = request.rounding + min(request.target, budget.OTHER_AXES * request.increment_target) / domain.dim
     return dataclasses.replace(request, members=members, domain=_line(domain, axis), tol=tol)
 
 

@@ -1,6 +1,5 @@
 """The user's own functions."""
 
-import math
 from typing import Self
 
 import torch
@@ -8,8 +7,9 @@ from torch import Tensor
 
 from torchrf._core.devices import precise_dtype
 from torchrf._core.memory import chunks
-from torchrf.covariance import Covariance, Scaled, Sum
+from torchrf.covariance import Covariance
 from torchrf.covariance.features import Features
+from torchrf.covariance.normal_form import terms
 from torchrf.expansions.base import Accuracy, Basis, Expansion, Request
 from torchrf.io import stored
 from torchrf.operators import Functionals, MultiIndex, functionals
@@ -28,11 +28,15 @@ class OwnFunctions(Expansion):
         self.num_coefficients = num_coefficients
 
     @classmethod
+    def obstacle(cls, request: Request) -> str | None:
+        for _, factors in terms(request.members[0]):
+            if len(factors) != 1 or factors[0].maps or type(factors[0].base) is not Features:
+                return "needs an ExpansionKernel; use RandomField.from_basis, or 'auto'"
+        return None
+
+    @classmethod
     def plan(cls, request: Request) -> tuple[Self, Accuracy]:
-        member = request.members[0]
-        if not _is_expansion(member):
-            raise ValueError("method 'basis' needs an ExpansionKernel; use RandomField.from_basis, or 'auto'")
-        values = FunctionBasis(member, 0).features(functionals(request.domain.probes(16)))
+        values = FunctionBasis(request.members[0], 0).features(functionals(request.domain.probes(16)))
         if len(values) == 0:
             raise ValueError("basis must give at least one function")
         if not values.isfinite().all():
@@ -41,7 +45,7 @@ class OwnFunctions(Expansion):
 
     @classmethod
     def cost(cls, request: Request) -> float:
-        return 0.0 if _is_expansion(request.members[0]) else math.inf
+        return 0.0
 
     def basis(self, covariance: Covariance) -> Basis:
         return FunctionBasis(covariance, self.num_coefficients)
@@ -62,8 +66,7 @@ class FunctionBasis(Basis):
 
     def features(self, at: Functionals) -> Tensor:
         at = at.to(dtype=precise_dtype(at.points.device))
-        values = at.apply(lambda x, indices: _partials(self.kernel, x, indices))
-        return values.expand(*self.batch_shape, -1, -1)
+        return at.apply(lambda x, indices: _partials(self.kernel, x, indices))
 
     def evaluate(self, prepared: Tensor, at: Functionals) -> Tensor:
         z = prepared.to(precise_dtype(prepared.device)).unsqueeze(-2)
@@ -71,21 +74,13 @@ class FunctionBasis(Basis):
         return torch.cat([(z @ self.features(at[rows])).squeeze(-2) for rows in blocks], -1)
 
 
-def _is_expansion(kernel: Covariance) -> bool:
-    if isinstance(kernel, Sum):
-        return all(map(_is_expansion, kernel.parts))
-    return _is_expansion(kernel.base) if isinstance(kernel, Scaled) else type(kernel) is Features
-
-
 def _partials(kernel: Covariance, x: Tensor, indices: list[MultiIndex]) -> list[Tensor]:
-    """Each partial derivative of every function, `(..., m, n)`."""
-    if isinstance(kernel, Scaled):
-        return [kernel.variance.sqrt()[..., None, None] * part for part in _partials(kernel.base, x, indices)]
-    if isinstance(kernel, Sum):
-        terms = zip(*(_partials(part, x, indices) for part in kernel.parts), strict=True)
-        return [
-            torch.cat([part.expand(*kernel.batch_shape, -1, -1) for part in parts], -2) for parts in terms
-        ]
-    assert isinstance(kernel, Features)
-    found = kernel._features(x, indices)
-    return [found[index].mT for index in indices]
+    """Each partial derivative of every function, `(*batch, m, n)`."""
+    blocks = []
+    for variance, (factor,) in terms(kernel):
+        assert isinstance(factor.base, Features)
+        found = factor.base._features(x, indices)
+        scale = variance.sqrt()[..., None, None] if isinstance(variance, Tensor) else None
+        parts = [found[index].mT if scale is None else scale * found[index].mT for index in indices]
+        blocks.append([part.expand(*kernel.batch_shape, -1, -1) for part in parts])
+    return blocks[0] if len(blocks) == 1 else [torch.cat(same, -2) for same in zip(*blocks, strict=True)]

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchrf._core.memory import chunks, require_memory
 from torchrf.covariance import Brownian, Covariance
-from torchrf.covariance.composite import unscaled
+from torchrf.covariance.normal_form import scaled_base
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.domains.finite import exact_points
+from torchrf.expansions import budget, costs
 from torchrf.expansions.base import Accuracy, Basis, Expansion, Request
-from torchrf.expansions.costs import TYPICAL_PATHS, typical_points
 from torchrf.io import stored
 from torchrf.operators import Functionals
 
@@ -34,10 +34,14 @@ class RandomWalk(Expansion):
         self.num_coefficients = math.prod([len(axis) - 1 for axis in corners])
 
     @classmethod
+    def obstacle(cls, request: Request) -> str | None:
+        if scaled_base(request.members[0], Brownian) is None:
+            return "needs a BrownianKernel, which may be scaled; use 'auto'"
+        return None
+
+    @classmethod
     def plan(cls, request: Request) -> tuple[Self, Accuracy]:
         domain = request.domain
-        if not _is_brownian(request):
-            raise ValueError("method 'random_walk' needs a BrownianKernel, which may be scaled; use 'auto'")
         # The kernel refuses negative coordinates in its own words.
         request.members[0].diagonal(domain.lower[None])
         counts = _even_cells(request)
@@ -66,15 +70,15 @@ class RandomWalk(Expansion):
     @classmethod
     def cost(cls, request: Request) -> float:
         domain = request.domain
-        if not _is_brownian(request):
-            return math.inf
         most = domain.size if isinstance(domain, FiniteDomain) else math.inf
         cells = most if isinstance(domain, Grid) else math.prod([min(n, most) for n in _even_cells(request)])
-        return 1e-3 + TYPICAL_PATHS * 1e-8 * (min(cells, 1e30) + typical_points(domain) * 2**domain.dim)
+        numbers = min(cells, 1e30) + costs.typical_points(domain) * 2**domain.dim
+        return costs.DIRECT_PLAN / 2 + costs.TYPICAL_PATHS * costs.COEFFICIENT * numbers
 
     def basis(self, covariance: Covariance) -> "WalkBasis":
-        kernel, variance = unscaled(covariance)
-        assert isinstance(kernel, Brownian)
+        found = scaled_base(covariance, Brownian)
+        assert found is not None
+        kernel, variance = found
         return WalkBasis(self.corners, (kernel.unit * variance).sqrt())
 
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
@@ -140,10 +144,6 @@ class WalkBasis(Basis):
         return functools.reduce(torch.mul, factors)
 
 
-def _is_brownian(request: Request) -> bool:
-    return isinstance(unscaled(request.members[0])[0], Brownian)
-
-
 def _largest_variance(request: Request) -> float:
     """Of the unscaled kernel, on the domain."""
     domain = request.domain
@@ -155,7 +155,9 @@ def _largest_variance(request: Request) -> float:
 def _even_cells(request: Request) -> list[int]:
     """How many equal cells on each axis keep `tol`."""
     domain = request.domain
-    allowed = 0.9 * request.target * _largest_variance(request) / (float(domain.upper.prod()) or 1.0)
+    allowed = (
+        budget.WALK_CELLS * request.target * _largest_variance(request) / (float(domain.upper.prod()) or 1.0)
+    )
     return [
         max(1, math.ceil(domain.dim * (high - low) / (4 * allowed * high))) if high > 0 and allowed > 0 else 1
         for low, high in domain.bounds

@@ -12,6 +12,9 @@ from torchrf._core.checks import as_count
 from torchrf._core.memory import require_memory
 from torchrf.covariance import Covariance, Scaled, Sum
 from torchrf.covariance.functional_lists import Sites
+from torchrf.covariance.lags import spectral_rank
+from torchrf.covariance.normal_form import factors
+from torchrf.covariance.separable import Separable
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.expansions import costs
 from torchrf.expansions.base import Accuracy, Expansion, Request
@@ -287,4 +290,10 @@ def estimate_rank(member: Covariance, request: Request) -> float:
         too_coarse |= missed > allowed[:, None]
     counts = cells[too_coarse.sum(1).clamp(max=len(cells) - 1)] + 1
     rank = 1.3 * float(counts.prod()) / math.sqrt(math.factorial(min(domain.dim, 20)) / min(domain.dim, 2))
-    return min(rank, domain.size) if isinstance(domain, FiniteDomain) else rank
+    rank = min(rank, domain.size) if isinstance(domain, FiniteDomain) else rank
+    oscillates = any(isinstance(factor.base, Separable) for factor in factors(member))
+    if domain.dim == 1 and rank > 50 and member.stationary and oscillates:
+        # A periodic kernel needs close centres, but only in a few of its periods. The largest error is
+        # a few times the mean one, which the spectrum gives.
+        return min(rank, spectral_rank(member, domain.extent[0], math.ceil(rank), goal / 4, domain.device))
+    return rank

@@ -1,7 +1,7 @@
-"""Products of sines and cosines on a box, summed at points or, axis by axis, on a grid."""
+"""Bases of products of one function from each axis, summed at points or, axis by axis, on a grid."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -11,15 +11,47 @@ from torchrf._core.memory import chunks
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.expansions.base import Basis
 from torchrf.io import stored
-from torchrf.linalg.tensor_products import contract
+from torchrf.linalg.tensor_products import along_axis, contract
 from torchrf.operators import Functionals, MultiIndex
+from torchrf.operators.partials import partial_at
 
 # Up to this many nodes or functions on an axis, a matrix product beats the FFT.
 _MATRIX_LIMIT = 384
 
 
+class AxisFunctions:
+    """The `size` functions of one axis."""
+
+    size: int
+
+    def table(self, x: Tensor, order: int = 0) -> Tensor:
+        """A derivative of each function at coordinates `(n,)`: `(*batch, size, n)`."""
+        raise NotImplementedError
+
+    def on_nodes(self, weights: Tensor, grid: Grid, axis: int) -> Tensor:
+        """Sum the functions along an axis of `weights`, counted from the end, at a grid's nodes."""
+        steps = torch.arange(grid.shape[axis], dtype=precise_dtype(weights.device), device=weights.device)
+        nodes = grid.bounds[axis][0] + grid.spacing[axis] * steps
+        blocks = [
+            along_axis(weights, self.table(nodes[rows]).to(weights.dtype).mT, axis, grid.dim)
+            for rows in chunks(len(nodes), self.size // 8, weights.device)
+        ]
+        return blocks[0] if len(blocks) == 1 else torch.cat(blocks, axis)
+
+
+@stored("lattice/axis_basis", objects="basis", numbers="size")
+class AxisBasis(AxisFunctions):
+    """The functions of a basis on a line."""
+
+    def __init__(self, basis: Basis) -> None:
+        self.basis, self.size = basis, basis.size
+
+    def table(self, x: Tensor, order: int = 0) -> Tensor:
+        return self.basis.features(partial_at(x[:, None], (order,)))
+
+
 @stored("lattice/harmonics", tensors="wavenumbers omega weights", numbers="low period top cosines sines size")
-class Harmonics:
+class Harmonics(AxisFunctions):
     """The eigenfunctions of −d²/dx² on one axis up to the wavenumber `top`: the cosines, then the sines.
 
     Attributes:
@@ -40,30 +72,18 @@ class Harmonics:
         self.weights = (1 + self.wavenumbers.sign()) / side
 
     def table(self, x: Tensor, order: int = 0) -> Tensor:
-        """A derivative of each function at coordinates `(n,)`: `(size, n)`."""
         phase = self.omega[:, None] * (x.to(self.omega.dtype) - self.low) + order * math.pi / 2
         table = torch.cat([phase[: self.cosines].cos(), phase[self.cosines :].sin()])
         return table * self.omega[:, None] ** order if order else table
 
-    def on_nodes(self, weights: Tensor, axis: int, count: int, start: float, step: float) -> Tensor:
-        """Sum the functions along an axis of `weights`, at evenly spaced nodes."""
+    def on_nodes(self, weights: Tensor, grid: Grid, axis: int) -> Tensor:
+        count, start, step = grid.shape[axis], grid.bounds[axis][0], grid.spacing[axis]
         cells = round(self.period / step)
         aligned = abs(cells * step / self.period - 1) < 1e-12 and abs(start - self.low) < 1e-12 * self.period
-        if (
-            aligned
-            and cells <= 2 * count
-            and (min(count, self.size) > _MATRIX_LIMIT or count * self.size > 2**20)
-        ):
+        large = min(count, self.size) > _MATRIX_LIMIT or count * self.size > 2**20
+        if aligned and large and cells <= 2 * count:
             return self._by_fft(weights.movedim(axis, -1), count, cells).movedim(-1, axis)
-        nodes = start + step * torch.arange(count, dtype=self.omega.dtype, device=weights.device)
-        blocks = []
-        for rows in chunks(count, self.size // 8, weights.device):
-            table = self.table(nodes[rows]).to(weights.dtype)
-            if axis == -1:
-                blocks.append(weights @ table)
-            else:
-                blocks.append((table.T @ weights.flatten(axis + 1)).unflatten(-1, weights.shape[axis + 1 :]))
-        return blocks[0] if len(blocks) == 1 else torch.cat(blocks, axis)
+        return super().on_nodes(weights, grid, axis)
 
     def _by_fft(self, weights: Tensor, count: int, cells: int) -> Tensor:
         def transform(part: Tensor, first: int) -> Tensor:
@@ -83,25 +103,27 @@ class Harmonics:
         return sum(terms[1:], terms[0])
 
 
-@stored("basis/harmonic", objects="axes", tensors="amplitudes places", numbers="batch_shape size")
-class HarmonicBasis(Basis):
+@stored("basis/tensor_product", objects="axes", tensors="amplitudes places?", numbers="batch_shape size")
+class TensorProductBasis(Basis):
     """All products of one function from each axis, with given amplitudes.
 
     Args:
         axes: The functions of each axis.
         amplitudes: `(*batch, *sizes of the axes)`.
-        places: Where in z each product's coefficient is, in row-major order.
+        places: Where in z each product's coefficient is, in row-major order; None if z is in that order.
     """
 
     any_grid = True
 
-    def __init__(self, axes: list[Harmonics], amplitudes: Tensor, places: Tensor) -> None:
-        self.axes, self.amplitudes, self.places = axes, amplitudes, places
-        self.batch_shape, self.size = amplitudes.shape[: -len(axes)], len(places)
+    def __init__(
+        self, axes: Sequence[AxisFunctions], amplitudes: Tensor, places: Tensor | None = None
+    ) -> None:
+        self.axes, self.amplitudes, self.places = list(axes), amplitudes, places
+        self.batch_shape, self.size = amplitudes.shape[: -len(axes)], math.prod([axis.size for axis in axes])
 
     def prepare(self, z: Tensor) -> Tensor:
-        laid_out = z.gather(-1, self.places.expand(z.shape)).unflatten(-1, [axis.size for axis in self.axes])
-        return laid_out * self.amplitudes.to(z.dtype)
+        ordered = z if self.places is None else z.gather(-1, self.places.expand(z.shape))
+        return ordered.unflatten(-1, [axis.size for axis in self.axes]) * self.amplitudes.to(z.dtype)
 
     def evaluate(self, prepared: Tensor, at: Functionals) -> Tensor:
         def partial(x: Tensor, index: MultiIndex) -> Tensor:
@@ -114,12 +136,12 @@ class HarmonicBasis(Basis):
             return None
         values = self.prepare(z)
         for axis in range(-1, -1 - domain.dim, -1):
-            nodes = domain.shape[axis], domain.bounds[axis][0], domain.spacing[axis]
-            values = self.axes[axis].on_nodes(values, axis, *nodes)
+            values = self.axes[axis].on_nodes(values, domain, axis)
         return values
 
     def features(self, at: Functionals) -> Tensor:
-        return self._slab(at, slice(None)).index_select(-2, self.places.argsort())
+        products = self._slab(at, slice(None))
+        return products if self.places is None else products.index_select(-2, self.places.argsort())
 
     def covariance(self, left: Functionals, right: Functionals) -> Tensor:
         terms = (
@@ -144,21 +166,19 @@ class HarmonicBasis(Basis):
 
     def _slabs(self, points: int) -> Iterator[slice]:
         first = self.axes[0].size
-        return chunks(first, points * self.amplitudes.numel() // first // 4, self.places.device)
+        return chunks(first, points * self.amplitudes.numel() // first // 4, self.amplitudes.device)
 
     def _slab(self, at: Functionals, rows: slice) -> Tensor:
         """The products that begin with some of the first axis's functions, `(*batch, products, n)`."""
 
         def partial(x: Tensor, index: MultiIndex) -> Tensor:
             first, *others = [axis.table(x[:, k], index[k]) for k, axis in enumerate(self.axes)]
-            product = first[rows]
+            product = first[..., rows, :]
             for table in others:
-                product = (product[:, None] * table).flatten(0, 1)
+                product = (product.unsqueeze(-2) * table.unsqueeze(-3)).flatten(-3, -2)
             return product
 
         lead = len(self.batch_shape)
         amplitudes = self.amplitudes[(slice(None),) * lead + (rows,)].flatten(lead)
         precise = at.to(precise_dtype(amplitudes.device))
-        return amplitudes[..., None] * precise.apply(
-            lambda x, indices: [partial(x, index) for index in indices]
-        )
+        return amplitudes[..., None] * precise.apply(lambda x, indices: [partial(x, k) for k in indices])
