@@ -14,7 +14,8 @@ from sklearn.gaussian_process import kernels as sk
 
 import torchrf as rf
 from tests.conditioning.reference import array, assert_near, krige, linear, matern32
-from torchrf.covariance import functional_lists as rows
+from torchrf.conditioning.solvers import system, variances
+from torchrf.matrices.tiled import Tiles
 
 pytestmark = pytest.mark.usefixtures("double")
 
@@ -203,9 +204,11 @@ def test_map_coordinates_and_pandas():
 @pytest.mark.parametrize("solver", [pytest.param("dense", marks=pytest.mark.slow), "iterative"])
 def test_gradients_match_finite_differences(solver, blocks, monkeypatch):
     if blocks:
-        monkeypatch.setattr(
-            rows, "chunks", lambda count, *_: [slice(0, 1), slice(1, count)][: 1 + (count > 1)]
-        )
+        for module in (system, variances):
+            monkeypatch.setattr(
+                module, "chunks", lambda count, *_: [slice(0, 1), slice(1, count)][: 1 + (count > 1)]
+            )
+        monkeypatch.setattr(Tiles, "_side", lambda self: 4 if self.symmetric else 1)
     prior, x = kernel(2.5), torch.rand(6, 2)
     slope = torch.rand(2, 2)
 

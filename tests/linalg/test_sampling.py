@@ -5,9 +5,9 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator import to_linear_operator
 
 from tests.linalg.matrices import kernel_matrix, wishart
+from torchrf._core.batches import by_rows
 from torchrf.errors import ToleranceError
 from torchrf.linalg import root_matmul, rsample, vecchia
-from torchrf.linalg.matvec import by_member
 
 pytestmark = pytest.mark.usefixtures("double")
 SAMPLERS = ["lanczos", "chebyshev", "cg", "gradient_scan"]
@@ -31,15 +31,15 @@ def test_root_of_a_singular_matrix(method, name, dtype):
 @pytest.mark.parametrize("wrap", [to_linear_operator, lambda a: a.matmul], ids=["operator", "function"])
 @pytest.mark.parametrize("route", ["formed", "products", "past the limit", "preconditioner"])
 def test_every_route_reaches_tol(wrap, route):
-    points = torch.rand(80, 2)
+    points = torch.rand(24, 2)
     matrix = kernel_matrix("exponential", points)
     options = {
         "formed": {},
         "products": {"neighbors": 0},
-        "past the limit": {"memory_limit": 2e5, "method": "cg"},
+        "past the limit": {"memory_limit": 1.8e4, "method": "cg"},
         "preconditioner": {"preconditioner": vecchia(lambda i, j: matrix[i, j], points, 5)},
     }[route]
-    root = root_matmul(wrap(matrix), torch.eye(80), tol=1e-5, **options).value
+    root = root_matmul(wrap(matrix), torch.eye(24), tol=1e-5, **options).value
     assert (root @ root.T - matrix).abs().max() <= 2.5e-5
 
 
@@ -115,10 +115,10 @@ def test_shapes_and_generator(method, shape):
 @pytest.mark.parametrize(
     ("leading", "batch"), [((), ()), ((4,), ()), ((), (3,)), ((5, 1, 2), (3, 1)), ((2,), (1,))]
 )
-def test_by_member_broadcasts(leading, batch):
+def test_by_rows_broadcasts(leading, batch):
     matrix, vectors = torch.randn(*batch, 6, 7), torch.randn(*leading, 7)
     torch.testing.assert_close(
-        by_member(matrix.matmul, vectors, batch), (matrix @ vectors[..., None])[..., 0]
+        by_rows(lambda rows: rows @ matrix.mT, vectors, batch), (matrix @ vectors[..., None])[..., 0]
     )
 
 

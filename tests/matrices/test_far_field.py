@@ -12,12 +12,18 @@ from torch.autograd import forward_ad
 import torchrf as rf
 from tests.conditioning.reference import array, assert_near, krige, linear, matern32
 from torchrf.covariance import Covariance
-from torchrf.matrices.chebyshev_tiles import Tile
+from torchrf.matrices import far_field
+from torchrf.matrices.chebyshev import ChebyshevBox
 
 pytestmark = pytest.mark.usefixtures("double")
 
-DATA, TARGETS = 1500, 2**14
+DATA, TARGETS = 600, 2**14
 SOME = slice(None, None, 37)
+
+
+@pytest.fixture(autouse=True)
+def few_data_are_enough(monkeypatch):
+    monkeypatch.setattr(far_field, "_FEWEST_SOURCES", DATA)
 
 
 @pytest.fixture
@@ -135,9 +141,9 @@ def test_operators_on_both_sides(op):
     wide = rf.Average(torch.tensor([[-0.3, 0.1], [0.2, -0.2]]))
     post = rf.condition(
         rf.MaternKernel(nu=1.5, lengthscale=torch.tensor([0.03, 0.06])),
-        rf.Observation(x[:200], y[:200], op=rf.Partial((1, 0)), noise=1.0),
-        rf.Observation(x[200:1400], y[200:1400], noise=0.1),
-        rf.Observation(x[1400:], y[1400:], op=wide, noise=0.1),
+        rf.Observation(x[:80], y[:80], op=rf.Partial((1, 0)), noise=1.0),
+        rf.Observation(x[80:560], y[80:560], noise=0.1),
+        rf.Observation(x[560:], y[560:], op=wide, noise=0.1),
     )
     assert_like_a_small_query(post, post.mean(t, op), post.variance(t, op), t, op)
 
@@ -156,6 +162,16 @@ def test_what_cannot_be_interpolated_is_computed_directly(kernel, noise):
     (x, y), t = data(), rf.Grid((128, 128)).points
     post = rf.condition(kernel(), rf.Observation(x, y, noise=noise))
     assert_like_a_small_query(post, post.mean(t), post.variance(t), t)
+
+
+@pytest.mark.parametrize("method", ["cholesky", "lanczos"])
+def test_prior_paths_use_it_too(method, share_of_pairs):
+    x, t = torch.cat([rf.Grid((2, 2)).points, torch.rand(DATA + 50, 2)]), rf.Grid((128, 128)).points
+    f = rf.RandomField(rough(), x, method=method).sample((2,))
+    wanted = f(t[SOME])
+    values, share = share_of_pairs(f, t)
+    assert_near(values[:, SOME], wanted, 1e-8)
+    assert share < 0.9
 
 
 def test_an_operator_that_varies_is_not_interpolated():
@@ -195,12 +211,12 @@ def test_float32_data_and_paths():
 
 
 @given(st.integers(0, 2**16), st.integers(1, 2), st.floats(-3, 0), st.floats(-1, 1.5))
-def test_a_tile_knows_its_error(seed, dim, log_aspect, log_rate):
+def test_a_box_knows_its_error(seed, dim, log_aspect, log_rate):
     random = np.random.default_rng(seed)
     points = torch.tensor(random.random((400, dim)) * [1, 10**log_aspect][:dim])
-    sources, tile = torch.tensor(random.normal(0.5, 1, (60, dim))), Tile(points)
-    far = sources[~tile.is_near(sources, torch.zeros_like(sources))]
-    table, exact = (torch.tensor(np.exp(-(10**log_rate) * cdist(far, at))) for at in (tile.nodes(), points))
-    error = (tile.at_points(table, points) - exact).abs().amax(1)
+    sources, box = torch.tensor(random.normal(0.5, 1, (60, dim))), ChebyshevBox(points)
+    far = sources[~box.is_near(sources, torch.zeros_like(sources))]
+    table, exact = (torch.tensor(np.exp(-(10**log_rate) * cdist(far, at))) for at in (box.nodes(), points))
+    error = (box.at_points(table, points) - exact).abs().amax(1)
     assert len(far) and error.max() < 1e-12
-    assert (error <= tile.error(table) + 1e-14).all()
+    assert (error <= box.error(table) + 1e-14).all()

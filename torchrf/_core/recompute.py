@@ -8,27 +8,42 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchrf._core.execution import eager
-from torchrf._core.trees import map_tensors, tensors_of
+from torchrf._core.trees import map_tensors
 
 
 def recomputed(function: Callable[..., Tensor], *inputs: Any, value: Tensor | None = None) -> Tensor:
     """`function(*inputs)`, keeping no intermediate result: the backward pass runs the function again.
 
-    `value` is the result where it is already known, so that a cached factor can still carry gradients.
+    The inputs may be trees of tensors. `value` is the result where it is already known, so that a cached factor can
+    still carry gradients to them.
     """
-    if eager() and torch.is_grad_enabled():
-        tracked = [tensor for tensor in tensors_of(inputs) if tensor.requires_grad]
-        if tracked:
-            return _Recomputed.apply(function, inputs, [value], *tracked)
-    return function(*inputs) if value is None else value
+    if not (eager() and torch.is_grad_enabled()):
+        return function(*inputs) if value is None else value
+    if value is None and torch.autograd.forward_ad._current_level >= 0:
+        return function(*inputs)
+    tracked: list[Tensor] = []
+
+    def cut(tensor: Tensor) -> Tensor:
+        if not tensor.requires_grad:
+            return tensor
+        tracked.append(tensor)
+        return tensor.detach()
+
+    constants = map_tensors(inputs, cut)
+    if value is None:
+        value = function(*constants)
+        if value.requires_grad:
+            # A user's function closes over a parameter, which only a recorded graph can reach.
+            return checkpoint(function, *inputs, use_reentrant=False, preserve_rng_state=False)
+    return _Recomputed.apply(function, inputs, [value], *tracked) if tracked else value
 
 
 class _Recomputed(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, function: Any, inputs: Any, known: list[Tensor | None], *tracked: Tensor) -> Tensor:
+    def forward(ctx: Any, function: Any, inputs: Any, value: list[Tensor], *tracked: Tensor) -> Tensor:
         ctx.function, ctx.inputs, ctx.ids = function, inputs, [id(tensor) for tensor in tracked]
         ctx.save_for_backward(*tracked)
-        return (function(*inputs) if known[0] is None else known[0]).detach()
+        return value[0].detach()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
@@ -42,8 +57,3 @@ class _Recomputed(torch.autograd.Function):
             return (None,) * (3 + len(aliases))
         gradients = torch.autograd.grad(result, aliases, gradient, create_graph=again, allow_unused=True)
         return None, None, None, *gradients
-
-
-def checkpointed(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a function without keeping its intermediate results for the backward pass."""
-    return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)

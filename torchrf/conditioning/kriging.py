@@ -19,7 +19,7 @@ from torchrf.conditioning.solvers.system import Coefficients, System
 from torchrf.conditioning.solvers.variances import variance_by_tiles
 from torchrf.conditioning.trend import Drift, checked_mean
 from torchrf.covariance import Covariance
-from torchrf.covariance.functional_lists import Rows
+from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.covariance.mean import Mean
 from torchrf.domains import Grid
 from torchrf.io import stored
@@ -85,8 +85,8 @@ class Kriging:
     def frozen(self) -> Covariance:
         return freeze(self.kernel, dtype=precise_dtype(self.device), device=self.device)
 
-    def rows(self) -> Rows:
-        return Rows([part for item in self.observations for part in item._functionals()])
+    def rows(self) -> FunctionalList:
+        return FunctionalList([part for item in self.observations for part in item._functionals()])
 
     def problem(self, covariance: Covariance | None = None) -> Problem:
         """The matrix's ingredients, for the kernel as it is or for another covariance."""
@@ -98,7 +98,7 @@ class Kriging:
             )
         return Problem(covariance, rows, noise, rows.map(self.drift, dim=0))
 
-    def data(self, rows: Rows) -> Tensor:
+    def data(self, rows: FunctionalList) -> Tensor:
         """The observed values less the prior mean, `(..., n)`."""
         values = [item._flat_values() for item in self.observations]
         shape = broadcast_shapes(*[item.shape[:-1] for item in values])

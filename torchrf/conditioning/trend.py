@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.checks import as_count, as_real, require_finite
-from torchrf.covariance.functional_lists import Rows
+from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.covariance.snapshots import swapped
 from torchrf.io import stored
 from torchrf.operators import Functionals, MultiIndex
@@ -77,7 +77,7 @@ class Drift:
     The monomials are centred and scaled to the data, so that map coordinates lose no digits.
     """
 
-    def __init__(self, drift: Any, least_degree: int, rows: Rows, epsilon: float) -> None:
+    def __init__(self, drift: Any, least_degree: int, rows: FunctionalList, epsilon: float) -> None:
         spots = rows.locations().detach()
         self.function = UserFunction(drift, "drift", spots) if callable(drift) else None
         self.degree = least_degree
@@ -140,7 +140,7 @@ class Drift:
             )
         return (values if self.columns is None else values[:, self.columns]).mT
 
-    def _new_columns(self, rows: Rows) -> Tensor | None:
+    def _new_columns(self, rows: FunctionalList) -> Tensor | None:
         """Those of the user's columns that the kernel's own polynomial does not already hold."""
         design = rows.map(self, dim=0).detach()
         require_finite(design, "drift")

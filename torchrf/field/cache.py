@@ -16,7 +16,7 @@ from torchrf._core.execution import eager, full_precision, host_checks, readable
 from torchrf._core.trees import fixed_tensors, map_tensors, same_values, structure
 from torchrf.coefficients import Law
 from torchrf.covariance import Covariance
-from torchrf.covariance.functional_lists import Sites
+from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.covariance.mean import Mean
 from torchrf.covariance.wrapped import widest_reach
 from torchrf.domains import Domain
@@ -319,7 +319,7 @@ class PlannedModule(torch.nn.Module):
         """The error of the variance at a few points. It is cheap, and shows where a period is aliased."""
         covariance = self._freeze(params)
         basis, errors = self._plan.expansion.basis(covariance), []
-        for at in Sites.at(self.domain.probes(64), self.derivatives).groups:
+        for at in FunctionalList.partials(self.domain.probes(64), self.derivatives).parts:
             wanted = covariance.diagonal(at)
             largest = wanted.amax(-1, keepdim=True).clamp(min=1e-300)
             errors.append(((basis.variance(at) - wanted).abs() / largest).max())

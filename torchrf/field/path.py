@@ -13,7 +13,7 @@ from torchrf._core.devices import converted, move, precise_dtype
 from torchrf._core.execution import eager, full_precision, host_checks, readable, version_of
 from torchrf._core.trees import map_tensors
 from torchrf.covariance import Covariance
-from torchrf.covariance.functional_lists import Sites
+from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.covariance.mean import Mean
 from torchrf.domains import Domain, FiniteDomain, Grid, Region
 from torchrf.errors import warn_accuracy
@@ -249,7 +249,7 @@ class Path(torch.nn.Module):
         gap = (self._basis.variance(sample) - wanted).abs().amax(-1)
         largest = wanted.amax(-1) + 1e-9 * prior.diagonal(sample).abs().amax(-1)
         if bool((gap > allowed * largest).any()):
-            everywhere = Sites.at(domain.probes(1024), at.order).groups[-1 if at.order else 0]
+            everywhere = FunctionalList.partials(domain.probes(1024), at.order).parts[-1 if at.order else 0]
             largest = torch.maximum(largest, kernel.diagonal(everywhere).amax(-1))
         if bool((gap > allowed * largest).any()):
             warn_accuracy(

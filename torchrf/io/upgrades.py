@@ -46,6 +46,54 @@ def make(name: str, fields: Fields) -> Any:
     return item
 
 
+class _Part:
+    """The fields of an object whose class is gone, on their way to the upgrade of the object that holds it."""
+
+    def __init__(self, fields: Fields) -> None:
+        self.fields = fields
+
+
+upgrade("conditioning/selection", "matrix/tiled", "matrix/circulant")(_Part)
+
+
+@upgrade("conditioning/observations", "operator/point_functionals")
+def _functional_list(fields: Fields) -> Any:
+    parts = fields["parts"] if "parts" in fields else fields["groups"]
+    return make("operator/functional_list", {"parts": parts, "order": fields.get("ungroup")})
+
+
+@upgrade("conditioning/partition")
+def _partition(fields: Fields) -> None:
+    for name in ("anchors", "free"):
+        selection = fields[name].fields
+        fields[name], fields[f"{name}_by_part"] = selection["flat"], selection["parts"]
+
+
+@upgrade("basis/posterior_translates")
+def _posterior_translates(fields: Fields) -> None:
+    del fields["centers"], fields["grouping"]
+
+
+@upgrade("basis/krylov", "basis/krylov_converged", "basis/krylov_fixed_steps")
+def _krylov_basis(fields: Fields) -> None:
+    del fields["sites"], fields["on_grid"], fields["product"], fields["to_others"]
+    fields["jitter"] = fields["jitter"][..., 0]
+
+
+@upgrade("krylov/inducing_points")
+def _inducing_points(fields: Fields) -> None:
+    # One stencil held every partial derivative, with a weight of 1 on the points of its kind.
+    sites, all_kinds, size = fields.pop("sites"), fields.pop("kinds"), fields.pop("size")
+    for name, span in (("kept", slice(size)), ("dropped", slice(size, None))):
+        points, kinds, parts = sites.points[span], all_kinds[span], []
+        for kind, index in enumerate(sites.stencils[0].weights):
+            stencils = [make("operator/stencil", {"offsets": None, "weights": {index: 1.0}})]
+            part = {"points": points[kinds == kind], "stencils": stencils, "order": sum(index)}
+            parts.append(make("operator/functionals", part | {"is_values": kind == 0}))
+        order = kinds.argsort(stable=True).argsort() if len(parts) > 1 else None
+        fields[name] = make("operator/functional_list", {"parts": parts, "order": order})
+
+
 @upgrade("pyro/plated_path")
 def _plated_path(fields: Fields) -> None:
     # How paths lie among plates belongs to one run of a model.

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+import scipy.fft
 import torch
 from torch import Tensor
 
@@ -39,23 +41,15 @@ class Polynomial(NamedTuple):
         return total, ratio(dot(current, current).detach(), start, start > 0).sqrt()
 
 
-def _interpolate(function: Callable[[Tensor], Tensor], count: int) -> Tensor:
-    """Chebyshev coefficients of the interpolant at `count` nodes cos θ; `function` takes θ."""
-    steps = torch.arange(count, dtype=torch.float64, device="cpu")
-    values = function((steps + 0.5) * (math.pi / count))
-    spectrum = torch.fft.fft(torch.cat([values, values.flip(0)]))[:count]
-    return (spectrum * torch.exp(-0.5j * math.pi / count * steps)).real / count / (1 + (steps == 0))
-
-
 def inverse_root_polynomial(lower: float, upper: float, tol: float, max_degree: int) -> Polynomial:
     """The shortest Chebyshev series p with |√λ p(λ) − 1| ≤ tol on [lower, upper]."""
     spread = math.sqrt(upper / lower)
     enough = math.ceil((spread + 1) / 2 * math.log(4 * spread / min(tol, 0.1)))
-    coefficients = _interpolate(
-        lambda angle: (lower + (upper - lower) * (angle / 2).cos() ** 2).rsqrt(),
-        min(enough, 4 * max_degree) + 8,
-    )
-    tails = coefficients.abs().flip(0).cumsum(0).flip(0) * math.sqrt(upper)
+    nodes = min(enough, 4 * max_degree) + 8
+    angles = (np.arange(nodes) + 0.5) * (math.pi / nodes)
+    coefficients = scipy.fft.dct((lower + (upper - lower) * np.cos(angles / 2) ** 2) ** -0.5) / nodes
+    coefficients[0] /= 2
+    tails = np.abs(coefficients)[::-1].cumsum()[::-1] * math.sqrt(upper)
     count = max(1, int((tails[:-1] > tol).sum()))
     if count - 1 > max_degree:
         raise ToleranceError(

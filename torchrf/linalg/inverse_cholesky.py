@@ -7,15 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
-from torch.utils.checkpoint import checkpoint
 
 from torchrf._core.batches import broadcast_shapes
+from torchrf._core.caching import cached
 from torchrf._core.checks import as_count, as_points
-from torchrf._core.execution import concrete, eager, full_precision
+from torchrf._core.execution import concrete, full_precision
 from torchrf._core.memory import chunks
+from torchrf._core.recompute import recomputed
 from torchrf.io import stored
 from torchrf.linalg.neighbors import neighbor_table
-from torchrf.linalg.solve import not_positive_definite
+from torchrf.linalg.recurrence import not_positive_definite
 
 Entries = Callable[[Tensor, Tensor], Tensor]
 
@@ -67,18 +68,17 @@ class InverseCholesky:
 
     def rmatmul(self, vectors: Tensor) -> Tensor:
         """Gᵀ v, for `(..., n, k)`."""
-        count, width = self._columns.shape
         if not concrete(vectors) or not vectors.numel():
             terms = self.weights[..., None] * vectors[..., None, :]
             total = torch.zeros_like(terms[..., 0, :])
             return total.index_add(-2, self._columns.flatten(), terms.flatten(-3, -2))
-        if self._transposed_cache is None:
-            with torch.inference_mode(False):
-                columns, order = self._columns.flatten().sort()
-                starts = torch.searchsorted(columns, torch.arange(count, device=columns.device))
-                self._transposed_cache = order // width, starts, order
-        rows, starts, order = self._transposed_cache
+        rows, starts, order = cached(self, "_transposed_cache", self._transposed)
         return _sparse_product(rows, starts, self.weights.flatten(-2).index_select(-1, order), vectors)
+
+    def _transposed(self) -> tuple[Tensor, Tensor, Tensor]:
+        columns, order = self._columns.flatten().sort()
+        starts = torch.searchsorted(columns, torch.arange(len(self.table), device=columns.device))
+        return order // self._columns.shape[1], starts, order
 
 
 @stored("linalg/dense_inverse_cholesky", tensors="factor")
@@ -124,15 +124,15 @@ def vecchia(entries: Entries, points: Any, neighbors: int = 30) -> InverseCholes
 
 
 def regressions(entries: Entries, targets: Tensor, table: Tensor) -> Tensor:
-    """Rows `(*batch, len(targets), m + 1)` of the factor: weights of the neighbours, then of the target.
+    """FunctionalList `(*batch, len(targets), m + 1)` of the factor: weights of the neighbours, then of the target.
 
     The last is 1/√(the target's variance given its neighbours).
     """
     width = table.shape[1] + 1
     sample = entries(targets[:1], targets[:1])
     parts = list(chunks(len(table), width**2 * math.prod(sample.shape[:-1]), table.device))
-    if sample.requires_grad and eager() and len(parts) > 4:
-        rows = [checkpoint(_regress, entries, targets[p], table[p], use_reentrant=False) for p in parts]
+    if sample.requires_grad and len(parts) > 4:
+        rows = [recomputed(_regress, entries, targets[p], table[p]) for p in parts]
     else:
         rows = [_regress(entries, targets[p], table[p]) for p in parts]
     return torch.cat(rows, -2)

@@ -1,6 +1,5 @@
 """Matrices known by their products."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -74,17 +73,3 @@ class _Adjoint(torch.autograd.Function):
 def with_adjoint(value: Tensor, residual: Tensor, solve: Matvec) -> Tensor:
     """`value`, whose gradient g flows on into `residual` as `solve(g)`: implicit differentiation."""
     return _Adjoint.apply(residual, value, solve) if residual.requires_grad else value
-
-
-def by_member(apply: Matvec, vectors: Tensor, batch_shape: torch.Size) -> Tensor:
-    """Apply a function of `(*batch, n, k)` columns to `(..., n)` vectors that broadcast against the batch."""
-    leading = broadcast_shapes(vectors.shape[:-1], batch_shape)
-    padded = (1,) * (len(leading) - len(batch_shape)) + tuple(batch_shape)
-    # Axes along which the matrix does not vary become columns.
-    free = [axis for axis, size in enumerate(padded) if size == 1]
-    ends = list(range(-len(free), 0))
-    moved = vectors.expand(*leading, -1).movedim(free, ends)
-    sizes = [leading[axis] for axis in free]
-    result = apply(moved.reshape(*batch_shape, vectors.shape[-1], math.prod(sizes)).contiguous())
-    members = [size for size in padded if size != 1]
-    return result.reshape(*members, result.shape[-2], *sizes).movedim(ends, free)

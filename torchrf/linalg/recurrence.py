@@ -1,4 +1,8 @@
-"""The recurrence behind Lanczos, conjugate gradients and their relatives."""
+"""The recurrence of conjugate gradients, on which every Krylov routine here is built.
+
+A solve sums its steps. Its normalised residuals are Lanczos' vectors, and its step lengths give Lanczos' tridiagonal
+matrix. Its residuals also serve every shifted matrix A + s I, and its directions are the axes of a Gibbs sweep.
+"""
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -9,12 +13,15 @@ import torch
 from torch import Tensor
 
 from torchrf._core.execution import concrete
+from torchrf.errors import ToleranceError
 from torchrf.linalg.matvec import Matvec, dot, largest, ratio
-from torchrf.linalg.solve import require_positive, stalled
 
 
 class Step(NamedTuple):
-    """One step for every column. Vectors are `(..., n, k)` and scalars `(..., 1, k)`."""
+    """One step for every column. Vectors are `(..., n, k)` and scalars `(..., 1, k)`.
+
+    `energy` is rᵀM r under the preconditioner M, `square` is rᵀr, and `curvature` is pᵀA p for the direction p.
+    """
 
     residual: Tensor
     energy: Tensor
@@ -24,6 +31,8 @@ class Step(NamedTuple):
     live: Tensor
     next_residual: Tensor
     next_energy: Tensor
+    next_square: Tensor
+    next_live: Tensor
 
     @property
     def length(self) -> Tensor:
@@ -32,7 +41,7 @@ class Step(NamedTuple):
 
     @property
     def decay(self) -> Tensor:
-        """The factor by which the step changes the squared residual."""
+        """The factor by which the step changes the energy."""
         return ratio(self.next_energy, self.energy, self.live)
 
     def normalized(self, vectors: Tensor, square: Tensor) -> Tensor:
@@ -41,19 +50,17 @@ class Step(NamedTuple):
 
 
 def conjugate_steps(
-    matvec: Matvec, start: Tensor, floor: float, reorthogonalize: bool = False
+    matvec: Matvec, start: Tensor, floor: Tensor, smooth: Matvec | None = None, reorthogonalize: bool = False
 ) -> Iterator[Step]:
-    """Conjugate-gradient steps on A x = start, without end. A column dies at relative residual `floor`."""
-    residual = direction = start
-    energy = dot(start, start)
-    threshold = energy.detach() * floor**2
-    live = energy > threshold
+    """Steps on A x = start without end, preconditioned by `smooth`. A column dies once rᵀr is at `floor`."""
+    residual, direction = start, smooth(start) if smooth else start
+    energy, live = dot(start, direction), dot(start, start) > floor
     seen: list[Tensor] = []
     while True:
         image = matvec(direction)
         curvature = dot(direction, image)
-        if concrete(curvature):
-            require_positive(curvature, live)
+        if concrete(curvature) and (live & ~(curvature > 0)).any():
+            raise not_positive_definite()
         following = torch.addcmul(residual, ratio(energy, curvature, live), image, value=-1)
         if reorthogonalize:
             unit = (residual * (torch.where(live, energy, 1).rsqrt() * live)).mT[..., None, :]
@@ -63,17 +70,34 @@ def conjugate_steps(
             for block in seen:
                 rows = rows - (rows @ block.mT) @ block
             following = rows[..., 0, :].mT.contiguous()
-        step = Step(residual, energy, direction, image, curvature, live, following, dot(following, following))
+        smoothed, square = smooth(following) if smooth else following, dot(following, following)
+        ahead = following, dot(following, smoothed) if smooth else square, square, live & (square > floor)
+        step = Step(residual, energy, direction, image, curvature, live, *ahead)
         yield step
-        residual, energy = following, step.next_energy
-        live = live & (energy > threshold)
-        direction = torch.addcmul(residual, step.decay, direction) * live
+        residual, energy, live = following, step.next_energy, step.next_live
+        direction = torch.addcmul(smoothed, step.decay, direction) * live
+
+
+def not_positive_definite() -> ToleranceError:
+    """The refusal of an indefinite matrix."""
+    return ToleranceError(
+        "the matrix is not positive definite to working precision, so its error stays above tol; "
+        "check the kernel, use float64, or raise tol"
+    )
+
+
+def stalled(method: str, error: float, tol: float, steps: int) -> ToleranceError:
+    """The refusal of an iteration that did not converge."""
+    return ToleranceError(
+        f"{method} reached an error of {error:.2g} in {steps} iterations, short of {tol:.2g}; "
+        "raise tol or max_iterations, precondition with more neighbors, or use float64"
+    )
 
 
 def first_steps(matvec: Matvec, start: Tensor, count: int) -> Iterator[Step]:
     """A fixed number of steps whose directions stay conjugate."""
-    floor = torch.finfo(start.dtype).eps ** 0.75
-    return itertools.islice(conjugate_steps(matvec, start, floor, True), min(count, start.shape[-2]))
+    floor = torch.finfo(start.dtype).eps ** 1.5 * dot(start, start).detach()
+    return itertools.islice(conjugate_steps(matvec, start, floor, None, True), min(count, start.shape[-2]))
 
 
 @dataclass
@@ -91,11 +115,10 @@ class Stopping:
 
     def steps(self, matvec: Matvec, start: Tensor) -> Iterator[Step]:
         """Steps until every column has converged."""
-        size = start.shape[-2]
-        scale = dot(start, start) / size
-        for count, step in enumerate(conjugate_steps(matvec, start, self.tol / size**0.5), 1):
+        scale = dot(start, start).detach() / start.shape[-2]
+        for count, step in enumerate(conjugate_steps(matvec, start, self.tol**2 * scale), 1):
             yield step
-            error = largest(ratio(step.next_energy, scale, scale > 0)) ** 0.5
+            error = largest(ratio(step.next_square, scale, scale > 0)) ** 0.5
             if self.callback:
                 self.callback(error)
             if error <= self.tol * (1 + 1e-6):

@@ -12,6 +12,7 @@ from torchrf._core.memory import chunks
 from torchrf.errors import ToleranceError
 from torchrf.linalg.inverse_cholesky import InverseCholesky
 from torchrf.linalg.matvec import Matvec, as_matvec, dot, largest, ratio
+from torchrf.linalg.preconditioned import Sampler
 from torchrf.linalg.recurrence import random_columns
 from torchrf.linalg.roots import InverseRoot
 from torchrf.linalg.solve import Solution
@@ -39,15 +40,15 @@ class Regularized:
         trial = self.matvec(columns)
         self.batch_shape, self.learnable = trial.shape[:-2], trial.requires_grad
         if factor:
-            self.nugget = columns.new_zeros(1, 1)
+            self.jitter = columns.new_zeros(1, 1)
         elif neighbors and 32 * size * trial.numel() <= memory_limit:
             self._form(matrix, columns, share, neighbors)
         elif hasattr(matrix, "diagonal"):
-            self.nugget = _nugget(matrix.diagonal(dim1=-2, dim2=-1), share)
+            self.jitter = _jitter(matrix.diagonal(dim1=-2, dim2=-1), share)
         else:
             # Half of an estimate of the mean variance is safely below the largest.
             probes = random_columns(columns, 16)
-            self.nugget = _nugget((probes * self.matvec(probes)).mean((-2, -1))[..., None] / 2, share)
+            self.jitter = _jitter((probes * self.matvec(probes)).mean((-2, -1))[..., None] / 2, share)
 
     def _form(self, matrix: Any, like: Tensor, share: float, neighbors: int) -> None:
         if hasattr(matrix, "to_dense"):
@@ -57,10 +58,10 @@ class Regularized:
         require_finite(array, "covariance")
         self.dtype = precise_dtype(like.device)
         array = array.to(self.dtype)
-        self.nugget = _nugget(array.diagonal(dim1=-2, dim2=-1), share)
+        self.jitter = _jitter(array.diagonal(dim1=-2, dim2=-1), share)
         # A posterior in float32 is symmetric only to its rounding, which the iteration would amplify.
         symmetric = (array + array.mT).div_(2)
-        skew = largest((symmetric.detach() - array.detach()).abs_().div_(self.nugget.detach()))
+        skew = largest((symmetric.detach() - array.detach()).abs_().div_(self.jitter.detach()))
         if skew > 1:
             raise ToleranceError(
                 f"covariance is not symmetric: it is off by {skew * share:.2g} of its largest variance; "
@@ -68,38 +69,36 @@ class Regularized:
             )
         array, self.matvec, self.skew = symmetric, symmetric.matmul, skew * share
         self.factor = InverseCholesky(
-            lambda i, j: array[..., i, j] + self.nugget[..., 0] * (i == j),
+            lambda i, j: array[..., i, j] + self.jitter[..., 0] * (i == j),
             _most_correlated(array.detach(), neighbors),
         )
 
     def padded(self, vectors: Tensor) -> Tensor:
-        return self.matvec(vectors) + self.nugget * vectors
+        return self.matvec(vectors) + self.jitter * vectors
 
-    def whitened(self, vectors: Tensor) -> Tensor:
-        return (
-            self.factor.matmul(self.padded(self.factor.rmatmul(vectors)))
-            if self.factor
-            else self.padded(vectors)
-        )
+    def draw(self, root: InverseRoot, z: Tensor, directions: Tensor | None = None) -> Solution:
+        """A w, for the weights that `Sampler` makes of z."""
 
-    def weights(self, root: InverseRoot, z: Tensor) -> Solution:
+        def checked_root(matvec: Matvec, columns: Tensor) -> Solution:
+            solution = root(matvec, columns, self.learnable)
+            _check_energy(matvec, solution.value, columns, root.tol)
+            return solution
+
         z = z.to(self.dtype).expand(*broadcast_shapes(z.shape[:-2], self.batch_shape), -1, -1)
-        solution = root(self.whitened, z, self.learnable)
-        weights = self.factor.rmatmul(solution.value) if self.factor else solution.value
-        _check_energy(self.padded, weights, z, root.tol)
-        return solution._replace(value=weights, error=solution.error + self.skew)
+        weights, error, iterations = Sampler(self.padded, self.factor, checked_root, directions).weights(z)
+        return Solution(self.matvec(weights), error + self.skew, iterations)
 
 
-def _nugget(variances: Tensor, share: float) -> Tensor:
+def _jitter(variances: Tensor, share: float) -> Tensor:
     top = variances.amax(-1)[..., None, None]
     return share * torch.where(top > 0, top, torch.finfo(top.dtype).tiny ** 0.25)
 
 
 @torch.no_grad()
-def _check_energy(matvec: Matvec, weights: Tensor, z: Tensor, tol: float) -> None:
-    """wᵀA w must equal zᵀz. The recurrences cannot see rounding in the products, or an asymmetric A."""
+def _check_energy(matvec: Matvec, x: Tensor, z: Tensor, tol: float) -> None:
+    """For x = A^(-1/2) z, xᵀA x must equal zᵀz. The recurrences cannot see coarse products, or an asymmetric A."""
     wanted = dot(z, z)
-    error = largest(ratio((dot(weights, matvec(weights)) - wanted).abs(), wanted, wanted > 0))
+    error = largest(ratio((dot(x, matvec(x)) - wanted).abs(), wanted, wanted > 0))
     if not error <= tol:
         raise ToleranceError(
             f"the draws have an error of {error:.2g}, short of tol; the covariance is not symmetric, or its "

@@ -6,13 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrf._core.batches import by_rows
 from torchrf._core.checks import as_count, as_positive
 from torchrf._core.execution import full_precision
 from torchrf._core.memory import MEMORY_LIMIT, require_memory
 from torchrf.errors import ToleranceError
 from torchrf.linalg import textbook
 from torchrf.linalg.inverse_cholesky import InverseCholesky
-from torchrf.linalg.matvec import as_columns, by_member, evaluated
+from torchrf.linalg.matvec import as_columns, evaluated
+from torchrf.linalg.preconditioned import DIRECTIONS, gradient_directions
 from torchrf.linalg.recurrence import random_columns
 from torchrf.linalg.regularized import Regularized
 from torchrf.linalg.roots import METHODS, InverseRoot
@@ -20,8 +22,8 @@ from torchrf.linalg.solve import Solution
 
 SAMPLERS = (*METHODS, "gradient_scan")
 
-# The share of `tol` that the nugget takes. As much again is allowed for asymmetry from rounding.
-_NUGGET_SHARE = 0.25
+# The share of `tol` that the jitter takes. As much again is allowed for asymmetry from rounding.
+_JITTER_SHARE = 0.25
 
 
 @full_precision
@@ -38,7 +40,7 @@ def root_matmul(
 ) -> Solution:
     """R z, where no entry of R Rᵀ is further from A than `tol` times A's largest variance.
 
-    R = A Gᵀ (G (A + δ I) Gᵀ)^(-1/2). The nugget δ counts toward `tol` and adds no noise to the result, so A
+    R = A Gᵀ (G (A + δ I) Gᵀ)^(-1/2). The jitter δ counts toward `tol` and adds no noise to the result, so A
     may be singular. If A takes under a quarter of `memory_limit` it is formed once, in float64, and G is its
     sparse inverse Cholesky factor. Past that size A is used through its products alone, and G = I.
 
@@ -62,19 +64,13 @@ def root_matmul(
         True
     """
     columns, tol = as_columns(z, "z"), as_positive(tol, "tol")
-    root = InverseRoot(method, (1 - 2 * _NUGGET_SHARE) * tol, max_iterations, memory_limit)
+    root = InverseRoot(method, (1 - 2 * _JITTER_SHARE) * tol, max_iterations, memory_limit)
     _require_resolved(tol, columns.dtype)
-    matrix = Regularized(
-        covariance,
-        columns,
-        _NUGGET_SHARE * tol,
-        as_count(neighbors, "neighbors", 0),
-        preconditioner,
-        memory_limit,
-    )
-    weights, error, iterations = matrix.weights(root, columns)
-    value = matrix.matvec(weights).to(z.dtype)
-    return Solution(value[..., 0] if z.dim() == 1 else value, error + _NUGGET_SHARE * tol, iterations)
+    neighbors = as_count(neighbors, "neighbors", 0)
+    matrix = Regularized(covariance, columns, _JITTER_SHARE * tol, neighbors, preconditioner, memory_limit)
+    value, error, iterations = matrix.draw(root, columns)
+    value = value.to(z.dtype)
+    return Solution(value[..., 0] if z.dim() == 1 else value, error + _JITTER_SHARE * tol, iterations)
 
 
 @full_precision
@@ -126,47 +122,37 @@ def rsample(
     covariance, mean = _moments(distribution)
     tol, neighbors = as_positive(tol, "tol"), as_count(neighbors, "neighbors", 0)
     root = InverseRoot(
-        method if method in METHODS else "cg", (1 - 2 * _NUGGET_SHARE) * tol, max_iterations, memory_limit
+        method if method in METHODS else "cg", (1 - 2 * _JITTER_SHARE) * tol, max_iterations, memory_limit
     )
     size = mean.shape[-1]
     sweeps = textbook.SWEEPS if method == "gradient_scan" else 1
     if iterations is None:
         _require_resolved(tol, mean.dtype)
-        total, held = size + textbook.DIRECTIONS, 4
+        total, held = size + DIRECTIONS, 4
     elif preconditioner is not None:
         raise ValueError("iterations= gives the textbook form, which takes no preconditioner; leave one out")
     else:
-        total, held = (
-            textbook.noise_size(method, size, as_count(iterations, "iterations"), sweeps),
-            4 * iterations,
-        )
+        total = textbook.noise_size(method, size, as_count(iterations, "iterations"), sweeps)
+        held = 4 * iterations
     require_memory(8 * held * shape.numel() * mean.numel(), memory_limit, "the draws", "take fewer at once")
     noise = torch.randn(
         *shape, *mean.shape[:-1], total, generator=generator, dtype=mean.dtype, device=mean.device
     )
-    matrix = Regularized(
-        covariance,
-        mean[..., None],
-        _NUGGET_SHARE * tol,
-        0 if iterations else neighbors,
-        preconditioner,
-        memory_limit,
-    )
+    like, neighbors = mean[..., None], 0 if iterations else neighbors
+    matrix = Regularized(covariance, like, _JITTER_SHARE * tol, neighbors, preconditioner, memory_limit)
 
-    def draw(columns: Tensor) -> Tensor:
+    def draw(rows: Tensor) -> Tensor:
+        columns = rows.mT.contiguous()
         if iterations:
             start = random_columns(columns.new_empty(size, 1), 1)
-            return matrix.matvec(
-                textbook.textbook_weights(method, matrix.padded, columns, iterations, sweeps, start)
-            )
-        weights = matrix.weights(root, columns[..., :size, :]).value
-        if method == "gradient_scan" and weights.numel():
-            directions = textbook.gradient_directions(matrix.padded, weights, textbook.DIRECTIONS)
-            fresh = columns[..., size : size + directions.shape[-1], :]
-            weights = textbook.rescan(matrix.padded, weights, directions, fresh)
-        return matrix.matvec(weights)
+            weights = textbook.textbook_weights(method, matrix.padded, columns, iterations, sweeps, start)
+            return matrix.matvec(weights).mT
+        if method == "gradient_scan" and columns.numel():
+            directions = gradient_directions(matrix.padded, like.to(matrix.dtype))
+            return matrix.draw(root, columns[..., : size + directions.shape[-1], :], directions).value.mT
+        return matrix.draw(root, columns[..., :size, :]).value.mT
 
-    draws = mean + by_member(draw, noise.to(matrix.dtype), mean.shape[:-1]).to(mean.dtype)
+    draws = mean + by_rows(draw, noise.to(matrix.dtype), mean.shape[:-1]).to(mean.dtype)
     event = tuple(getattr(distribution, "event_shape", (size,)))
     if getattr(distribution, "_interleaved", True):
         return draws.unflatten(-1, event)

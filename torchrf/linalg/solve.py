@@ -1,5 +1,6 @@
 """Preconditioned conjugate gradients, to a checked residual."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,9 +10,9 @@ from torch import Tensor
 
 from torchrf._core.checks import as_count, as_positive
 from torchrf._core.execution import full_precision
-from torchrf.errors import ToleranceError
 from torchrf.io import stored
 from torchrf.linalg.matvec import Matvec, as_columns, as_matvec, dot, largest, ratio, with_adjoint
+from torchrf.linalg.recurrence import conjugate_steps, stalled
 
 
 @stored("linalg/solution", tensors="value", numbers="error iterations")
@@ -59,17 +60,21 @@ def conjugate_gradients(
     tol, limit = as_positive(tol, "tol"), as_count(max_iterations, "max_iterations")
 
     def solve(right: Tensor) -> tuple[Solution, Tensor]:
-        scale = dot(right, right).sqrt().detach()
+        scale = dot(right, right).detach()
         value, residual = torch.zeros_like(right), right
         steps, previous = 0, math.inf
         while True:
             with torch.no_grad():
-                update, taken = _descend(
-                    matvec, residual, preconditioner, scale, tol, limit - steps, callback
-                )
-            value, steps = value + update, steps + taken
+                run = conjugate_steps(matvec, residual, (tol / 2) ** 2 * scale, preconditioner)
+                for step in itertools.islice(run, limit - steps):
+                    value = torch.addcmul(value, step.length, step.direction)
+                    steps += bool(step.live.any())
+                    if callback:
+                        callback(largest(ratio(step.next_square, scale, scale > 0)) ** 0.5)
+                    if not step.next_live.any():
+                        break
             residual = right - matvec(value)
-            error = largest(ratio(dot(residual, residual).sqrt(), scale, scale > 0))
+            error = largest(ratio(dot(residual, residual), scale, scale > 0)) ** 0.5
             if error <= tol:
                 return Solution(value, error, steps), residual
             if steps >= limit or not error < previous / 2:
@@ -79,56 +84,3 @@ def conjugate_gradients(
     solution, residual = solve(columns)
     value = with_adjoint(solution.value, residual, lambda gradient: solve(gradient)[0].value)
     return solution._replace(value=value[..., 0] if rhs.dim() == 1 else value)
-
-
-def _descend(
-    matvec: Matvec,
-    residual: Tensor,
-    preconditioner: Matvec | None,
-    scale: Tensor,
-    tol: float,
-    limit: int,
-    callback: Callable[[float], object] | None,
-) -> tuple[Tensor, int]:
-    value, direction = torch.zeros_like(residual), torch.zeros_like(residual)
-    energy = torch.ones_like(scale)
-    live = dot(residual, residual).sqrt() > tol / 2 * scale
-    for step in range(limit):
-        if not live.any():
-            return value, step
-        smoothed = preconditioner(residual) if preconditioner else residual
-        previous, energy = energy, dot(residual, smoothed)
-        direction = torch.addcmul(smoothed, ratio(energy, previous, live), direction)
-        image = matvec(direction)
-        curvature = dot(direction, image)
-        require_positive(curvature, live)
-        length = ratio(energy, curvature, live)
-        value = torch.addcmul(value, length, direction)
-        residual = torch.addcmul(residual, length, image, value=-1)
-        error = ratio(dot(residual, residual).sqrt(), scale, scale > 0)
-        live = error > tol / 2
-        if callback:
-            callback(largest(error))
-    return value, limit
-
-
-def require_positive(curvature: Tensor, live: Tensor) -> None:
-    """Refuse a matrix that has shown a direction without positive curvature."""
-    if (live & ~(curvature > 0)).any():
-        raise not_positive_definite()
-
-
-def not_positive_definite() -> ToleranceError:
-    """The refusal of an indefinite matrix."""
-    return ToleranceError(
-        "the matrix is not positive definite to working precision, so its error stays above tol; "
-        "check the kernel, use float64, or raise tol"
-    )
-
-
-def stalled(method: str, error: float, tol: float, steps: int) -> ToleranceError:
-    """The refusal of an iteration that did not converge."""
-    return ToleranceError(
-        f"{method} reached an error of {error:.2g} in {steps} iterations, short of {tol:.2g}; "
-        "raise tol or max_iterations, precondition with more neighbors, or use float64"
-    )

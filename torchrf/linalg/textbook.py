@@ -8,16 +8,10 @@ from torch import Tensor
 
 from torchrf.linalg.approximation import root_quotient_polynomial
 from torchrf.linalg.matvec import Matvec, dot
-from torchrf.linalg.recurrence import (
-    Tridiagonal,
-    first_column_of_inverse_root,
-    first_steps,
-    random_columns,
-    tridiagonalize,
-)
+from torchrf.linalg.recurrence import Tridiagonal, first_column_of_inverse_root, first_steps, tridiagonalize
 
-# The gradient scan: sweeps of the textbook form, and directions of the sweep that ends a draw under `tol`.
-SWEEPS, DIRECTIONS = 3, 8
+# The sweeps of the gradient scan, by default.
+SWEEPS = 3
 
 
 def lanczos_weights(lanczos: Tridiagonal, count: int) -> Tensor:
@@ -86,28 +80,3 @@ def textbook_weights(
         polynomial = root_quotient_polynomial(iterations)
         return polynomial.apply(lambda vectors: matvec(vectors) / top, noise)[0] / top.sqrt()
     return scan(matvec, noise, min(iterations, size), sweeps)[0]
-
-
-def rescan(matvec: Matvec, state: Tensor, directions: Tensor, fresh: Tensor) -> Tensor:
-    """One Gibbs sweep for N(0, A⁻¹) over the span of `directions` `(..., n, m)`, made conjugate here.
-
-    The directions do not depend on the state, so the sweep keeps that law, and is linear in state and noise.
-    """
-    directions, images = conjugated(matvec, directions)
-    return state + directions @ (fresh - images.mT @ state)
-
-
-def conjugated(matvec: Matvec, directions: Tensor) -> tuple[Tensor, Tensor]:
-    """P with the span of `directions` and PᵀA P = I, and A P."""
-    images = matvec(directions)
-    factor = torch.linalg.cholesky_ex(directions.mT @ images)[0].mT
-    both = torch.cat(torch.broadcast_tensors(directions, images), -2)
-    first, second = torch.linalg.solve_triangular(factor, both, upper=True, left=False).chunk(2, -2)
-    return first, second
-
-
-@torch.no_grad()
-def gradient_directions(matvec: Matvec, like: Tensor, count: int) -> Tensor:
-    """An orthonormal basis `(..., n, min(count, n))` of the gradients met on a descent from a fixed start."""
-    start = random_columns(like, 1, seed=1)
-    return torch.linalg.qr(torch.cat([step.residual for step in first_steps(matvec, start, count)], -1))[0]

@@ -1,7 +1,6 @@
 """Leaving out the points that their neighbours already determine."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,15 +8,6 @@ from torch import Tensor
 
 from torchrf.linalg.inverse_cholesky import Entries, regressions
 from torchrf.linalg.neighbors import nearest
-
-
-class Thinning(NamedTuple):
-    """Kept and dropped indices, with the kept neighbours that vouch for each dropped one (-1 for none)."""
-
-    kept: np.ndarray
-    dropped: np.ndarray
-    witnesses: np.ndarray
-    variances: Tensor
 
 
 def leftover_variances(entries: Entries, targets: Tensor, table: Tensor) -> Tensor:
@@ -28,14 +18,15 @@ def leftover_variances(entries: Entries, targets: Tensor, table: Tensor) -> Tens
 @torch.no_grad()
 def thin(
     entries: Entries, points: np.ndarray, rounds: Iterable[np.ndarray], budget: Tensor, neighbors: int
-) -> Thinning:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Tensor]:
     """Visit the rounds in turn, and keep each point whose variance given its kept neighbours is over budget.
 
-    `budget` is `(*batch, n)`; a point is kept if any member needs it. `kept` is in the order visited, which
-    suits Vecchia's factor, and `variances` `(*batch, dropped)` is what the dropped points had left.
+    `budget` is `(*batch, n)`; a point is kept if any member needs it. Returns the kept indices in the order
+    visited, which suits Vecchia's factor; the dropped ones; the conditioning set of each of those, padded with -1;
+    and the variances `(*batch, dropped)` that they had left.
     """
     kept = np.empty(0, dtype=np.int64)
-    dropped, witnesses, variances = [], [], []
+    dropped, tables, variances = [], [], []
     for visited in rounds:
         table = kept[nearest(points[kept], points[visited], neighbors)[1]]
         targets = torch.as_tensor(visited, device=budget.device)
@@ -43,6 +34,6 @@ def thin(
         known = (left <= budget[..., targets]).reshape(-1, len(visited)).all(0).cpu().numpy()
         kept = np.concatenate([kept, visited[~known]])
         dropped.append(visited[known])
-        witnesses.append(np.pad(table[known], ((0, 0), (0, neighbors - table.shape[1])), constant_values=-1))
+        tables.append(np.pad(table[known], ((0, 0), (0, neighbors - table.shape[1])), constant_values=-1))
         variances.append(left[..., torch.as_tensor(known, device=budget.device)])
-    return Thinning(kept, np.concatenate(dropped), np.concatenate(witnesses), torch.cat(variances, -1))
+    return kept, np.concatenate(dropped), np.concatenate(tables), torch.cat(variances, -1)

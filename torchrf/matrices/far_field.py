@@ -1,8 +1,8 @@
-"""Linear and quadratic forms in k(t), the covariances of the rows with a target, at very many targets.
+"""Linear and quadratic forms in k(t), the covariances of the sources with a target, at very many targets.
 
-The targets are halved again and again. A row's covariance is analytic on a tile that is far from it, so there its
-share of the forms is summed at the tile's nodes alone, and interpolated from then on. For kᵀZk a tile carries the
-far rows' own share, and (Z k_far)ᵢ for each row i that is still near. Every sum carries an estimate of its error.
+The targets are halved again and again. A source's covariance is analytic on a box that is far from it, so there its
+share of the forms is summed at the box's nodes alone, and interpolated from then on. For kᵀZk a box carries the
+far sources' own share, and (Z k_far)ᵢ for each source i that is still near. Every sum carries an estimate of its error.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,14 +13,18 @@ from torch import Tensor
 
 from torchrf._core.execution import readable
 from torchrf.covariance import Covariance
-from torchrf.covariance.functional_lists import Rows, Selection
+from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.covariance.isotropy import analytic_metric
-from torchrf.matrices.chebyshev_tiles import Tile
+from torchrf.matrices.chebyshev import ChebyshevBox
+from torchrf.matrices.tiled import Tiles
 from torchrf.operators import Functionals
 from torchrf.special.tables import differentiated
 
-_FEWEST_TARGETS = 2**14
-# A tile that needs no more entries of the kernel than this is not worth splitting.
+# With fewer targets, or fewer sources under linear forms alone, interpolating costs as much as the kernel.
+_FEWEST_TARGETS, _FEWEST_SOURCES = 2**14, 1500
+# The error allowed of an interpolated sum, as a share of its largest value on the box.
+_TOLERANCE = 1e-9
+# A box that needs no more entries of the kernel than this is not worth splitting.
 _SMALL_JOB = 2**18
 _STRIP = 256
 # The rounding error of kᵀZk, as a multiple of Σ kᵢ² Zᵢᵢ. It is smooth in the target, so no series shows it.
@@ -29,9 +33,9 @@ _ROUNDING = 32 * torch.finfo(torch.float64).eps
 
 @dataclass
 class Sums:
-    """A table of functions on a tile's nodes or at its targets, and their errors. The `near` rows are not yet in it.
+    """A table of functions on a box's nodes or at its targets, and their errors. The `near` sources are not yet in it.
 
-    Its lines are the linear forms; then, if there is a quadratic one, that, and its coupling to each near row.
+    Its lines are the linear forms; then, if there is a quadratic one, that, and its coupling to each near source.
     """
 
     near: Tensor
@@ -40,29 +44,36 @@ class Sums:
 
 
 class FarField:
-    """Some rows and targets, in coordinates `x @ metric.mT` in which the kernel depends on distance alone."""
+    """Some sources and targets, in coordinates `x @ metric.mT` in which the kernel depends on distance alone."""
 
-    def __init__(self, covariance: Covariance, metric: Tensor, rows: Rows, targets: Functionals) -> None:
+    def __init__(
+        self, covariance: Covariance, metric: Tensor, sources: FunctionalList, targets: Functionals
+    ) -> None:
         self.covariance, self.inverse_metric = covariance, torch.linalg.inv(metric)
         # Map coordinates would round the nodes.
         origin = metric.new_zeros(len(metric)).clamp(*targets.points.aminmax(dim=0))
-        self.rows = Rows([_moved(part, part.points - origin) for part in rows.parts])
-        self.targets = _moved(targets, targets.points - origin)
-        self.sources, self.spots = self.rows.points @ metric.mT, self.targets.points @ metric.mT
-        self.reach = rows.map(lambda part: _reach(part, metric), dim=0) + _reach(targets[:1], metric)
+        self.sources = sources.moved(sources.points - origin)
+        self.targets = Functionals(targets.points - origin, targets.stencils)
+        self.source_points, self.target_points = (
+            self.sources.points @ metric.mT,
+            self.targets.points @ metric.mT,
+        )
+        self.reach = sources.map(lambda part: _reach(part, metric), dim=0) + _reach(targets[:1], metric)
 
     @classmethod
-    def where_it_pays(cls, covariance: Covariance, rows: Rows, targets: Functionals) -> "FarField | None":
+    def where_it_pays(
+        cls, covariance: Covariance, sources: FunctionalList, targets: Functionals
+    ) -> "FarField | None":
         points = targets.points
         large = len(targets) >= _FEWEST_TARGETS and points.shape[1] <= 2
-        # Tiles are many small steps, which suit a CPU, and they carry no forward-mode derivative.
+        # Boxes are many small steps, which suit a CPU, and they carry no forward-mode derivative.
         if not (large and points.is_cpu and readable(points)) or differentiated():
             return None
         if points.dtype != torch.float64 or covariance.batch_shape or not _is_uniform(targets):
             return None
         with torch.no_grad():
             metric = analytic_metric(covariance, points.shape[1])
-            return None if metric is None else cls(covariance, metric, rows, targets)
+            return None if metric is None else cls(covariance, metric, sources, targets)
 
     def results(
         self,
@@ -98,51 +109,54 @@ class FarField:
 
 
 class _Descent:
-    """One pass down the tree of tiles."""
+    """One pass down the tree of boxes."""
 
     def __init__(self, field: FarField, linear: Tensor, quadratic: Tensor | None) -> None:
         self.field, self.linear, self.quadratic = field, linear, quadratic
         self.forms = len(linear) + (quadratic is not None)
 
     def leaves(self, index: Tensor) -> Iterator[tuple[Tensor, Sums]]:
-        """The numbers of the targets of each smallest tile, and the finished forms there."""
-        tile, near = Tile(self.field.spots), torch.arange(len(self.field.rows), device=index.device)
+        """The numbers of the targets of each smallest box, and the finished forms there."""
+        box, near = (
+            ChebyshevBox(self.field.target_points),
+            torch.arange(len(self.field.sources), device=index.device),
+        )
         error = self.linear.new_zeros(self.forms + (0 if self.quadratic is None else len(near)))
-        return self._visit(index, tile, Sums(near, error[:, None].expand(-1, tile.size), error))
+        return self._visit(index, box, Sums(near, error[:, None].expand(-1, box.size), error))
 
-    def _visit(self, index: Tensor, tile: Tile, inherited: Sums) -> Iterator[tuple[Tensor, Sums]]:
-        field, sums = self.field, self._with_far_rows(tile, inherited)
-        spots = field.spots[index]
-        if len(index) <= 4 * tile.size or len(index) * max(len(sums.near), 64) <= _SMALL_JOB:
-            sums.table = tile.at_points(sums.table, spots)
+    def _visit(self, index: Tensor, box: ChebyshevBox, inherited: Sums) -> Iterator[tuple[Tensor, Sums]]:
+        field, sums = self.field, self._with_far_sources(box, inherited)
+        points = field.target_points[index]
+        if len(index) <= 4 * box.size or len(index) * max(len(sums.near), 64) <= _SMALL_JOB:
+            sums.table = box.at_points(sums.table, points)
             yield index, self._add(sums, 0, field.targets[index])
             return
-        for half in index[spots[:, int(tile.radius.argmax())].argsort()].chunk(2):
-            inner = Tile(field.spots[half])
+        for half in index[points[:, int(box.radius.argmax())].argsort()].chunk(2):
+            inner = ChebyshevBox(field.target_points[half])
             yield from self._visit(
-                half, inner, replace(sums, table=tile.on_lattice(sums.table, inner.axes.mT))
+                half, inner, replace(sums, table=box.on_lattice(sums.table, inner.axes.mT))
             )
 
-    def _with_far_rows(self, tile: Tile, sums: Sums) -> Sums:
-        """A copy of sums on the tile's nodes, which now include every row that is far from it."""
+    def _with_far_sources(self, box: ChebyshevBox, sums: Sums) -> Sums:
+        """A copy of sums on the box's nodes, which now include every source that is far from it."""
         field = self.field
-        stays = tile.is_near(field.sources[sums.near], field.reach[sums.near])
+        stays = box.is_near(field.source_points[sums.near], field.reach[sums.near])
         order, lines = (~stays).argsort(stable=True), torch.arange(self.forms, device=stays.device)
         if self.quadratic is not None:
             lines = torch.cat([lines, self.forms + order])
-        nodes = _moved(field.targets, tile.nodes() @ field.inverse_metric.mT)
+        nodes = Functionals(box.nodes() @ field.inverse_metric.mT, field.targets.stencils)
         sums = self._add(
             Sums(sums.near[order], sums.table[lines], sums.error[lines]), int(stays.sum()), nodes
         )
-        return replace(sums, error=sums.error + tile.error(sums.table))
+        return replace(sums, error=sums.error + box.error(sums.table))
 
     def _add(self, sums: Sums, keep: int, at: Functionals) -> Sums:
-        """Add all near rows but the first `keep`, in place. Strips from the end need one triangle of Z alone."""
-        rows, forms, table, error = self.field.rows, self.forms, sums.table, sums.error
+        """Add all near sources but the first `keep`, in place. Strips from the end need one triangle of Z alone."""
+        sources, forms, table, error = self.field.sources, self.forms, sums.table, sums.error
         for end in range(len(sums.near), keep, -_STRIP):
             start = max(keep, end - _STRIP)
             strip = sums.near[start:end]
-            k = rows.select(Selection(strip, rows.sizes)).map(lambda part: self.field.covariance(part, at), 0)
+            k = sources[strip].against(self.field.covariance, at)
             table[: len(self.linear)].addmm_(self.linear[:, strip], k)
             if self.quadratic is not None:
                 block = self.quadratic[strip[:, None], sums.near[:end]]
@@ -154,8 +168,25 @@ class _Descent:
         return Sums(sums.near[:keep], table[: forms + keep], error[: forms + keep])
 
 
-def _moved(functionals: Functionals, points: Tensor) -> Functionals:
-    return Functionals(points, None if functionals.is_values else functionals.stencils)
+def interpolated_sums(
+    covariance: Covariance, targets: FunctionalList, sources: FunctionalList, weights: Tensor
+) -> Tensor | None:
+    """Σⱼ K(targets, source j) weights[..., j], without gradients; None where the far field does not pay."""
+    if len(sources) < _FEWEST_SOURCES or len(targets.parts) > 1 or not weights.numel():
+        return None
+    field = FarField.where_it_pays(covariance, sources, targets.parts[0])
+    if field is None or weights.dtype != torch.float64:
+        return None
+
+    def finish(index: Tensor, sums: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
+        return sums, (errors <= _TOLERANCE * sums.abs().amax(1)).all().expand(len(index))
+
+    def direct(index: Tensor) -> Tensor:
+        return Tiles(covariance, targets[index], sources).product(flat)
+
+    with torch.no_grad():
+        flat = weights.reshape(-1, len(sources))
+        return field.results(flat, None, finish, direct).reshape(*weights.shape[:-1], -1)
 
 
 def _is_uniform(targets: Functionals) -> bool:

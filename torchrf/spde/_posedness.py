@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchrf.conditioning.solvers.system import System
 from torchrf.conditioning.trend import Drift
-from torchrf.covariance.functional_lists import Rows
+from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.errors import warn_accuracy
 from torchrf.operators import Functionals, MultiIndex, functionals
 
@@ -44,7 +44,7 @@ def on_lines(at: Functionals, center: Tensor) -> Tensor:
     return at.apply(lambda points, indices: [partial(points, index) for index in indices])
 
 
-def require_unique(rows: Rows) -> None:
+def require_unique(rows: FunctionalList) -> None:
     """Refuse equations that a constant or a linear function satisfies with zero data."""
     points = rows.points
     length = diameter(points)
@@ -64,7 +64,7 @@ def require_unique(rows: Rows) -> None:
         )
 
 
-def warn_if_undetermined(system: System, drift: Drift, rows: Rows) -> bool:
+def warn_if_undetermined(system: System, drift: Drift, rows: FunctionalList) -> bool:
     """Warn of a function that nearly solves the homogeneous equations, between the points as well.
 
     The candidate is the error's covariance with the point where the power function peaks. Too few points also
@@ -98,7 +98,7 @@ def warn_if_undetermined(system: System, drift: Drift, rows: Rows) -> bool:
     return bool(undetermined)
 
 
-def relative_residual(system: System, drift: Drift, rows: Rows, data: Tensor) -> float:
+def relative_residual(system: System, drift: Drift, rows: FunctionalList, data: Tensor) -> float:
     """How far the functions fitted to data `(k, n)` miss the inner equation between the points; the worst RMS.
 
     Forcing and coefficients may be known only at the points, so midway between two both ends are averaged.
@@ -131,7 +131,7 @@ def warn_if_unresolved(residual: float) -> None:
         )
 
 
-def relative_misfit(system: System, drift: Drift, rows: Rows, data: Tensor) -> float:
+def relative_misfit(system: System, drift: Drift, rows: FunctionalList, data: Tensor) -> float:
     """How far the functions fitted to data `(k, n)` miss them. Warns where that matters."""
     fit, length = system.coefficients(data), diameter(rows.points)
     miss = rows.map(lambda part: system.evaluate(fit, part, drift(part))) - data

@@ -4,7 +4,8 @@ import torch
 
 import torchrf as rf
 from tests.conditioning.reference import assert_near
-from torchrf.conditioning.solvers import iterative, solver
+from torchrf.conditioning.solvers import solver
+from torchrf.covariance import Covariance
 
 pytestmark = pytest.mark.usefixtures("double")
 
@@ -57,8 +58,8 @@ def test_a_residual_out_of_reach_is_an_error():
 
 
 def test_a_long_solve_keeps_its_tiles_within_the_memory_limit(monkeypatch):
-    computed, tile = [], iterative._tile
-    monkeypatch.setattr(iterative, "_tile", lambda *arguments: computed.append(1) or tile(*arguments))
+    computed, evaluate = [], Covariance.__call__
+    monkeypatch.setattr(Covariance, "__call__", lambda *arguments: computed.append(1) or evaluate(*arguments))
     x, t = torch.rand(600, 2), torch.rand(5, 2)
     kernel, data = rf.MaternKernel(nu=4.5, lengthscale=0.5), rf.Observation(x, torch.randn(600), noise=0.01)
     results, counts = [], []

@@ -64,11 +64,11 @@ MORE_JOBS = {
     "one point": lambda: (matern(), torch.rand(1, 2)),
     "one point, repeated": lambda: (matern(), torch.ones(5, 2)),
     "smooth on a fine grid": lambda: (rbf(0.5), rf.Grid((300,))),
-    "periodic": lambda: (matern(1.5, 0.15), rf.Grid((12, 10), periodic=True)),
+    "periodic": lambda: (matern(1.5, 0.15), rf.Grid((7, 6), periodic=True)),
     "zero variance": lambda: (rf.BrownianKernel(), rf.Grid((80,))),
     "unknown kernel": lambda: (Warped(), torch.rand(150, 2)),
     "diag ignores x2": lambda: (Careless(), torch.rand(100, 2)),
-    "periodic kernel": lambda: (gpytorch.kernels.PeriodicKernel(), 5 * torch.rand(300, 2)),
+    "periodic kernel": lambda: (gpytorch.kernels.PeriodicKernel(), 5 * torch.rand(120, 2)),
     "anchored": lambda: (rf.PolyharmonicKernel(1.0).anchored(torch.zeros(1, 2)), rf.Grid((9, 9))),
     "low rank": lambda: (gpytorch.kernels.LinearKernel(), torch.randn(100, 3)),
     "compact": lambda: (rf.WendlandKernel(1, 3, 0.1), torch.rand(500, 2)),
@@ -107,7 +107,14 @@ def test_promise_for_any_matern(method, nu, lengthscale, dim, digits):
 
 @methods
 def test_derivatives(method):
-    battery.check_promise(rf.RandomField(matern(2.5, 0.5), torch.rand(40, 2), method=method, derivatives=1))
+    battery.check_promise(rf.RandomField(matern(2.5, 0.5), torch.rand(20, 2), method=method, derivatives=1))
+
+
+def test_derivatives_under_a_transform():
+    field = rf.RandomField(matern(2.5, 0.5), torch.rand(15, 2), method="lanczos", derivatives=1)
+    z, scales = torch.randn(field.num_coefficients), torch.tensor([0.5])
+    traced = torch.func.vmap(lambda scale: field.path(z, {"lengthscale": scale}).values())(scales)
+    torch.testing.assert_close(traced[0], field.path(z).values())
 
 
 @methods
@@ -272,7 +279,7 @@ def test_a_smooth_kernel_gets_a_stronger_preconditioner():
 def test_progress(capsys):
     rf.RandomField(matern(), torch.rand(50, 2), method="cg", progress=True).sample().values()
     shown = capsys.readouterr().err
-    assert "Thinning" in shown
+    assert "Planning" in shown and "a trial run" in shown
     assert "products" in shown
 
 

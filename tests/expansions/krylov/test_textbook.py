@@ -5,7 +5,7 @@ import torch
 
 import torchrf as rf
 from tests import battery
-from tests.expansions.test_krylov import awkward_points, matern, methods, rbf
+from tests.expansions.krylov.test_krylov import awkward_points, matern, methods, rbf
 
 pytestmark = pytest.mark.usefixtures("double")
 

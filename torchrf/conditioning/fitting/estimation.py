@@ -104,7 +104,7 @@ def _maximise(
     search = Search(given, mean, drift, flags)
     kriging, whole = search.kriging, DenseLikelihood(search.kriging)
     problem = kriging.problem()
-    check_repeats(kriging.solver.contrasts(problem).layout.first, kriging.data(problem.rows))
+    check_repeats(kriging.solver.contrasts(problem).partition.first, kriging.data(problem.rows))
     if not kriging.solver.dense_fits(problem):
         # This raises the solver's MemoryLimitError, before any time goes into subsets.
         whole(problem.covariance)

@@ -10,11 +10,10 @@ from torch import Tensor
 
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.solvers.dense import DenseSystem
-from torchrf.conditioning.solvers.problem import Layout, Problem
+from torchrf.conditioning.solvers.problem import Partition, Problem
 from torchrf.conditioning.solvers.solver import Solver
-from torchrf.conditioning.solvers.system import Contrasts, to_columns
+from torchrf.conditioning.solvers.system import Contrasts
 from torchrf.covariance import Covariance
-from torchrf.covariance.functional_lists import Selection
 
 # From a prior covariance to the log-likelihood, differentiable in it and in the present noise and mean.
 Likelihood = Callable[[Covariance], Tensor]
@@ -30,15 +29,15 @@ class DenseLikelihood:
         self.kriging, self.all_rows = kriging, kriging.rows()
         self.solver = Solver("dense", 1e-8, kriging.solver.memory_limit, kriging.drift.resolution)
         self.index = representative_rows(kriging, len(self.all_rows) if size is None else size)
-        self.rows = self.all_rows.select(Selection(self.index, self.all_rows.sizes))
+        self.rows = self.all_rows.take(self.all_rows.by_part(self.index))
         self.design = self.rows.map(kriging.drift, dim=0).detach()
-        self.layout: Layout | None = None
+        self.partition: Partition | None = None
 
     def __call__(self, covariance: Covariance) -> Tensor:
         problem, data = self._problem(covariance), self.data()
-        self.layout = self.layout or self.solver.contrasts(problem).layout
+        self.partition = self.partition or self.solver.contrasts(problem).partition
         value = (
-            _without_jitter(Contrasts(problem, self.layout), data)
+            _without_jitter(Contrasts(problem, self.partition), data)
             if self.solver.dense_fits(problem)
             else None
         )
@@ -80,7 +79,8 @@ def _without_jitter(contrasts: Contrasts, data: Tensor) -> Tensor | None:
     if not matrix.requires_grad:
         return value
     with torch.no_grad():
-        weights = system.solve_columns(to_columns(contrasts.of(data), contrasts.batch_shape)[0])
+        solved = system.solve_contrasts(data)
+        weights = solved.reshape(-1, *solved.shape[1 - factor.dim() :]).movedim(0, -1)
         slope = (weights @ weights.mT).sub_(torch.cholesky_inverse(factor), alpha=weights.shape[-1]).div_(2)
     return value + (slope * (matrix - matrix.detach())).sum()
 
@@ -94,7 +94,7 @@ def representative_rows(kriging: Kriging, size: int) -> Tensor:
     if size >= len(rows):
         return torch.arange(len(rows), device=kriging.device)
     generator = np.random.default_rng(0)
-    chosen = [kriging.solver.contrasts(kriging.problem()).layout.anchors.flat.cpu().numpy()]
+    chosen = [kriging.solver.contrasts(kriging.problem()).partition.anchors.cpu().numpy()]
     start = 0
     for part in rows.parts:
         count = max(2 * _CLUSTER, size * len(part) // len(rows))

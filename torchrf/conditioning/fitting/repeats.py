@@ -1,4 +1,4 @@
-"""Rows that were entered twice. Two equal readings at one point would prove that there is no noise."""
+"""FunctionalList that were entered twice. Two equal readings at one point would prove that there is no noise."""
 
 import copy
 from collections.abc import Sequence
@@ -7,13 +7,13 @@ import torch
 
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.observation import Observation, name_rows
-from torchrf.covariance.functional_lists import Rows, distinct
+from torchrf.covariance.functional_lists import FunctionalList, distinct
 
 
 def without_copies(item: Observation) -> Observation:
     """The observation with each point once, if all the readings at each point are equal; else as it is."""
     parts = item._functionals()
-    first = Rows(parts[:1]).first_equal(torch.ones_like(item.x[:, 0], dtype=torch.bool))
+    first = FunctionalList(parts[:1]).first_equal(torch.ones_like(item.x[:, 0], dtype=torch.bool))
     axis, kept = -len(item._shape), first.unique()
     if len(kept) == len(first) or not torch.equal(item.y.index_select(axis, first), item.y):
         return item

@@ -6,11 +6,10 @@ from torchrf._core.batches import broadcast_shapes
 from torchrf.conditioning.sampling.conditioned import Conditioned
 from torchrf.conditioning.solvers.system import Coefficients, System
 from torchrf.conditioning.trend import Drift
-from torchrf.covariance.functional_lists import Rows
 from torchrf.expansions import Basis
 from torchrf.expansions.translates.basis import TranslateBasis
 from torchrf.io import stored
-from torchrf.matrices.sums import translates
+from torchrf.matrices import KernelMatrix
 from torchrf.operators import Functionals
 
 
@@ -52,7 +51,7 @@ class PosteriorBasis(Basis):
         return self.posterior.padding * self.posterior.rounding(at)
 
 
-@stored("basis/posterior_translates", objects="inner centers", tensors="grouping")
+@stored("basis/posterior_translates", objects="inner")
 class DirectBasis(PosteriorBasis):
     """Translates of the posterior's own covariance.
 
@@ -63,23 +62,19 @@ class DirectBasis(PosteriorBasis):
     def __init__(self, posterior: Conditioned, inner: TranslateBasis) -> None:
         super().__init__(posterior, inner.size)
         self.inner = inner
-        sites = inner.sites
-        self.centers = Rows(sites.groups)
-        self.grouping = sites.kinds.argsort(stable=True)
 
     def prepare(self, z: Tensor) -> tuple[Tensor, Coefficients]:
-        posterior, weights = self.posterior, self.inner.prepare(z)[..., self.grouping]
-        data = posterior.system.contrasts.rows.map(
-            lambda part: translates(posterior.prior, self.centers, weights, part)
+        posterior, centers, weights = self.posterior, self.inner.sites, self.inner.prepare(z)
+        data = KernelMatrix(posterior.prior, posterior.system.contrasts.rows, centers, lazy=True).apply(
+            weights
         )
-        moments = weights @ self.centers.map(posterior.drift, dim=0)
+        moments = weights @ centers.map(posterior.drift, dim=0)
         return weights, posterior.fit - posterior.system.annihilator(data, moments)
 
     def evaluate(self, prepared: tuple[Tensor, Coefficients], at: Functionals) -> Tensor:
         at = at.to(self.posterior.dtype)
-        return self._corrected(
-            translates(self.posterior.prior, self.centers, prepared[0], at), prepared[1], at
-        )
+        values = KernelMatrix(self.posterior.prior, at, self.inner.sites, lazy=True).apply(prepared[0])
+        return self._corrected(values, prepared[1], at)
 
     def features(self, at: Functionals) -> Tensor:
         return self.inner.features(at)

@@ -8,7 +8,7 @@ from torchrf.conditioning.sampling.conditioned import Conditioned
 from torchrf.conditioning.sampling.corrected import DirectBasis
 from torchrf.conditioning.sampling.error_estimate import Survey
 from torchrf.covariance import Covariance
-from torchrf.covariance.functional_lists import Sites
+from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.expansions import Accuracy, Basis, Expansion, Request
 from torchrf.expansions.translates.basis import TranslateBasis
 from torchrf.expansions.translates.cholesky import Cholesky
@@ -58,7 +58,7 @@ class Direct(PosteriorExpansion):
         job = _relaxed(request, [survey for survey in surveys if survey.resolved == leading])
         if job.tol >= 1:
             # Nothing above rounding is left to draw, so one function will do.
-            sites = Sites.at(request.domain.probes(1)[:1], 0)
+            sites = FunctionalList.partials(request.domain.probes(1)[:1], 0)
             return cls(Newton(sites, sites.points.new_zeros(1), 1e-13)), Accuracy(leading, False)
         floor = max(float((survey.rounding / survey.scale).max()) for survey in surveys)
         if 2 * floor > request.target and "rank" not in options:

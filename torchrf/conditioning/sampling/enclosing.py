@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrf.covariance.functional_lists import Rows, distinct
+from torchrf.covariance.functional_lists import FunctionalList, distinct
 from torchrf.domains import Box, Domain, FiniteDomain, Grid, PointSet, Region
 from torchrf.domains.finite import exact_points
 from torchrf.io import stored
@@ -23,7 +23,7 @@ class Cover:
     spots: Tensor | None = None
 
 
-def covering_grid(grid: Grid, rows: Rows, refinement: int = 1, margin: int = 0) -> Cover:
+def covering_grid(grid: Grid, rows: FunctionalList, refinement: int = 1, margin: int = 0) -> Cover:
     """The grid, refined, and extended by whole nodes until they reach `margin` past the data."""
     spots = torch.cat([rows.locations(), exact_points(grid)[:1]]) if not len(rows) else rows.locations()
     shape, lower, upper, nodes = [], [], [], []
@@ -40,7 +40,7 @@ def covering_grid(grid: Grid, rows: Rows, refinement: int = 1, margin: int = 0) 
     return Cover(Grid(shape, lower, upper, dtype=torch.float64, device=grid.device), nodes)
 
 
-def covering_points(domain: FiniteDomain, rows: Rows) -> Cover:
+def covering_points(domain: FiniteDomain, rows: FunctionalList) -> Cover:
     """The domain's points and those that the data touch, each once."""
     points, place = distinct(torch.cat([exact_points(domain), rows.locations()]))
     return Cover(
@@ -48,7 +48,7 @@ def covering_points(domain: FiniteDomain, rows: Rows) -> Cover:
     )
 
 
-def covering_box(domain: Domain, rows: Rows) -> Cover:
+def covering_box(domain: Domain, rows: FunctionalList) -> Cover:
     """The domain itself if it holds the data, else the box around both."""
     spots = rows.locations().detach()
     if not len(spots) or domain.holds(spots):

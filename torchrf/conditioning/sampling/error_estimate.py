@@ -10,7 +10,7 @@ from torchrf.conditioning.sampling.conditioned import Conditioned
 from torchrf.conditioning.sampling.matheron import PathwiseBasis
 from torchrf.conditioning.solvers.dense import DenseSystem
 from torchrf.covariance import Covariance
-from torchrf.covariance.functional_lists import Rows, Sites
+from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import Box, Grid
 from torchrf.expansions import Accuracy, Request
 from torchrf.expansions.lattice.measure import spline_errors
@@ -40,7 +40,7 @@ class Survey:
         count = len(system.contrasts.rows)
         probes = min(2048, 2**21 // max(count, 1)) if isinstance(system, DenseSystem) else 48
         self.points = torch.cat([domain.probes(probes), self._near_data(probes // 4)])
-        groups = Sites.at(self.points, request.derivatives).groups
+        groups = FunctionalList.partials(self.points, request.derivatives).parts
         self.variances = torch.stack([member.diagonal(group) for group in groups])
         self.rounding = torch.stack([member.rounding(group).max() for group in groups])
         self.rounding = self.rounding.clamp_min(torch.finfo(self.rounding.dtype).tiny ** 0.5)
@@ -106,7 +106,7 @@ class Survey:
         whole = len(basis.rows) <= _TRACED_ROWS or basis.patched
         points = self.points[self._suspects(basis, 12 if whole else 4)]
         pairs = self._neighbors(points[:: 3 if whole else 2])
-        targets = Rows(Sites.at(torch.cat([points, *pairs]), self.request.derivatives).groups)
+        targets = FunctionalList.partials(torch.cat([points, *pairs]), self.request.derivatives)
         deviation, slack = self._deviation(basis, targets)
         unit = self.scale.sqrt().repeat_interleave(len(targets) // len(self.scale))
         error = float((deviation.abs() / unit / unit[:, None]).max() + (slack / unit.square()).max())
@@ -119,7 +119,7 @@ class Survey:
         resolved = wanted > self.smallest_increment * self.largest[0]
         return Accuracy(error, False, float(torch.where(resolved, missed.abs() / wanted, 0).max()))
 
-    def _deviation(self, basis: PathwiseBasis, targets: Rows) -> tuple[Tensor, Tensor]:
+    def _deviation(self, basis: PathwiseBasis, targets: FunctionalList) -> tuple[Tensor, Tensor]:
         """The paths' covariance less the posterior's, and for each target a bound on what that leaves out."""
         rows, weights = basis.rows, targets.map(self.member.weights, -2)
         slack = weights.new_zeros(len(weights))
@@ -131,7 +131,7 @@ class Survey:
             rows, kept = rows.heaviest(weights, _TRACED_ROWS)
             weights = weights[:, kept]
             # Each lighter row can add the prior's error once for every other weight.
-            worst = basis.gap(rows, Rows([rows.parts[0][:64]])).abs().max()
+            worst = basis.gap(rows, rows[:64]).abs().max()
             slack = 2 * worst * (total - weights.abs().sum(1)) * (1 + total)
         return basis.deviation(targets, weights, targets, weights, rows), slack
 

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrf._core.batches import broadcast_shapes, combine
+from torchrf._core.batches import broadcast_shapes
+from torchrf._core.caching import cached
 from torchrf._core.execution import readable
 from torchrf._core.memory import TABLE_LIMIT, chunks
 from torchrf.conditioning.sampling.conditioned import Conditioned
@@ -16,7 +17,7 @@ from torchrf.conditioning.sampling.enclosing import Cover
 from torchrf.conditioning.sampling.subgrid import PatchedBasis
 from torchrf.conditioning.solvers.system import Coefficients
 from torchrf.covariance import Covariance
-from torchrf.covariance.functional_lists import Rows
+from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.domains.finite import exact_points
 from torchrf.expansions import Basis
@@ -24,6 +25,7 @@ from torchrf.expansions.base import SumBasis, values_on
 from torchrf.expansions.lattice.spline import Lattice
 from torchrf.expansions.lattice.synthesis import LatticeBasis
 from torchrf.io import stored
+from torchrf.matrices import KernelMatrix
 from torchrf.operators import Functionals, functionals
 
 # Past this many rows, a variance's deviation from the posterior's is estimated from the heaviest rows.
@@ -63,7 +65,7 @@ class PathwiseBasis(PosteriorBasis):
         super().__init__(posterior, prior.size + noisy * len(self.rows))
         self.batch_shape = broadcast_shapes(self.batch_shape, prior.batch_shape)
         self.prior, self.target, self.cover, self.noisy, self.coarse = prior, target, cover, noisy, coarse
-        self.table_cache: list[Tensor] | None = None
+        self.table_cache: KernelMatrix | None = None
         self.gap_cache: Tensor | None = None
 
     def _own(self, z: Tensor) -> Tensor:
@@ -95,26 +97,20 @@ class PathwiseBasis(PosteriorBasis):
             values, function = everywhere[..., cover.nodes], self._correction(everywhere[..., cover.spots], z)
         else:
             return None
-        return self._on_nodes(values, function, at).unflatten(-1, domain.shape)
-
-    def _on_nodes(self, values: Tensor, function: Coefficients, at: Functionals) -> Tensor:
-        posterior, width = self.posterior, len(self.rows) * math.prod(self.posterior.batch_shape)
-        if function.kernel.requires_grad or not readable(values) or width * len(at) > TABLE_LIMIT:
-            return self._corrected(values, function, at)
-        if self.table_cache is None:
-            # Filling the table costs more than using it saves, so a single draw goes without.
-            self.table_cache = []
-            return self._corrected(values, function, at)
-        if not self.table_cache:
-            with torch.inference_mode(False), torch.no_grad():
-                blocks = chunks(len(at), width, at.points.device)
-                self.table_cache = [self.rows.against(posterior.prior, at[rows]) for rows in blocks]
-        update = torch.cat([combine(function.kernel, table.mT) for table in self.table_cache], -1)
+        posterior = self.posterior
+        matrix = cached(self, "table_cache", lambda: self._to_nodes(domain), reusable=readable(values))
+        values = values + matrix.apply(function.kernel) + posterior.prior_mean(at)
         if posterior.system.contrasts.drift_size:
-            update = update + function.drift @ posterior.drift(at).mT
-        return values + update + posterior.prior_mean(at)
+            values = values + function.drift @ posterior.drift(at).mT
+        return values.unflatten(-1, domain.shape)
 
-    def gap(self, a: Rows, b: Rows) -> Tensor:
+    def _to_nodes(self, domain: FiniteDomain) -> KernelMatrix:
+        fits = len(self.rows) * domain.size * math.prod(self.posterior.batch_shape) <= TABLE_LIMIT
+        at, storage = functionals(exact_points(domain)), 8 * TABLE_LIMIT * fits
+        # Storing the matrix costs more than using it saves, so a single draw goes without.
+        return KernelMatrix(self.posterior.prior, at, self.rows, storage=storage, patience=1, lazy=True)
+
+    def gap(self, a: FunctionalList, b: FunctionalList) -> Tensor:
         """The prior paths' covariance less the kernel."""
 
         def block(left: Functionals) -> Tensor:
@@ -122,13 +118,15 @@ class PathwiseBasis(PosteriorBasis):
 
         return a.map(block, -2)
 
-    def deviation(self, a: Rows, left: Tensor, b: Rows, right: Tensor, rows: Rows) -> Tensor:
+    def deviation(
+        self, a: FunctionalList, left: Tensor, b: FunctionalList, right: Tensor, rows: FunctionalList
+    ) -> Tensor:
         """The paths' covariance less the posterior's, for two sets of targets with their weights on `rows`."""
         to_rows = self.gap(a, rows)
         from_rows = to_rows.mT if a is b else self.gap(rows, b)
         return self.gap(a, b) - left @ from_rows - (to_rows - left @ self.row_gap(rows)) @ right.mT
 
-    def row_gap(self, rows: Rows) -> Tensor:
+    def row_gap(self, rows: FunctionalList) -> Tensor:
         """`gap` among rows, which is kept for the data's own."""
         if rows is not self.rows or torch.is_grad_enabled() or not readable(rows.parts[0].points):
             return self.gap(rows, rows)
@@ -177,8 +175,8 @@ class PathwiseBasis(PosteriorBasis):
         left = left.to(posterior.dtype)
         right = left if same else right.to(posterior.dtype)
         wanted = posterior.system.covariance(left, posterior.drift(left), right, posterior.drift(right))
-        a = Rows([left])
-        b = a if same else Rows([right])
+        a = FunctionalList([left])
+        b = a if same else FunctionalList([right])
         return wanted + self.deviation(a, posterior.weights(left), b, posterior.weights(right), self.rows)
 
     def variance(self, at: Functionals) -> Tensor:
@@ -194,7 +192,9 @@ class PathwiseBasis(PosteriorBasis):
                 rows, kept = rows.heaviest(weights, _EXACT_ROWS // 2)
                 weights = weights[..., kept]
             among = self.gap(rows, rows) if shared is None else shared
-            through = torch.linalg.vecdot(weights, weights @ among - 2 * self.gap(Rows([part]), rows))
+            through = torch.linalg.vecdot(
+                weights, weights @ among - 2 * self.gap(FunctionalList([part]), rows)
+            )
             pieces.append(self.prior.variance(part) - self.target.diagonal(part) + through)
         return self.posterior.diagonal(at) + torch.cat(pieces, -1)
 

@@ -1,56 +1,27 @@
 """Solving by Cholesky's method."""
 
-import copy
 import math
 
 import torch
 from torch import Tensor
 
-from torchrf._core.execution import readable
+from torchrf._core.batches import by_rows
 from torchrf._core.recompute import recomputed
-from torchrf.conditioning.solvers.system import Contrasts, System, from_columns, to_columns
+from torchrf.conditioning.solvers.system import Contrasts, System
 from torchrf.io import stored
 
 # A matrix that needs more than this share of its diagonal added is indefinite, not merely rounded.
 _LARGEST_JITTER = 1e-9
-_WELL_CONDITIONED = 1e7
 _STRIP = 256
 
 
-@stored(
-    "conditioning/dense_system",
-    tensors="factor",
-    numbers="condition",
-    caches="inverse_cache",
-    defaults={"condition": float("inf")},
-)
+@stored("conditioning/dense_system", tensors="factor", numbers="condition", defaults={"condition": math.inf})
 class DenseSystem(System):
     """A system with the Cholesky factor L of its matrix."""
 
     def __init__(self, contrasts: Contrasts, factor: Tensor, jitter: float, condition: float) -> None:
         super().__init__(contrasts, jitter)
         self.factor, self.condition = factor, condition
-        self.inverse_cache: Tensor | None = None
-
-    def ready_for(self, targets: int) -> "DenseSystem":
-        """Products with L⁻¹ are faster than solves with L, and as accurate while it is well conditioned."""
-        size = len(self.contrasts)
-        pays = self.factor.dim() == 2 and size > 2 * _STRIP and targets > 8 * size
-        if not (pays and self.condition < _WELL_CONDITIONED and readable(self.factor)):
-            return self
-        ready = copy.copy(self)
-        with torch.no_grad():
-            ready.inverse_cache = self.whiten(torch.diag(self.factor.new_ones(size))).contiguous()
-        return ready
-
-    def explained(self, cross: Tensor) -> Tensor:
-        inverse = self.inverse_cache
-        if inverse is None or torch.is_grad_enabled():
-            return super().explained(cross)
-        # Strip by strip, to skip the zeros above the diagonal.
-        ends = range(_STRIP, len(inverse) + _STRIP, _STRIP)
-        strips = (cross[:, :end] @ inverse[end - _STRIP : end, :end].mT for end in ends)
-        return torch.stack([strip.square_().sum(1) for strip in strips]).sum(0)
 
     def precision(self) -> Tensor:
         """The Z `(n, n)` over all rows with dataᵀ Z data = cᵀ A⁻¹ c for the contrasts c. No batch, no gradients."""
@@ -65,7 +36,7 @@ class DenseSystem(System):
             end = front + start + _STRIP
             strip = half[start : start + _STRIP, :end]
             gram[:end, :end].addmm_(strip.mT, strip)
-        place = contrasts.layout.position
+        place = contrasts.partition.position
         place = torch.where(place < size, place + front, (place - size + 1) % front)
         return gram[place[:, None], place]
 
@@ -85,8 +56,7 @@ class DenseSystem(System):
     def log_likelihood(self, data: Tensor) -> Tensor:
         """The log density of orthonormal contrasts of the data, `(...)`."""
         contrasts = self.contrasts
-        columns, shape = to_columns(contrasts.of(data), contrasts.batch_shape)
-        quadratic = from_columns(self.whiten(columns), shape).square().sum(-1)
+        quadratic = by_rows(self.left_half, contrasts.of(data), contrasts.batch_shape).square().sum(-1)
         log_det = 2 * self.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         # Our contrasts are not orthonormal: this is the determinant of their Gram matrix.
         overlap = contrasts.mix.mT @ contrasts.mix

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrf._core.checks import require_finite
 from torchrf.covariance import Covariance
-from torchrf.covariance.functional_lists import Rows, Selection
+from torchrf.covariance.functional_lists import FunctionalList, distinct
 from torchrf.io import stored
 
 
@@ -18,13 +18,13 @@ class Problem:
     """All that the matrix of a system depends on, in float64: `noise` is `(n,)` and `design` `(n, p)`."""
 
     covariance: Covariance
-    rows: Rows
+    rows: FunctionalList
     noise: Tensor
     design: Tensor
 
 
-@stored("conditioning/partition", objects="anchors free", tensors="first position")
-class Layout:
+@stored("conditioning/partition", tensors="first position anchors free anchors_by_part free_by_part")
+class Partition:
     """Splits the rows into `anchors`, one per drift function, `free` ones, and noise-free repeats.
 
     Attributes:
@@ -34,14 +34,49 @@ class Layout:
 
     def __init__(self, problem: Problem, resolution: float) -> None:
         rows = problem.rows
-        self.first = rows.first_equal(problem.noise == 0)
+        self.first = _first_equal(rows, problem.noise == 0)
         index = torch.arange(len(rows), device=self.first.device)
         used = self.first == index
         anchors = index[used][_choose_anchors(problem.design[used], _trust(problem)[used], resolution)]
         free = index[used.index_fill(0, anchors, False)]
-        self.anchors, self.free = Selection(anchors, rows.sizes), Selection(free, rows.sizes)
+        self.anchors, self.free = anchors, free
+        self.anchors_by_part, self.free_by_part = rows.by_part(anchors), rows.by_part(free)
         order = torch.cat([free, anchors])
         self.position = torch.full_like(index, len(order)).index_copy(0, order, index[: len(order)])
+
+
+def _first_equal(rows: FunctionalList, among: Tensor) -> Tensor:
+    """For each row, the first one that is the same functional. Only rows marked in `among` are compared."""
+    first = torch.arange(len(rows), device=among.device)
+    index = first[among]
+    if len(index) < 2:
+        return first
+    site = distinct(rows.points[index])[1]
+    if int(site.max()) + 1 == len(index):
+        return first
+    marks = _fingerprints(rows)[:, index]
+    # Each round settles one kind of functional at every shared point.
+    while len(index):
+        position = torch.arange(len(index), device=index.device)
+        leader = position.new_full((int(site.max()) + 1,), len(index))
+        leader = leader.scatter_reduce(0, site, position, "amin")[site]
+        equal = (marks - marks[:, leader]).abs().amax(0) <= 1e-14 * marks.abs().amax(0)
+        first[index[equal]] = index[leader[equal]]
+        index, site, marks = index[~equal], site[~equal], marks[:, ~equal]
+    return first
+
+
+def _fingerprints(rows: FunctionalList) -> Tensor:
+    """The rows applied to a few Fourier modes, `(4, n)`: equal only for equal functionals."""
+    locations = rows.locations()
+    center, reach = locations.mean(0), float((locations.amax(0) - locations.amin(0)).max()) or 1.0
+    steps = torch.arange(1, 4 * locations.shape[1] + 1, dtype=locations.dtype, device=locations.device)
+    frequencies = steps.square().sin().reshape(4, -1) / reach
+
+    def function(points: Tensor) -> Tensor:
+        return (frequencies @ (points - center).mT + 0.7).sin()
+
+    return rows.map(lambda part: part.apply_to(function))
 
 
 def _trust(problem: Problem) -> Tensor:

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchrf._core.batches import by_rows
+from torchrf._core.caching import lasting
 from torchrf._core.checks import as_positive
 from torchrf._core.execution import readable
 from torchrf._core.memory import require_memory
@@ -14,12 +16,12 @@ from torchrf._core.trees import detached, same_values
 from torchrf.conditioning.observation import name_rows
 from torchrf.conditioning.solvers.dense import DenseSystem, Factorisation
 from torchrf.conditioning.solvers.iterative import IterativeSystem, precondition
-from torchrf.conditioning.solvers.problem import Layout, Problem
-from torchrf.conditioning.solvers.system import Coefficients, Contrasts, System, from_columns, to_columns
+from torchrf.conditioning.solvers.problem import Partition, Problem
+from torchrf.conditioning.solvers.system import Coefficients, Contrasts, System
 from torchrf.errors import ToleranceError, warn_accuracy
 from torchrf.io import stored
 from torchrf.linalg import InverseCholesky
-from torchrf.matrices.sums import translates
+from torchrf.matrices import KernelMatrix
 
 DENSE_LIMIT = 8000
 _MISFIT = 1e-6
@@ -61,7 +63,7 @@ class SolverReport:
 
 @stored(
     "conditioning/solver",
-    objects="problem? factorisation? preconditioner? [partition=layout] [report]",
+    objects="problem? factorisation? preconditioner? [partition] [report]",
     tensors="fitted?",
     numbers="resolution tol memory_limit",
     text="method",
@@ -89,7 +91,7 @@ class Solver:
         if not iterate or not len(contrasts):
             return self._dense(problem, contrasts)
         if self.preconditioner is None:
-            with torch.inference_mode(False), torch.no_grad():
+            with lasting():
                 self.preconditioner = precondition(self._kept())
         return IterativeSystem(contrasts, self.preconditioner, self.tol, self.memory_limit / 4)
 
@@ -112,7 +114,7 @@ class Solver:
         if not readable(data):
             return system, system.coefficients(data)
         if self.fitted is None or not same_values(self.fitted[0], data):
-            with torch.inference_mode(False), torch.no_grad():
+            with lasting():
                 kept = detached(data)
                 self.fitted = kept, self._checked_solve(kept)
             system = self.system(problem)
@@ -123,42 +125,45 @@ class Solver:
         """The contrasts of a problem. If it is a new one, what was kept is dropped."""
         if self.problem is None or (readable(problem.noise) and not same_values(self.problem, problem)):
             kept = detached(problem)
-            with torch.inference_mode(False), torch.no_grad():
+            with lasting():
                 if self.problem is None or not same_values(_geometry(self.problem), _geometry(kept)):
-                    self.layout = Layout(kept, self.resolution)
+                    self.partition = Partition(kept, self.resolution)
             self.problem, self.factorisation, self.preconditioner, self.fitted = kept, None, None, None
-        return Contrasts(problem, self.layout)
+        return Contrasts(problem, self.partition)
 
     def _kept(self) -> Contrasts:
         assert self.problem is not None
-        return Contrasts(self.problem, self.layout)
+        return Contrasts(self.problem, self.partition)
 
     def _dense(self, problem: Problem, contrasts: Contrasts) -> DenseSystem:
         if self.factorisation is None:
             what = f"the dense factorisation of {len(problem.rows)} rows"
             remedy = 'use solver="iterative" for means and variances, or fewer data'
             require_memory(_dense_bytes(problem), self.memory_limit, what, remedy)
-            with torch.inference_mode(False), torch.no_grad():
+            with lasting():
                 self.factorisation = Factorisation(self._kept())
         return self.factorisation.system(contrasts, current=readable(problem.noise))
 
     def _checked_solve(self, data: Tensor) -> Tensor:
         assert self.problem is not None
-        repeats = check_repeats(self.layout.first, data)
+        repeats = check_repeats(self.partition.first, data)
         system = self.system(self.problem)
         if isinstance(system, IterativeSystem):
-            columns, shape = to_columns(system.contrasts.of(data), system.contrasts.batch_shape)
+            iterate = system.iterate
+
+            def solve(vectors: Tensor) -> Tensor:
+                value, error, steps = iterate(vectors.mT)
+                self.report = SolverReport("iterative", data.shape[-1], repeats, 0.0, None, error, steps)
+                return value.mT
+
             try:
-                value, error, steps = system.iterate(columns)
+                return by_rows(solve, system.contrasts.of(data), system.contrasts.batch_shape)
             except ToleranceError as failure:
                 if self.method == "iterative" or not self.dense_fits(self.problem):
                     raise ToleranceError(
                         f'{failure}. Here: raise tol, add noise, or use solver="dense" with a larger memory_limit'
                     ) from None
                 system = self.dense_system(self.problem)
-            else:
-                self.report = SolverReport("iterative", data.shape[-1], repeats, 0.0, None, error, steps)
-                return from_columns(value, shape)
         assert self.factorisation is not None
         solved, factor = system.solve_contrasts(data), self.factorisation
         self.report = SolverReport("dense", data.shape[-1], repeats, factor.jitter, factor.condition)
@@ -170,10 +175,10 @@ class Solver:
         """Measure how far the computed function is from solving the system as it was posed."""
         problem = self.problem
         assert problem is not None
-        values = problem.rows.map(lambda part: translates(problem.covariance, problem.rows, fit.kernel, part))
+        values = KernelMatrix(problem.covariance, problem.rows).apply(fit.kernel)
         misfit = values + fit.drift @ problem.design.mT + problem.noise * fit.kernel - data
         # Rows of different operators are compared in units of their prior standard deviations.
-        spread = problem.rows.map(problem.covariance.diagonal)
+        spread = problem.rows.variances(problem.covariance)
         unit = spread.sqrt() if bool((spread > 0).all()) else 1.0
         scale = (data / unit).abs().amax(-1, keepdim=True).clamp_min(torch.finfo(data.dtype).tiny)
         by_row = (misfit / unit / scale).abs().reshape(-1, data.shape[-1]).amax(0)

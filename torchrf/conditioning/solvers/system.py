@@ -1,21 +1,21 @@
 """The linear system of kriging, with the drift eliminated."""
 
-import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchrf._core.batches import broadcast_shapes, combine
-from torchrf.conditioning.solvers.problem import Layout, Problem
+from torchrf._core.batches import by_rows, combine
+from torchrf._core.memory import chunks
+from torchrf.conditioning.solvers.problem import Partition, Problem
 from torchrf.io import stored
-from torchrf.matrices.sums import translates
+from torchrf.matrices import KernelMatrix
 from torchrf.operators import Functionals
 
 
 @stored(
     "conditioning/contrasts",
-    objects="covariance observations=rows partition=layout free anchors",
+    objects="covariance observations=rows partition free anchors",
     tensors="observation_noise=row_noise noise lagrange mix anchor_gram free_to_anchors coupling",
     numbers="drift_size",
 )
@@ -27,16 +27,19 @@ class Contrasts:
     Without a drift there are no anchors, and the contrasts are the rows themselves.
     """
 
-    def __init__(self, problem: Problem, layout: Layout) -> None:
-        self.covariance, self.rows, self.layout = problem.covariance, problem.rows, layout
-        self.free, self.anchors = problem.rows.select(layout.free), problem.rows.select(layout.anchors)
-        self.row_noise, self.noise = problem.noise, problem.noise[layout.free.flat]
+    def __init__(self, problem: Problem, partition: Partition) -> None:
+        self.covariance, self.rows, self.partition = problem.covariance, problem.rows, partition
+        self.free, self.anchors = (
+            self.rows.take(partition.free_by_part),
+            self.rows.take(partition.anchors_by_part),
+        )
+        self.row_noise, self.noise = problem.noise, problem.noise[partition.free]
         self.drift_size = problem.design.shape[1]
-        self.lagrange = torch.linalg.inv_ex(problem.design[layout.anchors.flat]).inverse
-        self.mix = problem.design[layout.free.flat] @ self.lagrange
+        self.lagrange = torch.linalg.inv_ex(problem.design[partition.anchors]).inverse
+        self.mix = problem.design[partition.free] @ self.lagrange
         if self.drift_size:
             self.anchor_gram = self.anchors.map(self._to_anchors, -2)
-            self.anchor_gram = self.anchor_gram + torch.diag(problem.noise[layout.anchors.flat])
+            self.anchor_gram = self.anchor_gram + torch.diag(problem.noise[partition.anchors])
             self.free_to_anchors = self.free.map(self._to_anchors, -2)
         else:
             self.anchor_gram = self.noise.new_zeros(0, 0)
@@ -52,23 +55,23 @@ class Contrasts:
         return torch.Size(self.covariance.batch_shape)
 
     def _to_anchors(self, targets: Functionals) -> Tensor:
-        return self.anchors.against(self.covariance, targets)
+        return self.anchors.map(lambda part: self.covariance(targets, part))
 
     def of(self, data: Tensor) -> Tensor:
         """The contrasts of data on all rows: `(..., n)` to `(..., r)`."""
-        return data[..., self.layout.free.flat] - data[..., self.layout.anchors.flat] @ self.mix.mT
+        return data[..., self.partition.free] - data[..., self.partition.anchors] @ self.mix.mT
 
     def spread(self, free: Tensor, anchors: Tensor | float = 0.0) -> Tensor:
         """The transpose of `of`, `(..., r)` to `(..., n)`, plus weights on the anchors themselves."""
         pieces = [free, anchors - free @ self.mix, free.new_zeros(*free.shape[:-1], 1)]
-        return torch.cat(pieces, -1)[..., self.layout.position]
+        return torch.cat(pieces, -1)[..., self.partition.position]
 
     def cross(self, targets: Functionals, design: Tensor) -> Tensor:
         """The covariance of the targets' contrasts with the data's, `(*batch, t, r)`."""
         return self._cross(targets, design @ self.lagrange)
 
     def _cross(self, targets: Functionals, mix: Tensor) -> Tensor:
-        plain = self.free.against(self.covariance, targets)
+        plain = self.free.map(lambda part: self.covariance(targets, part))
         if not self.drift_size:
             return plain
         left = torch.cat(torch.broadcast_tensors(mix, self._to_anchors(targets)), -1)
@@ -113,10 +116,9 @@ class Contrasts:
 
     def gram(self) -> Tensor:
         """The covariance matrix of the contrasts, noise included, `(*batch, r, r)`."""
-        blocks, start = [], 0
-        for block in self.free.blocks(len(self) * self.batch_shape.numel()):
-            blocks.append(self._cross(block, self.mix[start : start + len(block)]))
-            start += len(block)
+        blocks, width, parts = [], len(self) * self.batch_shape.numel(), self.free.parts
+        for part, mix in zip(parts, self.mix.split([len(part) for part in parts]), strict=True):
+            blocks += [self._cross(part[some], mix[some]) for some in chunks(len(part), width, mix.device)]
         matrix = torch.cat(blocks, -2)
         matrix.diagonal(dim1=-2, dim2=-1).add_(self.noise)
         return matrix
@@ -153,16 +155,19 @@ class System:
         """Two matrices shaped as `cross`, whose product left rightᵀ is cross A⁻¹ crossᵀ."""
         return cross, self.solve_columns(cross.mT).mT
 
+    def solve(self, vectors: Tensor) -> Tensor:
+        """A⁻¹ of vectors `(..., r)`."""
+        return by_rows(lambda rows: self.solve_columns(rows.mT).mT, vectors, self.contrasts.batch_shape)
+
     def solve_contrasts(self, data: Tensor) -> Tensor:
         """A⁻¹ of the contrasts of the data, `(..., r)`."""
-        columns, shape = to_columns(self.contrasts.of(data), self.contrasts.batch_shape)
-        return from_columns(self.solve_columns(columns), shape)
+        return self.solve(self.contrasts.of(data))
 
     def coefficients(self, data: Tensor, solved: Tensor | None = None) -> Coefficients:
         """The function that fits the data. `solved` is `solve_contrasts(data)` where that is known."""
         contrasts = self.contrasts
         solved = self.solve_contrasts(data) if solved is None else solved
-        at_anchors = data[..., contrasts.layout.anchors.flat] - combine(solved, contrasts.coupling)
+        at_anchors = data[..., contrasts.partition.anchors] - combine(solved, contrasts.coupling)
         return Coefficients(contrasts.spread(solved), at_anchors @ contrasts.lagrange.mT)
 
     def annihilator(self, data: Tensor, moments: Tensor) -> Coefficients:
@@ -178,18 +183,15 @@ class System:
     def cardinal_annihilator(self, data: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
         """The annihilator's kernel weights and drift, with `share` and the drift in the anchors' Lagrange basis."""
         contrasts = self.contrasts
-        columns, shape = to_columns(
-            contrasts.of(data) - combine(share, contrasts.coupling.mT), contrasts.batch_shape
-        )
-        solved = from_columns(self.solve_columns(columns), shape)
-        at_anchors = data[..., contrasts.layout.anchors.flat] - combine(solved, contrasts.coupling)
+        solved = self.solve(contrasts.of(data) - combine(share, contrasts.coupling.mT))
+        at_anchors = data[..., contrasts.partition.anchors] - combine(solved, contrasts.coupling)
         at_anchors = at_anchors - combine(share, contrasts.anchor_gram.mT)
         return contrasts.spread(solved, share), at_anchors
 
     def evaluate(self, function: Coefficients, targets: Functionals, design: Tensor) -> Tensor:
         """The targets of a function, `(..., t)`, in bounded memory."""
         contrasts = self.contrasts
-        values = translates(contrasts.covariance, contrasts.rows, function.kernel, targets)
+        values = KernelMatrix(contrasts.covariance, targets, contrasts.rows, lazy=True).apply(function.kernel)
         return values + function.drift @ design.mT if contrasts.drift_size else values
 
     def noise(self) -> Tensor:
@@ -198,7 +200,7 @@ class System:
         if not self.jitter:
             return contrasts.row_noise
         added = torch.nn.functional.pad(self.jitter * contrasts.magnitude(), (0, contrasts.drift_size + 1))
-        return contrasts.row_noise + added[..., contrasts.layout.position]
+        return contrasts.row_noise + added[..., contrasts.partition.position]
 
     def weights(self, targets: Functionals, design: Tensor) -> Tensor:
         """The kriging weights `(*batch, t, n)`: the estimate of the targets is weights @ data."""
@@ -209,15 +211,8 @@ class System:
     def variance(self, targets: Functionals, design: Tensor) -> Tensor:
         """The posterior variance, `(*batch, t)`."""
         prior = self.contrasts.prior_diagonal(targets, design, targets, design)
-        return (prior - self.explained(self.contrasts.cross(targets, design))).clamp_min(0)
-
-    def explained(self, cross: Tensor) -> Tensor:
-        """The diagonal of cross A⁻¹ crossᵀ."""
-        return torch.linalg.vecdot(*self.halves(cross))
-
-    def ready_for(self, targets: int) -> "System":
-        """This system, prepared for the variances of that many targets."""
-        return self
+        explained = torch.linalg.vecdot(*self.halves(self.contrasts.cross(targets, design)))
+        return (prior - explained).clamp_min(0)
 
     def covariance(self, a: Functionals, design_a: Tensor, b: Functionals, design_b: Tensor) -> Tensor:
         """The posterior covariance, `(*batch, len(a), len(b))`."""
@@ -229,15 +224,3 @@ class System:
     def left_half(self, cross: Tensor) -> Tensor:
         """The first of `halves` alone."""
         return cross
-
-
-def to_columns(values: Tensor, batch_shape: torch.Size) -> tuple[Tensor, torch.Size]:
-    """Vectors `(..., r)` as the columns of one matrix per member of the batch, and their full shape."""
-    shape = torch.Size((*broadcast_shapes(values.shape[:-1], batch_shape), values.shape[-1]))
-    split = len(shape) - 1 - len(batch_shape)
-    return values.expand(shape).reshape(math.prod(shape[:split]), *shape[split:]).movedim(0, -1), shape
-
-
-def from_columns(columns: Tensor, shape: torch.Size) -> Tensor:
-    """Undo `to_columns`, for columns of any length."""
-    return columns.movedim(-1, 0).reshape(*shape[:-1], columns.shape[-2])

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchrf._core.memory import chunks
+from torchrf._core.recompute import recomputed
 from torchrf.conditioning.solvers.dense import DenseSystem
 from torchrf.conditioning.solvers.system import System
-from torchrf.covariance.functional_lists import in_blocks
 from torchrf.matrices.far_field import FarField
 from torchrf.operators import Functionals
 
@@ -19,10 +20,17 @@ _FEWEST_ROWS = 500
 def variance_in_blocks(
     system: System, targets: Functionals, design: Tensor, known: Tensor | None = None
 ) -> Tensor:
-    """The posterior variance, in blocks that are wide enough to keep matrix products fast."""
-    width = len(system.contrasts) * system.contrasts.batch_shape.numel()
-    ready = system.ready_for(len(targets)) if known is None else system
-    return in_blocks(System.variance, (ready,), targets, design, width=max(width // 2, 16), known=known)
+    """The posterior variance in bounded memory. One that is `known` only gets its gradients."""
+    # Blocks are wide enough to keep matrix products fast.
+    width = max(len(system.contrasts) * system.contrasts.batch_shape.numel() // 2, 16)
+    blocks = list(chunks(len(targets), width, design.device))
+    if len(blocks) == 1 and known is None:
+        return system.variance(targets, design)
+    pieces = []
+    for block in blocks:
+        value = None if known is None else known[block]
+        pieces.append(recomputed(System.variance, system, targets[block], design[block], value=value))
+    return torch.cat(pieces, -1)
 
 
 def variance_by_tiles(system: System, targets: Functionals, design: Tensor, memory_limit: float) -> Tensor:

@@ -1,8 +1,12 @@
-"""The plan that the four Krylov methods share."""
+"""The plan that the four Krylov methods share.
+
+Under `tol` it chooses inducing points S, and a sparse inverse Cholesky factor G of their matrix K (Schäfer, Katzfuss
+and Owhadi, 2021). A draw iterates on G K Gᵀ to a bound on its error, which gives weights w ~ N(0, K⁻¹), and the path
+is K(x, S) w. Under `iterations=` it is the textbook method, on all points and without G.
+"""
 
 import contextlib
 import dataclasses
-import math
 from typing import Self
 
 import torch
@@ -11,50 +15,47 @@ from torchrf._core.checks import as_count
 from torchrf._core.execution import readable
 from torchrf._core.memory import require_memory
 from torchrf._core.trees import same_values
+from torchrf._core.work import OverrunError, spend
 from torchrf.covariance import Covariance
+from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.domains.finite import exact_points
 from torchrf.errors import MemoryLimitError, ToleranceError
+from torchrf.expansions import budget, costs
 from torchrf.expansions.base import Accuracy, Expansion, Request
-from torchrf.expansions.krylov.inducing import Skeleton, coordinates, plan_skeleton
-from torchrf.expansions.krylov.textbook import TEXTBOOK_NUGGET, Steps, TextbookBasis
-from torchrf.expansions.krylov.weights import DENSE_LIMIT, ConvergedBasis, Iteration, Layout, WeightedBasis
+from torchrf.expansions.krylov.inducing import InducingPoints, choose_inducing_points, coordinates
+from torchrf.expansions.krylov.textbook import TEXTBOOK_JITTER, Steps, TextbookBasis
+from torchrf.expansions.krylov.weights import DENSE_LIMIT, ConvergedBasis, Iteration, Setup, WeightedBasis
 from torchrf.io import stored
-from torchrf.linalg import textbook
 from torchrf.linalg.approximation import inverse_root_polynomial
 from torchrf.linalg.neighbors import neighbor_table
+from torchrf.linalg.preconditioned import gradient_directions
 from torchrf.linalg.recurrence import random_columns, spectral_interval
 from torchrf.matrices.circulant import Embedding
-from torchrf.matrices.tiled import learnable
 
-MAX_ITERATIONS = 2000
-# Up to this many sites a product costs next to nothing, so the iteration runs on to near rounding.
+# The most products in one run by default, and about how many a run takes.
+MAX_ITERATIONS, TYPICAL_ITERATIONS = 2000, 12
+# Up to this many points a product costs next to nothing, so the iteration runs on to near rounding.
 SMALL, SMALL_TOL = 1024, 1e-9
 
 
 @stored(
     "expansion/krylov",
-    objects="setup=layout rule",
+    objects="setup rule",
     numbers="num_coefficients rounding [fixed_size] [linear]",
     caches="planned_cache",
 )
 class Krylov(Expansion):
-    """A sampler that touches the kernel matrix through products only.
+    """A sampler that touches the kernel matrix through products only."""
 
-    Under `tol`, it leaves out the points that their neighbours determine, preconditions the rest, and iterates
-    to a bound on the error. Under `iterations=` it is the textbook method, on all points.
-    """
-
-    def __init__(self, layout: Layout, rule: Iteration | Steps) -> None:
-        self.layout, self.rule = layout, rule
-        self.num_coefficients = layout.skeleton.size
+    def __init__(self, setup: Setup, rule: Iteration | Steps) -> None:
+        self.setup, self.rule = setup, rule
+        self.num_coefficients = len(setup.inducing.kept)
         self.rounding = 0.0
         self.planned_cache: WeightedBasis | None = None
         if isinstance(rule, Steps):
             self.fixed_size, self.linear = True, self.method == "chebyshev"
-            self.num_coefficients = textbook.noise_size(
-                self.method, layout.skeleton.size, rule.iterations, rule.sweeps
-            )
+            self.num_coefficients = rule.noise_size(setup)
 
     @classmethod
     def plan(
@@ -79,19 +80,21 @@ class Krylov(Expansion):
 
     @classmethod
     def _plan_converged(
-        cls, request: Request, neighbors: int | None, max_iterations: int | None
+        cls, request: Request, neighbors: int | None, max_iterations: int | None, sweep: bool = False
     ) -> tuple[Self, Accuracy]:
         limit = MAX_ITERATIONS if max_iterations is None else as_count(max_iterations, "max_iterations")
         neighbors = None if neighbors is None else as_count(neighbors, "neighbors", 0)
         if request.target <= 0:
             raise request.out_of_reach(cls.method, Accuracy(0.0, True), "raise tol, or use float64")
-        skeleton, accuracy = plan_skeleton(request, cls.method)
-        tol = min(
-            0.1 * request.target, SMALL_TOL if skeleton.size <= SMALL and max_iterations is None else 0.02
-        )
+        inducing, accuracy = choose_inducing_points(request, cls.method)
+        small = len(inducing.kept) <= SMALL and max_iterations is None
+        tol = min(budget.ITERATION * request.target, SMALL_TOL if small else 0.02)
         rule = Iteration(max(tol, 1e-13), limit, None)
-        expansion = cls(_layout(cls.method, skeleton, request), rule)
-        expansion._precondition(request, rule, neighbors)
+        expansion = cls(_setup(cls.method, inducing, request), rule)
+        basis = expansion.planned_cache = expansion._precondition(request, rule, neighbors)
+        if sweep:
+            rule.directions = gradient_directions(basis.gram.matmul, basis.jitter[:, None])
+            expansion.num_coefficients = basis.size = basis.size + rule.directions.shape[-1]
         return expansion, expansion._with_iteration(accuracy, rule)
 
     @classmethod
@@ -110,72 +113,75 @@ class Krylov(Expansion):
             )
         size = 8 * domain.size * 16 * min(iterations, domain.size)
         require_memory(size, request.memory_limit, f"measuring {iterations} iterations", "take fewer")
-        points, rows = exact_points(domain), torch.arange(domain.size, device=domain.device)
-        skeleton = Skeleton(points, torch.zeros_like(rows), 0, domain.size, TEXTBOOK_NUGGET, rows[:0, None])
-        skeleton.positions = rows
-        expansion = cls(
-            _layout(cls.method, skeleton, request), Steps(iterations, sweeps, random_columns(points, 1))
-        )
+        points, every = exact_points(domain), torch.arange(domain.size, device=domain.device)
+        sites = FunctionalList.partials(points, 0)
+        inducing = InducingPoints(sites, sites[:0], TEXTBOOK_JITTER, every[:0, None], every[:0], every)
+        steps = Steps(iterations, sweeps, random_columns(points, 1))
+        expansion = cls(_setup(cls.method, inducing, request), steps)
         return expansion, Accuracy.worst([expansion.accuracy(member, request) for member in request.members])
 
-    def _precondition(self, request: Request, rule: Iteration, neighbors: int | None) -> None:
+    def _precondition(self, request: Request, rule: Iteration, neighbors: int | None) -> ConvergedBasis:
         """Try ever stronger preconditioners, until a trial run on every member converges soon enough."""
-        skeleton = self.layout.skeleton
-        places = coordinates(skeleton.kept.points, request.members[-1], request.domain)
-        count, dense_bytes = skeleton.size, 24 * skeleton.size**2 * len(request.members)
-        # Each rung is a number of neighbours (None for a dense factor) and the iterations it may take.
-        ladder: list[tuple[int | None, int | None]]
-        if neighbors is not None:
-            ladder = [(min(neighbors, count), None)]
-            require_memory(
-                64 * min(neighbors, count) ** 2,
-                request.memory_limit,
-                "a row of the preconditioner",
-                "use fewer neighbors",
-            )
-        elif count <= DENSE_LIMIT and dense_bytes <= request.memory_limit:
-            ladder = [(30, 36), (None, None)]
-        elif count <= DENSE_LIMIT or WeightedBasis(request.members[-1], self.layout, 0).product.cheap:
-            ladder = [(30, 50), (60, 250), (120, None)]
-        else:
-            ladder = [(60, None)]
-        for width, patience in ladder:
-            rule.table = None
-            if width is not None:
-                table = neighbor_table(places, width, skeleton.order.cpu().numpy())
-                rule.table = torch.as_tensor(table, device=skeleton.order.device)
-            try:
-                self._try(request, rule, patience)
-                break
-            except ToleranceError as failure:
-                if patience is None or isinstance(failure, MemoryLimitError):
-                    raise
+        inducing = self.setup.inducing
+        places = coordinates(inducing.kept.points, request.members[-1], request.domain)
 
-    def _try(self, request: Request, rule: Iteration, patience: int | None) -> None:
-        intervals = []
+        def trial(width: int | None, patience: int) -> ConvergedBasis:
+            table = None if width is None else neighbor_table(places, width, inducing.order.cpu().numpy())
+            rule.table = None if table is None else torch.as_tensor(table, device=inducing.order.device)
+            return self._try(request, rule, patience)
+
+        weaker, strongest = self._preconditioners(request, neighbors)
+        for width, patience in weaker:
+            try:
+                return trial(width, patience)
+            except (MemoryLimitError, OverrunError):
+                raise
+            except ToleranceError:
+                continue
+        return trial(strongest, rule.max_iterations)
+
+    def _preconditioners(
+        self, request: Request, neighbors: int | None
+    ) -> tuple[list[tuple[int, int]], int | None]:
+        """Numbers of neighbours, each with the steps that it may take; and the last resort, None if it is dense."""
+        count = self.num_coefficients
+        if neighbors is not None:
+            size = 64 * min(neighbors, count) ** 2
+            require_memory(size, request.memory_limit, "a row of the preconditioner", "use fewer neighbors")
+            return [], min(neighbors, count)
+        if count <= DENSE_LIMIT and 24 * count**2 * len(request.members) <= request.memory_limit:
+            return [(30, 36)], None
+        if count <= DENSE_LIMIT or self.setup.gram(request.members[-1]).cheap:
+            return [(30, 50), (60, 250)], 120
+        return [], 60
+
+    def _try(self, request: Request, rule: Iteration, patience: int) -> ConvergedBasis:
+        """The last member's basis. Raises `ToleranceError` if any member takes more steps than `patience`."""
+        intervals, count = [], self.num_coefficients
         for member in request.members:
-            basis = ConvergedBasis(member, self.layout, rule)
-            noise = random_columns(basis.nugget, 1)
+            spend(costs.PIVOT * count, "preconditioning")
+            basis = ConvergedBasis(member, self.setup, rule)
+            noise, whitened = random_columns(basis.jitter[:, None], 1), basis.sampler().whitened
             # The weights are large and cancel, so their size sets what rounding does to a value.
-            spread = (basis.factor.rmatmul(noise)[:, 0] * member.diagonal(basis.sites).abs().sqrt()).norm()
+            spread = (basis.factor.rmatmul(noise)[:, 0] * basis.sites.variances(member).abs().sqrt()).norm()
             self.rounding = max(self.rounding, 2 * torch.finfo(noise.dtype).eps * float(spread))
             # Where each product evaluates the kernel, a trial would double the work; every draw checks itself.
-            if basis.product.cheap or len(noise) <= DENSE_LIMIT:
+            if basis.gram.cheap or count <= DENSE_LIMIT:
+                spend(0.0 if basis.gram.embedding else iteration_cost(count, request), "a trial run")
                 # Lanczos needs no bounds to draw, so one start will do: traced code checks them again.
-                quick = self.method == "lanczos" and len(noise) > SMALL
-                limit = patience or rule.max_iterations
-                interval, steps = spectral_interval(basis.whitened, noise, limit, 1 if quick else 4)
+                quick = self.method == "lanczos" and count > SMALL
+                interval, steps = spectral_interval(whitened, noise, patience, 1 if quick else 4)
                 basis.root.spectrum = None if quick else interval
                 intervals.append(interval)
                 if 6 * steps > rule.max_iterations:
                     # So near the limit, find out now whether a draw would fail.
-                    basis.root(basis.whitened, noise, False)
-        self.planned_cache = basis
+                    basis.root(whitened, noise, False)
         if len(intervals) == len(request.members):
             lower, upper = min(low for low, _ in intervals) / 1.25, 1.5 * max(high for _, high in intervals)
             with contextlib.suppress(ToleranceError):
                 rule.polynomial = inverse_root_polynomial(lower, upper, rule.tol / 10, MAX_ITERATIONS)
                 rule.growth_limit = max(2.0, 0.5 * request.target / rule.tol)
+        return basis
 
     def _with_iteration(self, kriging: Accuracy, rule: Iteration) -> Accuracy:
         error = kriging.error + rule.tol + self.rounding
@@ -184,24 +190,23 @@ class Krylov(Expansion):
         )
 
     def basis(self, covariance: Covariance) -> WeightedBasis:
-        skeleton = self.layout.skeleton
-        if readable(torch.empty(0, device=skeleton.kinds.device)) and self.planned_cache is not None:
+        if readable(self.setup.inducing.order) and self.planned_cache is not None:
             # Planning has evaluated and factored this matrix, unless the parameters have moved since.
             planned, self.planned_cache = self.planned_cache, None
-            if not learnable(covariance, skeleton.sites) and same_values(planned.kernel, covariance):
+            if not self.setup.gram(covariance).tiles.learnable() and same_values(planned.kernel, covariance):
                 return planned
         if isinstance(self.rule, Steps):
-            return TextbookBasis(covariance, self.layout, self.rule)
-        return ConvergedBasis(covariance, self.layout, self.rule)
+            return TextbookBasis(covariance, self.setup, self.rule)
+        return ConvergedBasis(covariance, self.setup, self.rule)
 
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
         if isinstance(self.rule, Steps):
-            basis = self.planned_cache = TextbookBasis(member, self.layout, self.rule)
+            basis = self.planned_cache = TextbookBasis(member, self.setup, self.rule)
             return basis.accuracy()
-        return self._with_iteration(self.layout.skeleton.accuracy(member, request), self.rule)
+        return self._with_iteration(self.setup.inducing.accuracy(member, request), self.rule)
 
     def remarks(self) -> str:
-        rule, skeleton = self.rule, self.layout.skeleton
+        rule, count = self.rule, len(self.setup.inducing.kept)
         if isinstance(rule, Steps):
             estimate = (
                 "" if self.linear else "; paths are not linear in z, and the error is a Monte Carlo estimate"
@@ -210,34 +215,24 @@ class Krylov(Expansion):
         kind = (
             "a dense Cholesky factor" if rule.table is None else f"{rule.table.shape[1]} neighbours a point"
         )
-        return f"it iterates on {skeleton.size} points, preconditioned by {kind}, and krigs the rest"
+        return (
+            f"it iterates on {count} points, preconditioned by {kind}, and interpolates the rest by kriging"
+        )
 
 
-def _layout(method: str, skeleton: Skeleton, request: Request) -> Layout:
+def iteration_cost(count: float, request: Request) -> float:
+    """The seconds of a typical run on that many points. Tiles that are not stored are evaluated in each product."""
+    entries = count**2 / 2
+    unstored = max(0.0, entries - request.memory_limit / 32)
+    product = costs.STORED_ENTRY * entries + costs.KERNEL_VALUE * unstored
+    return costs.KERNEL_VALUE * entries + TYPICAL_ITERATIONS * product
+
+
+def _setup(method: str, inducing: InducingPoints, request: Request) -> Setup:
     grid, embedding = request.domain, None
-    if (
-        isinstance(grid, Grid)
-        and not request.derivatives
-        and all(member.stationary for member in request.members)
-    ):
-        embedding = Embedding(grid, skeleton.positions.argsort()[: skeleton.size])
+    stationary = all(member.stationary for member in request.members)
+    if isinstance(grid, Grid) and stationary and not request.derivatives:
+        embedding = Embedding(grid, inducing.positions.argsort()[: len(inducing.kept)])
         if 64 * embedding.cells > request.memory_limit:
             embedding = None
-    return Layout(method, skeleton, embedding, request.memory_limit, request.progress)
-
-
-def expected_size(request: Request) -> float:
-    """About how many points thinning keeps: those at the spacing where interpolation meets `tol`."""
-    domain, member = request.domain, request.members[-1]
-    total = domain.size if isinstance(domain, FiniteDomain) else math.inf
-    if isinstance(domain, Grid) or request.derivatives:
-        return total
-    counts = 2.0 ** torch.arange(5, 21, dtype=torch.float64, device=domain.device)
-    stencil = counts.new_tensor([0, -0.5, 0.5, -1.5, 1.5])
-    weights = counts.new_tensor([16, -9, -9, 1, 1]) / 16
-    offsets = (counts[:, None] ** (-1 / domain.dim) * stencil).flatten()[:, None] / math.sqrt(domain.dim)
-    points = torch.lerp(domain.lower, domain.upper, 0.5 + offsets)
-    blocks = member(points, points).reshape(len(counts), 5, len(counts), 5).diagonal(dim1=0, dim2=2)
-    missed = torch.einsum("i,ijk,j->k", weights, blocks, weights) / blocks[0, 0]
-    enough = counts[missed <= request.target]
-    return min(total, 2 * float(enough[0])) if len(enough) else total
+    return Setup(method, inducing, embedding, request.memory_limit, request.progress)

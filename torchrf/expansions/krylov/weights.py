@@ -1,134 +1,140 @@
-"""Paths f(x) = K(x, S) w, where a Krylov method draws the weights w ~ N(0, K(S, S)⁻¹) on the sites S."""
+"""Paths f(x) = K(x, S) w, where a Krylov method draws the weights w ~ N(0, K(S, S)⁻¹) on inducing points S."""
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
-from torchrf._core.batches import broadcast_shapes, combine
-from torchrf._core.execution import concrete, version_of
+from torchrf._core.batches import broadcast_shapes, by_rows
+from torchrf._core.caching import cached, lasting
+from torchrf._core.execution import concrete, eager, version_of
 from torchrf._core.memory import chunks, require_memory
-from torchrf._core.recompute import checkpointed
+from torchrf._core.work import progress, spend
 from torchrf.covariance import Covariance
+from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import FiniteDomain
 from torchrf.expansions.base import Basis
-from torchrf.expansions.krylov.inducing import Skeleton, entries, padded_variances
+from torchrf.expansions.krylov.inducing import InducingPoints, jitter_of
 from torchrf.io import stored
-from torchrf.linalg import InverseCholesky
+from torchrf.linalg import InverseCholesky, Solution
 from torchrf.linalg.approximation import Polynomial
 from torchrf.linalg.inverse_cholesky import DenseInverseCholesky
-from torchrf.linalg.matvec import by_member
+from torchrf.linalg.matvec import Matvec
+from torchrf.linalg.preconditioned import Sampler
 from torchrf.linalg.roots import InverseRoot
-from torchrf.linalg.textbook import conjugated, rescan
-from torchrf.matrices.circulant import Embedding, GridProduct
-from torchrf.matrices.tiled import GRAPH_LIMIT, TiledProduct, learnable
-from torchrf.operators import Functionals
+from torchrf.matrices import KernelMatrix
+from torchrf.matrices.circulant import Embedding
+from torchrf.operators import Functionals, functionals
 
-# Up to this many sites, a dense Cholesky factor is affordable.
+# Up to this many points, a dense Cholesky factor is affordable.
 DENSE_LIMIT = 4096
 
 
 @stored(
     "krylov/setup",
-    objects="inducing_points=skeleton embedding?",
+    objects="inducing_points=inducing embedding?",
     numbers="memory_limit progress",
     text="method",
 )
 @dataclasses.dataclass
-class Layout:
+class Setup:
     """What a plan hands to each of its bases."""
 
     method: str
-    skeleton: Skeleton
+    inducing: InducingPoints
     embedding: Embedding | None
     memory_limit: float
     progress: bool
 
+    def gram(self, kernel: Covariance, jitter: Tensor | None = None) -> KernelMatrix:
+        """The matrix of the inducing points. A node of the FFT costs about as much as 100 stored entries."""
+        sites, embedding = self.inducing.kept, self.embedding
+        if embedding is not None and len(sites) ** 2 > max(2**20, 100 * embedding.cells):
+            return KernelMatrix(kernel, sites, diagonal=jitter, embedding=embedding)
+        return KernelMatrix(kernel, sites, diagonal=jitter, storage=self.memory_limit / 4, clustered=True)
+
+    def showing(self, unit: str) -> contextlib.AbstractContextManager:
+        """A block in which a draw shows its steps, if that was asked for."""
+        return progress(f"{self.method} {unit}", always=True) if self.progress else contextlib.nullcontext()
+
 
 @stored(
     "basis/krylov",
-    objects="kernel setup=layout sites on_grid? product to_others",
-    tensors="jitter=nugget",
+    objects="kernel setup",
+    tensors="jitter",
     numbers="size batch_shape",
-    caches="latest_cache cholesky_cache",
+    caches="latest_cache cholesky_cache gram_cache others_cache",
 )
 class WeightedBasis(Basis):
     """What all Krylov bases share. A subclass turns columns of z into columns of w in `_weights`."""
 
-    def __init__(self, kernel: Covariance, layout: Layout, size: int) -> None:
-        self.kernel, self.layout, self.size = kernel, layout, size
+    def __init__(self, kernel: Covariance, setup: Setup, size: int) -> None:
+        self.kernel, self.setup, self.size = kernel, setup, size
         self.batch_shape = kernel.batch_shape
-        skeleton, embedding = layout.skeleton, layout.embedding
-        self.sites = skeleton.kept
-        variances = kernel.diagonal(self.sites)[..., None]
-        self.nugget = padded_variances(variances, skeleton.nugget) - variances
-        self.on_grid = None if embedding is None else GridProduct(kernel, embedding, self.sites)
-        storage = layout.memory_limit / 4
-        by_fft = embedding is not None and skeleton.size**2 > max(2**20, 100 * embedding.cells)
-        self.product = (
-            self.on_grid if self.on_grid and by_fft else TiledProduct(kernel, self.sites, None, storage)
-        )
-        fits = 8 * skeleton.size * len(skeleton.sites) * self.batch_shape.numel() <= storage / 2
-        self.to_others = TiledProduct(kernel, skeleton.sites[skeleton.size :], self.sites, storage * fits)
+        self.jitter = jitter_of(kernel, self.sites, setup.inducing.jitter)
         self.latest_cache: tuple[Tensor, int, Tensor] | None = None
-        self.cholesky_cache: DenseInverseCholesky | None = None
+
+    @property
+    def sites(self) -> FunctionalList:
+        return self.setup.inducing.kept
+
+    @property
+    def gram(self) -> KernelMatrix:
+        """K(S, S) with its jitter."""
+        return cached(self, "gram_cache", lambda: self.setup.gram(self.kernel, self.jitter), reusable=eager())
+
+    def _is_fixed(self, like: Tensor) -> bool:
+        """Whether what follows from the kernel alone can be kept."""
+        return concrete(like) and not self.gram.tiles.learnable()
 
     def _weights(self, z: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def padded(self, vectors: Tensor) -> Tensor:
-        """(K + nugget) v on the sites."""
-        return torch.addcmul(self.product(vectors), self.nugget, vectors)
-
     def prepare(self, z: Tensor) -> Tensor:
-        given, z = z, z.to(self.sites.points.dtype)
+        def weights() -> Tensor:
+            return by_rows(lambda rows: self._weights(rows.mT.contiguous()).mT, noise, self.batch_shape)
+
+        noise = z.to(self.jitter.dtype)
         if not z.numel():
-            return z.new_zeros(*broadcast_shapes(z.shape[:-1], self.batch_shape), len(self.sites))
-        if (
-            not concrete(z)
-            or (z.requires_grad and torch.is_grad_enabled())
-            or learnable(self.kernel, self.sites)
-        ):
-            return by_member(self._weights, z, self.batch_shape)
+            return noise.new_zeros(*broadcast_shapes(z.shape[:-1], self.batch_shape), len(self.sites))
+        if (z.requires_grad and torch.is_grad_enabled()) or not self._is_fixed(z):
+            return weights()
         # A path's values and its calls share one run of the iteration.
         latest = self.latest_cache
-        if latest is None or latest[0] is not given or latest[1] != version_of(given):
-            with torch.inference_mode(False), torch.no_grad():
-                latest = given, version_of(given), by_member(self._weights, z, self.batch_shape)
-        self.latest_cache = latest
+        if latest is None or latest[0] is not z or latest[1] != version_of(z):
+            with lasting():
+                latest = self.latest_cache = z, version_of(z), weights()
         return latest[2]
 
     def evaluate(self, prepared: Tensor, at: Functionals) -> Tensor:
-        def piece(weights: Tensor, part: Functionals) -> Tensor:
-            return combine(weights, self.kernel(part, self.sites).mT)
-
-        width = len(self.sites) * self.batch_shape.numel()
-        tracked = torch.is_grad_enabled() and (prepared.requires_grad or at.points.requires_grad)
-        lean = tracked and concrete(prepared) and width * len(at) > GRAPH_LIMIT
-        parts = [at[rows] for rows in chunks(len(at), width // 2, prepared.device)]
-        return torch.cat(
-            [checkpointed(piece, prepared, part) if lean else piece(prepared, part) for part in parts], -1
-        )
+        return KernelMatrix(self.kernel, at, self.sites).apply(prepared)
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:
         if not self.sites.is_values or not z.numel():
             return None
-        return by_member(self._on_domain, self.prepare(z), self.batch_shape).unflatten(-1, domain.shape)
+        weights = self.prepare(z)
+        others = cached(self, "others_cache", lambda: self._to_others(domain), reusable=eager())
+        values = others.apply(weights)
+        if others.embedding is None:
+            values = torch.cat([self.gram.apply(weights) - self.jitter * weights, values], -1)
+            values = values.index_select(-1, self.setup.inducing.positions)
+        return values.unflatten(-1, domain.shape)
 
-    def _on_domain(self, weights: Tensor) -> Tensor:
-        if self.on_grid and (self.product is self.on_grid or not self.to_others.storage):
-            return self.on_grid.everywhere(weights)
-        if not concrete(weights):
-            self._require_dense(len(self.layout.skeleton.sites))
-        values = torch.cat([self.product(weights), self.to_others(weights)], -2)
-        return values.index_select(-2, self.layout.skeleton.positions)
+    def _to_others(self, domain: FiniteDomain) -> KernelMatrix:
+        """From the inducing points to the dropped ones; or by FFT, to all the nodes."""
+        setup, storage = self.setup, self.setup.memory_limit / 8
+        dropped, count = setup.inducing.dropped, len(self.sites)
+        fits = 8 * count * (count + len(dropped)) * self.batch_shape.numel() <= storage
+        if setup.embedding is not None and (self.gram.embedding is not None or not fits):
+            return KernelMatrix(
+                self.kernel, functionals(domain.points), self.sites, embedding=setup.embedding
+            )
+        return KernelMatrix(self.kernel, dropped, self.sites, storage=storage * fits, clustered=True)
 
     def covariance(self, left: Functionals, right: Functionals) -> Tensor:
         size = 24 * len(self.sites) * (len(left) + len(right)) * self.batch_shape.numel()
-        require_memory(size, self.layout.memory_limit, "this covariance", "ask for fewer points")
+        require_memory(size, self.setup.memory_limit, "this covariance", "ask for fewer points")
         first = self._factors(left)
         second = first if right is left else self._factors(right)
         terms = [sign * (a.mT @ b) for (sign, a), (_, b) in zip(first, second, strict=True)]
@@ -145,32 +151,20 @@ class WeightedBasis(Basis):
         """Pairs (c, F) such that the paths' covariance is Σ c FᵀF."""
         raise NotImplementedError
 
-    def _gram(self) -> Tensor:
-        self._require_dense(len(self.sites))
-        return self.kernel(self.sites, self.sites) + torch.diag_embed(self.nugget[..., 0])
+    @property
+    def _dense_bytes(self) -> int:
+        return 24 * len(self.sites) ** 2 * self.batch_shape.numel()
 
-    def _dense_bytes(self, rows: int) -> int:
-        return 24 * rows * len(self.sites) * self.batch_shape.numel()
-
-    def _require_dense(self, rows: int) -> None:
+    def _dense_gram(self) -> Tensor:
         what = f"the dense matrix of {len(self.sites)} points, as a compiler or torch.func takes it,"
-        require_memory(self._dense_bytes(rows), self.layout.memory_limit, what, "call it eagerly")
+        require_memory(self._dense_bytes, self.setup.memory_limit, what, "call it eagerly")
+        return self.gram.to_dense()
 
     def _cholesky(self) -> DenseInverseCholesky:
-        if not concrete(self.nugget) or learnable(self.kernel, self.sites):
-            return DenseInverseCholesky(self._gram())
-        if self.cholesky_cache is None:
-            with torch.inference_mode(False), torch.no_grad():
-                self.cholesky_cache = DenseInverseCholesky(self._gram())
-        return self.cholesky_cache
-
-    @contextlib.contextmanager
-    def _reporting(self) -> Iterator[Callable[[float], object] | None]:
-        if not self.layout.progress:
-            yield None
-            return
-        with tqdm(desc=self.layout.method, unit=" products") as bar:
-            yield lambda error: (bar.set_postfix_str(f"error {error:.1e}", refresh=False), bar.update())
+        fixed = self._is_fixed(self.jitter)
+        return cached(
+            self, "cholesky_cache", lambda: DenseInverseCholesky(self._dense_gram()), reusable=fixed
+        )
 
 
 @stored(
@@ -186,7 +180,7 @@ class Iteration:
     Attributes:
         table: The neighbours of the sparse preconditioner; None for the dense one.
         polynomial: What stands in for the iteration where values cannot be read, as under a compiler.
-        growth_limit: How far that polynomial's terms may grow before its result breaks the promise.
+        growth_limit: How far that polynomial's terms may grow before its result misses `tol`.
         directions: Those of the closing Gibbs sweep, if any.
     """
 
@@ -202,38 +196,40 @@ class Iteration:
 class ConvergedBasis(WeightedBasis):
     """w = Gᵀ (G K Gᵀ)^(-1/2) z, whose covariance is K⁻¹ for any G. G follows the parameters, smoothly."""
 
-    def __init__(self, kernel: Covariance, layout: Layout, iteration: Iteration) -> None:
+    def __init__(self, kernel: Covariance, setup: Setup, iteration: Iteration) -> None:
         fresh = 0 if iteration.directions is None else iteration.directions.shape[-1]
-        super().__init__(kernel, layout, layout.skeleton.size + fresh)
+        super().__init__(kernel, setup, len(setup.inducing.kept) + fresh)
         self.iteration = iteration
         self.factor: InverseCholesky | DenseInverseCholesky
         if iteration.table is None:
             self.factor = self._cholesky()
         else:
             size = 48 * iteration.table.numel() * self.batch_shape.numel()
-            require_memory(size, layout.memory_limit, "the preconditioner", "use fewer points or neighbors")
-            self.factor = InverseCholesky(
-                entries(kernel, self.sites, layout.skeleton.nugget), iteration.table
-            )
-        method = "cg" if layout.method == "gradient_scan" else layout.method
-        self.root = InverseRoot(method, iteration.tol, iteration.max_iterations, layout.memory_limit)
+            require_memory(size, setup.memory_limit, "the preconditioner", "use fewer points or neighbors")
+            self.factor = InverseCholesky(self.gram, iteration.table)
+        method = "cg" if setup.method == "gradient_scan" else setup.method
+        self.root = InverseRoot(method, iteration.tol, iteration.max_iterations, setup.memory_limit)
 
-    def whitened(self, vectors: Tensor) -> Tensor:
-        """G K Gᵀ v."""
-        return self.factor.matmul(self.padded(self.factor.rmatmul(vectors)))
+    def sampler(self) -> Sampler:
+        return Sampler(self.gram.matmul, self.factor, self._inverse_root, self.iteration.directions)
 
     def _weights(self, z: Tensor) -> Tensor:
-        count, directions = len(self.sites), self.iteration.directions
-        weights = self.factor.rmatmul(self._inverse_root(z[..., :count, :]))
-        return weights if directions is None else rescan(self.padded, weights, directions, z[..., count:, :])
+        return self.sampler().weights(z).value
 
-    def _inverse_root(self, columns: Tensor) -> Tensor:
-        if concrete(columns):
-            with self._reporting() as callback:
-                return self.root(self.whitened, columns, learnable(self.kernel, self.sites), callback).value
+    def features(self, at: Functionals) -> Tensor:
+        return self.sampler().transposed(self.sites.against(self.kernel, at))
+
+    def _inverse_root(self, whitened: Matvec, columns: Tensor) -> Solution:
+        if not concrete(columns):
+            return Solution(self._traced_root(columns), self.iteration.tol, 0)
+        with self.setup.showing("products"):
+            learnable = self.gram.tiles.learnable()
+            return self.root(whitened, columns, learnable, lambda error: spend(0.0, f"error {error:.1e}"))
+
+    def _traced_root(self, columns: Tensor) -> Tensor:
         if not isinstance(self.factor, InverseCholesky):
             return columns
-        gram, factor, polynomial = self._gram(), self.factor.to_dense(), self.iteration.polynomial
+        gram, factor, polynomial = self._dense_gram(), self.factor.to_dense(), self.iteration.polynomial
         if polynomial is None:
             raise ValueError(
                 "this matrix is too large or too ill-conditioned to trace; call the field eagerly"
@@ -242,18 +238,9 @@ class ConvergedBasis(WeightedBasis):
         # Traced code cannot raise, and a wrong draw must not pass for a right one.
         return torch.where(growth <= self.iteration.growth_limit, values, torch.nan)
 
-    def features(self, at: Functionals) -> Tensor:
-        translates, directions = self.kernel(self.sites, at), self.iteration.directions
-        if directions is None:
-            return self._inverse_root(self.factor.matmul(translates))
-        directions, images = conjugated(self.padded, directions)
-        fresh = directions.mT @ translates
-        return torch.cat([self._inverse_root(self.factor.matmul(translates - images @ fresh)), fresh], -2)
-
     def _factors(self, at: Functionals) -> list[tuple[float, Tensor]]:
-        count = len(self.sites)
-        small = count <= DENSE_LIMIT and self._dense_bytes(count) <= self.layout.memory_limit
+        small = len(self.sites) <= DENSE_LIMIT and self._dense_bytes <= self.setup.memory_limit
         # A polynomial's error is the same in every draw, so it belongs to the covariance.
-        if small and (self.layout.method != "chebyshev" or self.iteration.tol <= 1e-9):
-            return [(1.0, self._cholesky().matmul(self.kernel(self.sites, at)))]
+        if small and (self.setup.method != "chebyshev" or self.iteration.tol <= 1e-9):
+            return [(1.0, self._cholesky().matmul(self.sites.against(self.kernel, at)))]
         return [(1.0, self.features(at))]

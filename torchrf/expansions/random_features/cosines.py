@@ -10,7 +10,7 @@ from torch import Tensor
 from torchrf._core.batches import broadcast_shapes, combine
 from torchrf._core.execution import eager
 from torchrf._core.memory import chunks
-from torchrf._core.recompute import checkpointed
+from torchrf._core.recompute import recomputed
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.expansions.base import Basis
 from torchrf.io import stored
@@ -160,7 +160,7 @@ def _summed(cosines: Cosines, x: Tensor) -> Tensor:
     sets = math.prod(cycles.shape[:-2])
     tracked = torch.is_grad_enabled() and (weights.requires_grad or cycles.requires_grad or x.requires_grad)
     recompute = tracked and eager() and sets * count * x.shape[0] > STORED_PHASES
-    block = functools.partial(checkpointed, _block) if recompute else _block
+    block = functools.partial(recomputed, _block) if recompute else _block
 
     def along(weights: Tensor, cycles: Tensor, offsets: Tensor) -> Tensor:
         width = math.prod(cycles.shape[:-1]) * (4 if weights.numel() == math.prod(cycles.shape[:-1]) else 1)

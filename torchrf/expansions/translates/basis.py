@@ -5,19 +5,19 @@ Hilbert space. The kernel less Σ wₖ(x) wₖ(y) is positive semidefinite, so i
 power function, bounds the error of the covariance at every pair of points.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
 from torchrf._core.batches import by_rows, combine
+from torchrf._core.caching import cached
 from torchrf._core.execution import readable
-from torchrf._core.memory import TABLE_LIMIT, chunks
+from torchrf._core.memory import TABLE_LIMIT
 from torchrf.covariance import Covariance
-from torchrf.covariance.functional_lists import Sites
+from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import FiniteDomain
 from torchrf.expansions.base import Basis
 from torchrf.io import stored
+from torchrf.matrices import KernelMatrix
 from torchrf.operators import Functionals, functionals
 
 
@@ -29,14 +29,14 @@ from torchrf.operators import Functionals, functionals
     caches="table_cache",
 )
 class TranslateBasis(Basis):
-    """w(x) = L⁻¹ Uᵀ K(X, x), with L Lᵀ = Uᵀ (K(X, X) + nugget) U.
+    """w(x) = L⁻¹ Uᵀ K(X, x), with L Lᵀ = Uᵀ (K(X, X) + jitter) U.
 
     U is fixed by the plan, so the basis is smooth in the kernel's parameters even where eigenvalues cross.
 
     Args:
         covariance: K.
         sites: X.
-        nugget: The share of each variance that is added to the Gram matrix. It lowers the paths' variance, and
+        jitter: The share of each variance that is added to the Gram matrix. It lowers the paths' variance, and
             so shows in every measured error.
         mixing: U, `(len(sites), m)`; the identity by default.
         complete: Whether the first sites are the domain's own points, in order.
@@ -45,23 +45,23 @@ class TranslateBasis(Basis):
     def __init__(
         self,
         covariance: Covariance,
-        sites: Sites,
-        nugget: float,
+        sites: FunctionalList,
+        jitter: float,
         mixing: Tensor | None = None,
         complete: bool = False,
     ) -> None:
         self.kernel, self.sites, self.mixing, self.complete = covariance, sites, mixing, complete
         self.batch_shape = covariance.batch_shape
         self.size = len(sites) if mixing is None else mixing.shape[1]
-        self.factor = self._factorise(sites.against(covariance, sites), nugget)
+        self.factor = self._factorise(sites.against(covariance, sites), jitter)
         self.table_cache: Tensor | None = None
 
-    def _factorise(self, gram: Tensor, nugget: float) -> Tensor:
+    def _factorise(self, gram: Tensor, jitter: float) -> Tensor:
         diagonal = gram.diagonal(dim1=-2, dim2=-1)
         scale = diagonal + torch.finfo(gram.dtype).tiny ** 0.5
-        # Parameters far from the plan's can make the centres redundant; a larger nugget then takes over.
-        for share in (nugget, 1e-13, 1e-11, 1e-9, 1e-7):
-            if share < nugget:
+        # Parameters far from the plan's can make the centres redundant; a larger jitter then takes over.
+        for share in (jitter, 1e-13, 1e-11, 1e-9, 1e-7):
+            if share < jitter:
                 continue
             padded = torch.diagonal_scatter(gram, diagonal + share * scale, dim1=-2, dim2=-1)
             factor, failed = torch.linalg.cholesky_ex(
@@ -74,26 +74,18 @@ class TranslateBasis(Basis):
         )
 
     def prepare(self, z: Tensor) -> Tensor:
+        def solve(rows: Tensor) -> Tensor:
+            return torch.linalg.solve_triangular(self.factor, rows, upper=False, left=False)
+
         z = z.to(self.factor.dtype)
         if self.factor.dim() == 2:
-            rows = torch.linalg.solve_triangular(
-                self.factor, z.reshape(-1, self.size), upper=False, left=False
-            )
-            weights = rows.reshape(z.shape)
+            weights = solve(z.reshape(-1, self.size)).reshape(z.shape)
         else:
-            weights = by_rows(
-                lambda rows: torch.linalg.solve_triangular(self.factor, rows, upper=False, left=False),
-                z,
-                self.batch_shape,
-            )
+            weights = by_rows(solve, z, self.batch_shape)
         return weights if self.mixing is None else weights @ self.mixing.mT
 
     def evaluate(self, prepared: Tensor, at: Functionals) -> Tensor:
-        width = len(self.sites) * math.prod(self.batch_shape) // 2
-        pieces = [
-            combine(prepared, self._translates(at[rows])) for rows in chunks(len(at), width, prepared.device)
-        ]
-        return torch.cat(pieces, -1)
+        return KernelMatrix(self.kernel, at, self.sites).apply(prepared)
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:
         if self.complete:
@@ -101,16 +93,10 @@ class TranslateBasis(Basis):
         elif self.factor.requires_grad or not readable(z) or self.size * domain.size > TABLE_LIMIT:
             return None
         else:
-            if self.table_cache is None:
-                with torch.inference_mode(False), torch.no_grad():
-                    self.table_cache = self.features(functionals(domain.points))
-            table = self.table_cache
+            table = cached(self, "table_cache", lambda: self.features(functionals(domain.points)))
         return combine(z.to(table.dtype), table).unflatten(-1, domain.shape)
 
-    def features(self, at: Functionals | Sites) -> Tensor:
-        translates = self._translates(at)
+    def features(self, at: Functionals | FunctionalList) -> Tensor:
+        translates = self.sites.against(self.kernel, at).to(self.factor.dtype)
         mixed = translates if self.mixing is None else self.mixing.mT @ translates
         return torch.linalg.solve_triangular(self.factor, mixed, upper=False)
-
-    def _translates(self, at: Functionals | Sites) -> Tensor:
-        return self.sites.against(self.kernel, at).to(self.factor.dtype)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrf._core.memory import require_memory
 from torchrf.covariance import Covariance
-from torchrf.covariance.functional_lists import Sites
+from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import FiniteDomain
 from torchrf.expansions import costs
 from torchrf.expansions.base import Accuracy, Expansion, Request
@@ -44,7 +44,7 @@ class Dense(Expansion):
         return len(request.members) * seconds
 
     @classmethod
-    def all_sites(cls, request: Request) -> Sites:
+    def all_sites(cls, request: Request) -> FunctionalList:
         """Every functional that `tol` covers."""
         assert isinstance(request.domain, FiniteDomain)
         count = _site_count(request)
@@ -52,7 +52,7 @@ class Dense(Expansion):
         require_memory(
             _BYTES_PER_ENTRY * count**2, request.memory_limit, what, "use 'fft', 'newton' or 'lanczos'"
         )
-        return Sites.at(request.domain.points, request.derivatives)
+        return FunctionalList.partials(request.domain.points, request.derivatives)
 
 
 def _site_count(request: Request) -> int:
@@ -69,7 +69,7 @@ class Cholesky(Dense):
     method = "cholesky"
     seconds_per_cube = costs.CHOLESKY
 
-    def __init__(self, sites: Sites, nugget: float, complete: bool) -> None:
+    def __init__(self, sites: FunctionalList, nugget: float, complete: bool) -> None:
         self.sites, self.nugget, self.complete = sites, nugget, complete
         self.num_coefficients = len(sites)
 
@@ -100,7 +100,7 @@ def _padded(accuracy: Accuracy, noise: float) -> Accuracy:
     return dataclasses.replace(accuracy, error=accuracy.error + min(accuracy.error, SINGULAR) + noise)
 
 
-def _rounding_error(member: Covariance, sites: Sites, request: Request) -> float:
+def _rounding_error(member: Covariance, sites: FunctionalList, request: Request) -> float:
     """The error of paths from the factor without pivoting; infinite if there is none."""
     largest_variances(member, request)
     factor, failed = torch.linalg.cholesky_ex(sites.against(member, sites))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrf._core.checks import as_count
 from torchrf.covariance import Covariance
-from torchrf.covariance.functional_lists import Sites
+from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.expansions import costs
 from torchrf.expansions.base import Accuracy, Request
 from torchrf.expansions.translates.basis import TranslateBasis
@@ -33,7 +33,7 @@ class Eigen(Dense):
     method = "eigen"
     seconds_per_cube = costs.EIGENDECOMPOSITION
 
-    def __init__(self, sites: Sites, vectors: Tensor, eigenvalues: Tensor, fixed_size: bool) -> None:
+    def __init__(self, sites: FunctionalList, vectors: Tensor, eigenvalues: Tensor, fixed_size: bool) -> None:
         self.sites, self.vectors, self.eigenvalues, self.fixed_size = sites, vectors, eigenvalues, fixed_size
         self.num_coefficients = len(eigenvalues)
 

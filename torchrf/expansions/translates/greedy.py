@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchrf._core import work
 from torchrf.covariance import Covariance
-from torchrf.covariance.functional_lists import Sites
+from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.expansions.translates.power import require_nonnegative
 
 # A pivot may join a block while it has this share of the largest residual.
@@ -25,7 +25,7 @@ class Greedy:
     """
 
     def __init__(
-        self, covariance: Covariance, candidates: Sites, scales: Tensor, known: Tensor | None = None
+        self, covariance: Covariance, candidates: FunctionalList, scales: Tensor, known: Tensor | None = None
     ) -> None:
         self.covariance, self.candidates = covariance, candidates
         self.weights = scales[candidates.kinds].rsqrt()

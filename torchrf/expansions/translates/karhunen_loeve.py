@@ -14,7 +14,7 @@ from torch import Tensor
 from torchrf._core.checks import as_count
 from torchrf._core.memory import chunks
 from torchrf.covariance import Covariance
-from torchrf.covariance.functional_lists import Sites
+from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import Box, Domain, FiniteDomain, Grid
 from torchrf.domains.continuous import ContinuousDomain
 from torchrf.errors import MemoryLimitError, ToleranceError
@@ -54,7 +54,7 @@ class KarhunenLoeve(Expansion):
     method = "karhunen_loeve"
 
     def __init__(
-        self, sites: Sites, mixing: Tensor, nugget: float, eigenvalues: Tensor, fixed_size: bool
+        self, sites: FunctionalList, mixing: Tensor, nugget: float, eigenvalues: Tensor, fixed_size: bool
     ) -> None:
         self.sites, self.mixing, self.nugget = sites, mixing, nugget
         self.eigenvalues, self.fixed_size, self.num_coefficients = eigenvalues, fixed_size, mixing.shape[1]
@@ -169,7 +169,9 @@ def _terms_needed(fine: TranslateBasis, vectors: Tensor, request: Request) -> in
     """The least number of eigenfunctions that meets `tol` on probes of the domain."""
     domain, scales = request.domain, largest_variances(fine.kernel, request)
     finite = isinstance(domain, FiniteDomain)
-    sites = Sites.at(domain.probes(8192 if finite else max(1024, 2 * fine.size)), request.derivatives)
+    sites = FunctionalList.partials(
+        domain.probes(8192 if finite else max(1024, 2 * fine.size)), request.derivatives
+    )
     worst = scales.new_zeros(fine.size)
     for rows in chunks(len(sites), min(fine.size // 4, 256), scales.device):
         part = sites[rows]

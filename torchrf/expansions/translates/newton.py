@@ -11,7 +11,7 @@ from torchrf._core import work
 from torchrf._core.checks import as_count
 from torchrf._core.memory import require_memory
 from torchrf.covariance import Covariance, Scaled, Sum
-from torchrf.covariance.functional_lists import Sites
+from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.covariance.lags import spectral_rank
 from torchrf.covariance.normal_form import factors
 from torchrf.covariance.separable import Separable
@@ -55,7 +55,9 @@ class Newton(Expansion):
     method = "newton"
     least_cost = costs.POINT_SEARCH
 
-    def __init__(self, sites: Sites, history: Tensor, nugget: float, fixed_size: bool = False) -> None:
+    def __init__(
+        self, sites: FunctionalList, history: Tensor, nugget: float, fixed_size: bool = False
+    ) -> None:
         self.sites, self.history, self.nugget, self.fixed_size = sites, history, nugget, fixed_size
         self.num_coefficients = len(sites)
 
@@ -96,12 +98,12 @@ class CenterSearch:
         self.finite = isinstance(domain, FiniteDomain)
         self.available = domain.size if isinstance(domain, FiniteDomain) else math.inf
         self.whole = self.available <= max(SEARCHED_WHOLE, CANDIDATES_PER_CENTER * (rank or 0))
-        self.sites = Sites.at(domain.probes(1), request.derivatives)[:0]
+        self.sites = FunctionalList.partials(domain.probes(1), request.derivatives)[:0]
         self.history = self.sites.points.new_empty(0)
         self.smallest_pivot = 1.0
         self.rounds, self.charged = 0, 0.0
         if rank is not None:
-            self._require_memory(min(rank, self.available * len(self.sites.indices)))
+            self._require_memory(min(rank, self.available * len(self.sites.parts)))
 
     @property
     def nugget(self) -> float:
@@ -156,7 +158,7 @@ class CenterSearch:
             candidates = None
 
     def _select(
-        self, member: Covariance, scales: Tensor, threshold: float, candidates: Sites | None
+        self, member: Covariance, scales: Tensor, threshold: float, candidates: FunctionalList | None
     ) -> Greedy:
         """Add centres until the candidates are served: the given ones, or ever more drawn from the domain."""
         greedy = None
@@ -164,7 +166,7 @@ class CenterSearch:
             stage = self.rank or max(256, 2 * len(self.sites))
             if greedy is None or not (self.whole or candidates):
                 count = self.available if self.whole else max(2048, CANDIDATES_PER_CENTER * stage)
-                pool = candidates or Sites.at(
+                pool = candidates or FunctionalList.partials(
                     self.request.domain.probes(int(count), self.rounds), self.request.derivatives
                 )
                 known = (
@@ -200,7 +202,7 @@ class CenterSearch:
 
     def _require_hope(self, member: Covariance, error: float, threshold: float, variance: float) -> None:
         """Give up early where the decay so far, extrapolated, would pass the memory limit or the allowance."""
-        rank, most = len(self.sites), self.available * len(self.sites.indices)
+        rank, most = len(self.sites), self.available * len(self.sites.parts)
         # The rate in m^(−rate) over the last doubling of the centres, and over the one before.
         earlier, later = (float(self.history[rank // k]) / variance for k in (4, 2))
         before, seen = (max(math.log2(ratio), 0.05) for ratio in (earlier / later, later / error))
@@ -231,7 +233,7 @@ class CenterSearch:
 
     def _memory(self, rank: float) -> float:
         candidates = self.available if self.whole else min(self.available, CANDIDATES_PER_CENTER * rank)
-        return 8 * rank * (1.25 * candidates * len(self.sites.indices) + 3 * rank)
+        return 8 * rank * (1.25 * candidates * len(self.sites.parts) + 3 * rank)
 
     def _require_memory(self, rank: float) -> None:
         require_memory(

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrf._core.memory import chunks
 from torchrf.covariance import Covariance
-from torchrf.covariance.functional_lists import Sites
+from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import Domain, FiniteDomain, Grid
 from torchrf.domains.continuous import ContinuousDomain
 from torchrf.expansions.base import Accuracy, Basis, Request
@@ -27,8 +27,8 @@ def largest_variances(covariance: Covariance, request: Request) -> Tensor:
     """The largest variance on the domain of each partial derivative that `tol` covers."""
     domain = request.domain
     count = 2 if covariance.stationary else domain.size if isinstance(domain, FiniteDomain) else 2048
-    sites = Sites.at(domain.probes(count), request.derivatives)
-    variances = sites.variances(covariance).reshape(len(sites.indices), -1)
+    sites = FunctionalList.partials(domain.probes(count), request.derivatives)
+    variances = sites.variances(covariance).reshape(len(sites.parts), -1)
     if not torch.isfinite(variances).all():
         raise ValueError("the kernel gives NaN or infinite variances on this domain; check its parameters")
     largest = variances.amax(1)
@@ -46,7 +46,7 @@ def require_nonnegative(relative_variances: Tensor) -> None:
         )
 
 
-def relative_power(basis: TranslateBasis, sites: Sites, scales: Tensor) -> Tensor:
+def relative_power(basis: TranslateBasis, sites: FunctionalList, scales: Tensor) -> Tensor:
     """The variance that the basis misses at each site, relative to `scales`."""
     pieces = []
     for rows in chunks(len(sites), min(basis.size // 4, 512), sites.points.device):
@@ -130,20 +130,22 @@ def _spacing(points: Tensor, basis: TranslateBasis, domain: Domain) -> Tensor:
     return torch.cat(distances) * extent
 
 
-def survey(basis: TranslateBasis, request: Request, scales: Tensor, seed: int = 0) -> tuple[Sites, Tensor]:
+def survey(
+    basis: TranslateBasis, request: Request, scales: Tensor, seed: int = 0
+) -> tuple[FunctionalList, Tensor]:
     """Sites and their relative power, among them the worst of the domain.
 
     A finite domain is searched whole. A continuous one is probed, and the worst probes climb to their peaks.
     """
     domain = request.domain
     if isinstance(domain, FiniteDomain):
-        sites = Sites.at(domain.points, request.derivatives)
+        sites = FunctionalList.partials(domain.points, request.derivatives)
         return sites, relative_power(basis, sites, scales)
     assert isinstance(domain, ContinuousDomain)
     points, prior = domain.probes(max(1024, 6 * basis.size), 1000 + seed), basis.kernel.uneven_part
     if prior is not None:
         points = torch.cat([points, _suspects(basis, prior, domain, seed)])
-    sites = Sites.at(points, request.derivatives)
+    sites = FunctionalList.partials(points, request.derivatives)
     power = relative_power(basis, sites, scales)
     height, rows = power.topk(min(len(power), 128 + basis.size // 16))
     peaks = sites[rows]
@@ -153,11 +155,11 @@ def survey(basis: TranslateBasis, request: Request, scales: Tensor, seed: int = 
     noise = np.random.default_rng(seed)
     for shrink in np.geomspace(0.5, 0.03, 12 + 4 * min(domain.dim, 8)):
         moves = step.new_tensor(shrink * noise.standard_normal(peaks.points.shape))
-        trial = Sites(domain.project(peaks.points + step * moves), peaks.kinds, peaks.indices)
+        trial = peaks.moved(domain.project(peaks.points + step * moves))
         reached = relative_power(basis, trial, scales)
         better = (reached > height) & domain.contains(trial.points)
         height = torch.where(better, reached, height)
-        peaks = Sites(torch.where(better[:, None], trial.points, peaks.points), peaks.kinds, peaks.indices)
+        peaks = peaks.moved(torch.where(better[:, None], trial.points, peaks.points))
     return sites + peaks, torch.cat([power, height])
 
 

@@ -12,7 +12,7 @@ _ORDER = 28
 _ELLIPSE = 3.0
 
 
-class Tile:
+class ChebyshevBox:
     """A box with `size` Chebyshev nodes. A table holds one function a line, at the nodes in row-major order."""
 
     def __init__(self, points: Tensor) -> None:
