@@ -7,13 +7,14 @@ import torch
 
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.observation import Observation, name_rows
+from torchrf.conditioning.solvers.problem import first_equal
 from torchrf.covariance.functional_lists import FunctionalList, distinct
 
 
 def without_copies(item: Observation) -> Observation:
     """The observation with each point once, if all the readings at each point are equal; else as it is."""
     parts = item._functionals()
-    first = FunctionalList(parts[:1]).first_equal(torch.ones_like(item.x[:, 0], dtype=torch.bool))
+    first = first_equal(FunctionalList(parts[:1]), torch.ones_like(item.x[:, 0], dtype=torch.bool))
     axis, kept = -len(item._shape), first.unique()
     if len(kept) == len(first) or not torch.equal(item.y.index_select(axis, first), item.y):
         return item
@@ -32,7 +33,7 @@ def doubt_about_copies(kriging: Kriging, learn_noise: Sequence[bool]) -> str | N
     """A warning, if more repeated readings are equal than rounded ones would be by chance."""
     rows, pairs = kriging.rows(), zip(kriging.observations, learn_noise, strict=True)
     learnt = torch.cat([torch.full_like(item._flat_noise(), flag, dtype=torch.bool) for item, flag in pairs])
-    first, index = rows.first_equal(learnt), torch.arange(len(rows), device=kriging.device)
+    first, index = first_equal(rows, learnt), torch.arange(len(rows), device=kriging.device)
     repeats = int((first != index).sum())
     if not repeats:
         return None

@@ -34,7 +34,7 @@ class Partition:
 
     def __init__(self, problem: Problem, resolution: float) -> None:
         rows = problem.rows
-        self.first = _first_equal(rows, problem.noise == 0)
+        self.first = first_equal(rows, problem.noise == 0)
         index = torch.arange(len(rows), device=self.first.device)
         used = self.first == index
         anchors = index[used][_choose_anchors(problem.design[used], _trust(problem)[used], resolution)]
@@ -45,7 +45,7 @@ class Partition:
         self.position = torch.full_like(index, len(order)).index_copy(0, order, index[: len(order)])
 
 
-def _first_equal(rows: FunctionalList, among: Tensor) -> Tensor:
+def first_equal(rows: FunctionalList, among: Tensor) -> Tensor:
     """For each row, the first one that is the same functional. Only rows marked in `among` are compared."""
     first = torch.arange(len(rows), device=among.device)
     index = first[among]
