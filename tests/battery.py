@@ -33,7 +33,8 @@ def kernel_matrix(kernel, domain, x, op=None):
             return kernel(x, x.clone()).to_dense().double()
         periods = domain.upper - domain.lower
         shifts = itertools.product(range(-8, 9) if domain.dim < 3 else range(-3, 4), repeat=domain.dim)
-        return sum(kernel(x, x + torch.tensor(shift) * periods).to_dense() for shift in shifts)
+        images = x + periods.new_tensor(list(shifts))[:, None] * periods
+        return kernel(x, images.flatten(0, 1)).to_dense().unflatten(-1, images.shape[:2]).sum(-2)
 
 
 def basis_values(field, evaluate):
@@ -91,16 +92,24 @@ def check_increments(field):
     """The difference of neighbouring nodes has the kernel's variance within 1%, in a corner and in the middle."""
     grid = field.domain
     nodes = grid.points.double().reshape(*grid.shape, grid.dim)
-    for axis, start in itertools.product(
-        range(grid.dim), ([0] * grid.dim, [(n - 1) // 2 for n in grid.shape])
-    ):
-        if grid.shape[axis] > 1:
-            x = torch.stack([nodes[tuple(start)], nodes[tuple(k + (a == axis) for a, k in enumerate(start))]])
-            sign = torch.tensor([1.0, -1.0], dtype=torch.float64)
-            matrix = kernel_matrix(field.kernel, grid, x)
-            wanted, drawn = matrix @ sign @ sign, path_covariance(field, x) @ sign @ sign
-            resolved = wanted > (1e-9 if grid.dtype == torch.float32 else 1e-11) * matrix[..., 0, 0]
-            assert ((drawn / wanted - 1).abs()[resolved] <= 0.01).all()
+    pairs = [
+        nodes[tuple(k + step * (a == axis) for a, k in enumerate(start))]
+        for axis, start in itertools.product(
+            range(grid.dim), ([0] * grid.dim, [(n - 1) // 2 for n in grid.shape])
+        )
+        if grid.shape[axis] > 1
+        for step in (0, 1)
+    ]
+    if pairs:
+        x = torch.stack(pairs)
+        differences = torch.block_diag(*[x.new_tensor([[1.0, -1.0]])] * (len(x) // 2))
+        matrix = kernel_matrix(field.kernel, grid, x)
+        wanted, drawn = (
+            ((differences @ m) * differences).sum(-1) for m in (matrix, path_covariance(field, x))
+        )
+        variances = matrix.diagonal(dim1=-2, dim2=-1)[..., ::2]
+        resolved = wanted > (1e-9 if grid.dtype == torch.float32 else 1e-11) * variances
+        assert ((drawn / wanted - 1).abs()[resolved] <= 0.01).all()
 
 
 def check_by_sampling(field, count=4000):

@@ -62,7 +62,19 @@ JOBS = sorted(
 every_method = pytest.mark.parametrize("method", [name for name in METHODS if name != "auto"])
 
 
-def make_field(method, domain=None, kernel=None, dtype=torch.float64, **options):
+PLANNED = {}
+
+
+def make_field(method, dtype=torch.float64, **options):
+    """A copy of the method's first job, which is planned once for all the tests."""
+    key = method, dtype, torch.get_default_dtype(), repr(options)
+    if key not in PLANNED:
+        with torch.random.fork_rng():
+            PLANNED[key] = plan_field(method, None, None, dtype, **options)
+    return copy.deepcopy(PLANNED[key])
+
+
+def plan_field(method, domain, kernel=None, dtype=torch.float64, **options):
     domain = DOMAINS[domain or METHODS[method].domains[0]](dtype)
     kernel = KERNELS[kernel or METHODS[method].kernels[0]](domain.dim)
     return rf.RandomField(kernel, domain, method=method, **(METHODS[method].options or {}), **options)
@@ -90,7 +102,7 @@ def marked(method, domain, kernel):
 @pytest.mark.parametrize(("method", "domain", "kernel"), [marked(*job) for job in JOBS])
 def test_the_promise(method, domain, kernel, dtype):
     torch.set_default_dtype(dtype)
-    field = make_field(method, domain, kernel, dtype)
+    field = plan_field(method, domain, kernel, dtype)
     (check_promise if field.expansion.fixed_basis else check_by_sampling)(field)
     f = field.sample((2,))
     assert f(inner_points(field)).dtype == dtype
@@ -246,7 +258,7 @@ def test_one_compiled_graph(method, backend):
     [job for job in JOBS if job[0] in ("fft", "newton", "convolution", "fourier")],
 )
 def test_every_job_compiles(method, domain, kernel):
-    check_compiles(make_field(method, domain, kernel, torch.float32))
+    check_compiles(plan_field(method, domain, kernel, torch.float32))
 
 
 @pytest.mark.parametrize("method", ONE_KERNEL_METHODS)
@@ -298,7 +310,7 @@ def draw_and_evaluate(field, x):
 @pytest.mark.slow
 def test_drawing_needs_no_host(method, domain):
     domain = domain if domain in ["grid", *METHODS[method].domains] else None
-    field = make_field(method, domain, dtype=torch.float32, mean=1.0, validate=False)
+    field = plan_field(method, domain, dtype=torch.float32, mean=1.0, validate=False)
     x = inner_points(field)
     with HostWatch() as watch:
         draw_and_evaluate(field, x)
@@ -312,7 +324,7 @@ def test_drawing_needs_no_host(method, domain):
     "law", ["laplace", "rademacher", torch.distributions.StudentT(5.0), rf.VarianceGammaNoise(9.0)]
 )
 def test_other_laws_need_no_host(law):
-    field = make_field("convolution", "grid", dtype=torch.float32, coefficients=law, validate=False)
+    field = plan_field("convolution", "grid", dtype=torch.float32, coefficients=law, validate=False)
     with HostWatch() as watch:
         field.rsample((2,)).values()
     assert not watch.waits and field.to("meta").sample().values().is_meta
