@@ -1,4 +1,4 @@
-"""An argument that requires a gradient gets it, or is refused."""
+"""An argument that requires a gradient gets it, or the user is told."""
 
 import pytest
 import torch
@@ -10,24 +10,18 @@ pytestmark = pytest.mark.usefixtures("double")
 REFUSED = {
     "lengthscale": lambda t: rf.MaternKernel(1.5, lengthscale=t),
     "lengthscales in a list": lambda t: rf.RBFKernel([t, 1.0]),
-    "lengthscale setter": lambda t: setattr(rf.SphericalKernel(), "lengthscale", t),
-    "initialize": lambda t: rf.RBFKernel().initialize(lengthscale=t),
     "nu": lambda t: rf.MaternKernel(t),
     "learnt nu": lambda t: rf.MaternKernel(t, learn_nu=True),
-    "nu setter": lambda t: setattr(rf.MaternKernel(), "nu", t),
-    "learnt nu setter": lambda t: setattr(rf.MaternKernel(learn_nu=True), "nu", t),
     "Sobolev order": lambda t: rf.MaternKernel.sobolev(t, 1),
     "Sobolev scale": lambda t: rf.MaternKernel.sobolev(2, 1, t),
     "variance": lambda t: rf.scaled(rf.RBFKernel(), t),
     "kappa": lambda t: rf.WendlandKernel(t, 5),
-    "kappa set later": lambda t: setattr(rf.WendlandKernel(0, 5), "kappa", t),
     "mu": lambda t: rf.WendlandKernel(0, t),
     "exponent": lambda t: rf.PolyharmonicKernel(t),
     "anchors": lambda t: rf.PolyharmonicKernel(1).anchored([[t]]),
     "omega0": lambda t: rf.ThinPlateKernel(t),
     "alpha": lambda t: rf.ShiftedLaplacianKernel(rf.Box(0, 1), alpha=t),
     "tau": lambda t: rf.ShiftedLaplacianKernel(rf.Box(0, 1), tau=t),
-    "sigma setter": lambda t: setattr(rf.ShiftedLaplacianKernel(rf.Box(0, 1)), "sigma", t),
     "matrix in nested lists": lambda t: rf.AnisotropicKernel(rf.RBFKernel(), [[t, 0], [0, 1]]),
     "lengths": lambda t: rf.AnisotropicKernel.from_angles(rf.RBFKernel(), [t, 1], 0.3),
     "angles": lambda t: rf.AnisotropicKernel.from_angles(rf.RBFKernel(), [2, 1], t),
@@ -49,6 +43,14 @@ REFUSED = {
     "intensity": lambda t: draw(coefficients=rf.VarianceGammaNoise(t), method="convolution"),
     "skew": lambda t: draw(coefficients=rf.NormalInverseGaussianNoise(1.0, t), method="convolution"),
     "discrete law": lambda t: draw(coefficients=torch.distributions.Poisson(t)),
+}
+SET = {
+    "lengthscale": (rf.SphericalKernel, "lengthscale"),
+    "nu": (rf.MaternKernel, "nu"),
+    "learnt nu": (lambda: rf.MaternKernel(learn_nu=True), "nu"),
+    "kappa": (lambda: rf.WendlandKernel(0, 5), "kappa"),
+    "sigma": (lambda: rf.ShiftedLaplacianKernel(rf.Box(0, 1)), "sigma"),
+    "matrix": (lambda: rf.AnisotropicKernel(rf.RBFKernel(), [[2.0]]), "matrix"),
 }
 
 
@@ -117,14 +119,26 @@ def test_refused_unless_gradients_are_off(case):
     REFUSED[case](t.detach())
 
 
-def test_a_refused_setter_keeps_the_old_value():
-    kernel, t = rf.RBFKernel(0.3), torch.tensor(2.0, requires_grad=True)
-    with pytest.raises(ValueError, match="lengthscale requires"):
-        kernel.lengthscale = t
-    assert kernel.lengthscale.item() == pytest.approx(0.3)
+@pytest.mark.parametrize("case", SET)
+@pytest.mark.parametrize("derive", [lambda t: t, lambda t: 1 * t], ids=["leaf", "result"])
+def test_a_setter_takes_the_value_and_warns(case, derive):
+    (build, name), t = SET[case], torch.nn.Parameter(torch.tensor(1.25))
+    for kernel, set_value in [(build(), setattr), (build(), lambda k, n, v: k.initialize(**{n: v}))]:
+        with pytest.warns(UserWarning, match=rf"{name} is set.*no gradient.*params=") as caught:
+            set_value(kernel, name, derive(t))
+        assert [warning.category for warning in caught] == [UserWarning]
+        assert torch.as_tensor(getattr(kernel, name)).item() == pytest.approx(1.25)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_setter_is_silent_where_no_gradient_is_lost():
+    kernel, t = rf.MaternKernel(1.5, 0.3, learn_nu=True), torch.tensor(2.0, requires_grad=True)
+    kernel.lengthscale = 2 * kernel.lengthscale * kernel.nu
+    assert kernel.lengthscale.item() == pytest.approx(0.9)
     with torch.no_grad():
         kernel.lengthscale = t
-    assert kernel.lengthscale.item() == pytest.approx(2.0)
+    kernel.nu = t.detach()
+    assert (kernel.lengthscale.item(), kernel.nu.item()) == pytest.approx((2.0, 2.0))
 
 
 @pytest.mark.parametrize("case", FOLLOWED)

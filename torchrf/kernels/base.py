@@ -12,12 +12,14 @@ from gpytorch.priors import Prior
 from torch import Tensor, nn
 
 from torchrf._core.batches import broadcast_shapes
-from torchrf._core.checks import as_constant, as_real, require_finite
+from torchrf._core.checks import as_real, require_finite
 from torchrf.covariance import Covariance
+from torchrf.errors import warn
 from torchrf.io import Getter, Setter, stored
 from torchrf.kernels.freezing import Freezer, freeze
 from torchrf.kernels.parameters import assign, constraint_of, positive_tensor, require_kernel
 from torchrf.operators import Functionals
+from torchrf.operators.autodiff import has_other_leaf
 
 _COMMON_KEYWORDS = ("ard_num_dims", "batch_shape", "active_dims")
 _LENGTHSCALE_KEYWORDS = ("lengthscale_prior", "lengthscale_constraint")
@@ -38,7 +40,7 @@ class FreezableKernel(Kernel):
 
     def __setattr__(self, name: str, value: Any) -> None:
         if isinstance(value, Tensor) and isinstance(self.__dict__.get(name), float):
-            value = float(as_constant(value, name))
+            value = float(self._value_alone(name, value))
         if isinstance(value, nn.Parameter) and isinstance(getattr(type(self), name, None), property):
             # A Module would register it under this name, where nothing reads it, instead of calling the setter.
             object.__setattr__(self, name, value)
@@ -91,12 +93,22 @@ class FreezableKernel(Kernel):
         constraint = Positive() if constraint is None else constraint
         self._add_parameter(name, positive_tensor(value, name), (), prior, constraint)
 
+    def _value_alone(self, name: str, value: Any) -> Tensor:
+        """What a setter keeps, as GPyTorch's do. Warns if that cuts off a gradient from outside the kernel."""
+        value = as_real(value, name)
+        if torch.is_grad_enabled() and has_other_leaf(value, list(self.parameters())):
+            warn(
+                f"{name} is set from a tensor that requires a gradient. Its value is taken, but no gradient is "
+                "passed on to it: detach it if that is what you mean, or pass it through params="
+            )
+        return value.detach()
+
     def _set_parameter(self, name: str, value: Any) -> None:
         raw, constraint = getattr(self, f"raw_{name}"), constraint_of(self, f"raw_{name}")
         value = as_real(value, name).to(raw.device)
         if isinstance(raw, nn.Parameter):
             require_finite(value, name)
-            assign(self, name, as_constant(value, name))
+            assign(self, name, self._value_alone(name, value))
         else:
             # In one of GPyTorch's random modules, the value keeps its history.
             self.initialize(

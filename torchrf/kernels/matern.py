@@ -51,7 +51,7 @@ class MaternKernel(LengthscaleKernel):
         elif nu_prior is not None or nu_constraint is not None:
             raise ValueError("nu_prior and nu_constraint need learn_nu=True")
         else:
-            self.nu = nu
+            self.nu = positive_tensor(nu, "nu")
 
     @property
     def nu(self) -> Any:
@@ -63,7 +63,7 @@ class MaternKernel(LengthscaleKernel):
         if self.learn_nu:
             self._set_parameter("nu", value)
             return
-        tensor = positive_tensor(value, "nu")
+        tensor = positive_tensor(self._value_alone("nu", value), "nu")
         if tensor.numel() != 1:
             raise ValueError(f"nu must be one number unless learn_nu=True; got shape {tuple(tensor.shape)}")
         self._nu = float(tensor)

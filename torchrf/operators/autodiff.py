@@ -53,7 +53,7 @@ def autograd_partials(function: Function, points: Tensor, indices: Sequence[Mult
         known = {(0,) * x.shape[-1]: values}
         if not values.requires_grad:
             _require_flat(function, x.detach(), values)
-        keep_graph = keep_graph and (points.requires_grad or _has_other_leaf(values, x))
+        keep_graph = keep_graph and (points.requires_grad or has_other_leaf(values, [x]))
         results = [_reverse_mode(known, x, index) for index in indices]
     return results if keep_graph else [result.detach() for result in results]
 
@@ -74,15 +74,18 @@ def _require_flat(function: Function, points: Tensor, values: Tensor) -> None:
         )
 
 
-def _has_other_leaf(values: Tensor, leaf: Tensor) -> bool:
-    """Whether gradients of `values` reach anything but `leaf`."""
+def has_other_leaf(values: Tensor, leaves: Sequence[Tensor]) -> bool:
+    """Whether gradients of `values` reach anything but `leaves`."""
+    known = {id(leaf) for leaf in leaves}
+    if values.grad_fn is None:
+        return values.requires_grad and id(values) not in known
     stack: list = [values.grad_fn]
     seen = set()
     while stack:
         node = stack.pop()
         if node is not None and node not in seen:
             seen.add(node)
-            if getattr(node, "variable", leaf) is not leaf:
+            if hasattr(node, "variable") and id(node.variable) not in known:
                 return True
             stack.extend(parent for parent, _ in node.next_functions)
     return False
