@@ -54,7 +54,8 @@ def basis_values(field, evaluate):
 def path_covariance(field, x, op=None):
     """The exact covariance of the paths: from every unit z if they are few, else by the adjoint of z -> f(x)."""
     size = field.num_coefficients
-    if size <= 2000:
+    # A draw on a lattice costs as much however few its coefficients are.
+    if size <= (100 if field.report.method in ("fft", "convolution", "haar") else 2000):
         values = basis_values(field, lambda f: f(x, op)).movedim(0, -1)
     else:
         z = torch.zeros(len(x), *field.batch_shape, size, dtype=field.domain.dtype, requires_grad=True)

@@ -76,17 +76,19 @@ class LatticeExpansion(Expansion):
             lattice = choose_lattice(request.members[:1], request, "fft", 1.0)
         except ToleranceError:
             return costs.HOPELESS
-        nodes = 1.3 * math.prod(lattice.shape) * cls._padding(lattice, request)
-        seconds = _planning_cost(nodes, request) + costs.COEFFICIENT * costs.TYPICAL_PATHS * nodes
+        drawn, planned = (
+            1.3 * math.prod(lattice.shape) * factor for factor in cls._padding(lattice, request)
+        )
+        seconds = _planning_cost(planned, request) + costs.COEFFICIENT * costs.TYPICAL_PATHS * drawn
         if not isinstance(domain, Grid):
             taps = (lattice.degree + 1) ** domain.dim
             seconds += costs.LATTICE_PLAN + costs.LOOKUP * costs.typical_points(domain) * taps
         return min(seconds, costs.HOPELESS)
 
     @classmethod
-    def _padding(cls, lattice: Lattice, request: Request) -> float:
-        """The work, relative to that on a thinly padded lattice."""
-        return 1.0
+    def _padding(cls, lattice: Lattice, request: Request) -> tuple[float, float]:
+        """The work of drawing and that of planning, relative to those on a thinly padded lattice."""
+        return 1.0, 1.0
 
     def powers(self, covariance: Covariance) -> list[Tensor]:
         """One power tensor for each set of modes."""
@@ -143,8 +145,12 @@ class CirculantEmbedding(LatticeExpansion):
         return cls(lattice, reach, torus or Torus(shape, request.domain.device))
 
     @classmethod
-    def _padding(cls, lattice: Lattice, request: Request) -> float:
-        return 1.0 if lattice.periodic else 2 * padding_factor(request.members[0], lattice.lengths, request)
+    def _padding(cls, lattice: Lattice, request: Request) -> tuple[float, float]:
+        if lattice.periodic:
+            return 1.0, 1.0
+        # The kernel is tabulated out to twice the padding.
+        padding = padding_factor(request.members[0], lattice.lengths, request)
+        return padding, 2 * padding
 
     def powers(self, covariance: Covariance) -> list[Tensor]:
         return [self._wrapped_power(covariance, self.reach, clip=True)]
