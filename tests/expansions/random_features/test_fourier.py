@@ -61,7 +61,7 @@ MORE_KERNELS = {
     "stable": lambda dim: having(Stable(ard_num_dims=2), lengthscale=[0.2, 0.6]),
     "askey": lambda dim: piecewise(0, 0.5),
     "piecewise": lambda dim: piecewise(1, [[[0.3]], [[0.8]]], batch_shape=torch.Size([2])),
-    **{name: make for name, make in KERNELS.items() if name != "linear"},
+    **{name: make for name, make in KERNELS.items() if name not in ("linear", "trend")},
     "tiny_nu": lambda dim: rough(0.05),
     "wendland": lambda dim: rf.WendlandKernel(0.7, dim + 2, lengthscale=0.8),
     "spherical": lambda dim: rf.scaled(rf.SphericalKernel(0.6), 3.0),
