@@ -29,6 +29,8 @@ ROUGHNESS = 0.03
 SMOOTHER_TAIL = 1 / 8
 # Random features, of the lattice that draws their long-range components: its truncation, and its whole error.
 LONG_RANGE_TRUNCATION, LONG_RANGE = 0.2, 0.9
+# Their table of frequencies: the spectrum beyond its ends, and the lowest ones that a polyharmonic kernel lumps.
+SPECTRAL_TAILS, LOWEST_FREQUENCIES = 1e-3, 0.01
 
 # Random walks: the variance that even cells leave out.
 WALK_CELLS = 0.9

@@ -107,7 +107,7 @@ class FittedFrequencies(FrequencySource):
         increments = (gap[1 : dim + 1] - gap[0]).abs() / (wanted[0] - wanted[1 : dim + 1]).clamp(
             min=1e-10 * wanted[0]
         )
-        error = math.inf if scales.derivatives else 1.1 * float(gap.abs().max() / wanted[0])
+        error = math.inf if scales.derivatives else float(gap.abs().max() / wanted[0])
         return Accuracy(error, False, 0.0 if scales.spacing is None else float(increments.max()))
 
     def _masses(self, factor: SpectralFactor) -> Tensor:

@@ -145,12 +145,12 @@ class RandomFeatures(Expansion):
     def measured(self, request: Request) -> Accuracy:
         """The accuracy over all members, or a `ToleranceError`."""
         accuracy = Accuracy.worst(self.accuracy(member, request) for member in request.members)
-        if not request.accepts(accuracy):
+        if request.excess(accuracy) > 1:
             remedy = (
                 "the far ends of this spectrum are out of reach, or a kernel of unknown formula is not isotropic or "
                 "has derivatives=. Raise tol, lower a ThinPlateKernel's omega0, or use 'cholesky' or 'newton'"
             )
-            raise request.out_of_reach(self.method, accuracy, remedy)
+            raise request.out_of_reach(self.method, request.with_margin(accuracy), remedy)
         return accuracy
 
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:

@@ -16,6 +16,7 @@ from torch import Tensor
 from torchrf.covariance import GaussianProfile, MaternProfile, PolyharmonicProfile, Profile
 from torchrf.covariance.radial_convolution import ConvolvedProfile
 from torchrf.covariance.thin_plate import ThinPlateProfile
+from torchrf.expansions import budget
 from torchrf.expansions.base import Accuracy
 from torchrf.expansions.random_features.sources import (
     FrequencySource,
@@ -104,13 +105,14 @@ class RadialFrequencies(FrequencySource):
         elif isinstance(profile, PolyharmonicProfile):
             # Once anchored, all lower frequencies give the same polynomials, so the first cell stands for them.
             gap = 2 * profile.drift_degree + 2 - profile.exponent
-            self.floor = math.log(0.01 * min(scales.tol, 1e-3)) / (2 + gap) - math.log(span)
+            lumped = budget.LOWEST_FREQUENCIES * min(scales.tol, 1e-3)
+            self.floor = math.log(lumped) / (2 + gap) - math.log(span)
             self.lump = -math.log(-math.expm1(-gap * self.step))
 
         t = self._midpoints(matrix)
         chosen = factors if len(factors) <= 8 else [factors[k * (len(factors) - 1) // 7] for k in range(8)]
         needs = torch.stack([self._needs(factor, t) for factor in chosen]).mean(0)
-        level = 1e-3 * min(scales.tol, 1e-3) / len(chosen)
+        level = budget.SPECTRAL_TAILS * min(scales.tol, 1e-3) / len(chosen)
         kept = ((needs.cumsum(1) > level) & (needs.flip(1).cumsum(1).flip(1) > level)).any(0).nonzero()
         self.first, self.last = (0 if self.floor > -LOG_REACH else int(kept[0])), int(kept[-1]) + 1
         chances = sum(self._chances(factor, t, needs, alone) for factor in chosen)
