@@ -37,8 +37,8 @@ from torchrf.operators import Functionals, Operator, functionals
 class Kriging:
     """Reads the kernel, the operators and the mean as they are now on each call, so nothing goes stale.
 
-    The factorisation is reused for as long as they give the same matrix. Rows are the observations'
-    functionals in order; data are `(..., n)` over those rows, less the prior mean.
+    The factorisation is reused for as long as they give the same matrix. `observed` lists the observations'
+    functionals in order; data are `(..., n)` over those, less the prior mean.
     """
 
     def __init__(
@@ -56,14 +56,14 @@ class Kriging:
         self.dim = observations[0].x.shape[1]
         stated = [item.dtype for item in observations if item.dtype is not None]
         self.dtype = max(stated, key=lambda kind: kind.itemsize, default=precise_dtype(self.device))
-        covariance, rows = self.frozen(), self.rows()
+        covariance, observed = self.frozen(), self.observed()
         covariance.check_dimension(self.dim)
-        self.given_mean = checked_mean(mean, rows.points.detach())
+        self.given_mean = checked_mean(mean, observed.points.detach())
         epsilon = max(torch.finfo(item.x.dtype).eps for item in observations)
-        self.drift = Drift(drift, covariance.drift_degree, rows, epsilon)
+        self.drift = Drift(drift, covariance.drift_degree, observed, epsilon)
         self.solver = Solver(solver, tol, memory_limit, self.drift.resolution)
         shapes = [item._flat_values().shape[:-1] for item in observations]
-        prior = rows.map(self.prior_mean)
+        prior = observed.map(self.prior_mean)
         require_finite(prior, "mean")
         try:
             self.batch_shape = broadcast_shapes(*shapes, prior.shape[:-1], covariance.batch_shape)
@@ -85,24 +85,24 @@ class Kriging:
     def frozen(self) -> Covariance:
         return freeze(self.kernel, dtype=precise_dtype(self.device), device=self.device)
 
-    def rows(self) -> FunctionalList:
+    def observed(self) -> FunctionalList:
         return FunctionalList([part for item in self.observations for part in item._functionals()])
 
     def problem(self, covariance: Covariance | None = None) -> Problem:
         """The matrix's ingredients, for the kernel as it is or for another covariance."""
-        rows, noise = self.rows(), torch.cat([item._flat_noise() for item in self.observations])
+        observed, noise = self.observed(), torch.cat([item._flat_noise() for item in self.observations])
         covariance = self.frozen() if covariance is None else covariance
         if covariance.drift_degree > self.drift.degree:
             raise ValueError(
                 f"the kernel has changed, and needs a drift of degree {covariance.drift_degree}; condition again"
             )
-        return Problem(covariance, rows, noise, rows.map(self.drift, dim=0))
+        return Problem(covariance, observed, noise, observed.map(self.drift, dim=0))
 
-    def data(self, rows: FunctionalList) -> Tensor:
+    def data(self, observed: FunctionalList) -> Tensor:
         """The observed values less the prior mean, `(..., n)`."""
         values = [item._flat_values() for item in self.observations]
         shape = broadcast_shapes(*[item.shape[:-1] for item in values])
-        return torch.cat([item.expand(*shape, -1) for item in values], -1) - rows.map(self.prior_mean)
+        return torch.cat([item.expand(*shape, -1) for item in values], -1) - observed.map(self.prior_mean)
 
     def system(self) -> System:
         """The factorised system, for any number of new right-hand sides."""
@@ -111,7 +111,7 @@ class Kriging:
     def fit(self, covariance: Covariance | None = None) -> tuple[System, Coefficients]:
         """The system, and the function that fits the observed data."""
         problem = self.problem(covariance)
-        return self.solver.fit(problem, self.data(problem.rows))
+        return self.solver.fit(problem, self.data(problem.observed))
 
     def mean(self, targets: Functionals) -> Tensor:
         system, fit = self.fit()
@@ -123,7 +123,7 @@ class Kriging:
 
     def covariance(self, a: Functionals, b: Functionals) -> Tensor:
         problem = self.problem()
-        count = len(a) * len(b) + (len(a) + len(b)) * len(problem.rows)
+        count = len(a) * len(b) + (len(a) + len(b)) * len(problem.observed)
         size = 24 * count * math.prod(problem.covariance.batch_shape)
         require_memory(size, self.solver.memory_limit, "this covariance", "use variance, or fewer points")
         system = self.solver.system_for(problem, len(b))
@@ -136,7 +136,7 @@ class Kriging:
 
     def log_likelihood(self) -> Tensor:
         problem = self.problem()
-        return self.solver.dense_system(problem).log_likelihood(self.data(problem.rows))
+        return self.solver.dense_system(problem).log_likelihood(self.data(problem.observed))
 
     def points(self, x: Any, name: str = "x") -> Tensor:
         """A user's points or Grid as float64 points on the data's device."""

@@ -160,7 +160,7 @@ def condition(
         mean: The known prior mean: a number, or a function `(n, d) -> (n,)` such as a GPyTorch mean.
         drift: Functions with unknown coefficients: a polynomial degree (0 is ordinary kriging), or a
             function `(n, d) -> (n, p)`. A conditionally positive definite kernel adds the polynomial it needs.
-        solver: "dense", "iterative", or "auto", which iterates past 8,000 rows.
+        solver: "dense", "iterative", or "auto", which iterates past 8,000 observations.
         tol: The relative residual that the iterative solver must reach.
         memory_limit: The most bytes that a dense matrix may take.
 

@@ -77,33 +77,33 @@ class Drift:
     The monomials are centred and scaled to the data, so that map coordinates lose no digits.
     """
 
-    def __init__(self, drift: Any, least_degree: int, rows: FunctionalList, epsilon: float) -> None:
-        spots = rows.locations().detach()
-        self.function = UserFunction(drift, "drift", spots) if callable(drift) else None
+    def __init__(self, drift: Any, least_degree: int, observed: FunctionalList, epsilon: float) -> None:
+        locations = observed.locations().detach()
+        self.function = UserFunction(drift, "drift", locations) if callable(drift) else None
         self.degree = least_degree
         if drift is not None and self.function is None:
             if not isinstance(drift, numbers.Integral):
                 raise TypeError(f"drift must be a polynomial degree or a function of x; got {drift!r}")
             self.degree = max(as_count(drift, "drift", least=0), least_degree)
-        dim = spots.shape[1]
+        dim = locations.shape[1]
         size = math.comb(self.degree + dim, dim)
-        if size > len(rows):
+        if size > len(observed):
             raise ValueError(
                 f"too few data to determine the drift: a polynomial of degree {self.degree} in {dim} "
-                f"dimensions has {size} coefficients, and there are {len(rows)} rows. "
+                f"dimensions has {size} coefficients, and there are {len(observed)} observations. "
                 "Add points, or lower the drift's degree"
             )
         self.powers = exponents(self.degree, dim)
-        spots = spots if len(spots) else spots.new_zeros(1, dim)
-        low, high = spots.amin(0), spots.amax(0)
+        locations = locations if len(locations) else locations.new_zeros(1, dim)
+        low, high = locations.amin(0), locations.amax(0)
         self.center = (low + high) / 2
         self.scale = torch.where(high > low, (high - low) / 2, 1.0)
         # Points that are collinear but for the rounding of their coordinates determine nothing.
-        rounding = epsilon * float(torch.where(high > low, spots.abs().amax(0) / self.scale, 0.0).max())
+        rounding = epsilon * float(torch.where(high > low, locations.abs().amax(0) / self.scale, 0.0).max())
         self.resolution = max(1e-13, rounding if self.degree > 0 else 0.0)
         self.columns: Tensor | None = None
         if self.function is not None and self.powers:
-            self.columns = self._new_columns(rows)
+            self.columns = self._new_columns(observed)
 
     def __call__(self, targets: Functionals) -> Tensor:
         """The functionals of the drift's functions, `(n, p)`."""
@@ -140,12 +140,12 @@ class Drift:
             )
         return (values if self.columns is None else values[:, self.columns]).mT
 
-    def _new_columns(self, rows: FunctionalList) -> Tensor | None:
+    def _new_columns(self, observed: FunctionalList) -> Tensor | None:
         """Those of the user's columns that the kernel's own polynomial does not already hold."""
-        design = rows.map(self, dim=0).detach()
+        design = observed.map(self, dim=0).detach()
         require_finite(design, "drift")
         size = len(self.powers)
-        if len(rows) <= size:
+        if len(observed) <= size:
             return None
         basis, own = torch.linalg.qr(design[:, :size]).Q, design[:, size:]
         left = (own - basis @ (basis.mT @ own)).norm(dim=0)

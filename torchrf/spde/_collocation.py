@@ -164,7 +164,7 @@ class Collocation:
     def _checked_report(self, system: System, inside: Tensor, **more: Any) -> SolutionReport:
         """Refuse repeated points that disagree, and measure how well data with these inner rows are met."""
         data, solver = joined(self._boundary_values(), inside), self._kriging.solver
-        first, rows = solver.partition.first, system.contrasts.rows
+        first, rows = solver.partition.first, system.contrasts.observed
         # An inner point that repeats a Dirichlet point gives way to it.
         yields = (first < self._edge) & (torch.arange(self._size, device=first.device) >= self._edge)
         clashes = (((data - data[:, first]).abs() > 1e-6 * data.abs().max()).any(0) & ~yields).nonzero()

@@ -93,7 +93,7 @@ class Solution(Collocation):
 
     def _residual(self, system: System) -> float | None:
         """The worse of two solutions: that without noise, and the response to the noise's smooth part."""
-        rows, edge = self._kriging.rows(), self._boundary_values()
+        rows, edge = self._kriging.observed(), self._boundary_values()
         if not rows.parts[-1].order:
             return None
         data = torch.stack([joined(edge, self._inside.values()), joined(0 * edge, self._noise.broad_mode())])
@@ -193,8 +193,8 @@ def elliptic(
     with torch.no_grad():
         kriging, warned = solution._kriging, False
         if op.order:
-            require_unique(kriging.rows())
-            warned = warn_if_undetermined(kriging.system(), kriging.drift, kriging.rows())
+            require_unique(kriging.observed())
+            warned = warn_if_undetermined(kriging.system(), kriging.drift, kriging.observed())
     report = solution._check()
     # The other two warnings name the cause better.
     if report.residual is not None and not warned and report.misfit <= LARGEST_MISFIT:

@@ -7,8 +7,7 @@ import torch
 
 import torchrf as rf
 from tests.conditioning.reference import assert_near, krige, linear, matern32
-from torchrf.conditioning.sampling import error_estimate as survey
-from torchrf.conditioning.sampling import matheron
+from torchrf.conditioning.sampling import error_estimate, matheron
 
 pytestmark = pytest.mark.usefixtures("double")
 
@@ -216,8 +215,8 @@ def test_paths_are_differentiable_in_x(method):
 
 
 def test_many_rows_are_traced_through_the_heaviest(monkeypatch):
-    monkeypatch.setattr(survey, "_TRACED_ROWS", 60)
-    monkeypatch.setattr(matheron, "_EXACT_ROWS", 140)
+    monkeypatch.setattr(error_estimate, "TRACED", 60)
+    monkeypatch.setattr(matheron, "_EXACT", 140)
     post, grid = rf.condition(matern(1.5, 0.05), data(150, 1, 1e-3), solver="iterative"), rf.Grid(400)
     field, x = post.field(grid, method="fft"), grid.points[::20]
     covariance, largest = moments(field, x)[1], post.variance(grid.points[::4]).max().item()

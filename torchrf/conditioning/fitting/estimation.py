@@ -76,7 +76,7 @@ def fit(
         # What is wrong with a trial is no concern of the user's; the result is checked below.
         warnings.simplefilter("ignore", AccuracyWarning)
         given = Kriging(kernel, observations, mean, drift, "dense", memory_limit=memory_limit)
-        if not len(given.rows()):
+        if not len(given.observed()):
             raise ValueError("there are no data to fit: every observation is empty, or wholly masked")
         pairs = zip(observations, flags, strict=True)
         flags = [flag and item.noise.numel() == 1 and len(item.x) > 0 for item, flag in pairs]
@@ -104,7 +104,7 @@ def _maximise(
     search = Search(given, mean, drift, flags)
     kriging, whole = search.kriging, DenseLikelihood(search.kriging)
     problem = kriging.problem()
-    check_repeats(kriging.solver.contrasts(problem).partition.first, kriging.data(problem.rows))
+    check_repeats(kriging.solver.contrasts(problem).partition.first, kriging.data(problem.observed))
     if not kriging.solver.dense_fits(problem):
         # This raises the solver's MemoryLimitError, before any time goes into subsets.
         whole(problem.covariance)

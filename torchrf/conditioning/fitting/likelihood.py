@@ -23,14 +23,14 @@ _MEDIAN_OF_CHI_SQUARE = 0.455
 
 
 class DenseLikelihood:
-    """The exact, restricted log-likelihood of about `size` rows, or of all, summed over data sets."""
+    """The exact, restricted log-likelihood of about `size` observations, or of all, summed over data sets."""
 
     def __init__(self, kriging: Kriging, size: int | None = None) -> None:
-        self.kriging, self.all_rows = kriging, kriging.rows()
+        self.kriging, self.all_observed = kriging, kriging.observed()
         self.solver = Solver("dense", 1e-8, kriging.solver.memory_limit, kriging.drift.resolution)
-        self.index = representative_rows(kriging, len(self.all_rows) if size is None else size)
-        self.rows = self.all_rows.take(self.all_rows.by_part(self.index))
-        self.design = self.rows.map(kriging.drift, dim=0).detach()
+        self.index = representative_subset(kriging, len(self.all_observed) if size is None else size)
+        self.observed = self.all_observed.take(self.all_observed.by_part(self.index))
+        self.design = self.observed.map(kriging.drift, dim=0).detach()
         self.partition: Partition | None = None
 
     def __call__(self, covariance: Covariance) -> Tensor:
@@ -44,8 +44,8 @@ class DenseLikelihood:
         return self.solver.dense_system(problem).log_likelihood(data).sum() if value is None else value
 
     def data(self) -> Tensor:
-        """The rows' values less the prior mean, `(..., n)`."""
-        return self.kriging.data(self.all_rows)[..., self.index]
+        """The observations' values less the prior mean, `(..., n)`."""
+        return self.kriging.data(self.all_observed)[..., self.index]
 
     @torch.no_grad()
     def variance_ratio(self, covariance: Covariance, differences: bool) -> float:
@@ -60,7 +60,7 @@ class DenseLikelihood:
 
     def _problem(self, covariance: Covariance, noisy: bool = True) -> Problem:
         noise = torch.cat([item._flat_noise() for item in self.kriging.observations])[self.index]
-        return Problem(covariance, self.rows, noise if noisy else torch.zeros_like(noise), self.design)
+        return Problem(covariance, self.observed, noise if noisy else torch.zeros_like(noise), self.design)
 
 
 def _without_jitter(contrasts: Contrasts, data: Tensor) -> Tensor | None:
@@ -85,19 +85,19 @@ def _without_jitter(contrasts: Contrasts, data: Tensor) -> Tensor | None:
     return value + (slope * (matrix - matrix.detach())).sum()
 
 
-def representative_rows(kriging: Kriging, size: int) -> Tensor:
-    """About `size` row numbers, rising, that hold some of every observation and determine the drift.
+def representative_subset(kriging: Kriging, size: int) -> Tensor:
+    """About `size` observation numbers, rising, that hold some of every observation and determine the drift.
 
     Half are spread at random, to show long ranges; the rest are clusters of neighbours, to show short ones and noise.
     """
-    rows = kriging.rows()
-    if size >= len(rows):
-        return torch.arange(len(rows), device=kriging.device)
+    observed = kriging.observed()
+    if size >= len(observed):
+        return torch.arange(len(observed), device=kriging.device)
     generator = np.random.default_rng(0)
     chosen = [kriging.solver.contrasts(kriging.problem()).partition.anchors.cpu().numpy()]
     start = 0
-    for part in rows.parts:
-        count = max(2 * _CLUSTER, size * len(part) // len(rows))
+    for part in observed.parts:
+        count = max(2 * _CLUSTER, size * len(part) // len(observed))
         index = np.arange(len(part))
         if count < len(part):
             points = part.points.detach().cpu().numpy()

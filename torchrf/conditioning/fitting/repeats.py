@@ -1,4 +1,4 @@
-"""FunctionalList that were entered twice. Two equal readings at one point would prove that there is no noise."""
+"""Readings that were entered twice. Two equal readings at one point would prove that there is no noise."""
 
 import copy
 from collections.abc import Sequence
@@ -31,13 +31,13 @@ def without_copies(item: Observation) -> Observation:
 
 def doubt_about_copies(kriging: Kriging, learn_noise: Sequence[bool]) -> str | None:
     """A warning, if more repeated readings are equal than rounded ones would be by chance."""
-    rows, pairs = kriging.rows(), zip(kriging.observations, learn_noise, strict=True)
+    observed, pairs = kriging.observed(), zip(kriging.observations, learn_noise, strict=True)
     learnt = torch.cat([torch.full_like(item._flat_noise(), flag, dtype=torch.bool) for item, flag in pairs])
-    first, index = first_equal(rows, learnt), torch.arange(len(rows), device=kriging.device)
+    first, index = first_equal(observed, learnt), torch.arange(len(observed), device=kriging.device)
     repeats = int((first != index).sum())
     if not repeats:
         return None
-    data = kriging.data(rows).detach().reshape(-1, len(rows))
+    data = kriging.data(observed).detach().reshape(-1, len(observed))
     kinds = distinct(torch.cat([first[None].to(data), data]).mT)[1]
     copies = index[index.scatter_reduce(0, kinds, index, "amin", include_self=False)[kinds] != index]
     if 2 * len(copies) < repeats:

@@ -17,14 +17,14 @@ from torch import Tensor
 
 from torchrf._core.devices import precise_dtype
 from torchrf.conditioning.fitting.guesses import KernelGuesses, complexity_of, guess_mean, whiten_mean
-from torchrf.conditioning.fitting.likelihood import DenseLikelihood, Likelihood, representative_rows
+from torchrf.conditioning.fitting.likelihood import DenseLikelihood, Likelihood, representative_subset
 from torchrf.conditioning.fitting.optimiser import NEGLIGIBLE, Minimum, minimise
 from torchrf.conditioning.fitting.parameters import Parameters, Unknown, unknowns_of
 from torchrf.conditioning.fitting.summary import Summary
 from torchrf.conditioning.kriging import Kriging
 from torchrf.errors import MemoryLimitError
 
-# Below this many rows, an evaluation's time is mostly overhead.
+# Below this many observations, an evaluation's time is mostly overhead.
 _FIRST_SUBSET = 256
 _SUMMARISED = 2000
 _ROUGH_TOL, _FINAL_TOL = 1e-4, 1e-7
@@ -70,7 +70,7 @@ class Search:
     Attributes:
         kriging: The copies, whose tensors take each trial's values.
         modules: The copies of the kernel and of a mean that is a module.
-        screening: The likelihood of the first subset, which holds all the rows if they are few.
+        screening: The likelihood of the first subset, which holds all the observations if they are few.
     """
 
     def __init__(self, given: Kriging, mean: Any, drift: Any, learn_noise: Sequence[bool]) -> None:
@@ -83,7 +83,7 @@ class Search:
             item.x, item.y, item.noise = item.x.detach(), item.y.detach(), item.noise.detach()
         self.kriging = Kriging(kernel, observations, mean, drift, "dense", 1e-8, given.solver.memory_limit)
         self.noises = {index: self._noise(index) for index, flag in enumerate(learn_noise) if flag}
-        self.sizes = _subset_sizes(len(self.kriging.rows()))
+        self.sizes = _subset_sizes(len(self.kriging.observed()))
         self.screening = DenseLikelihood(self.kriging, self.sizes[0])
         self.complexity = complexity_of(kernel)
         self._prepare(unknowns_of(kernel, True), unknowns_of(mean, False) if len(modules) > 1 else [])
@@ -130,19 +130,19 @@ class Search:
         of_mean = [item for item in of_mean if all(item.tensor is not other.tensor for other in of_kernel)]
         unknowns = [*of_kernel, *self.noises.values(), *of_mean]
         given = [item.value for item in unknowns]
-        kriging, rows = self.kriging, representative_rows(self.kriging, _SUMMARISED)
+        kriging, observed = self.kriging, representative_subset(self.kriging, _SUMMARISED)
         summary = Summary(kriging)
 
         def residuals() -> Tensor:
-            return (kriging.data(kriging.rows()) / summary.deviations)[..., rows]
+            return (kriging.data(kriging.observed()) / summary.deviations)[..., observed]
 
         guess_mean(of_mean, residuals)
         summary = Summary(kriging)
         guesses = KernelGuesses(
             kriging.kernel,
             of_kernel,
-            kriging.rows().points[rows],
-            summary.residuals[rows],
+            kriging.observed().points[observed],
+            summary.residuals[observed],
             summary.level,
             lambda differences: self.screening.variance_ratio(kriging.frozen(), differences),
         )
@@ -171,7 +171,7 @@ class Search:
 
 
 def _subset_sizes(count: int) -> list[int | None]:
-    """Sizes that grow fourfold and end in None, for all rows. One that would save little is left out."""
+    """Sizes that grow fourfold and end in None, for all observations. One that would save little is left out."""
     sizes: list[int | None] = []
     size = _FIRST_SUBSET
     while (2.5 if sizes else 1.6) * size < count:

@@ -16,7 +16,7 @@ class Summary:
 
     Attributes:
         variances: One for each observation, above zero.
-        deviations: For each row, the root of its observation's variance, `(n,)`.
+        deviations: For each observation, the root of its observation's variance, `(n,)`.
         residuals: Those of the first data set, divided by the deviations, `(n,)`.
         level: The square of the data's level, in units of their variance.
     """
@@ -24,7 +24,7 @@ class Summary:
     @torch.no_grad()
     def __init__(self, kriging: Kriging) -> None:
         problem = kriging.problem()
-        data = kriging.data(problem.rows)
+        data = kriging.data(problem.observed)
         sizes = [item._flat_values().shape[-1] for item in kriging.observations]
         pieces = data.reshape(math.prod(data.shape[:-1]), sum(sizes)).split(sizes, -1)
         residuals = [_detrended(*pair) for pair in zip(pieces, problem.design.split(sizes), strict=True)]
@@ -34,7 +34,7 @@ class Summary:
         variances = [
             own if own > 1e-26 * size else size for own, size in zip(variances, squares, strict=True)
         ]
-        length = float(extent_of(problem.rows.points).norm())
+        length = float(extent_of(problem.observed.points).norm())
         units = [length ** (-2 * item._functionals()[0].order) for item in kriging.observations]
         borrowed = max(own / unit for own, unit in zip(variances, units, strict=True)) or 1.0
         self.variances = [own or borrowed * unit for own, unit in zip(variances, units, strict=True)]

@@ -21,7 +21,7 @@ from torchrf.operators import Functionals, functionals
 @stored(
     "covariance/posterior",
     objects="system drift [fit] [prior_mean]",
-    numbers="padding caches_solves=remembers",
+    numbers="padding caches_solves",
     caches="half_cache",
 )
 class Conditioned(Covariance):
@@ -44,7 +44,7 @@ class Conditioned(Covariance):
 
     def __init__(self, system: System, drift: Drift, padding: float) -> None:
         self.system, self.drift, self.padding = system, drift, padding
-        self.remembers = False
+        self.caches_solves = False
         self.half_cache: tuple[Functionals, Tensor] | None = None
 
     @classmethod
@@ -60,9 +60,9 @@ class Conditioned(Covariance):
         made = cls(copy.copy(kriging.solver).system(kriging.problem(prior)), kriging.drift, padding=1.0)
         contrasts = made.system.contrasts
         made.fit = Coefficients(
-            torch.zeros_like(contrasts.row_noise), contrasts.noise.new_zeros(contrasts.drift_size)
+            torch.zeros_like(contrasts.observation_noise), contrasts.noise.new_zeros(contrasts.drift_size)
         )
-        made.remembers = True
+        made.caches_solves = True
         return made
 
     @property
@@ -107,10 +107,10 @@ class Conditioned(Covariance):
             return prior - self.system.halves(contrasts.cross(left, design))[1] @ self.half_cache[1].mT
         if len(left) > len(right):
             return self(b, a).mT
-        crosses = (contrasts.cross(right[rows], self.drift(right[rows])) for rows in self._blocks(right))
+        crosses = (contrasts.cross(right[block], self.drift(right[block])) for block in self._blocks(right))
         # Greedy planning sets one block of pivots after another against the same many candidates.
         if (
-            self.remembers
+            self.caches_solves
             and isinstance(b, Functionals)
             and 2**10 <= len(b) <= 2**26 // max(len(contrasts), 1)
         ):
@@ -126,7 +126,7 @@ class Conditioned(Covariance):
                 left
             )
         right = functionals(b).to(self.dtype)
-        return torch.cat([self._paired(left[rows], right[rows]) for rows in self._blocks(left)], -1)
+        return torch.cat([self._paired(left[block], right[block]) for block in self._blocks(left)], -1)
 
     def _paired(self, a: Functionals, b: Functionals) -> Tensor:
         contrasts, design_a, design_b = self.system.contrasts, self.drift(a), self.drift(b)

@@ -19,7 +19,7 @@ class FittedBasis(Basis):
 
     def __init__(self, system: System, drift: Drift) -> None:
         self.system, self.drift = system, drift
-        self.batch_shape, self.size = system.contrasts.batch_shape, len(system.contrasts.rows)
+        self.batch_shape, self.size = system.contrasts.batch_shape, len(system.contrasts.observed)
 
     def prepare(self, z: Tensor) -> Coefficients:
         return self.system.coefficients(z.to(self.system.contrasts.noise.dtype))
@@ -65,7 +65,7 @@ class DirectBasis(PosteriorBasis):
 
     def prepare(self, z: Tensor) -> tuple[Tensor, Coefficients]:
         posterior, centers, weights = self.posterior, self.inner.sites, self.inner.prepare(z)
-        data = KernelMatrix(posterior.prior, posterior.system.contrasts.rows, centers, lazy=True).apply(
+        data = KernelMatrix(posterior.prior, posterior.system.contrasts.observed, centers, lazy=True).apply(
             weights
         )
         moments = weights @ centers.map(posterior.drift, dim=0)

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from torchrf.conditioning.sampling.conditioned import Conditioned
 from torchrf.conditioning.sampling.corrected import DirectBasis
-from torchrf.conditioning.sampling.error_estimate import Survey
+from torchrf.conditioning.sampling.error_estimate import ErrorEstimate
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.expansions import Accuracy, Basis, Expansion, Request
@@ -51,36 +51,36 @@ class Direct(PosteriorExpansion):
 
     @classmethod
     def build(
-        cls, request: Request, surveys: list[Survey], method: str, options: dict[str, Any]
+        cls, request: Request, estimates: list[ErrorEstimate], method: str, options: dict[str, Any]
     ) -> tuple[Self, Accuracy]:
         # Members that the data pin to rounding would never meet the others' tolerance, so they are only checked.
-        leading = max(survey.resolved for survey in surveys)
-        job = _relaxed(request, [survey for survey in surveys if survey.resolved == leading])
+        leading = max(estimate.resolved for estimate in estimates)
+        job = _relaxed(request, [estimate for estimate in estimates if estimate.resolved == leading])
         if job.tol >= 1:
             # Nothing above rounding is left to draw, so one function will do.
             sites = FunctionalList.partials(request.domain.probes(1)[:1], 0)
             return cls(Newton(sites, sites.points.new_zeros(1), 1e-13)), Accuracy(leading, False)
-        floor = max(float((survey.rounding / survey.scale).max()) for survey in surveys)
+        floor = max(float((estimate.rounding / estimate.scale).max()) for estimate in estimates)
         if 2 * floor > request.target and "rank" not in options:
             raise request.out_of_reach(
                 method, Accuracy(2 * floor, False), "that is float64's rounding; raise tol"
             )
         inner, accuracy, _ = make_plan(job, method, options, None)
         plan, accuracy = cls(inner), dataclasses.replace(accuracy, error=accuracy.error * leading)
-        accuracy = Accuracy.worst([accuracy, *[plan._measure(s) for s in surveys if s.resolved < leading]])
+        accuracy = Accuracy.worst([accuracy, *[plan._measure(s) for s in estimates if s.resolved < leading]])
         if not (inner.fixed_size or request.accepts(accuracy)):
             raise request.out_of_reach(method, accuracy, "raise tol, or narrow ranges")
         return plan, accuracy
 
     @classmethod
-    def factorise(cls, request: Request, surveys: list[Survey]) -> tuple[Self, Accuracy]:
+    def factorise(cls, request: Request, estimates: list[ErrorEstimate]) -> tuple[Self, Accuracy]:
         """Every point as a centre, unpivoted: `Conditioned` keeps its Gram matrices positive definite."""
         plan = cls(Cholesky(Cholesky.all_sites(request), 0.0, complete=True))
         try:
-            accuracy = Accuracy.worst(plan._measure(survey) for survey in surveys)
+            accuracy = Accuracy.worst(plan._measure(estimate) for estimate in estimates)
         except ValueError:
             accuracy = Accuracy(math.inf, False)
-        if not request.accepts(accuracy) or any(survey.resolved < 1 for survey in surveys):
+        if not request.accepts(accuracy) or any(estimate.resolved < 1 for estimate in estimates):
             raise request.out_of_reach(
                 "cholesky", accuracy, "the posterior is too near singular; try 'newton'"
             )
@@ -93,21 +93,23 @@ class Direct(PosteriorExpansion):
 
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
         assert isinstance(member, Conditioned)
-        return self._measure(Survey(member, request))
+        return self._measure(ErrorEstimate(member, request))
 
-    def _measure(self, survey: Survey) -> Accuracy:
-        job = _relaxed(survey.request, [survey])
+    def _measure(self, estimate: ErrorEstimate) -> Accuracy:
+        job = _relaxed(estimate.request, [estimate])
         if job.tol >= 1:
-            return Accuracy(survey.resolved, False)
-        accuracy = self.inner.accuracy(survey.member, job)
-        return dataclasses.replace(accuracy, error=accuracy.error * survey.resolved)
+            return Accuracy(estimate.resolved, False)
+        accuracy = self.inner.accuracy(estimate.member, job)
+        return dataclasses.replace(accuracy, error=accuracy.error * estimate.resolved)
 
 
-def _relaxed(request: Request, surveys: list[Survey]) -> Request:
+def _relaxed(request: Request, estimates: list[ErrorEstimate]) -> Request:
     """The request for these members, with `tol` relative to their largest variance, resolved or not."""
     fields = {field.name: getattr(request, field.name) for field in dataclasses.fields(Request)}
     fields |= {
-        "tol": request.tol / surveys[0].resolved,
-        "members": tuple(survey.member for survey in surveys),
+        "tol": request.tol / estimates[0].resolved,
+        "members": tuple(estimate.member for estimate in estimates),
     }
-    return PosteriorRequest(**fields, least_increment=max(survey.smallest_increment for survey in surveys))
+    return PosteriorRequest(
+        **fields, least_increment=max(estimate.smallest_increment for estimate in estimates)
+    )

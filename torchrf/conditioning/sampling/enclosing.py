@@ -13,22 +13,28 @@ from torchrf.domains.finite import exact_points
 from torchrf.io import stored
 
 
-@stored("conditioning/enclosing_domain", objects="domain", tensors="locations=spots?", mixed="nodes")
+@stored("conditioning/enclosing_domain", objects="domain", tensors="locations?", mixed="nodes")
 @dataclass
-class Cover:
+class EnclosingDomain:
     """A domain in float64, and where a finite domain's points and plain data lie in it."""
 
     domain: Domain
     nodes: Any = None
-    spots: Tensor | None = None
+    locations: Tensor | None = None
 
 
-def covering_grid(grid: Grid, rows: FunctionalList, refinement: int = 1, margin: int = 0) -> Cover:
+def enclosing_grid(
+    grid: Grid, observed: FunctionalList, refinement: int = 1, margin: int = 0
+) -> EnclosingDomain:
     """The grid, refined, and extended by whole nodes until they reach `margin` past the data."""
-    spots = torch.cat([rows.locations(), exact_points(grid)[:1]]) if not len(rows) else rows.locations()
+    locations = (
+        torch.cat([observed.locations(), exact_points(grid)[:1]])
+        if not len(observed)
+        else observed.locations()
+    )
     shape, lower, upper, nodes = [], [], [], []
     for column, count, (low, _), coarse in zip(
-        spots.unbind(1), grid.shape, grid.bounds, grid.spacing, strict=True
+        locations.unbind(1), grid.shape, grid.bounds, grid.spacing, strict=True
     ):
         step, last = coarse / refinement, (count - 1) * refinement
         before = max(0, math.ceil((low - float(column.min())) / step - 1e-9) + margin)
@@ -37,20 +43,22 @@ def covering_grid(grid: Grid, rows: FunctionalList, refinement: int = 1, margin:
         lower.append(low - before * step)
         upper.append(low + (last + after) * step)
         nodes.append((before, before + last + 1, refinement))
-    return Cover(Grid(shape, lower, upper, dtype=torch.float64, device=grid.device), nodes)
+    return EnclosingDomain(Grid(shape, lower, upper, dtype=torch.float64, device=grid.device), nodes)
 
 
-def covering_points(domain: FiniteDomain, rows: FunctionalList) -> Cover:
+def enclosing_points(domain: FiniteDomain, observed: FunctionalList) -> EnclosingDomain:
     """The domain's points and those that the data touch, each once."""
-    points, place = distinct(torch.cat([exact_points(domain), rows.locations()]))
-    return Cover(
-        PointSet(points.detach()), place[: domain.size], place[domain.size :] if rows.is_values else None
+    points, place = distinct(torch.cat([exact_points(domain), observed.locations()]))
+    return EnclosingDomain(
+        PointSet(points.detach()), place[: domain.size], place[domain.size :] if observed.is_values else None
     )
 
 
-def covering_box(domain: Domain, rows: FunctionalList) -> Cover:
+def enclosing_box(domain: Domain, observed: FunctionalList) -> EnclosingDomain:
     """The domain itself if it holds the data, else the box around both."""
-    spots = rows.locations().detach()
-    if not len(spots) or domain.holds(spots):
-        return Cover((domain.box if isinstance(domain, Region) else domain).to(torch.float64))
-    return Cover(Box(torch.minimum(domain.lower, spots.amin(0)), torch.maximum(domain.upper, spots.amax(0))))
+    locations = observed.locations().detach()
+    if not len(locations) or domain.holds(locations):
+        return EnclosingDomain((domain.box if isinstance(domain, Region) else domain).to(torch.float64))
+    return EnclosingDomain(
+        Box(torch.minimum(domain.lower, locations.amin(0)), torch.maximum(domain.upper, locations.amax(0)))
+    )

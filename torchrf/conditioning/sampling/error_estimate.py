@@ -18,13 +18,13 @@ from torchrf.operators import Functionals
 
 # No error is asked to be smaller than `tol` times this many rounding errors of the posterior variance.
 RESOLVED = 1e4
-# The rows through which an error is traced exactly; lighter ones are bounded.
-_TRACED_ROWS = 768
-# The pairs of a probe and a row that are spent on finding the worst probes, and the fewest probes tried.
+# The observations through which an error is traced exactly; lighter ones are bounded.
+TRACED = 768
+# The pairs of a probe and an observation that are spent on finding the worst probes, and the fewest probes tried.
 _SEARCHED_PAIRS, _FEWEST_SEARCHED = 2**16, 128
 
 
-class Survey:
+class ErrorEstimate:
     """One member's posterior on probes of the domain, for each partial derivative that `tol` covers.
 
     Attributes:
@@ -37,7 +37,7 @@ class Survey:
     def __init__(self, member: Conditioned, request: Request) -> None:
         self.member, self.request = member, request
         system, domain = member.system, request.domain
-        count = len(system.contrasts.rows)
+        count = len(system.contrasts.observed)
         probes = min(2048, 2**21 // max(count, 1)) if isinstance(system, DenseSystem) else 48
         self.points = torch.cat([domain.probes(probes), self._near_data(probes // 4)])
         groups = FunctionalList.partials(self.points, request.derivatives).parts
@@ -77,33 +77,35 @@ class Survey:
 
     def _near_data(self, count: int) -> Tensor:
         """Points of the domain beside the data, where a prior's error at a datum shows most."""
-        domain, spots = self.request.domain, self.member.system.contrasts.rows.points
-        spots = spots[:: math.ceil(len(spots) / count) or 1]
+        domain, locations = self.request.domain, self.member.system.contrasts.observed.points
+        locations = locations[:: math.ceil(len(locations) / count) or 1]
         if isinstance(domain, Grid):
-            step, last = spots.new_tensor(domain.spacing), spots.new_tensor(domain.shape) - 1
-            return domain.lower + step * ((spots - domain.lower) / step).round().clamp(min=0).minimum(last)
-        return spots[:0]
+            step, last = locations.new_tensor(domain.spacing), locations.new_tensor(domain.shape) - 1
+            return domain.lower + step * ((locations - domain.lower) / step).round().clamp(min=0).minimum(
+                last
+            )
+        return locations[:0]
 
     def growth(self, prior_scale: Tensor, spread: Tensor) -> float:
         """The worst ratio of the posterior's relative error to the prior's: (1 + Σ|weights|)², rescaled.
 
-        `prior_scale` is the prior's largest variance of each kind, and `spread` the rows' standard deviations.
+        `prior_scale` is the prior's largest variance of each kind, and `spread` the observations' standard deviations.
         """
         reach = prior_scale.sqrt() + (self.weights.abs() @ spread).amax(1)
         return float((reach.square() / self.scale).max())
 
     def spline_errors(self, prior: Covariance, grid: Grid, factors: list[int]) -> Tensor:
         """About the error that the variance missing between nodes causes, with the grid refined by each factor."""
-        spots = self.member.system.contrasts.rows.points
-        steps = spots.new_tensor(grid.spacing)[:, None] / spots.new_tensor(factors)
+        locations = self.member.system.contrasts.observed.points
+        steps = locations.new_tensor(grid.spacing)[:, None] / locations.new_tensor(factors)
         between = dataclasses.replace(self.request, domain=Box(grid.lower, grid.upper))
         midway = torch.stack([spline_errors(prior, axis, row, 3, between) for axis, row in enumerate(steps)])
-        missing = (midway * (math.pi * (spots - grid.lower)[..., None] / steps).sin().square()).sum(1)
-        return (self.weights[0].square() @ missing).amax(0) * prior.diagonal(spots[:1]) / self.scale[0]
+        missing = (midway * (math.pi * (locations - grid.lower)[..., None] / steps).sin().square()).sum(1)
+        return (self.weights[0].square() @ missing).amax(0) * prior.diagonal(locations[:1]) / self.scale[0]
 
     def measure(self, basis: PathwiseBasis) -> Accuracy:
         """The error of the paths' covariance among the probes where it should be worst."""
-        whole = len(basis.rows) <= _TRACED_ROWS or basis.patched
+        whole = len(basis.observed) <= TRACED or basis.has_subgrid
         points = self.points[self._suspects(basis, 12 if whole else 4)]
         pairs = self._neighbors(points[:: 3 if whole else 2])
         targets = FunctionalList.partials(torch.cat([points, *pairs]), self.request.derivatives)
@@ -121,37 +123,37 @@ class Survey:
 
     def _deviation(self, basis: PathwiseBasis, targets: FunctionalList) -> tuple[Tensor, Tensor]:
         """The paths' covariance less the posterior's, and for each target a bound on what that leaves out."""
-        rows, weights = basis.rows, targets.map(self.member.weights, -2)
+        observed, weights = basis.observed, targets.map(self.member.weights, -2)
         slack = weights.new_zeros(len(weights))
-        if basis.patched:
+        if basis.has_subgrid:
             (values,) = targets.parts
             return basis.covariance(values, values) - self.member(values, values), slack
-        if len(rows) > _TRACED_ROWS:
+        if len(observed) > TRACED:
             total = weights.abs().sum(1)
-            rows, kept = rows.heaviest(weights, _TRACED_ROWS)
+            observed, kept = observed.heaviest(weights, TRACED)
             weights = weights[:, kept]
-            # Each lighter row can add the prior's error once for every other weight.
-            worst = basis.gap(rows, rows[:64]).abs().max()
+            # Each lighter observation can add the prior's error once for every other weight.
+            worst = basis.gap(observed, observed[:64]).abs().max()
             slack = 2 * worst * (total - weights.abs().sum(1)) * (1 + total)
-        return basis.deviation(targets, weights, targets, weights, rows), slack
+        return basis.deviation(targets, weights, targets, weights, observed), slack
 
     def _suspects(self, basis: PathwiseBasis, count: int) -> Tensor:
         """Probes that lean on the worst-served data, that have large weights or variance, and any others."""
         scores = [self.weights.abs().sum(-1).square(), self.variances]
-        if basis.patched:
+        if basis.has_subgrid:
             return self._highest([self.weights.square().sum(-1), *scores], count)
 
         def missed(at: Functionals) -> Tensor:
             return (basis.prior.variance(at) - basis.target.diagonal(at)).abs()
 
-        own, rows = torch.stack([missed(group) for group in self._groups]), basis.rows
-        scores.append(own + self.weights.square() @ rows.map(missed))
-        if len(rows) > _TRACED_ROWS:
+        own, observed = torch.stack([missed(group) for group in self._groups]), basis.observed
+        scores.append(own + self.weights.square() @ observed.map(missed))
+        if len(observed) > TRACED:
             return self._highest(scores, count)
         # Close data have large weights of opposite signs, under which their errors cancel. That misleads the
         # scores above, so the deviation itself is computed on as many probes as is cheap.
-        among = torch.linalg.vecdot(self.weights, self.weights @ basis.row_gap(rows))
-        searched = max(_FEWEST_SEARCHED, _SEARCHED_PAIRS // max(len(rows), 1) // len(self._groups))
+        among = torch.linalg.vecdot(self.weights, self.weights @ basis.data_gap(observed))
+        searched = max(_FEWEST_SEARCHED, _SEARCHED_PAIRS // max(len(observed), 1) // len(self._groups))
         tried = torch.cat([self._highest([own + among.abs()], searched // 2), self._highest(scores, count)])
         tried, actual = tried.unique(), torch.zeros_like(own)
         for kind, group in enumerate(self._groups):

@@ -12,7 +12,7 @@ from torchrf._core.devices import move, precise_dtype
 from torchrf._core.trees import detached, map_tensors, same_values, tensors_of
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.observation import Observation
-from torchrf.conditioning.sampling.choice import Chooser
+from torchrf.conditioning.sampling.choice import PosteriorPlanner
 from torchrf.conditioning.sampling.conditioned import Conditioned
 from torchrf.covariance import Covariance
 from torchrf.domains import Grid, as_domain
@@ -82,23 +82,25 @@ class PosteriorField(RandomField):
     def _make_plan(self, request: Request) -> tuple[Expansion, Accuracy, str]:
         # A jitter acts as noise, and may be needed once the parameters vary.
         jittered = any(member.system.jitter for member in request.members if isinstance(member, Conditioned))
-        chooser = Chooser(request, self._method, self._options, self._has_noise() or jittered)
-        expansion, accuracy, reason = chooser.plan()
+        planner = PosteriorPlanner(request, self._method, self._options, self._has_noise() or jittered)
+        expansion, accuracy, reason = planner.plan()
         self._planned_for = detached(self._geometry())
-        unresolved = [survey for survey in chooser.surveys if bool((survey.largest < survey.scale).any())]
+        unresolved = [
+            estimate for estimate in planner.estimates if bool((estimate.largest < estimate.scale).any())
+        ]
         if unresolved:
-            floor = max(float(survey.scale[0]) for survey in unresolved)
+            floor = max(float(estimate.scale[0]) for estimate in unresolved)
             note = (
                 f"the data pin the field almost to rounding, so tol is relative to a variance of {floor:.1e}"
             )
             reason += f"; but {note}"
-            if any(bool((survey.largest > 10 * survey.rounding).any()) for survey in unresolved):
+            if any(bool((estimate.largest > 10 * estimate.rounding).any()) for estimate in unresolved):
                 warn_accuracy(f"{note}, which is more than the posterior's")
         return expansion, accuracy, reason
 
     def _geometry(self) -> tuple:
         problem = self._kriging.problem()
-        return problem.rows, problem.noise, problem.design
+        return problem.observed, problem.noise, problem.design
 
     def _beyond_kernel(self) -> list[Tensor]:
         """What else the posterior depends on, as it is now."""

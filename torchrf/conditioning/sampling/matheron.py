@@ -13,8 +13,8 @@ from torchrf._core.execution import readable
 from torchrf._core.memory import TABLE_LIMIT, chunks
 from torchrf.conditioning.sampling.conditioned import Conditioned
 from torchrf.conditioning.sampling.corrected import PosteriorBasis
-from torchrf.conditioning.sampling.enclosing import Cover
-from torchrf.conditioning.sampling.subgrid import PatchedBasis
+from torchrf.conditioning.sampling.enclosing import EnclosingDomain
+from torchrf.conditioning.sampling.subgrid import SubgridBasis
 from torchrf.conditioning.solvers.system import Coefficients
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
@@ -28,26 +28,26 @@ from torchrf.io import stored
 from torchrf.matrices import KernelMatrix
 from torchrf.operators import Functionals, functionals
 
-# Past this many rows, a variance's deviation from the posterior's is estimated from the heaviest rows.
-_EXACT_ROWS = 2048
+# Past this many observations, a variance's deviation from the posterior's is estimated from the heaviest observations.
+_EXACT = 2048
 
 
 @stored(
     "basis/pathwise",
-    objects="observations=rows prior target enclosing_domain=cover",
+    objects="observations=observed prior target enclosing_domain=enclosing",
     numbers="noisy coarse",
     caches="table_cache gap_cache",
 )
 class PathwiseBasis(PosteriorBasis):
     """Matheron's rule: a prior path, plus the kriging of what it and a draw of the noise miss of the data.
 
-    z holds the prior's coefficients, then, if `noisy`, one for each row.
+    z holds the prior's coefficients, then, if `noisy`, one for each observation.
 
     Args:
         posterior: The posterior.
-        prior: A basis on `cover`, a domain that holds the field's and the data.
+        prior: A basis on `enclosing`, a domain that holds the field's and the data.
         target: The covariance that `prior` stands for.
-        cover: Its domain, and where the field's points lie in that.
+        enclosing: Its domain, and where the field's points lie in that.
         noisy: Whether errors are drawn.
         coarse: Whether the prior may be drawn in float32.
     """
@@ -57,14 +57,20 @@ class PathwiseBasis(PosteriorBasis):
         posterior: Conditioned,
         prior: Basis,
         target: Covariance,
-        cover: Cover,
+        enclosing: EnclosingDomain,
         noisy: bool,
         coarse: bool,
     ) -> None:
-        self.rows = posterior.system.contrasts.rows
-        super().__init__(posterior, prior.size + noisy * len(self.rows))
+        self.observed = posterior.system.contrasts.observed
+        super().__init__(posterior, prior.size + noisy * len(self.observed))
         self.batch_shape = broadcast_shapes(self.batch_shape, prior.batch_shape)
-        self.prior, self.target, self.cover, self.noisy, self.coarse = prior, target, cover, noisy, coarse
+        self.prior, self.target, self.enclosing, self.noisy, self.coarse = (
+            prior,
+            target,
+            enclosing,
+            noisy,
+            coarse,
+        )
         self.table_cache: KernelMatrix | None = None
         self.gap_cache: Tensor | None = None
 
@@ -75,26 +81,29 @@ class PathwiseBasis(PosteriorBasis):
 
     def prepare(self, z: Tensor) -> tuple[Any, Coefficients]:
         state = self.prior.prepare(self._own(z))
-        return state, self._correction(self.rows.map(lambda part: self.prior.evaluate(state, part)), z)
+        return state, self._correction(self.observed.map(lambda part: self.prior.evaluate(state, part)), z)
 
-    def _correction(self, at_rows: Tensor, z: Tensor) -> Coefficients:
-        system, at_rows = self.posterior.system, at_rows.to(self.posterior.dtype)
+    def _correction(self, at_data: Tensor, z: Tensor) -> Coefficients:
+        system, at_data = self.posterior.system, at_data.to(self.posterior.dtype)
         if self.noisy:
-            at_rows = at_rows + z[..., self.prior.size :] * self._spread()
-        return self.posterior.fit - system.coefficients(at_rows)
+            at_data = at_data + z[..., self.prior.size :] * self._spread()
+        return self.posterior.fit - system.coefficients(at_data)
 
     def evaluate(self, prepared: tuple[Any, Coefficients], at: Functionals) -> Tensor:
         at = at.to(self.posterior.dtype)
         return self._corrected(self.prior.evaluate(prepared[0], at), prepared[1], at)
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:
-        cover, at = self.cover, functionals(exact_points(domain))
-        if isinstance(cover.domain, Grid):
+        enclosing, at = self.enclosing, functionals(exact_points(domain))
+        if isinstance(enclosing.domain, Grid):
             state, function = self.prepare(z)
-            values = _on_grid(self.prior, state, cover, at)
-        elif isinstance(cover.domain, FiniteDomain) and cover.spots is not None:
-            everywhere = values_on(self.prior, self._own(z), cover.domain)
-            values, function = everywhere[..., cover.nodes], self._correction(everywhere[..., cover.spots], z)
+            values = _on_grid(self.prior, state, enclosing, at)
+        elif isinstance(enclosing.domain, FiniteDomain) and enclosing.locations is not None:
+            everywhere = values_on(self.prior, self._own(z), enclosing.domain)
+            values, function = (
+                everywhere[..., enclosing.nodes],
+                self._correction(everywhere[..., enclosing.locations], z),
+            )
         else:
             return None
         posterior = self.posterior
@@ -105,10 +114,10 @@ class PathwiseBasis(PosteriorBasis):
         return values.unflatten(-1, domain.shape)
 
     def _to_nodes(self, domain: FiniteDomain) -> KernelMatrix:
-        fits = len(self.rows) * domain.size * math.prod(self.posterior.batch_shape) <= TABLE_LIMIT
+        fits = len(self.observed) * domain.size * math.prod(self.posterior.batch_shape) <= TABLE_LIMIT
         at, storage = functionals(exact_points(domain)), 8 * TABLE_LIMIT * fits
         # Storing the matrix costs more than using it saves, so a single draw goes without.
-        return KernelMatrix(self.posterior.prior, at, self.rows, storage=storage, patience=1, lazy=True)
+        return KernelMatrix(self.posterior.prior, at, self.observed, storage=storage, patience=1, lazy=True)
 
     def gap(self, a: FunctionalList, b: FunctionalList) -> Tensor:
         """The prior paths' covariance less the kernel."""
@@ -119,33 +128,33 @@ class PathwiseBasis(PosteriorBasis):
         return a.map(block, -2)
 
     def deviation(
-        self, a: FunctionalList, left: Tensor, b: FunctionalList, right: Tensor, rows: FunctionalList
+        self, a: FunctionalList, left: Tensor, b: FunctionalList, right: Tensor, observed: FunctionalList
     ) -> Tensor:
-        """The paths' covariance less the posterior's, for two sets of targets with their weights on `rows`."""
-        to_rows = self.gap(a, rows)
-        from_rows = to_rows.mT if a is b else self.gap(rows, b)
-        return self.gap(a, b) - left @ from_rows - (to_rows - left @ self.row_gap(rows)) @ right.mT
+        """The paths' covariance less the posterior's, for two sets of targets with their weights on `observed`."""
+        to_data = self.gap(a, observed)
+        from_data = to_data.mT if a is b else self.gap(observed, b)
+        return self.gap(a, b) - left @ from_data - (to_data - left @ self.data_gap(observed)) @ right.mT
 
-    def row_gap(self, rows: FunctionalList) -> Tensor:
-        """`gap` among rows, which is kept for the data's own."""
-        if rows is not self.rows or torch.is_grad_enabled() or not readable(rows.parts[0].points):
-            return self.gap(rows, rows)
+    def data_gap(self, observed: FunctionalList) -> Tensor:
+        """`gap` among observations, which is kept for the data's own."""
+        if observed is not self.observed or torch.is_grad_enabled() or not readable(observed.parts[0].points):
+            return self.gap(observed, observed)
         if self.gap_cache is None:
             with torch.inference_mode(False), torch.no_grad():
-                self.gap_cache = self.gap(rows, rows)
+                self.gap_cache = self.gap(observed, observed)
         return self.gap_cache
 
     def features(self, at: Functionals) -> Tensor:
-        """By the adjoint of the corrected prior: one transform for each functional, and none for the rows."""
+        """By the adjoint of the corrected prior: one transform for each functional, and none for the observations."""
         at, prior = at.to(self.posterior.dtype), self.prior
         weights, pieces = self.posterior.weights(at), []
         for block in chunks(len(at), prior.size * math.prod(prior.batch_shape) // 4, at.points.device):
 
             def corrected(z: Tensor, block: slice = block) -> Tensor:
                 state = prior.prepare(z)
-                at_rows = self.rows.map(functools.partial(prior.evaluate, state)).movedim(0, -2)
+                at_data = self.observed.map(functools.partial(prior.evaluate, state)).movedim(0, -2)
                 own = prior.evaluate(state, at[block]).diagonal(dim1=0, dim2=-1)
-                return (own - torch.linalg.vecdot(weights[..., block, :], at_rows)).sum()
+                return (own - torch.linalg.vecdot(weights[..., block, :], at_data)).sum()
 
             zeros = weights.new_zeros(len(at[block]), *weights.shape[:-2], prior.size)
             pieces.append(torch.func.grad(corrected)(zeros).movedim(0, -1))
@@ -157,19 +166,19 @@ class PathwiseBasis(PosteriorBasis):
         )
 
     def _spread(self) -> Tensor:
-        """The rows' standard deviations, with a finite gradient where they are zero."""
+        """The observations' standard deviations, with a finite gradient where they are zero."""
         noise = self.posterior.system.noise()
         return torch.where(noise > 0, noise, 1).sqrt() * (noise > 0)
 
     @property
-    def patched(self) -> bool:
+    def has_subgrid(self) -> bool:
         """Patches have no covariance in closed form."""
         return isinstance(
-            self.prior.parts[0] if isinstance(self.prior, SumBasis) else self.prior, PatchedBasis
+            self.prior.parts[0] if isinstance(self.prior, SumBasis) else self.prior, SubgridBasis
         )
 
     def covariance(self, left: Functionals, right: Functionals) -> Tensor:
-        if self.patched:
+        if self.has_subgrid:
             return super().covariance(left, right)
         posterior, same = self.posterior, right is left
         left = left.to(posterior.dtype)
@@ -177,40 +186,40 @@ class PathwiseBasis(PosteriorBasis):
         wanted = posterior.system.covariance(left, posterior.drift(left), right, posterior.drift(right))
         a = FunctionalList([left])
         b = a if same else FunctionalList([right])
-        return wanted + self.deviation(a, posterior.weights(left), b, posterior.weights(right), self.rows)
+        return wanted + self.deviation(a, posterior.weights(left), b, posterior.weights(right), self.observed)
 
     def variance(self, at: Functionals) -> Tensor:
-        if self.patched:
+        if self.has_subgrid:
             return super().variance(at) + self._padding(at)
         at = at.to(self.posterior.dtype)
-        whole = len(self.rows) <= _EXACT_ROWS
-        shared = self.row_gap(self.rows) if whole else None
+        whole = len(self.observed) <= _EXACT
+        shared = self.data_gap(self.observed) if whole else None
         pieces = []
         for block in chunks(len(at), 2**10 if whole else 2**13, at.points.device):
-            part, rows, weights = at[block], self.rows, self.posterior.weights(at[block])
+            part, observed, weights = at[block], self.observed, self.posterior.weights(at[block])
             if not whole:
-                rows, kept = rows.heaviest(weights, _EXACT_ROWS // 2)
+                observed, kept = observed.heaviest(weights, _EXACT // 2)
                 weights = weights[..., kept]
-            among = self.gap(rows, rows) if shared is None else shared
+            among = self.gap(observed, observed) if shared is None else shared
             through = torch.linalg.vecdot(
-                weights, weights @ among - 2 * self.gap(FunctionalList([part]), rows)
+                weights, weights @ among - 2 * self.gap(FunctionalList([part]), observed)
             )
             pieces.append(self.prior.variance(part) - self.target.diagonal(part) + through)
         return self.posterior.diagonal(at) + torch.cat(pieces, -1)
 
 
-def _on_grid(basis: Basis, state: Any, cover: Cover, at: Functionals) -> Tensor:
+def _on_grid(basis: Basis, state: Any, enclosing: EnclosingDomain, at: Functionals) -> Tensor:
     """A prepared prior on the field's own nodes, `at`."""
-    assert isinstance(cover.domain, Grid)
+    assert isinstance(enclosing.domain, Grid)
     if isinstance(basis, SumBasis):
         first, *others = (
-            _on_grid(part, own, cover, at) for part, own in zip(basis.parts, state, strict=True)
+            _on_grid(part, own, enclosing, at) for part, own in zip(basis.parts, state, strict=True)
         )
         return sum(others, first)
-    if isinstance(basis, PatchedBasis):
-        return _on_grid(basis.base, state[0], cover, at)
-    if isinstance(basis, LatticeBasis) and basis.lattice.shape == cover.domain.shape:
-        return _spline_on_nodes(basis.lattice, state, cover.nodes).flatten(-cover.domain.dim)
+    if isinstance(basis, SubgridBasis):
+        return _on_grid(basis.base, state[0], enclosing, at)
+    if isinstance(basis, LatticeBasis) and basis.lattice.shape == enclosing.domain.shape:
+        return _spline_on_nodes(basis.lattice, state, enclosing.nodes).flatten(-enclosing.domain.dim)
     return basis.evaluate(state, at)
 
 

@@ -24,25 +24,25 @@ from torchrf.operators import Functionals, functionals
 
 # The nodes on each side of a cell that a datum is kriged from, by dimension.
 REACH = {1: 8, 2: 5, 3: 3}
-MOST_SPOTS = 3000
+MOST_LOCATIONS = 3000
 
 
 @stored(
     "conditioning/subgrid_correction",
     objects="profile",
-    tensors="spacing locations=spots cells fraction steps nodes pairs radii",
+    tensors="spacing locations cells fraction steps nodes pairs radii",
     numbers="reach shape jitter",
 )
-class Patches:
+class SubgridCorrection:
     """Where the data lie in a Grid that reaches `REACH` nodes past them."""
 
     def __init__(self, grid: Grid, locations: Tensor) -> None:
         self.reach, self.shape = REACH[grid.dim], grid.shape
         self.spacing = locations.new_tensor(grid.spacing)
-        spots = distinct(locations)[0]
-        position = (spots - grid.lower) / self.spacing
+        locations = distinct(locations)[0]
+        position = (locations - grid.lower) / self.spacing
         to_node = (position - position.round()).norm(dim=1)
-        self.spots, position, to_node = (item[to_node > 1e-9] for item in (spots, position, to_node))
+        self.locations, position, to_node = (item[to_node > 1e-9] for item in (locations, position, to_node))
         self.cells = position.floor().long()
         self.fraction = (position - self.cells) * self.spacing
         self.steps = self._window(self.reach)
@@ -53,13 +53,13 @@ class Patches:
         self.pairs = (apart <= 2 * self.reach).nonzero()
         # No bump touches a node or another datum.
         self.radii = torch.where(apart > 0, apart, to_node[:, None]).amin(1) if len(apart) else to_node
-        bump = freeze(WendlandKernel(kappa=2, mu=5), dtype=spots.dtype, device=spots.device)
+        bump = freeze(WendlandKernel(kappa=2, mu=5), dtype=locations.dtype, device=locations.device)
         assert isinstance(bump, Radial)
         self.profile = bump.profile
         self.jitter = 0.0
 
     def __len__(self) -> int:
-        return self.spots.shape[0]
+        return self.locations.shape[0]
 
     def _window(self, reach: int) -> Tensor:
         steps = list(itertools.product(range(1 - reach, reach + 1), repeat=len(self.shape)))
@@ -74,10 +74,10 @@ class Patches:
         explained = []
         for block in chunks(self.pairs.shape[0], len(window), window.device):
             first, second = self.pairs[block].unbind(1)
-            lags = self.spots[second] - self.spots[first] + self.fraction[first]
+            lags = self.locations[second] - self.locations[first] + self.fraction[first]
             explained.append(torch.linalg.vecdot(weights[..., first, :], covariance(lags, window)))
         first, second = self.pairs.unbind(1)
-        near = covariance.diagonal(self.spots[first], self.spots[second]) - torch.cat(explained, -1)
+        near = covariance.diagonal(self.locations[first], self.locations[second]) - torch.cat(explained, -1)
         left = near.new_zeros(*near.shape[:-1], len(self) ** 2).index_copy(
             -1, first * len(self) + second, near
         )
@@ -88,7 +88,7 @@ class Patches:
         """For one member, relative to its variance: the jitter that the residuals' covariance needs, and their
         largest covariance with a node, which should be zero. Last, the largest Σ|weights|."""
         weights, left = self.regress(covariance)
-        variance = float(covariance.diagonal(self.spots[:1]))
+        variance = float(covariance.diagonal(self.locations[:1]))
         window, wider = self.steps * self.spacing, self._window(2 * self.reach) * self.spacing
         leak = covariance(self.fraction, wider) - weights @ covariance(window, wider)
         needed = max(-float(torch.linalg.eigvalsh(left)[0]) / variance, 0.0)
@@ -98,7 +98,7 @@ class Patches:
         """Each bump under each functional, `(n, len(at))`."""
 
         def values(points: Tensor) -> Tensor:
-            lags = (points - self.spots[:, None]) / (self.spacing * self.radii[:, None, None])
+            lags = (points - self.locations[:, None]) / (self.spacing * self.radii[:, None, None])
             return self.profile(lags.square().sum(-1))[0]
 
         return at.apply_to(values)
@@ -106,30 +106,30 @@ class Patches:
 
 @stored(
     "basis/subgrid_corrected",
-    objects="base grid subgrid_correction=patches",
+    objects="base grid subgrid_correction=subgrid",
     tensors="weights root",
     numbers="batch_shape size",
 )
-class PatchedBasis(Basis):
+class SubgridBasis(Basis):
     """A basis on a Grid, then one more function for each datum between the nodes."""
 
-    def __init__(self, base: Basis, grid: Grid, patches: Patches, covariance: Covariance) -> None:
-        self.base, self.grid, self.patches = base, grid, patches
-        self.batch_shape, self.size = base.batch_shape, base.size + len(patches)
-        self.weights, left = patches.regress(covariance)
-        jitter = torch.diag_embed(patches.jitter * covariance.diagonal(patches.spots))
+    def __init__(self, base: Basis, grid: Grid, subgrid: SubgridCorrection, covariance: Covariance) -> None:
+        self.base, self.grid, self.subgrid = base, grid, subgrid
+        self.batch_shape, self.size = base.batch_shape, base.size + len(subgrid)
+        self.weights, left = subgrid.regress(covariance)
+        jitter = torch.diag_embed(subgrid.jitter * covariance.diagonal(subgrid.locations))
         self.root = torch.linalg.cholesky_ex(left + jitter)[0]
 
     def prepare(self, z: Tensor) -> tuple[Any, Tensor]:
-        own, extra = z.split([self.base.size, len(self.patches)], -1)
+        own, extra = z.split([self.base.size, len(self.subgrid)], -1)
         state = self.base.prepare(own)
-        around = values_on(self.base, own, self.grid).flatten(-self.grid.dim)[..., self.patches.nodes]
+        around = values_on(self.base, own, self.grid).flatten(-self.grid.dim)[..., self.subgrid.nodes]
         wanted = (around * self.weights).sum(-1) + combine(extra, self.root.mT)
-        return state, wanted - self.base.evaluate(state, functionals(self.patches.spots))
+        return state, wanted - self.base.evaluate(state, functionals(self.subgrid.locations))
 
     def evaluate(self, prepared: tuple[Any, Tensor], at: Functionals) -> Tensor:
-        blocks = chunks(len(at), len(self.patches), at.points.device)
-        bent = torch.cat([prepared[1] @ self.patches.bumps(at[rows]) for rows in blocks], -1)
+        blocks = chunks(len(at), len(self.subgrid), at.points.device)
+        bent = torch.cat([prepared[1] @ self.subgrid.bumps(at[block]) for block in blocks], -1)
         return self.base.evaluate(prepared[0], at) + bent
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor:

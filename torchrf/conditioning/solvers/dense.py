@@ -24,10 +24,10 @@ class DenseSystem(System):
         self.factor, self.condition = factor, condition
 
     def precision(self) -> Tensor:
-        """The Z `(n, n)` over all rows with dataᵀ Z data = cᵀ A⁻¹ c for the contrasts c. No batch, no gradients."""
+        """The Z `(n, n)` over all observations with dataᵀ Z data = cᵀ A⁻¹ c for the contrasts c. No batch, no gradients."""
         contrasts, size = self.contrasts, len(self.contrasts)
         inverse = self.whiten(torch.diag(self.factor.new_ones(size)))
-        # One column for the repeats, then the anchors, then the free rows, so that a strip ends in zeros.
+        # One column for the repeats, then the anchors, then the free observations, so that a strip ends in zeros.
         # As a Gram matrix, Z is rounded far less than by summing the columns of A⁻¹ for the anchors.
         half = torch.cat([inverse.new_zeros(size, 1), -(inverse @ contrasts.mix), inverse], 1)
         front = 1 + contrasts.drift_size

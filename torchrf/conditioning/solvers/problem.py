@@ -1,4 +1,4 @@
-"""The discrete choices behind a system: which rows repeat others, and which pin the drift."""
+"""The discrete choices behind a system: which observations repeat others, and which pin the drift."""
 
 from dataclasses import dataclass
 
@@ -12,49 +12,49 @@ from torchrf.covariance.functional_lists import FunctionalList, distinct
 from torchrf.io import stored
 
 
-@stored("conditioning/problem", objects="covariance observations=rows", tensors="noise design")
+@stored("conditioning/problem", objects="covariance observations=observed", tensors="noise design")
 @dataclass
 class Problem:
     """All that the matrix of a system depends on, in float64: `noise` is `(n,)` and `design` `(n, p)`."""
 
     covariance: Covariance
-    rows: FunctionalList
+    observed: FunctionalList
     noise: Tensor
     design: Tensor
 
 
 @stored("conditioning/partition", tensors="first position anchors free anchors_by_part free_by_part")
 class Partition:
-    """Splits the rows into `anchors`, one per drift function, `free` ones, and noise-free repeats.
+    """Splits the observations into `anchors`, one per drift function, `free` ones, and noise-free repeats.
 
     Attributes:
-        first: For each row, the first noise-free row that is the same functional, else itself.
-        position: For each row, its place in (free, anchors), or one past the end for a repeat.
+        first: For each observation, the first noise-free observation that is the same functional, else itself.
+        position: For each observation, its place in (free, anchors), or one past the end for a repeat.
     """
 
     def __init__(self, problem: Problem, resolution: float) -> None:
-        rows = problem.rows
-        self.first = first_equal(rows, problem.noise == 0)
-        index = torch.arange(len(rows), device=self.first.device)
+        observed = problem.observed
+        self.first = first_equal(observed, problem.noise == 0)
+        index = torch.arange(len(observed), device=self.first.device)
         used = self.first == index
         anchors = index[used][_choose_anchors(problem.design[used], _trust(problem)[used], resolution)]
         free = index[used.index_fill(0, anchors, False)]
         self.anchors, self.free = anchors, free
-        self.anchors_by_part, self.free_by_part = rows.by_part(anchors), rows.by_part(free)
+        self.anchors_by_part, self.free_by_part = observed.by_part(anchors), observed.by_part(free)
         order = torch.cat([free, anchors])
         self.position = torch.full_like(index, len(order)).index_copy(0, order, index[: len(order)])
 
 
-def first_equal(rows: FunctionalList, among: Tensor) -> Tensor:
-    """For each row, the first one that is the same functional. Only rows marked in `among` are compared."""
-    first = torch.arange(len(rows), device=among.device)
+def first_equal(observed: FunctionalList, among: Tensor) -> Tensor:
+    """For each observation, the first one that is the same functional. Only observations marked in `among` are compared."""
+    first = torch.arange(len(observed), device=among.device)
     index = first[among]
     if len(index) < 2:
         return first
-    site = distinct(rows.points[index])[1]
+    site = distinct(observed.points[index])[1]
     if int(site.max()) + 1 == len(index):
         return first
-    marks = _fingerprints(rows)[:, index]
+    marks = _fingerprints(observed)[:, index]
     # Each round settles one kind of functional at every shared point.
     while len(index):
         position = torch.arange(len(index), device=index.device)
@@ -66,9 +66,9 @@ def first_equal(rows: FunctionalList, among: Tensor) -> Tensor:
     return first
 
 
-def _fingerprints(rows: FunctionalList) -> Tensor:
-    """The rows applied to a few Fourier modes, `(4, n)`: equal only for equal functionals."""
-    locations = rows.locations()
+def _fingerprints(observed: FunctionalList) -> Tensor:
+    """The observations applied to a few Fourier modes, `(4, n)`: equal only for equal functionals."""
+    locations = observed.locations()
     center, reach = locations.mean(0), float((locations.amax(0) - locations.amin(0)).max()) or 1.0
     steps = torch.arange(1, 4 * locations.shape[1] + 1, dtype=locations.dtype, device=locations.device)
     frequencies = steps.square().sin().reshape(4, -1) / reach
@@ -76,11 +76,11 @@ def _fingerprints(rows: FunctionalList) -> Tensor:
     def function(points: Tensor) -> Tensor:
         return (frequencies @ (points - center).mT + 0.7).sin()
 
-    return rows.map(lambda part: part.apply_to(function))
+    return observed.map(lambda part: part.apply_to(function))
 
 
 def _trust(problem: Problem) -> Tensor:
-    """A weight for each row that keeps very noisy data from becoming anchors, which all rows lean on."""
+    """A weight for each observation that keeps very noisy data from becoming anchors, which all observations lean on."""
     noise = problem.noise
     if not problem.design.shape[1] or not bool(noise.any()):
         return torch.ones_like(noise)
@@ -96,7 +96,7 @@ def _choose_anchors(design: Tensor, trust: Tensor, resolution: float) -> Tensor:
     if count < size:
         raise ValueError(
             f"too few data to determine the drift: it has {size} coefficients, and there are {count} "
-            "distinct rows. Add points, or use a smaller drift"
+            "distinct observations. Add points, or use a smaller drift"
         )
     tiny = torch.finfo(design.dtype).tiny
     balanced = design / design.norm(dim=0).clamp_min(tiny)

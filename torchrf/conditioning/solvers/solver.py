@@ -137,7 +137,7 @@ class Solver:
 
     def _dense(self, problem: Problem, contrasts: Contrasts) -> DenseSystem:
         if self.factorisation is None:
-            what = f"the dense factorisation of {len(problem.rows)} rows"
+            what = f"the dense factorisation of {len(problem.observed)} observations"
             remedy = 'use solver="iterative" for means and variances, or fewer data'
             require_memory(_dense_bytes(problem), self.memory_limit, what, remedy)
             with lasting():
@@ -175,35 +175,35 @@ class Solver:
         """Measure how far the computed function is from solving the system as it was posed."""
         problem = self.problem
         assert problem is not None
-        values = KernelMatrix(problem.covariance, problem.rows).apply(fit.kernel)
+        values = KernelMatrix(problem.covariance, problem.observed).apply(fit.kernel)
         misfit = values + fit.drift @ problem.design.mT + problem.noise * fit.kernel - data
-        # Rows of different operators are compared in units of their prior standard deviations.
-        spread = problem.rows.variances(problem.covariance)
+        # Observations of different operators are compared in units of their prior standard deviations.
+        spread = problem.observed.variances(problem.covariance)
         unit = spread.sqrt() if bool((spread > 0).all()) else 1.0
         scale = (data / unit).abs().amax(-1, keepdim=True).clamp_min(torch.finfo(data.dtype).tiny)
-        by_row = (misfit / unit / scale).abs().reshape(-1, data.shape[-1]).amax(0)
-        self.report = replace(self.report, residual=float(by_row.max()))
-        if float(by_row.max()) > _MISFIT or factor.jitter > 64 * factor.rounding:
-            worst = by_row.topk(min(4, len(by_row))).indices.tolist()
+        relative = (misfit / unit / scale).abs().reshape(-1, data.shape[-1]).amax(0)
+        self.report = replace(self.report, residual=float(relative.max()))
+        if float(relative.max()) > _MISFIT or factor.jitter > 64 * factor.rounding:
+            worst = relative.topk(min(4, len(relative))).indices.tolist()
             warn_accuracy(
                 f"the system is ill-conditioned (condition number {factor.condition:.1e} or more): a jitter of "
                 f"{factor.jitter:.1e} times its diagonal was added, and the posterior misses the data by "
-                f"{float(by_row.max()):.1e} of their size, most in {name_rows(worst)}. "
+                f"{float(relative.max()):.1e} of their size, most in {name_rows(worst)}. "
                 "Add noise, or use a rougher kernel or a shorter lengthscale; for a ThinPlateKernel, raise omega0"
             )
 
 
 def _geometry(problem: Problem) -> tuple:
-    return problem.rows, problem.noise == 0, problem.design
+    return problem.observed, problem.noise == 0, problem.design
 
 
 def _dense_bytes(problem: Problem) -> int:
     """The matrix and its factor."""
-    return 16 * len(problem.rows) ** 2 * math.prod(problem.covariance.batch_shape)
+    return 16 * len(problem.observed) ** 2 * math.prod(problem.covariance.batch_shape)
 
 
 def check_repeats(first: Tensor, data: Tensor) -> int:
-    """The number of noise-free repeats, which must agree with the rows that they repeat."""
+    """The number of noise-free repeats, which must agree with the observations that they repeat."""
     repeats = (first != torch.arange(len(first), device=first.device)).nonzero()[:, 0]
     if not len(repeats) or not data.numel():
         return len(repeats)

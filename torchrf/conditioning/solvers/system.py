@@ -15,25 +15,25 @@ from torchrf.operators import Functionals
 
 @stored(
     "conditioning/contrasts",
-    objects="covariance observations=rows partition free anchors",
-    tensors="observation_noise=row_noise noise lagrange mix anchor_gram free_to_anchors coupling",
+    objects="covariance observations=observed partition free anchors",
+    tensors="observation_noise noise lagrange mix anchor_gram free_to_anchors coupling",
     numbers="drift_size",
 )
 class Contrasts:
-    """The free rows, each less the combination of the anchors that has the same drift.
+    """The free observations, each less the combination of the anchors that has the same drift.
 
-    With F the drift's functions on the rows, a functional φ becomes φ − φ(F) F_a⁻¹ λ_a. The drift
+    With F the drift's functions on the observations, a functional φ becomes φ − φ(F) F_a⁻¹ λ_a. The drift
     cancels, and a conditionally positive definite kernel gives such contrasts a true covariance.
-    Without a drift there are no anchors, and the contrasts are the rows themselves.
+    Without a drift there are no anchors, and the contrasts are the observations themselves.
     """
 
     def __init__(self, problem: Problem, partition: Partition) -> None:
-        self.covariance, self.rows, self.partition = problem.covariance, problem.rows, partition
+        self.covariance, self.observed, self.partition = problem.covariance, problem.observed, partition
         self.free, self.anchors = (
-            self.rows.take(partition.free_by_part),
-            self.rows.take(partition.anchors_by_part),
+            self.observed.take(partition.free_by_part),
+            self.observed.take(partition.anchors_by_part),
         )
-        self.row_noise, self.noise = problem.noise, problem.noise[partition.free]
+        self.observation_noise, self.noise = problem.noise, problem.noise[partition.free]
         self.drift_size = problem.design.shape[1]
         self.lagrange = torch.linalg.inv_ex(problem.design[partition.anchors]).inverse
         self.mix = problem.design[partition.free] @ self.lagrange
@@ -58,7 +58,7 @@ class Contrasts:
         return self.anchors.map(lambda part: self.covariance(targets, part))
 
     def of(self, data: Tensor) -> Tensor:
-        """The contrasts of data on all rows: `(..., n)` to `(..., r)`."""
+        """The contrasts of data on all observations: `(..., n)` to `(..., r)`."""
         return data[..., self.partition.free] - data[..., self.partition.anchors] @ self.mix.mT
 
     def spread(self, free: Tensor, anchors: Tensor | float = 0.0) -> Tensor:
@@ -140,7 +140,7 @@ class Coefficients:
 class System:
     """Contrasts, and a way to solve with their covariance matrix. All is float64 and differentiable.
 
-    Data are `(..., n)`, over all rows; their leading axes broadcast against the kernel's batch.
+    Data are `(..., n)`, over all observations; their leading axes broadcast against the kernel's batch.
     `design` is the drift's functions on the targets, `(t, p)`.
     """
 
@@ -157,7 +157,7 @@ class System:
 
     def solve(self, vectors: Tensor) -> Tensor:
         """A⁻¹ of vectors `(..., r)`."""
-        return by_rows(lambda rows: self.solve_columns(rows.mT).mT, vectors, self.contrasts.batch_shape)
+        return by_rows(lambda flat: self.solve_columns(flat.mT).mT, vectors, self.contrasts.batch_shape)
 
     def solve_contrasts(self, data: Tensor) -> Tensor:
         """A⁻¹ of the contrasts of the data, `(..., r)`."""
@@ -191,16 +191,18 @@ class System:
     def evaluate(self, function: Coefficients, targets: Functionals, design: Tensor) -> Tensor:
         """The targets of a function, `(..., t)`, in bounded memory."""
         contrasts = self.contrasts
-        values = KernelMatrix(contrasts.covariance, targets, contrasts.rows, lazy=True).apply(function.kernel)
+        values = KernelMatrix(contrasts.covariance, targets, contrasts.observed, lazy=True).apply(
+            function.kernel
+        )
         return values + function.drift @ design.mT if contrasts.drift_size else values
 
     def noise(self) -> Tensor:
-        """The variance of each row's error as the solve takes it, any jitter included, `(..., n)`."""
+        """The variance of each observation's error as the solve takes it, any jitter included, `(..., n)`."""
         contrasts = self.contrasts
         if not self.jitter:
-            return contrasts.row_noise
+            return contrasts.observation_noise
         added = torch.nn.functional.pad(self.jitter * contrasts.magnitude(), (0, contrasts.drift_size + 1))
-        return contrasts.row_noise + added[..., contrasts.partition.position]
+        return contrasts.observation_noise + added[..., contrasts.partition.position]
 
     def weights(self, targets: Functionals, design: Tensor) -> Tensor:
         """The kriging weights `(*batch, t, n)`: the estimate of the targets is weights @ data."""

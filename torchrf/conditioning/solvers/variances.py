@@ -14,7 +14,7 @@ from torchrf.operators import Functionals
 _OF_ITSELF, _OF_PRIOR = 1e-7, 1e-9
 # Past this condition number, rounding alone would spoil nearly all of them.
 _HOPELESS = 1e9
-_FEWEST_ROWS = 500
+_FEWEST_DATA = 500
 
 
 def variance_in_blocks(
@@ -35,10 +35,10 @@ def variance_in_blocks(
 
 def variance_by_tiles(system: System, targets: Functionals, design: Tensor, memory_limit: float) -> Tensor:
     """The same, with the share of distant data interpolated wherever that is faster and accurate."""
-    rows, known = system.contrasts.rows, None
-    affordable = _FEWEST_ROWS <= len(rows) <= len(targets) / 4 and 48 * len(rows) ** 2 <= memory_limit
+    observed, known = system.contrasts.observed, None
+    affordable = _FEWEST_DATA <= len(observed) <= len(targets) / 4 and 48 * len(observed) ** 2 <= memory_limit
     if affordable and isinstance(system, DenseSystem) and system.condition < _HOPELESS:
-        field = FarField.where_it_pays(system.contrasts.covariance, rows, targets)
+        field = FarField.where_it_pays(system.contrasts.covariance, observed, targets)
         if field is not None:
             known = _interpolated(field, system, targets, design)
     return variance_in_blocks(system, targets, design, known)
@@ -53,7 +53,7 @@ def _interpolated(field: FarField, system: DenseSystem, targets: Functionals, de
     contrasts, size = system.contrasts, system.contrasts.drift_size
     cardinal = design @ contrasts.lagrange
     border, corner = system.cardinal_annihilator(
-        design.new_zeros(size, len(contrasts.rows)), torch.diag(design.new_ones(size))
+        design.new_zeros(size, len(contrasts.observed)), torch.diag(design.new_ones(size))
     )
     prior = contrasts.covariance.diagonal(targets)
     base = prior - torch.linalg.vecdot(cardinal @ corner, cardinal)
