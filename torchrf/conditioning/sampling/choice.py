@@ -115,7 +115,7 @@ class PosteriorPlanner:
         return prior.request(self.request, [estimate.member for estimate in self.estimates], tol)
 
     def _direct_cost(self, name: str) -> float:
-        """The prior's cost at the same absolute error, and more for every observation that each entry passes through."""
+        """The prior's cost at the same absolute error, and more for every datum that each entry passes through."""
         prior = PriorSampler(
             self.member, EnclosingDomain(self.request.domain), self.request.derivatives, False
         )

@@ -24,7 +24,7 @@ class DenseSystem(System):
         self.factor, self.condition = factor, condition
 
     def precision(self) -> Tensor:
-        """The Z `(n, n)` over all observations with dataᵀ Z data = cᵀ A⁻¹ c for the contrasts c. No batch, no gradients."""
+        """The Z `(n, n)` with dataᵀ Z data = cᵀ A⁻¹ c for the contrasts c. No batch, no gradients."""
         contrasts, size = self.contrasts, len(self.contrasts)
         inverse = self.whiten(torch.diag(self.factor.new_ones(size)))
         # One column for the repeats, then the anchors, then the free observations, so that a strip ends in zeros.

@@ -46,7 +46,7 @@ class Partition:
 
 
 def first_equal(observed: FunctionalList, among: Tensor) -> Tensor:
-    """For each observation, the first one that is the same functional. Only observations marked in `among` are compared."""
+    """For each observation, the first one that is the same functional. Only those marked in `among` are compared."""
     first = torch.arange(len(observed), device=among.device)
     index = first[among]
     if len(index) < 2:
@@ -80,7 +80,7 @@ def _fingerprints(observed: FunctionalList) -> Tensor:
 
 
 def _trust(problem: Problem) -> Tensor:
-    """A weight for each observation that keeps very noisy data from becoming anchors, which all observations lean on."""
+    """A weight for each observation that keeps very noisy data from becoming anchors, which all others lean on."""
     noise = problem.noise
     if not problem.design.shape[1] or not bool(noise.any()):
         return torch.ones_like(noise)
