@@ -1,4 +1,4 @@
-"""What all domains share: a bounding box in float64, a dtype and a device."""
+"""What every domain can do, and what all share: a bounding box in float64, a dtype and a device."""
 
 import copy
 import math
@@ -24,11 +24,18 @@ FIXED_DOMAIN = (
 class Domain:
     """A bounded subset of d-dimensional space.
 
+    Methods that need no lattice know a domain only by this class, so it may be a curve or a surface. A continuous
+    one defines `contains`, `project`, `probes` and `quadrature`. A finite one derives from `FiniteDomain` and
+    defines `shape` and `points`; if its points form a mesh, also `neighbors_of`.
+
     Attributes:
         dtype: What a field on this domain computes in.
         device: Where it does so.
         bounds: The lower and upper end of each axis of the bounding box.
+        periodic: Whether the bounding box is a torus, with `extent` for its periods.
     """
+
+    periodic = False
 
     def __init__(
         self,
@@ -63,6 +70,16 @@ class Domain:
         """The side lengths of the bounding box."""
         return tuple(high - low for low, high in self.bounds)
 
+    @property
+    def size(self) -> float:
+        """The number of points; infinite on a continuous domain."""
+        return math.inf
+
+    @property
+    def spacing(self) -> tuple[float, ...] | None:
+        """The distance between neighbouring nodes on each axis, if the points form a lattice."""
+        return None
+
     def to(self, dtype: torch.dtype | None = None, device: Device = None) -> Self:
         """The same domain with another dtype or device. No coordinate is rounded."""
         target = self.device if device is None else torch.device(device)
@@ -86,6 +103,22 @@ class Domain:
     def probes(self, count: int, seed: int = 0) -> Tensor:
         """About `count` well-spread points in float64, boundary included, on which to measure an error."""
         raise NotImplementedError
+
+    def project(self, x: Tensor) -> Tensor:
+        """Points `(n, d)` pulled back toward the domain: by default, into its bounding box."""
+        return torch.clamp(x, self.lower, self.upper)
+
+    def quadrature(self, count: int) -> tuple[Tensor, Tensor]:
+        """At least about `count` nodes `(n, d)`, if there are so many, and their weights `(n,)`, in float64."""
+        raise NotImplementedError
+
+    def neighbors_of(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Pairs of adjacent nodes around these nodes `(n, d)`, as two `(pairs, d)` in float64. None without a mesh."""
+        return self.lower[None][:0], self.lower[None][:0]
+
+    def neighbors(self, count: int) -> tuple[Tensor, Tensor]:
+        """`neighbors_of` about `count` nodes, among them those where an error is likely to peak."""
+        return self.neighbors_of(self.lower[None][:0] if math.isinf(self.size) else self.probes(count))
 
     def _precise(self, values: Any) -> Tensor:
         return torch.as_tensor(values, dtype=precise_dtype(self.device), device=self.device)

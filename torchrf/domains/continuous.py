@@ -44,9 +44,10 @@ class ContinuousDomain(Domain):
         """The Lebesgue measure of the domain."""
         return math.prod(self.extent)
 
-    def project(self, x: Tensor) -> Tensor:
-        """Points pulled back to the domain; for a `Region`, only to its box."""
-        return torch.clamp(x, self.lower, self.upper)
+    def quadrature(self, count: int) -> tuple[Tensor, Tensor]:
+        # Halton points converge more slowly than a Gauss rule, so there are more of them.
+        points = self._interior(max(16_384, count))
+        return points, points.new_full((len(points),), self.volume / len(points))
 
     def _interior(self, count: int) -> Tensor:
         found, total, drawn = [self._from_unit(halton(0, self.dim))], 0, 0
@@ -123,6 +124,15 @@ class Box(ContinuousDomain):
         else:
             vertices = np.random.default_rng(seed).integers(2, size=(count // 2, self.dim))
         return self._from_unit(np.concatenate([vertices, unit]))
+
+    def quadrature(self, count: int) -> tuple[Tensor, Tensor]:
+        if self.dim > 3:
+            return super().quadrature(count)
+        # The two-point Gauss rule on each cell.
+        cells = math.ceil(count ** (1 / self.dim) / 2)
+        axis = (np.arange(cells) + 0.5 + np.array([[-1], [1]]) * 12**-0.5).ravel() / cells
+        points = self._from_unit(np.stack(np.meshgrid(*[axis] * self.dim), -1).reshape(-1, self.dim))
+        return points, points.new_full((len(points),), self.volume / len(points))
 
     def __repr__(self) -> str:
         return f"Box({[low for low, _ in self.bounds]}, {[high for _, high in self.bounds]})"

@@ -1,5 +1,6 @@
 """Grids and point sets."""
 
+import itertools
 import math
 import numbers
 from collections.abc import Sequence
@@ -34,6 +35,11 @@ class FiniteDomain(Domain):
         """All points, `(size, d)`."""
         raise NotImplementedError
 
+    @property
+    def exact_points(self) -> Tensor:
+        """All points in float64, without the rounding to the domain's dtype that `points` may have."""
+        return self.points.to(precise_dtype(self.device))
+
     def take(self, rows: Tensor) -> Tensor:
         """`points[rows]`."""
         return self.points[rows]
@@ -44,6 +50,12 @@ class FiniteDomain(Domain):
         rows = np.random.default_rng(seed).choice(self.size, count, replace=False)
         rows = np.union1d(rows, [0, self.size - 1])
         return self.take(torch.as_tensor(rows, device=self.device)).to(precise_dtype(self.device))
+
+    def quadrature(self, count: int) -> tuple[Tensor, Tensor]:
+        """Each point stands for an equal share of the bounding box."""
+        points = self.probes(16 * count)
+        volume = math.prod(length or 1.0 for length in self.extent)
+        return points, points.new_full((len(points),), volume / len(points))
 
 
 @stored("domain/grid", numbers="shape periodic")
@@ -97,6 +109,10 @@ class Grid(FiniteDomain):
         """The nodes in row-major order, `(size, d)`; float64 if float32 would move one by 1% of the spacing."""
         return self.take(torch.arange(self.size, device=self.device))
 
+    @property
+    def exact_points(self) -> Tensor:
+        return self.to(precise_dtype(self.device)).points
+
     def take(self, rows: Tensor) -> Tensor:
         columns, stride = [], self.size
         for n, (low, high), step in zip(self.shape, self.bounds, self.spacing, strict=True):
@@ -108,6 +124,46 @@ class Grid(FiniteDomain):
         if self.periodic:
             return torch.isfinite(as_points(x, dim=self.dim, validate=False)).all(1)
         return super().contains(x)
+
+    def project(self, x: Tensor) -> Tensor:
+        """The nearest nodes."""
+        return self._node(self._index(x))
+
+    def quadrature(self, count: int) -> tuple[Tensor, Tensor]:
+        """The trapezoidal rule."""
+        points, weights = super().quadrature(count)
+        if self.periodic:
+            return points, weights
+        index = self._index(points)
+        shares = 0.5 ** ((index == 0) | (index == self._last)).sum(1).to(weights)
+        return points, shares * (weights.sum() / shares.sum())
+
+    def neighbors_of(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """For each axis of several nodes in turn, each node with the next one; the last with the one before."""
+        steps = torch.diag(torch.ones_like(self.lower))[[n > 1 for n in self.shape]][:, None]
+        first = torch.minimum(self._index(x), self._last - steps)
+        return self._node(first).flatten(0, 1), self._node(first + steps).flatten(0, 1)
+
+    def neighbors(self, count: int) -> tuple[Tensor, Tensor]:
+        if count >= self.size:
+            return self.neighbors_of(self.exact_points)
+        # Errors peak at and beside the walls, or far from all. Clamping puts a share of the sample on them too.
+        last = np.array(self.shape) - 1
+        places = [sorted({0, min(1, n), n // 2, max(n - 1, 0), n}) for n in last]
+        kinds = itertools.product(*(axis if 5**self.dim <= count else axis[:3] for axis in places))
+        chosen = np.array(list(itertools.islice(kinds, count)))
+        sample = np.random.default_rng(0).uniform(-0.1, 1.1, (count - len(chosen), self.dim)).clip(0, 1)
+        return self.neighbors_of(self._node(self._precise(np.concatenate([chosen, np.rint(sample * last)]))))
+
+    @property
+    def _last(self) -> Tensor:
+        return self._precise(self.shape) - 1
+
+    def _index(self, x: Tensor) -> Tensor:
+        return ((x - self.lower) / self._precise(self.spacing)).round().clamp(min=0).minimum(self._last)
+
+    def _node(self, index: Tensor) -> Tensor:
+        return (index * self._precise(self.spacing) + self.lower).minimum(self.upper)
 
     def __repr__(self) -> str:
         lower, upper = (list(end) for end in zip(*self.bounds, strict=True))
@@ -148,8 +204,7 @@ class PointSet(FiniteDomain):
 
 def exact_points(domain: FiniteDomain) -> Tensor:
     """A finite domain's points in float64, a Grid's unrounded."""
-    precise = domain.lower.dtype
-    return (domain.to(precise) if isinstance(domain, Grid) else domain).points.to(precise)
+    return domain.exact_points
 
 
 def as_domain(domain: Any) -> Domain:

@@ -16,7 +16,7 @@ from torchrf._core.batches import broadcast_shapes
 from torchrf._core.memory import MEMORY_LIMIT, chunks
 from torchrf.coefficients import Law
 from torchrf.covariance import Covariance
-from torchrf.domains import Domain, FiniteDomain, Grid
+from torchrf.domains import Domain, FiniteDomain
 from torchrf.errors import ToleranceError
 from torchrf.expansions import budget
 from torchrf.io import stored
@@ -79,7 +79,7 @@ class Request:
     @property
     def rounding(self) -> float:
         """What the field's dtype adds to every error; on a periodic Grid, also the end of the wrapped sum."""
-        wrapping = budget.WRAPPING * self.tol if isinstance(self.domain, Grid) and self.domain.periodic else 0
+        wrapping = budget.WRAPPING * self.tol if self.domain.periodic else 0
         return (
             torch.finfo(self.domain.dtype).eps * (8 if self.domain.dtype == torch.float32 else 64) + wrapping
         )

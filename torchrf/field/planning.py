@@ -50,14 +50,14 @@ def target_covariance(
     """The covariance that paths on this domain should have."""
     if anchors is not None:
         return kernel.anchored(anchors)
-    if isinstance(domain, Grid) and domain.periodic and not repeats_on(kernel, domain):
+    if domain.periodic and not repeats_on(kernel, domain):
         return Wrapped(kernel, domain.extent, 1e-4 * tol, reach)
     return kernel
 
 
 def choose_anchors(kernel: Covariance, domain: Domain) -> Tensor | None:
     """Where to pin the paths of a kernel that fixes them only up to a polynomial."""
-    wrapped = isinstance(domain, Grid) and domain.periodic and not repeats_on(kernel, domain)
+    wrapped = domain.periodic and not repeats_on(kernel, domain)
     if wrapped and (kernel.drift_degree >= 0 or not kernel.stationary):
         raise ValueError("a periodic Grid needs a stationary, positive definite kernel; use periodic=False")
     return None if kernel.drift_degree < 0 else kernel.choose_anchors(domain.probes(4096))

@@ -193,7 +193,7 @@ def coordinates(points: Tensor, kernel: Covariance, domain: Domain) -> np.ndarra
     """The points in a space where near means correlated."""
     centred = points - domain.lower
     charts = [centred]
-    if isinstance(domain, Grid) and domain.periodic:
+    if domain.periodic:
         radius = (domain.upper - domain.lower) / (2 * math.pi)
         charts = [radius * (centred / radius).cos(), radius * (centred / radius).sin()]
     return torch.cat([_stretched(kernel, chart) for chart in charts], 1).cpu().numpy()

@@ -53,7 +53,7 @@ def with_cells(request: Request, cell: Any) -> Lattice:
         )
     spacing = [as_positive(side, "cell") for side in sides.expand(domain.dim).tolist()]
     counts = [length / side for length, side in zip(domain.extent, spacing, strict=True)]
-    if not (isinstance(domain, Grid) and domain.periodic):
+    if not domain.periodic:
         return spaced(request, spacing, [math.ceil(count - 1e-6) for count in counts])
     if any(abs(count - round(count)) > 1e-6 * count for count in counts):
         raise ValueError(f"on a periodic Grid, cell must divide the period {domain.extent}; got {cell!r}")

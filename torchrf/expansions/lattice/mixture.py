@@ -25,7 +25,7 @@ from torchrf.covariance import (
 )
 from torchrf.covariance.normal_form import Factor, Term, factors, terms
 from torchrf.covariance.pairs import Form, Pairs
-from torchrf.domains import Domain, Grid
+from torchrf.domains import Domain
 from torchrf.io import stored
 
 # A matrix counts as singular from this condition number on.
@@ -103,7 +103,7 @@ def is_gaussian_mixture(covariance: Covariance, domain: Domain) -> bool:
         return False
     if not all(term.factors for term in found):
         return False
-    periodic = isinstance(domain, Grid) and domain.periodic
+    periodic = domain.periodic
     return is_axis_aligned(covariance) or (not periodic and all(decays(term, domain) for term in found))
 
 

@@ -74,7 +74,7 @@ def choose_lattice(members: Sequence[Covariance], request: Request, method: str,
 def spaced(request: Request, spacing: Sequence[float], cells: Sequence[int]) -> Lattice:
     """The lattice with so many cells between its nodes, from the domain's lower corner."""
     domain = request.domain
-    periodic = isinstance(domain, Grid) and domain.periodic
+    periodic = domain.periodic
     origin, shape = [low for low, _ in domain.bounds], [count + (not periodic) for count in cells]
     return Lattice(origin, spacing, shape, _degree(request), periodic, domain.device)
 

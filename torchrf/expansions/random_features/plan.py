@@ -116,7 +116,7 @@ class RandomFeatures(Expansion):
     @classmethod
     def obstacle(cls, request: Request) -> str | None:
         domain = request.domain
-        if isinstance(domain, Grid) and domain.periodic:
+        if domain.periodic:
             return "does not serve a periodic Grid; use 'fft' or 'auto'"
         identity = torch.diag(torch.ones_like(domain.lower))
         try:

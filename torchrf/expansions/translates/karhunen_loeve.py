@@ -15,8 +15,7 @@ from torchrf._core.checks import as_count
 from torchrf._core.memory import chunks
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
-from torchrf.domains import Box, Domain, FiniteDomain, Grid
-from torchrf.domains.continuous import ContinuousDomain
+from torchrf.domains import FiniteDomain
 from torchrf.errors import MemoryLimitError, ToleranceError
 from torchrf.expansions.base import Accuracy, Expansion, Request
 from torchrf.expansions.translates.basis import TranslateBasis
@@ -65,7 +64,7 @@ class KarhunenLoeve(Expansion):
         search = _centers(request, None if rank is None else as_count(rank, "rank"))
         sites, nugget, members = search.sites, search.nugget, request.members
         fine = TranslateBasis(mean_kernel(members, request), sites, nugget)
-        rule = _quadrature(request.domain, max(4096, 4 * len(sites)))
+        rule = request.domain.quadrature(max(4096, 4 * len(sites)))
         values, vectors = torch.linalg.eigh(_inner_products(fine, *rule))
         values, vectors = values.flip(0).clamp(min=0), vectors.flip(1)
         mixing = torch.linalg.solve_triangular(fine.factor.T, vectors, upper=True)
@@ -130,30 +129,6 @@ def _centers(request: Request, rank: int | None) -> CenterSearch:
         except ToleranceError:
             break
     return search
-
-
-def _quadrature(domain: Domain, count: int) -> tuple[Tensor, Tensor]:
-    """Nodes `(n, d)` and weights `(n,)` for the Lebesgue measure; about `count` of them, or a finite domain's own."""
-    volume = math.prod(length or 1.0 for length in domain.extent)
-    if isinstance(domain, FiniteDomain):
-        points = domain.probes(16 * count)
-        weights = points.new_ones(len(points))
-        if isinstance(domain, Grid) and not domain.periodic:
-            half = points.new_tensor(domain.spacing) / 2
-            weights = 0.5 ** ((points < domain.lower + half) | (points > domain.upper - half)).sum(1).to(
-                points
-            )
-        return points, weights * (volume / weights.sum())
-    assert isinstance(domain, ContinuousDomain)
-    if isinstance(domain, Box) and domain.dim <= 3:
-        cells = math.ceil(count ** (1 / domain.dim) / 2)
-        middles = torch.arange(cells, dtype=torch.float64, device=domain.device) + 0.5
-        gauss = torch.cat([middles - 12**-0.5, middles + 12**-0.5]) / cells
-        unit = torch.cartesian_prod(*[gauss] * domain.dim).reshape(-1, domain.dim)
-        points = torch.lerp(domain.lower, domain.upper, unit)
-    else:
-        points = domain.to(torch.float64).interior(max(16_384, count))
-    return points, points.new_full((len(points),), domain.volume / len(points))
 
 
 def _inner_products(basis: TranslateBasis, points: Tensor, weights: Tensor) -> Tensor:

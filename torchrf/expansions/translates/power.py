@@ -11,7 +11,6 @@ from torchrf._core.memory import chunks
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import Domain, FiniteDomain, Grid
-from torchrf.domains.continuous import ContinuousDomain
 from torchrf.expansions.base import Accuracy, Basis, Request
 from torchrf.expansions.translates.basis import TranslateBasis
 from torchrf.operators import functionals
@@ -89,7 +88,7 @@ def roughest(covariance: Covariance, points: Tensor, domain: Domain, count: int)
     return chosen[chosen >= 0]
 
 
-def _scan(prior: Covariance, domain: ContinuousDomain) -> Tensor:
+def _scan(prior: Covariance, domain: Domain) -> Tensor:
     """The roughest point of each part of the domain, the very roughest first. They climb from a scan's best."""
     points = domain.probes(SCANNED.get(domain.dim, SCANNED_BEYOND))
     step = (domain.upper - domain.lower) / len(points) ** (1 / domain.dim)
@@ -103,7 +102,7 @@ def _scan(prior: Covariance, domain: ContinuousDomain) -> Tensor:
     return peaks[height.argsort(descending=True)]
 
 
-def _suspects(basis: TranslateBasis, prior: Covariance, domain: ContinuousDomain, seed: int) -> Tensor:
+def _suspects(basis: TranslateBasis, prior: Covariance, domain: Domain, seed: int) -> Tensor:
     """Where evenly spread probes miss the worst of an uneven kernel: at its roughest, and amid close centres."""
     if prior not in _scans or _scans[prior][0] is not domain:
         _scans[prior] = domain, _scan(prior, domain)
@@ -141,7 +140,6 @@ def survey(
     if isinstance(domain, FiniteDomain):
         sites = FunctionalList.partials(domain.points, request.derivatives)
         return sites, relative_power(basis, sites, scales)
-    assert isinstance(domain, ContinuousDomain)
     points, prior = domain.probes(max(1024, 6 * basis.size), 1000 + seed), basis.kernel.uneven_part
     if prior is not None:
         points = torch.cat([points, _suspects(basis, prior, domain, seed)])
