@@ -96,7 +96,7 @@ def rsample(
         method: `"lanczos"`, `"chebyshev"`, `"cg"` or `"gradient_scan"`.
         tol: As for `root_matmul`.
         iterations: Take the textbook form of the method, with this many steps, no preconditioner and no
-            promise. Its covariance can be far off.
+            bound on the error. Its covariance can be far off.
         neighbors: As for `root_matmul`.
         preconditioner: As for `root_matmul`.
         max_iterations: As for `root_matmul`.

@@ -67,6 +67,8 @@ class Tiles:
 
     def product(self, weights: Tensor) -> Tensor:
         """`weights @ Kᵀ`, from `(..., n)` to `(..., m)`."""
+        if not self.storage and len(self.rows) * len(self.columns) <= self._side() ** 2:
+            return weights @ self.columns.against(self.covariance, self.rows).to(weights.dtype)
         eager = concrete(weights)
         sparse = self.clustered and eager
         height, width, pairs = cached(self, "tiling_cache", self._tiling) if sparse else self._full_tiling()
