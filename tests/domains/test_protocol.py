@@ -88,7 +88,7 @@ def test_karhunen_loeve_takes_the_domains_own_measure():
 def test_a_grids_neighbours_are_one_step_apart(count, pairs):
     grid = rf.Grid((5, 1, 7), [1e3, 0, -2], [1e3 + 2, 1, 4], dtype=torch.float32)
     left, right = grid.neighbors(count)
-    steps = torch.tensor([[0.5, 0, 0], [0, 0, 1]]).repeat_interleave(pairs // 2, 0)
+    steps = torch.tensor([[0.5, 0, 0], [0, 0, 1]]).repeat(pairs // 2, 1)
     torch.testing.assert_close(right - left, steps)
     assert torch.cdist(torch.cat([left, right]), grid.exact_points).amin(1).max() < 1e-4
     assert not len(rf.Box(0, 1).neighbors(9)[0]) and not len(rf.PointSet([0.0, 1.0]).neighbors(9)[0])

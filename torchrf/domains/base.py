@@ -116,9 +116,10 @@ class Domain:
         """Pairs of adjacent nodes around these nodes `(n, d)`, as two `(pairs, d)` in float64. None without a mesh."""
         return self.lower[None][:0], self.lower[None][:0]
 
-    def neighbors(self, count: int) -> tuple[Tensor, Tensor]:
+    def neighbors(self, count: float) -> tuple[Tensor, Tensor]:
         """`neighbors_of` about `count` nodes, among them those where an error is likely to peak."""
-        return self.neighbors_of(self.lower[None][:0] if math.isinf(self.size) else self.probes(count))
+        nodes = self.lower[None][:0] if math.isinf(self.size) else self.probes(int(min(count, self.size)))
+        return self.neighbors_of(nodes)
 
     def _precise(self, values: Any) -> Tensor:
         return torch.as_tensor(values, dtype=precise_dtype(self.device), device=self.device)

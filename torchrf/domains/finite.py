@@ -139,16 +139,16 @@ class Grid(FiniteDomain):
         return points, shares * (weights.sum() / shares.sum())
 
     def neighbors_of(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """For each axis of several nodes in turn, each node with the next one; the last with the one before."""
-        steps = torch.diag(torch.ones_like(self.lower))[[n > 1 for n in self.shape]][:, None]
-        first = torch.minimum(self._index(x), self._last - steps)
+        """For each node in turn, it and the next along each axis of several nodes; at an end, the one before."""
+        steps = torch.diag(torch.ones_like(self.lower))[[n > 1 for n in self.shape]]
+        first = torch.minimum(self._index(x)[:, None], self._last - steps)
         return self._node(first).flatten(0, 1), self._node(first + steps).flatten(0, 1)
 
-    def neighbors(self, count: int) -> tuple[Tensor, Tensor]:
+    def neighbors(self, count: float) -> tuple[Tensor, Tensor]:
         if count >= self.size:
             return self.neighbors_of(self.exact_points)
         # Errors peak at and beside the walls, or far from all. Clamping puts a share of the sample on them too.
-        last = np.array(self.shape) - 1
+        count, last = int(count), np.array(self.shape) - 1
         places = [sorted({0, min(1, n), n // 2, max(n - 1, 0), n}) for n in last]
         kinds = itertools.product(*(axis if 5**self.dim <= count else axis[:3] for axis in places))
         chosen = np.array(list(itertools.islice(kinds, count)))

@@ -39,6 +39,10 @@ class Accuracy:
     is_bound: bool
     increments: float = 0.0
 
+    def times(self, factor: float) -> "Accuracy":
+        """Both errors, that much larger."""
+        return Accuracy(factor * self.error, self.is_bound, factor * self.increments)
+
     @staticmethod
     def worst(accuracies: Iterable["Accuracy"]) -> "Accuracy":
         """The worst of several, with NaN counted as infinite."""
@@ -60,7 +64,7 @@ class Request:
             are `Wrapped`.
         normal: Whether the coefficients are Gaussian.
         varying: Whether parameters will vary under a fixed z, as in inference.
-        erratic: Whether the members differ as waves of different periods do, so that points which suit each
+        erratic: Whether the members differ as cosines of different periods do, so that points which suit each
             of them can alias one in between.
         conditioned: Whether the paths are for a posterior.
     """
@@ -97,10 +101,10 @@ class Request:
     @property
     def smallest_increment(self) -> float:
         """The least variance of a difference, relative to the field's, that the dtype resolves."""
-        return 1e-10 if self.domain.dtype == torch.float32 else 1e-12
+        return budget.SMALLEST_INCREMENT[self.domain.dtype]
 
     def accepts(self, accuracy: Accuracy) -> bool:
-        """Whether this accuracy keeps the promise."""
+        """Whether this accuracy meets `tol` and the rule for neighbours."""
         return accuracy.error <= self.target and accuracy.increments <= self.increment_target
 
     def with_margin(self, accuracy: Accuracy) -> Accuracy:

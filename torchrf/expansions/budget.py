@@ -5,12 +5,18 @@ method aims at when it sizes its parts. They steer the first attempt only: every
 measurement that must come under `target`. So the shares of one method need not add up to 1.
 """
 
+import torch
+
 # An error that was only sampled, over points or over a range of parameters, must leave this much room.
 ESTIMATE_MARGIN = 1.1
+# How much worse than the worst of some probes a point may be, where no search climbs from them to the peak.
+PEAK_MARGIN = 1.3
 
 # The rule for neighbours: the variance of a difference of neighbouring nodes is right within 1%, or within this
 # many times a looser `tol`. Planning stays a tenth under that.
 NEIGHBOR_ERROR, NEIGHBOR_ERROR_PER_TOL, NEIGHBOR_SHARE = 0.01, 10, 0.9
+# It covers the differences that the dtype resolves: those with more than this share of the variance.
+SMALLEST_INCREMENT = {torch.float32: 1e-10, torch.float64: 1e-12}
 
 # On a periodic Grid, shares of `tol`: what the end of the wrapped sum may cost, and the level at which it ends.
 WRAPPING, WRAPPED_TAIL = 0.01, 1e-4

@@ -18,8 +18,8 @@ from torchrf.covariance.mean import Mean
 from torchrf.domains import Domain, FiniteDomain, Grid, Region
 from torchrf.errors import warn_accuracy
 from torchrf.expansions import Basis
+from torchrf.expansions.accuracy import roughest
 from torchrf.expansions.base import values_on
-from torchrf.expansions.translates.power import roughest
 from torchrf.io import stored
 from torchrf.operators import Functionals, Operator, functionals
 

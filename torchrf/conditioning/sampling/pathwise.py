@@ -18,9 +18,9 @@ from torchrf.conditioning.sampling.subgrid import SubgridBasis, SubgridCorrectio
 from torchrf.covariance import Covariance, Sum
 from torchrf.domains import Box, Domain, Grid
 from torchrf.expansions import Accuracy, Basis, Expansion, Request
+from torchrf.expansions.accuracy import largest_variances
 from torchrf.expansions.base import SumBasis
 from torchrf.expansions.translates.newton import Newton
-from torchrf.expansions.translates.power import largest_variances
 from torchrf.field.planning import choose_anchors, make_plan
 from torchrf.io import stored
 from torchrf.operators import Functionals

@@ -18,12 +18,12 @@ from torchrf._core.work import require_time, spend
 from torchrf.covariance import Covariance, Periodic
 from torchrf.covariance.functional_lists import FunctionalList, distinct
 from torchrf.covariance.normal_form import factors
-from torchrf.domains import Domain, FiniteDomain, Grid
+from torchrf.domains import Domain, FiniteDomain
 from torchrf.domains.finite import exact_points
 from torchrf.expansions import budget, costs
+from torchrf.expansions.accuracy import largest_variances, least_increment
 from torchrf.expansions.base import Accuracy, Request
 from torchrf.expansions.refinement import refine
-from torchrf.expansions.translates.power import largest_variances
 from torchrf.io import stored
 from torchrf.linalg.neighbors import coarse_to_fine, nearest, spatial_order
 from torchrf.linalg.thinning import leftover_variances, thin
@@ -34,8 +34,8 @@ from torchrf.matrices.tiled import SMALLEST_TILE
 CONDITIONING_SET, SMALLEST_VARIANCE = 20, 2e-13
 # Up to this many points, more are kept than `tol` needs.
 FEW_POINTS = 2048
-# On a continuous domain: the most candidates, and how much worse than the worst probe a point may be.
-MAX_CANDIDATES, PEAK_MARGIN = 2**17, 1.3
+# The most candidates on a continuous domain.
+MAX_CANDIDATES = 2**17
 
 
 @stored(
@@ -71,31 +71,13 @@ class InducingPoints:
         others = torch.arange(len(self.kept), len(both), device=self.order.device)
         left = leftover_variances(_gram(member, both, self.jitter), others, self.conditioning_sets)
         relative = left / largest_variances(member, request)[self.dropped.kinds]
-        return _accuracy(relative, self.jitter, _least_increment(member, request), request)
+        return _accuracy(relative, self.jitter, least_increment(member, request), request)
 
 
 def _accuracy(missed: Tensor, jitter: float, increment: float, request: Request) -> Accuracy:
     error = float(torch.cat([missed.flatten(), missed.new_full((1,), jitter)]).max())
     finite = isinstance(request.domain, FiniteDomain)
-    return Accuracy(error if finite else PEAK_MARGIN * error, finite, 4 * error / increment)
-
-
-def _least_increment(member: Covariance, request: Request) -> float:
-    """The least variance of a difference of neighbouring nodes that the dtype resolves, relative to the largest."""
-    grid, least = request.domain, math.inf
-    if isinstance(grid, Grid):
-        nodes = torch.arange(1 if member.stationary else grid.size, device=grid.device)
-        exact, scale = grid.to(torch.float64), float(largest_variances(member, request)[0])
-        for axis, n in enumerate(grid.shape):
-            stride = math.prod(grid.shape[axis + 1 :])
-            rows = nodes[nodes // stride % n < n - 1]
-            left, right = exact.take(rows), exact.take(rows + stride)
-            found = (
-                member.diagonal(left) + member.diagonal(right) - 2 * member.diagonal(left, right)
-            ) / scale
-            found = found[found > request.smallest_increment]
-            least = min(least, float(found.min())) if len(found) else least
-    return least
+    return Accuracy(error if finite else budget.PEAK_MARGIN * error, finite, 4 * error / increment)
 
 
 def choose_inducing_points(request: Request, method: str) -> tuple[InducingPoints, Accuracy]:
@@ -103,7 +85,7 @@ def choose_inducing_points(request: Request, method: str) -> tuple[InducingPoint
     domain = request.domain
     if not isinstance(domain, FiniteDomain):
         return _among_candidates(request, method)
-    increment = min(_least_increment(member, request) for member in request.members)
+    increment = min(least_increment(member, request) for member in request.members)
     share = budget.FEW_INDUCING_POINTS if domain.size <= FEW_POINTS else budget.INDUCING_POINTS
     allowed = share * min(request.target, request.increment_target * increment / 4)
     points, place = distinct(exact_points(domain))

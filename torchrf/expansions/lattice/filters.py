@@ -14,6 +14,7 @@ from torchrf.covariance.smoother import SmoothedNoise
 from torchrf.covariance.wrapped import Wrapped
 from torchrf.domains import Grid
 from torchrf.expansions import budget
+from torchrf.expansions.accuracy import CovarianceFunction
 from torchrf.expansions.base import Accuracy, Request
 from torchrf.expansions.lattice.embedding import (
     CirculantEmbedding,
@@ -21,10 +22,10 @@ from torchrf.expansions.lattice.embedding import (
     reserve_nodes,
     truncation_errors,
 )
+from torchrf.expansions.lattice.measure import measure_cells
 from torchrf.expansions.lattice.mixture import is_axis_aligned, is_gaussian_mixture
 from torchrf.expansions.lattice.mixture_embedding import MixtureEmbedding
 from torchrf.expansions.lattice.modes import Torus
-from torchrf.expansions.lattice.probing import Target, compare
 from torchrf.expansions.lattice.spline import Lattice
 from torchrf.expansions.lattice.synthesis import CellBasis
 from torchrf.io import stored
@@ -56,12 +57,13 @@ class Filter:
     def basis(self, covariance: Covariance) -> CellBasis:
         return CellBasis(self.lattice, self.torus, self.transfer(covariance))
 
-    def target(self, member: Covariance, request: Request) -> Target:
-        """The covariance that the paths should have."""
-        return Target(member)
+    def target(self, member: Covariance, request: Request) -> tuple[CovarianceFunction, float]:
+        """The covariance that the paths should have, and by how much a difference from it may understate the error."""
+        return member, 1.0
 
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
-        return compare(self.basis(member), self.target(member, request), request)
+        target, safety = self.target(member, request)
+        return measure_cells(self.basis(member), target, request).times(safety)
 
 
 def make_filter(lattice: Lattice, request: Request, tightness: float, rounded: Rounding) -> Filter:
@@ -132,10 +134,10 @@ class SampledSmoother(Filter):
     def transfer(self, covariance: Covariance) -> Tensor:
         return _sampled_transfer(_smoother(covariance), self.lattice, self.torus, self.taps)
 
-    def target(self, member: Covariance, request: Request) -> Target:
+    def target(self, member: Covariance, request: Request) -> tuple[CovarianceFunction, float]:
         smoother, own = _smoother(member), self.lattice
         if as_radial(smoother.in_dimension(own.dim)) is not None:
-            return Target(member)
+            return member, 1.0
         # With no formula for h * h, cells of half the size or less, and no padding spared, stand in for it.
         reach = longest_reach([smoother], request, self.level / 4, NO_DECAY)
         factors = [
@@ -152,7 +154,7 @@ class SampledSmoother(Filter):
         torus = Torus(shape, request.domain.device)
         reference = CellBasis(fine, torus, _sampled_transfer(smoother, fine, torus, taps))
         # At worst, as for a smoother with jumps, the reference has half the error itself.
-        return Target(reference.covariance, 2.0)
+        return reference.covariance, 2.0
 
 
 def smoother_reach(request: Request, level: float) -> list[float]:

@@ -19,7 +19,7 @@ from torchrf.expansions.base import Accuracy, Basis, Expansion, Request
 from torchrf.expansions.lattice.cells import check_smoother, refine_cells
 from torchrf.expansions.lattice.embedding import LatticeExpansion, measured
 from torchrf.expansions.lattice.filters import Filter, make_filter
-from torchrf.expansions.lattice.probing import compare
+from torchrf.expansions.lattice.measure import measure_cells
 from torchrf.expansions.lattice.spacing import dividing
 from torchrf.expansions.lattice.spline import Lattice
 from torchrf.expansions.lattice.synthesis import CellBasis
@@ -109,7 +109,8 @@ class Haar(Expansion):
             # The whole transform is orthogonal, so the covariance is that of independent cells.
             return self._filter.accuracy(member, request)
         count = min(24, _PROBED_NUMBERS // math.prod(self._shapes[-1]))
-        return compare(self.basis(member), self._filter.target(member, request), request, count)
+        target, safety = self._filter.target(member, request)
+        return measure_cells(self.basis(member), target, request, count).times(safety)
 
     def remarks(self) -> str:
         blocks = " x ".join(map(str, self._shapes[0]))

@@ -1,6 +1,7 @@
-"""The accuracy of Fourier modes on a lattice, and the spacing that a spline needs."""
+"""What a lattice's basis gives `accuracy` to compare, and the error of a spline between the nodes."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -10,9 +11,10 @@ from torchrf.covariance.lags import kernel_at_lags
 from torchrf.covariance.wrapped import Wrapped
 from torchrf.domains import Grid
 from torchrf.expansions import budget
+from torchrf.expansions.accuracy import CovarianceFunction, compare_at_lags, compare_at_points
 from torchrf.expansions.base import Accuracy, Request
 from torchrf.expansions.lattice.spline import Lattice
-from torchrf.expansions.lattice.synthesis import LatticeBasis
+from torchrf.expansions.lattice.synthesis import CellBasis, LatticeBasis
 from torchrf.linalg.tensor_products import outer
 from torchrf.operators import MultiIndex
 from torchrf.operators.partials import multi_indices, partial_at
@@ -39,25 +41,44 @@ def measure(basis: LatticeBasis, target: Covariance | LatticeBasis, request: Req
     sizes = [n // 2 + 1 if lattice.periodic else n for n in lattice.shape]
     lags = [torch.arange(0 if even or axis == 0 else 1 - n, n, device=device) for axis, n in enumerate(sizes)]
     zero = tuple(0 if even or axis == 0 else n - 1 for axis, n in enumerate(sizes))
-    errors, increments = [], 0.0
+    shape = [len(lag) for lag in lags]
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(lattice.dim)]
+    origin, steps, found = sum(map(math.prod, zip(zero, strides, strict=True))), [], []
+    if isinstance(grid, Grid):
+        axes = zip(grid.shape, grid.spacing, lattice.spacing, strides, strict=True)
+        steps = [origin + round(coarse / fine) * stride for n, coarse, fine, stride in axes if n > 1]
     for index in multi_indices(lattice.dim, request.derivatives):
         if isinstance(target, LatticeBasis):
-            wanted = _at_lags(target, lags, index)
+            wanted = _at_lags(target, lags, index).flatten()
         else:
-            wanted = kernel_at_lags(
-                target, [lag.double() * step for lag, step in zip(lags, lattice.spacing, strict=True)], index
-            )
-        gap = _at_lags(basis, lags, index) - wanted
-        variance = wanted[zero].clamp(min=1e-300) if wanted[zero] != 0 else torch.ones_like(wanted[zero])
-        errors.append(torch.stack(gap.aminmax()).abs().max() / variance)
+            distances = [lag.double() * step for lag, step in zip(lags, lattice.spacing, strict=True)]
+            wanted = kernel_at_lags(target, distances, index).flatten()
+        drawn, beside = _at_lags(basis, lags, index).flatten(), [] if any(index) else steps
+        found.append(compare_at_lags(drawn, wanted, origin, beside, request.smallest_increment))
         if not isinstance(grid, Grid):
             assert isinstance(target, Covariance)
-            errors.append(_between_nodes(basis, target, index) / variance)
-        elif not any(index):
-            increments = _increment_error(gap, wanted, zero, lattice, grid, request)
-    return Accuracy(
-        float(torch.stack(errors).max()), isinstance(grid, Grid) and not lattice.periodic, increments
-    )
+            gap = float(_between_nodes(basis, target, index))
+            found.append(Accuracy(gap / (abs(float(wanted[origin])) or 1.0), False))
+    return replace(Accuracy.worst(found), is_bound=isinstance(grid, Grid) and not lattice.periodic)
+
+
+def measure_cells(
+    basis: CellBasis, target: CovarianceFunction, request: Request, count: int = 40
+) -> Accuracy:
+    """Compare among about `count` points: a corner, some near it, the far ends, and scattered ones."""
+    domain = request.domain
+    corner, extent = domain.lower, domain.upper - domain.lower
+    # Near enough to be correlated, where the smoother's shape shows.
+    near = torch.stack([share * extent for share in (0.03, 0.08, 0.2)])
+    if isinstance(domain, Grid):
+        steps = corner.new_tensor(domain.spacing)
+        points = domain.project(corner + torch.cat([(near / steps).ceil() * steps, torch.diag(extent)]))
+    else:
+        steps = corner.new_tensor(basis.lattice.spacing)
+        in_cells = torch.stack([k * steps / 4 for k in (1, 2, 3, 5)])
+        points = corner + torch.cat([near, torch.diag(extent), torch.diag(steps), in_cells]).minimum(extent)
+    scattered = domain.probes(max(2, count - 1 - len(points)))
+    return compare_at_points(basis.covariance, target, torch.cat([corner[None], points, scattered]), request)
 
 
 def measure_derivatives(basis: LatticeBasis, member: Covariance, request: Request) -> float:
@@ -95,20 +116,6 @@ def _between_nodes(basis: LatticeBasis, target: Covariance, index: MultiIndex) -
         ]
         gap = gap + modes.pair_covariance(power, products)
     return gap.abs().max()
-
-
-def _increment_error(
-    gap: Tensor, wanted: Tensor, zero: tuple[int, ...], lattice: Lattice, grid: Grid, request: Request
-) -> float:
-    worst = 0.0
-    for axis, n in enumerate(grid.shape):
-        if n > 1:
-            step = round(grid.spacing[axis] / lattice.spacing[axis])
-            beside = (*zero[:axis], zero[axis] + step, *zero[axis + 1 :])
-            increment = wanted[zero] - wanted[beside]
-            if increment > request.smallest_increment * wanted[zero]:
-                worst = max(worst, float((gap[zero] - gap[beside]).abs() / increment))
-    return worst
 
 
 def spline_errors(member: Covariance, axis: int, spacings: Tensor, degree: int, request: Request) -> Tensor:

@@ -14,6 +14,8 @@ from torch import Tensor
 
 from torchrf.covariance.opaque import Opaque
 from torchrf.covariance.pairs import Pairs
+from torchrf.expansions import budget
+from torchrf.expansions.accuracy import compare_at_lags
 from torchrf.expansions.base import Accuracy
 from torchrf.expansions.random_features.radial import Scales
 from torchrf.expansions.random_features.sources import (
@@ -103,12 +105,10 @@ class FittedFrequencies(FrequencySource):
         steps = torch.diag(scales.extent if scales.spacing is None else scales.spacing)
         lags = torch.cat([0 * steps[:1], steps, lags]) @ factor.matrix.T
         wanted = shape(0 * lags[:1], lags * lengthscales(shape))[0]
-        gap = self._atoms(lags.norm(dim=1)) @ self._masses(factor) - wanted
-        increments = (gap[1 : dim + 1] - gap[0]).abs() / (wanted[0] - wanted[1 : dim + 1]).clamp(
-            min=1e-10 * wanted[0]
-        )
-        error = math.inf if scales.derivatives else float(gap.abs().max() / wanted[0])
-        return Accuracy(error, False, 0.0 if scales.spacing is None else float(increments.max()))
+        drawn = self._atoms(lags.norm(dim=1)) @ self._masses(factor)
+        beside = [] if scales.spacing is None else range(1, dim + 1)
+        accuracy = compare_at_lags(drawn, wanted, 0, beside, budget.SMALLEST_INCREMENT[torch.float64])
+        return Accuracy(math.inf, False) if scales.derivatives else accuracy
 
     def _masses(self, factor: SpectralFactor) -> Tensor:
         return (self.masses + (_profile(factor, self.lags) - self.planned) @ self.response.T).clamp(min=1e-30)

@@ -1,7 +1,6 @@
 """The series of sines and cosines of σ²(−Δ + τ²)^(−α) on a box."""
 
 import functools
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Self
@@ -17,6 +16,7 @@ from torchrf.covariance.laplacian import ShiftedLaplacian
 from torchrf.covariance.normal_form import scaled_base
 from torchrf.domains import Grid
 from torchrf.expansions import costs
+from torchrf.expansions.accuracy import increment_error, increment_variances
 from torchrf.expansions.base import Accuracy, Expansion, Request
 from torchrf.expansions.refinement import refine
 from torchrf.expansions.series.tensor_product import Harmonics, TensorProductBasis
@@ -70,15 +70,15 @@ class Eigenfunctions(Expansion):
         aspect = math.ceil(max(kernel.periods) / min(kernel.periods) - 1e-9)
         least = aspect if kernel.boundary == "dirichlet" else 1
         count = max(least, 2) if modes is None else as_count(modes, "modes", least)
-        gauges = [_Gauge(member, request) for member in request.members]
+        wholes = [_WholeSeries(member, request) for member in request.members]
 
         def attempt(count: int) -> tuple[int, Accuracy]:
             terms = math.prod((1 + kernel.periodic) * top + 1 for top in _tops(kernel, count))
             what = f"a series of {terms:.3g} terms, for a field as rough as alpha={kernel.alpha:g},"
             require_memory(_BYTES_PER_TERM * terms, request.memory_limit, what, "raise tol, set fewer modes=")
-            spend(len(gauges) * costs.COEFFICIENT * terms / _KERNEL_PRICE, f"a series of {terms:.3g} terms")
+            spend(len(wholes) * costs.COEFFICIENT * terms / _KERNEL_PRICE, f"a series of {terms:.3g} terms")
             axes = _axes(kernel, count, device)
-            return count, Accuracy.worst(gauge.accuracy(axes) for gauge in gauges)
+            return count, Accuracy.worst(whole.accuracy(axes) for whole in wholes)
 
         def lengthened(count: int, accuracy: Accuracy) -> int | None:
             if request.target < 10 * _KERNEL_ERROR and accuracy.error < 10 * _KERNEL_ERROR:
@@ -110,7 +110,7 @@ class Eigenfunctions(Expansion):
         return TensorProductBasis(self.axes, _amplitudes(covariance, self.axes), self.places)
 
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
-        return _Gauge(member, request).accuracy(self.axes)
+        return _WholeSeries(member, request).accuracy(self.axes)
 
     def remarks(self) -> str:
         return (
@@ -155,7 +155,7 @@ def _amplitudes(covariance: Covariance, axes: Sequence[Harmonics]) -> Tensor:
     return (eigenvalues + tau**2) ** (-kernel.alpha / 2) * norms * scale
 
 
-class _Gauge:
+class _WholeSeries:
     """What the whole series gives for one unbatched kernel, to measure its partial sums against."""
 
     def __init__(self, member: Covariance, request: Request) -> None:
@@ -168,12 +168,10 @@ class _Gauge:
         probes = domain.probes(1 if kernel.periodic else 32)
         self.largest = [float(kernel.diagonal(partial_at(probes, index)).max()) for index in self.indices]
         self.on_torus = [float(self.torus.diagonal(partial_at(probes[:1], index))) for index in self.indices]
-        self.neighbours = None
-        if isinstance(domain, Grid) and domain.size > 1:
-            x, y = _neighbours(domain)
-            wanted = kernel.diagonal(x) + kernel.diagonal(y) - 2 * kernel.diagonal(x, y)
-            resolved = wanted > request.smallest_increment * self.largest[0]
-            self.neighbours = (x[resolved], y[resolved], wanted[resolved]) if resolved.any() else None
+        # The kernel's values are dear, so only the nodes at, beside and far from the walls are compared.
+        self.pairs = domain.neighbors(5**domain.dim if domain.dim < 3 else min(3**domain.dim, 256))
+        self.increments = increment_variances(kernel, *self.pairs)
+        self.floor = request.smallest_increment * self.largest[0]
 
     def accuracy(self, axes: Sequence[Harmonics]) -> Accuracy:
         # On the torus a sine and a cosine carry the same variance, so the cosines stand for both.
@@ -187,25 +185,11 @@ class _Gauge:
         return Accuracy(max(errors), True, self._increments(axes))
 
     def _increments(self, axes: Sequence[Harmonics]) -> float:
-        if self.neighbours is None:
+        (x, y), squares = self.pairs, []
+        if not len(x):
             return 0.0
-        x, y, wanted = self.neighbours
-        squares = []
         for k, axis in enumerate(axes):
             left = axis.table(x[:, k])
             squares.append(torch.where(x[:, k] == y[:, k], left, left - axis.table(y[:, k])).square())
-        return float((contract(_amplitudes(self.kernel, axes).square(), squares) / wanted - 1).abs().max())
-
-
-def _neighbours(grid: Grid) -> tuple[Tensor, Tensor]:
-    """Pairs of neighbouring nodes at, beside and far from the walls."""
-    kinds = [sorted({0, min(1, n - 1), (n - 1) // 2, max(n - 2, 0), n - 1}) for n in grid.shape]
-    nodes = itertools.product(*(kind if grid.dim < 3 else kind[:3] for kind in kinds))
-    pairs = [
-        (node, (*node[:axis], node[axis] + 1, *node[axis + 1 :]))
-        for node in itertools.islice(nodes, 256)
-        for axis in range(grid.dim)
-        if node[axis] + 1 < grid.shape[axis]
-    ]
-    points = grid.lower + grid.lower.new_tensor(pairs) * grid.lower.new_tensor(grid.spacing)
-    return points[:, 0], points[:, 1]
+        drawn = contract(_amplitudes(self.kernel, axes).square(), squares)
+        return increment_error(self.increments - drawn, self.increments, self.floor)

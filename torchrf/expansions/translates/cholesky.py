@@ -12,10 +12,10 @@ from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import FiniteDomain
 from torchrf.expansions import costs
+from torchrf.expansions.accuracy import Truncation, largest_variances
 from torchrf.expansions.base import Accuracy, Expansion, Request
 from torchrf.expansions.translates.basis import TranslateBasis
 from torchrf.expansions.translates.newton import CenterSearch
-from torchrf.expansions.translates.power import largest_variances, measure
 from torchrf.io import stored
 from torchrf.operators.partials import multi_indices
 
@@ -59,7 +59,7 @@ def _site_count(request: Request) -> int:
     return costs.typical_points(request.domain) * len(multi_indices(request.domain.dim, request.derivatives))
 
 
-@stored("expansion/cholesky", objects="sites", numbers="jitter=nugget complete num_coefficients")
+@stored("expansion/cholesky", objects="sites", numbers="jitter complete num_coefficients")
 class Cholesky(Dense):
     """f = L z on the points, with L Lᵀ = K; between them, the kriging interpolant of those values.
 
@@ -69,8 +69,8 @@ class Cholesky(Dense):
     method = "cholesky"
     seconds_per_cube = costs.CHOLESKY
 
-    def __init__(self, sites: FunctionalList, nugget: float, complete: bool) -> None:
-        self.sites, self.nugget, self.complete = sites, nugget, complete
+    def __init__(self, sites: FunctionalList, jitter: float, complete: bool) -> None:
+        self.sites, self.jitter, self.complete = sites, jitter, complete
         self.num_coefficients = len(sites)
 
     @classmethod
@@ -78,19 +78,18 @@ class Cholesky(Dense):
         sites = cls.all_sites(request)
         noise = max(_rounding_error(member, sites, request) for member in request.members)
         if noise <= min(1e-9, request.target):
-            return cls(sites, torch.finfo(torch.float64).eps * math.sqrt(len(sites)), True), Accuracy(
-                noise, True
-            )
-        search = CenterSearch(request, 96, None, goal=min(SINGULAR, request.target / 2))
-        accuracy = search.run()
-        return cls(search.sites, search.nugget, complete=False), _padded(accuracy, 0.0)
+            jitter = torch.finfo(torch.float64).eps * math.sqrt(len(sites))
+            return cls(sites, jitter, complete=True), Accuracy(noise, True)
+        search = CenterSearch(request, cls.method)
+        accuracy = search.run(min(SINGULAR, request.target / 2))
+        return cls(search.sites, search.jitter, complete=False), _padded(accuracy, 0.0)
 
     def basis(self, covariance: Covariance) -> TranslateBasis:
-        return TranslateBasis(covariance, self.sites, self.nugget, complete=self.complete)
+        return TranslateBasis(covariance, self.sites, self.jitter, complete=self.complete)
 
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
         basis = self.basis(member)
-        accuracy = measure(basis, request)
+        accuracy = Truncation(basis, member, self.sites.points, request).accuracy()
         noise = _amplified_rounding(basis.factor) if self.complete else 0.0
         return _padded(accuracy, noise)
 

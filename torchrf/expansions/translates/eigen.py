@@ -10,10 +10,10 @@ from torchrf._core.checks import as_count
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.expansions import costs
+from torchrf.expansions.accuracy import Truncation, largest_variances, require_nonnegative
 from torchrf.expansions.base import Accuracy, Request
 from torchrf.expansions.translates.basis import TranslateBasis
 from torchrf.expansions.translates.cholesky import Dense
-from torchrf.expansions.translates.power import largest_variances, measure, require_nonnegative
 from torchrf.io import stored
 
 
@@ -60,8 +60,8 @@ class Eigen(Dense):
         return plan, Accuracy.worst(plan.accuracy(member, request) for member in request.members)
 
     def basis(self, covariance: Covariance) -> TranslateBasis:
-        nugget = torch.finfo(torch.float64).eps * len(self.sites)
-        return TranslateBasis(covariance, self.sites, nugget, self.vectors)
+        jitter = torch.finfo(torch.float64).eps * len(self.sites)
+        return TranslateBasis(covariance, self.sites, jitter, self.vectors)
 
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
-        return measure(self.basis(member), request)
+        return Truncation(self.basis(member), member, self.sites.points, request).accuracy()

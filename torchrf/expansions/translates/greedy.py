@@ -8,7 +8,7 @@ from torch import Tensor
 from torchrf._core import work
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
-from torchrf.expansions.translates.power import require_nonnegative
+from torchrf.expansions.accuracy import require_nonnegative
 
 # A pivot may join a block while it has this share of the largest residual.
 NEARLY_LARGEST = 0.7

@@ -17,14 +17,15 @@ from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import FiniteDomain
 from torchrf.errors import MemoryLimitError, ToleranceError
+from torchrf.expansions import budget
+from torchrf.expansions.accuracy import Truncation, largest_variances
 from torchrf.expansions.base import Accuracy, Expansion, Request
+from torchrf.expansions.refinement import refine
 from torchrf.expansions.translates.basis import TranslateBasis
 from torchrf.expansions.translates.newton import CenterSearch, mean_kernel
-from torchrf.expansions.translates.power import largest_variances, measure
 from torchrf.io import stored
 from torchrf.operators import functionals
 
-BLOCK = 96
 # This many centres give the first twenty eigenvalues of a rough kernel on a line to about 0.1%.
 LEAST_CENTERS = 640
 # Under `rank=`, centres per term, while that makes no more than `PLENTY_OF_CENTERS`.
@@ -36,7 +37,7 @@ PLENTY_OF_CENTERS = 2500
     "expansion/karhunen_loeve",
     objects="sites",
     tensors="mixing eigenvalues",
-    numbers="jitter=nugget fixed_size num_coefficients",
+    numbers="jitter fixed_size num_coefficients",
 )
 class KarhunenLoeve(Expansion):
     """f = Σ √λₖ φₖ zₖ, where ∫ K(x, y) φₖ(y) dy = λₖ φₖ(x): the least mean truncation variance for its length.
@@ -53,30 +54,36 @@ class KarhunenLoeve(Expansion):
     method = "karhunen_loeve"
 
     def __init__(
-        self, sites: FunctionalList, mixing: Tensor, nugget: float, eigenvalues: Tensor, fixed_size: bool
+        self, sites: FunctionalList, mixing: Tensor, jitter: float, eigenvalues: Tensor, fixed_size: bool
     ) -> None:
-        self.sites, self.mixing, self.nugget = sites, mixing, nugget
+        self.sites, self.mixing, self.jitter = sites, mixing, jitter
         self.eigenvalues, self.fixed_size, self.num_coefficients = eigenvalues, fixed_size, mixing.shape[1]
 
     @classmethod
     def plan(cls, request: Request, *, rank: int | None = None) -> tuple[Self, Accuracy]:
         """Keep the fewest terms for which `tol` holds, or `rank` of them."""
         search = _centers(request, None if rank is None else as_count(rank, "rank"))
-        sites, nugget, members = search.sites, search.nugget, request.members
-        fine = TranslateBasis(mean_kernel(members, request), sites, nugget)
+        sites, jitter, members = search.sites, search.jitter, request.members
+        fine = TranslateBasis(mean_kernel(members, request), sites, jitter)
         rule = request.domain.quadrature(max(4096, 4 * len(sites)))
         values, vectors = torch.linalg.eigh(_inner_products(fine, *rule))
         values, vectors = values.flip(0).clamp(min=0), vectors.flip(1)
         mixing = torch.linalg.solve_triangular(fine.factor.T, vectors, upper=True)
 
-        count = _terms_needed(fine, vectors, request) if rank is None else min(rank, len(sites))
-        while True:
-            plan = cls(sites, mixing[:, :count].clone(), nugget, values[:count].clone(), rank is not None)
-            accuracy = Accuracy.worst(plan.accuracy(member, request) for member in members)
-            if rank is not None or request.accepts(accuracy) or count == len(sites):
-                break
-            excess = max(accuracy.error / request.target, accuracy.increments / request.increment_target)
-            count = min(len(sites), math.ceil(count * min(max(math.sqrt(excess), 1.05), 1.5)))
+        def attempt(count: int) -> tuple[Self, Accuracy]:
+            plan = cls(sites, mixing[:, :count].clone(), jitter, values[:count].clone(), rank is not None)
+            return plan, Accuracy.worst(plan.accuracy(member, request) for member in members)
+
+        def lengthened(count: int, accuracy: Accuracy) -> int | None:
+            growth = min(max(math.sqrt(request.excess(accuracy)), 1.05), 1.5)
+            return None if count == len(sites) else min(len(sites), math.ceil(count * growth))
+
+        if rank is not None:
+            plan, accuracy = attempt(rank)
+        else:
+            # The error stays level through a cluster of equal eigenvalues.
+            count = _terms_needed(fine, vectors, request)
+            plan, accuracy = refine(request, cls.method, attempt, count, lengthened, "raise tol", math.inf)
         if len(members) > 1:
             own = members[-1:] if request.varying else members
             spectra = [torch.linalg.eigvalsh(_inner_products(plan.basis(member), *rule)) for member in own]
@@ -84,10 +91,10 @@ class KarhunenLoeve(Expansion):
         return plan, accuracy
 
     def basis(self, covariance: Covariance) -> TranslateBasis:
-        return TranslateBasis(covariance, self.sites, self.nugget, self.mixing)
+        return TranslateBasis(covariance, self.sites, self.jitter, self.mixing)
 
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
-        return measure(self.basis(member), request)
+        return Truncation(self.basis(member), member, self.sites.points, request).accuracy()
 
     def remarks(self) -> str:
         return f"eigenfunctions within the span of {len(self.sites)} kernel translates"
@@ -97,8 +104,8 @@ def _centers(request: Request, rank: int | None) -> CenterSearch:
     """Centres that leave out much less than the truncation will."""
 
     def searched(count: int | None, goal: float) -> CenterSearch:
-        search = CenterSearch(request, BLOCK, count, goal)
-        search.run()
+        search = CenterSearch(request, "newton", count)
+        search.run(goal)
         return search
 
     if rank is not None:
@@ -107,8 +114,9 @@ def _centers(request: Request, rank: int | None) -> CenterSearch:
             return searched(count, 0)
         except MemoryLimitError:
             return searched(rank, 0)
+    goal, floor = budget.EIGENFUNCTION_SPAN * request.target, max(1e-9, 1e-4 * request.target)
     try:
-        search = searched(None, request.target / 2)
+        search = searched(None, goal)
     except ToleranceError:
         try:
             return searched(None, request.target)
@@ -117,15 +125,14 @@ def _centers(request: Request, rank: int | None) -> CenterSearch:
                 f"method 'karhunen_loeve' starts from a Newton basis, and {failure}"
             ) from None
     # A small basis is cheap to refine, up to a level that is still well clear of rounding.
-    goal, floor = request.target / 2, max(1e-9, 1e-4 * request.target)
     while (
         len(search.sites) < min(LEAST_CENTERS, search.available) and goal > floor and not request.derivatives
     ):
         smoothness = min(member.smoothness for member in request.members)
         growth = 1.2 * LEAST_CENTERS / len(search.sites)
-        search.goal = goal = max(floor, goal * growth ** (-2 * min(smoothness, 2.5) / request.domain.dim))
+        goal = max(floor, goal * growth ** (-2 * min(smoothness, 2.5) / request.domain.dim))
         try:
-            search.run()
+            search.run(goal)
         except ToleranceError:
             break
     return search
@@ -154,4 +161,5 @@ def _terms_needed(fine: TranslateBasis, vectors: Tensor, request: Request) -> in
         missing = (part.variances(fine.kernel)[:, None] - kept) / scales[part.kinds, None]
         worst = torch.maximum(worst, missing.amax(0))
     # Between the probes of a continuous domain the truncation variance is a little larger.
-    return min(int((worst > request.target * (0.999 if finite else 0.95)).sum()) + 1, fine.size)
+    allowed = request.target / request.with_margin(Accuracy(1.001 if finite else 1.02, finite)).error
+    return min(int((worst > allowed).sum()) + 1, fine.size)

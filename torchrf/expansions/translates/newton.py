@@ -1,4 +1,10 @@
-"""The Newton basis on P-greedy centres (Porcu and Schaback, section 4)."""
+"""The Newton basis on P-greedy centres (Porcu and Schaback, section 4).
+
+Each centre goes where the most variance is still missing. `Greedy` does that among fixed candidates. A domain with
+too many points for that gives a sample of them, which grows with the basis; the domain is then searched for points
+that the sample passed over, and they are the next candidates. If that meets `tol` but not the rule for neighbours,
+the goal is lowered. Centres are only ever added, so no work is lost.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,22 +17,17 @@ from torchrf._core import work
 from torchrf._core.checks import as_count
 from torchrf._core.memory import require_memory
 from torchrf.covariance import Covariance, Scaled, Sum
-from torchrf.covariance.functional_lists import FunctionalList
+from torchrf.covariance.functional_lists import FunctionalList, distinct
 from torchrf.covariance.lags import spectral_rank
 from torchrf.covariance.normal_form import factors
 from torchrf.covariance.separable import Separable
 from torchrf.domains import FiniteDomain, Grid
-from torchrf.expansions import costs
+from torchrf.expansions import budget, costs
+from torchrf.expansions.accuracy import Truncation, largest_missing, largest_variances
 from torchrf.expansions.base import Accuracy, Expansion, Request
+from torchrf.expansions.refinement import refine
 from torchrf.expansions.translates.basis import TranslateBasis
 from torchrf.expansions.translates.greedy import Greedy
-from torchrf.expansions.translates.power import (
-    increment_error,
-    largest_power,
-    largest_variances,
-    measure,
-    survey,
-)
 from torchrf.io import stored
 from torchrf.operators.partials import multi_indices
 
@@ -35,13 +36,17 @@ NOISE = 2e-15
 # Finite domains up to this size are searched whole at every step.
 SEARCHED_WHOLE = 40_000
 CANDIDATES_PER_CENTER = 6
+# The centres that are added at a time.
+BLOCK = 96
+# On a large mesh, the nodes that stand for it while the rule for neighbours is still far off.
+SAMPLED_NODES = 1024
 
 
 @stored(
     "expansion/newton",
     objects="sites",
     tensors="history",
-    numbers="jitter=nugget fixed_size num_coefficients",
+    numbers="jitter fixed_size num_coefficients",
 )
 class Newton(Expansion):
     """Nⱼ(x) Nⱼ(xⱼ) = K(x, xⱼ) − Σ_{k<j} Nₖ(x) Nₖ(xⱼ), with xⱼ where the most variance is still missing.
@@ -56,9 +61,9 @@ class Newton(Expansion):
     least_cost = costs.POINT_SEARCH
 
     def __init__(
-        self, sites: FunctionalList, history: Tensor, nugget: float, fixed_size: bool = False
+        self, sites: FunctionalList, history: Tensor, jitter: float, fixed_size: bool = False
     ) -> None:
-        self.sites, self.history, self.nugget, self.fixed_size = sites, history, nugget, fixed_size
+        self.sites, self.history, self.jitter, self.fixed_size = sites, history, jitter, fixed_size
         self.num_coefficients = len(sites)
 
     @property
@@ -67,13 +72,12 @@ class Newton(Expansion):
         return self.sites.points
 
     @classmethod
-    def plan(cls, request: Request, *, rank: int | None = None, block: int = 96) -> tuple[Self, Accuracy]:
+    def plan(cls, request: Request, *, rank: int | None = None, block: int = BLOCK) -> tuple[Self, Accuracy]:
         """Choose centres until `tol` holds, or `rank` of them, up to `block` at a time."""
-        search = CenterSearch(
-            request, as_count(block, "block"), None if rank is None else as_count(rank, "rank")
-        )
-        accuracy = search.run()
-        return cls(search.sites, search.history, search.nugget, rank is not None), accuracy
+        rank = None if rank is None else as_count(rank, "rank")
+        search = CenterSearch(request, cls.method, rank, as_count(block, "block"))
+        accuracy = search.run(request.target)
+        return cls(search.sites, search.history, search.jitter, rank is not None), accuracy
 
     @classmethod
     def cost(cls, request: Request) -> float:
@@ -82,105 +86,120 @@ class Newton(Expansion):
         return search_seconds(request, rank) + costs.typical_points(request.domain) * rank * per_translate
 
     def basis(self, covariance: Covariance) -> TranslateBasis:
-        return TranslateBasis(covariance, self.sites, self.nugget)
+        return TranslateBasis(covariance, self.sites, self.jitter)
 
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
-        return measure(self.basis(member), request)
+        return Truncation(self.basis(member), member, self.sites.points, request).accuracy()
 
 
 class CenterSearch:
-    """Greedy runs on ever more candidates, each checked by a survey of the whole domain."""
+    """Greedy runs on ever more candidates, each checked by a search of the whole domain."""
 
-    def __init__(self, request: Request, block: int, rank: int | None, goal: float | None = None) -> None:
-        self.request, self.block, self.rank = request, block, rank
-        self.goal = max(NOISE, (goal or request.target) if rank is None else 0)
+    def __init__(self, request: Request, method: str, rank: int | None = None, block: int = BLOCK) -> None:
+        self.request, self.method, self.rank, self.block = request, method, rank, block
         domain = request.domain
-        self.finite = isinstance(domain, FiniteDomain)
-        self.available = domain.size if isinstance(domain, FiniteDomain) else math.inf
+        self.finite, self.available = isinstance(domain, FiniteDomain), domain.size
         self.whole = self.available <= max(SEARCHED_WHOLE, CANDIDATES_PER_CENTER * (rank or 0))
         self.sites = FunctionalList.partials(domain.probes(1), request.derivatives)[:0]
         self.history = self.sites.points.new_empty(0)
         self.smallest_pivot = 1.0
-        self.rounds, self.charged = 0, 0.0
+        self.rounds, self.charged, self.exhausted = 0, 0.0, False
+        self.greedy: Greedy | None = None
         if rank is not None:
-            self._require_memory(min(rank, self.available * len(self.sites.parts)))
+            most = min(rank, self.available * len(self.sites.parts))
+            require_memory(
+                self._memory(most), request.memory_limit, f"a Newton basis of rank {most}", "lower rank"
+            )
 
     @property
-    def nugget(self) -> float:
+    def jitter(self) -> float:
         return min(4 * len(self.sites) * torch.finfo(torch.float64).eps, 1e-3 * self.smallest_pivot)
 
-    def run(self) -> Accuracy:
-        """Serve every member in turn. Further centres never raise an earlier member's error."""
-        members = (
-            sorted(self.request.members, key=lambda member: -estimate_rank(member, self.request))
-            if len(self.request.members) > 1
-            else self.request.members
-        )
-        if self.request.erratic and self.rank is None:
+    def run(self, goal: float) -> Accuracy:
+        """Serve every member in turn, down to a missing variance. Further centres never raise an earlier error."""
+        request, members = self.request, list(self.request.members)
+        if len(members) > 1:
+            members.sort(key=lambda member: -estimate_rank(member, request))
+        if request.erratic and self.rank is None:
             # Centres that resolve several periods at once have enough to spare for any other.
-            self._serve(mean_kernel(members[:: math.ceil(len(members) / 4)], self.request))
-        return Accuracy.worst([self._serve(member) for member in members])
+            self._serve(mean_kernel(members[:: math.ceil(len(members) / 4)], request), goal)
+        return Accuracy.worst([self._serve(member, goal) for member in members])
 
-    def _serve(self, member: Covariance) -> Accuracy:
-        scales = largest_variances(member, self.request)
-        goal, candidates = self.goal, None
+    def _serve(self, member: Covariance, goal: float) -> Accuracy:
+        request, scales = self.request, largest_variances(member, self.request)
+
+        def attempt(level: float) -> tuple[None, Accuracy]:
+            return None, self._reach(member, scales, level, goal)
+
+        def lowered(level: float, accuracy: Accuracy) -> float | None:
+            factor = min(0.5, max(1e-2, 1 / request.excess(accuracy)))
+            return None if self.exhausted else factor * min(level, accuracy.error)
+
+        try:
+            if self.rank is not None:
+                return self._reach(member, scales, 0.0, 0.0)
+            # The worst increment can stay level while the centres go elsewhere.
+            return refine(request, self.method, attempt, goal, lowered, "raise tol", math.inf)[1]
+        finally:
+            self.greedy = None
+
+    def _reach(self, member: Covariance, scales: Tensor, goal: float, allowed: float) -> Accuracy:
+        """Add centres until `goal` holds on the candidates and `allowed` everywhere, or none would help."""
+        request = self.request
+        margin = request.with_margin(Accuracy(1.0, self.finite)).error
+        # Off the candidates more is missing, so they are held to a lower level.
+        threshold = max(NOISE, goal / margin if self.finite else budget.CANDIDATES * goal)
+        worst = None
         while True:
-            # Off the candidates the power function is larger, so they are held to a lower level.
-            threshold = max(NOISE, goal if self.finite else 0.75 * goal)
             before = len(self.sites)
-            greedy = self._select(member, scales, threshold, candidates)
-            basis = TranslateBasis(member, self.sites, self.nugget)
+            greedy = self._select(member, scales, threshold, worst)
             self.rounds += 1
+            self.exhausted = threshold == NOISE or (worst is not None and len(self.sites) == before)
+            basis = TranslateBasis(member, self.sites, self.jitter)
+            truncation = Truncation(basis, member, self.sites.points, request, scales)
+            if self.finite and not (self.whole or self.exhausted):
+                # Measuring every node takes far longer than choosing the centres, so a sample must pass first.
+                sampled = Accuracy(goal, False, budget.PEAK_MARGIN * truncation.increments(SAMPLED_NODES))
+                if sampled.increments > request.increment_target:
+                    self._go_on(len(self.sites))
+                    return sampled
             if self.whole:
-                sites, power = greedy.candidates, greedy.residual.abs() + self.nugget
+                sites, missing = greedy.candidates, greedy.residual.abs() + self.jitter
             else:
-                sites, power = survey(basis, self.request, scales, self.rounds)
-            error = largest_power(power)
-            stuck = (
-                self.rank is not None
-                or threshold == NOISE
-                or (self.rounds > 20 and len(self.sites) == before)
-            )
-            if not stuck and error > goal:
+                sites, missing = truncation.search(self.rounds)
+            error = largest_missing(missing)
+            if margin * error > allowed and not self.exhausted:
                 self._go_on(len(self.sites))
-            if not (self.whole or stuck) and error > (goal if self.finite else 0.9 * goal):
-                candidates = sites[power.topk(min(int((power > threshold).sum()), 4096) or 1).indices]
-                continue
-            accuracy = Accuracy(error, self.finite, increment_error(basis, member, self.request))
-            if stuck or self.request.accepts(accuracy):
-                return accuracy
-            if accuracy.error > self.request.target:
-                goal /= 2
-            else:
-                goal = min(goal, error) * min(
-                    0.5, max(1e-2, self.request.increment_target / accuracy.increments)
-                )
-            candidates = None
+            if margin * error <= allowed or self.whole or self.exhausted:
+                return Accuracy(error, self.finite, truncation.increments())
+            worst = sites[missing.topk(min(int((missing > threshold).sum()), 4096) or 1).indices]
 
     def _select(
-        self, member: Covariance, scales: Tensor, threshold: float, candidates: FunctionalList | None
+        self, member: Covariance, scales: Tensor, threshold: float, given: FunctionalList | None
     ) -> Greedy:
         """Add centres until the candidates are served: the given ones, or ever more drawn from the domain."""
-        greedy = None
+        greedy = self.greedy if self.whole else None
         while True:
             stage = self.rank or max(256, 2 * len(self.sites))
-            if greedy is None or not (self.whole or candidates):
-                count = self.available if self.whole else max(2048, CANDIDATES_PER_CENTER * stage)
-                pool = candidates or FunctionalList.partials(
-                    self.request.domain.probes(int(count), self.rounds), self.request.derivatives
-                )
-                known = (
-                    TranslateBasis(member, self.sites, self.nugget).features(pool)
-                    if len(self.sites)
-                    else None
-                )
-                greedy = Greedy(member, pool, scales, known)
+            if greedy is None or not (self.whole or given):
+                pool, greedy, self.greedy = given or self._candidates(stage), None, None
+                known = TranslateBasis(member, self.sites, self.jitter).features(pool) if self.sites else None
+                self.greedy = greedy = Greedy(member, pool, scales, known)
             done = len(greedy.pivots)
             greedy.run(threshold, stage, self.block)
             self._adopt(greedy, done, float(scales[0]))
             if self.rank or greedy.rank < stage or greedy.largest <= threshold:
                 return greedy
             self._require_hope(member, greedy.largest, threshold, float(scales[0]))
+
+    def _candidates(self, rank: int) -> FunctionalList:
+        domain = self.request.domain
+        count = int(domain.size) if self.whole else max(2048, CANDIDATES_PER_CENTER * rank)
+        points = domain.probes(count, self.rounds)
+        if not self.whole:
+            # Random nodes of a mesh are seldom on its walls, where the most is missing.
+            points = torch.cat([points, distinct(torch.cat(domain.neighbors(SAMPLED_NODES)))[0]])
+        return FunctionalList.partials(points, self.request.derivatives)
 
     def _adopt(self, greedy: Greedy, done: int, variance: float) -> None:
         pivots, history = greedy.pivots[done:], greedy.history[done:]
@@ -235,11 +254,6 @@ class CenterSearch:
         candidates = self.available if self.whole else min(self.available, CANDIDATES_PER_CENTER * rank)
         return 8 * rank * (1.25 * candidates * len(self.sites.parts) + 3 * rank)
 
-    def _require_memory(self, rank: float) -> None:
-        require_memory(
-            self._memory(rank), self.request.memory_limit, f"a Newton basis of rank {rank}", "lower rank"
-        )
-
 
 def mean_kernel(members: Sequence[Covariance], request: Request) -> Covariance:
     """A function that matters to any member matters to their mean."""
@@ -292,7 +306,7 @@ def estimate_rank(member: Covariance, request: Request) -> float:
         too_coarse |= missed > allowed[:, None]
     counts = cells[too_coarse.sum(1).clamp(max=len(cells) - 1)] + 1
     rank = 1.3 * float(counts.prod()) / math.sqrt(math.factorial(min(domain.dim, 20)) / min(domain.dim, 2))
-    rank = min(rank, domain.size) if isinstance(domain, FiniteDomain) else rank
+    rank = min(rank, domain.size)
     oscillates = any(isinstance(factor.base, Separable) for factor in factors(member))
     if domain.dim == 1 and rank > 50 and member.stationary and oscillates:
         # A periodic kernel needs close centres, but only in a few of its periods. The largest error is
