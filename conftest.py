@@ -1,5 +1,6 @@
 """Options and fixtures shared by the tests and the doctests."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -19,6 +20,12 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="torch's default device during the tests")
     parser.addoption("--dtype", choices=DTYPES, help="run the tests that take a dtype in this one only")
+
+
+def pytest_collection_finish():
+    # Otherwise a tenth of the run goes to collections that walk everything torch has imported.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def pytest_generate_tests(metafunc):
