@@ -10,6 +10,7 @@ import torch
 
 import torchrf as rf
 from tests.pyro.helpers import assert_compiles, potential_of, run_nuts, small_field
+from torchrf.field.random_field import path_map
 from torchrf.pyro import models, paths, sample
 
 X, Y = torch.linspace(0, 1, 6), torch.tensor([0.1, 0.8, 0.9, 0.0, -0.7, -0.2])
@@ -26,7 +27,7 @@ def started(field, jit):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rf.AccuracyWarning)
         start, potential = potential_of(with_latent_lengthscale, field, jit=jit)
-    field._warned_outside_ranges = False
+    path_map(field).cache.warned_outside_ranges = False
     potential(start | {"ell": torch.tensor(0.4).log()})
     return lambda log, z=0.5: potential({"ell": torch.tensor(log), "f": torch.full_like(start["f"], z)})
 

@@ -1,6 +1,5 @@
 """The numbered fields of one seed."""
 
-import copy
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -16,8 +15,9 @@ from torchrf._core.memory import require_memory
 from torchrf.data._seeding import as_global, generators
 from torchrf.domains import FiniteDomain
 from torchrf.field import RandomField
-from torchrf.field import parameters as _parameters
-from torchrf.field.cache import Params
+from torchrf.field.parameters import Params, Ranges, require_valid, resolve, within
+from torchrf.field.random_field import constant_copy, path_map
+from torchrf.field.target import Job
 from torchrf.io import stored
 
 _CPU = torch.device("cpu")
@@ -43,16 +43,11 @@ class Items:
                 f"field must be on a Grid or a point set, to have values; it is on {field.domain}"
             )
         self.seed = as_count(seed, "seed", 0)
-        field._follow_kernel()
-        # A plan is replaced, never changed, so the copy can share it.
-        shared = {id(part): part for part in (field._plan, field.domain)}
-        self.field = copy.deepcopy(field, shared).requires_grad_(False)
-        self.shape = torch.Size([*field.batch_shape, *field.domain.shape])
-        full_names = _parameters.resolve(field._events, {} if params is None else params, "params")
+        self.shape, job = torch.Size([*field.batch_shape, *field.domain.shape]), path_map(field).job
+        full_names = resolve(job.events, {} if params is None else params, "params")
         self._full_names = dict(zip(params or {}, full_names, strict=True))
         self.laws = {name: _as_distribution(name, law) for name, law in (params or {}).items()}
-        if self._widen_ranges() or self.field._is_stale():
-            self.field._replan()
+        self.field = constant_copy(field, self._widened_ranges(job))
         width = max(self.field.num_coefficients * field.batch_shape.numel(), self.shape.numel())
         self.batch_size = max(1, min(2**22 // width, 1024))
 
@@ -87,41 +82,34 @@ class Items:
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
     def _draw(self, indices: Sequence[int], params: Params) -> Tensor:
-        field, given = self.field, {}
+        paths, given = path_map(self.field), {}
         for name, value in params.items():
-            event = field._events[self._full_names[name]]
+            event = paths.job.events[self._full_names[name]]
             value = value.reshape(len(indices), -1).expand(-1, event.numel())
-            given[self._full_names[name]] = value.reshape(len(indices), *[1] * len(field.batch_shape), *event)
+            given[self._full_names[name]] = value.reshape(len(indices), *[1] * len(paths.batch_shape), *event)
         if given:
-            field._warn_if_off(given)
-        covariance, basis = field._frozen(given)
-        shape = torch.Size([1, *field.batch_shape])
-        draws = [
-            field.expansion.draw(basis, field.law, shape, field.domain, generator)
-            for generator in generators(self.seed, indices, "coefficients", field.domain.device)
-        ]
-        return field._path(covariance, draws[0][0], torch.cat([z for _, z in draws])).values()
+            paths.warn_if_off(given)
+        streams = generators(self.seed, indices, "coefficients", self.field.domain.device)
+        return paths.draw(torch.Size([1, *paths.batch_shape]), streams, given).values()
 
-    def _widen_ranges(self) -> bool:
-        """Extend the field's ranges over the parameters' distributions. True if that needs a new plan."""
-        field, before = self.field, dict(self.field.ranges)
+    def _widened_ranges(self, job: Job) -> Ranges:
+        """The field's ranges, extended over the parameters' distributions."""
+        ranges = dict(job.ranges)
         for name, law in self.laws.items():
             full = self._full_names[name]
-            count, wanted = math.prod(law.batch_shape + law.event_shape), field._events[full].numel()
+            count, wanted = math.prod(law.batch_shape + law.event_shape), job.events[full].numel()
             if count not in (1, wanted):
                 raise ValueError(f"params[{name!r}] draws {count} numbers, but that parameter has {wanted}")
             ends, is_bounded = _span(name, law)
-            _parameters.require_valid(
-                field.kernel, full, torch.tensor(ends, dtype=torch.float64, device=_CPU)
-            )
-            if full in field._overall_scales():
-                field.ranges.pop(full, None)
-                before.pop(full, None)
-            elif full not in before:
-                field.ranges[full] = ends
-            elif is_bounded and not field._in_range(full, torch.tensor(ends, device=_CPU)):
-                field.ranges[full] = (min(ends[0], before[full][0]), max(ends[1], before[full][1]))
-        return field.ranges != before
+            values = torch.tensor(ends, dtype=torch.float64, device=_CPU)
+            require_valid(job.kernel, full, values)
+            if full in job.scales:
+                ranges.pop(full, None)
+            elif full not in ranges:
+                ranges[full] = ends
+            elif is_bounded and not within(ranges[full], values):
+                ranges[full] = (min(ends[0], ranges[full][0]), max(ends[1], ranges[full][1]))
+        return ranges
 
 
 def _as_distribution(name: str, law: Any) -> Distribution:

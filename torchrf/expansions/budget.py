@@ -12,6 +12,9 @@ ESTIMATE_MARGIN = 1.1
 # How much worse than the worst of some probes a point may be, where no search climbs from them to the peak.
 PEAK_MARGIN = 1.3
 
+# Under `ranges=`, where the error passed `tol` between the values that were planned for: of the last plan's target.
+BETWEEN_MEMBERS = 0.7
+
 # The rule for neighbours: the variance of a difference of neighbouring nodes is right within 1%, or within this
 # many times a looser `tol`. Planning stays a tenth under that.
 NEIGHBOR_ERROR, NEIGHBOR_ERROR_PER_TOL, NEIGHBOR_SHARE = 0.01, 10, 0.9

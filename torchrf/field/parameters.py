@@ -1,23 +1,19 @@
-"""A kernel's parameters by name: `params=`, `ranges=`, and the ranges that priors imply."""
+"""A kernel's parameters by name: `params=` and `ranges=`."""
 
-import itertools
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import gpytorch
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchrf._core.checks import as_real
 from torchrf._core.execution import readable
-from torchrf.domains.continuous import halton
 
+Params = dict[str, Tensor]
 Ranges = dict[str, tuple[float, float]]
-
-# The share of a prior that its range leaves out at each end.
-PRIOR_TAIL = 0.001
+Events = dict[str, torch.Size]
 
 
 def resolve(names: Iterable[str], given: Any, argument: str) -> dict[str, Any]:
@@ -54,7 +50,7 @@ def laid_out(name: str, value: Any, event: torch.Size, leading: torch.Size) -> T
     readings = [
         (shape[: len(shape) - len(tail)], tail) for tail in tails if shape[len(shape) - len(tail) :] == tail
     ]
-    fitting = [reading for reading in readings if _within(reading[0], tuple(leading))]
+    fitting = [reading for reading in readings if _broadcasts_to(reading[0], tuple(leading))]
     batch, tail = (fitting or sorted(readings, key=lambda reading: len(reading[0])))[0]
     if not all(1 in pair or pair[0] == pair[1] for pair in zip(batch[::-1], leading[::-1], strict=False)):
         raise ValueError(
@@ -63,7 +59,7 @@ def laid_out(name: str, value: Any, event: torch.Size, leading: torch.Size) -> T
     return tensor.reshape(batch + (1,) * (len(event) - len(tail)) + tail).expand(batch + tuple(event))
 
 
-def _within(shape: tuple[int, ...], outer: tuple[int, ...]) -> bool:
+def _broadcasts_to(shape: tuple[int, ...], outer: tuple[int, ...]) -> bool:
     return len(shape) <= len(outer) and all(
         n in (1, m) for n, m in zip(shape[::-1], outer[::-1], strict=False)
     )
@@ -108,67 +104,7 @@ def checked_ranges(kernel: torch.nn.Module, names: Iterable[str], ranges: Any) -
     return checked
 
 
-def registered_priors(
-    kernel: torch.nn.Module, names: Iterable[str]
-) -> dict[str, torch.distributions.Distribution]:
-    """The priors that are registered in GPyTorch's way, as `<parameter>_prior`, by their parameter's name."""
-    known = set(names)
-    priors = {
-        name.removesuffix("_prior"): prior for name, _, prior, _, _ in gpytorch.Module.named_priors(kernel)
-    }
-    return {name: prior for name, prior in priors.items() if name in known}
-
-
-def prior_ranges(kernel: torch.nn.Module, names: Iterable[str]) -> Ranges:
-    """For each registered prior, its support if bounded, else the interval that holds nearly all of it."""
-    ranges = {}
-    for name, prior in registered_priors(kernel, names).items():
-        ends = [getattr(prior.support, end, None) for end in ("lower_bound", "upper_bound")]
-        if any(end is None for end in ends) or torch.as_tensor(ends[0]).min() <= 0:
-            with torch.random.fork_rng(), torch.no_grad():
-                torch.manual_seed(0)
-                draws = prior.sample(torch.Size([8192])).reshape(8192, -1).sort(0).values
-            ends = [draws[int(8192 * PRIOR_TAIL)], draws[-1 - int(8192 * PRIOR_TAIL)]]
-        low, high = float(torch.as_tensor(ends[0]).min()), float(torch.as_tensor(ends[1]).max())
-        ranges[name] = (max(low, 1e-3 * high) if low <= 0 and is_positive(kernel, name) else low, high)
-    return ranges
-
-
-def covering_values(ranges: Ranges, events: dict[str, torch.Size]) -> list[dict[str, Tensor]]:
-    """Parameter values that stand for the whole of the ranges: corners, the diagonal and a few inside."""
-    if not ranges:
-        return [{}]
-    count = count_values(ranges, events)
-    spans = [math.log(high / low) if low > 0 else 2.0 for low, high in ranges.values()]
-    steps = min(2 + math.ceil(max(spans) / math.log(1.4)), 16)
-    positions = [np.full(count, position) for position in np.linspace(0, 1, steps)]
-    if count > 1:
-        corners = (
-            np.array(list(itertools.product((0.0, 1.0), repeat=count)))[1:-1]
-            if count <= 4
-            else halton(14, count).round()
-        )
-        positions += [*corners, *halton(6, count)]
-    return values_at(positions, ranges, events)
-
-
-def count_values(ranges: Ranges, events: dict[str, torch.Size]) -> int:
-    """How many numbers the ranges let vary."""
-    return sum(math.prod(events[name]) for name in ranges)
-
-
-def values_at(
-    positions: Iterable[np.ndarray], ranges: Ranges, events: dict[str, torch.Size]
-) -> list[dict[str, Tensor]]:
-    """The parameter values at points of the unit cube, which spans positive ranges by their logarithms."""
-    sizes = [math.prod(events[name]) for name in ranges]
-    samples = []
-    for position in positions:
-        sample = {}
-        for (name, (low, high)), part in zip(
-            ranges.items(), np.split(position, np.cumsum(sizes)[:-1]), strict=True
-        ):
-            values = low * (high / low) ** part if low > 0 else low + (high - low) * part
-            sample[name] = torch.from_numpy(values).reshape(events[name])
-        samples.append(sample)
-    return samples
+def within(ends: tuple[float, float], value: Tensor) -> bool:
+    """Whether all of a parameter's values lie in a range, up to rounding."""
+    (low, high), (least, most) = ends, (float(end) for end in value.detach().aminmax())
+    return low - 1e-6 * abs(low) <= least and most <= high + 1e-6 * abs(high)

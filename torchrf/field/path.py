@@ -8,23 +8,18 @@ import torch
 from torch import Tensor
 
 from torchrf._core.batches import broadcast_shapes
-from torchrf._core.checks import as_points, require_finite
 from torchrf._core.devices import converted, move, precise_dtype
 from torchrf._core.execution import eager, full_precision, host_checks, readable, version_of
 from torchrf._core.trees import map_tensors
 from torchrf.covariance import Covariance
-from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.covariance.mean import Mean
 from torchrf.domains import Domain, FiniteDomain, Grid, Region
-from torchrf.errors import warn_accuracy
 from torchrf.expansions import Basis
-from torchrf.expansions.accuracy import roughest
 from torchrf.expansions.base import values_on
+from torchrf.field.checks import warn_if_truncated, warn_if_unresolved, warn_outside
+from torchrf.field.queries import apply_operator, query_points
 from torchrf.io import stored
-from torchrf.operators import Functionals, Operator, functionals
-
-# At most this many points of a call have their variance checked: the roughest in each part of the domain.
-_CHECKED_POINTS = 256
+from torchrf.operators import Functionals, Operator
 
 
 @stored(
@@ -41,7 +36,7 @@ class Path(torch.nn.Module):
 
     Attributes:
         coefficients: z, `(..., m)`.
-        domain: Where the promise holds, if anywhere in particular.
+        domain: Where `tol` holds, if anywhere in particular.
         validate: Whether calls run the checks that need the host: NaN, points outside the domain, and the
             variance of derivatives.
 
@@ -66,12 +61,14 @@ class Path(torch.nn.Module):
         kernel: Covariance | None = None,
         mean: Mean | None = None,
         derivatives: int = 0,
+        tol: float | None = None,
         validate: bool = True,
     ) -> None:
         super().__init__()
         self.register_buffer("coefficients", coefficients)
         self.domain, self.validate = domain, validate
         self._basis, self._kernel, self._mean, self._derivatives = basis, kernel, mean, derivatives
+        self._tol = tol
         self._selection: Tensor | None = None
         self._prepared_cache: dict[torch.dtype, tuple[Any, Any]] | None = None
 
@@ -132,9 +129,10 @@ class Path(torch.nn.Module):
             kernel=self._kernel,
             mean=self._mean,
             derivatives=self._derivatives,
+            tol=self._tol,
             validate=self.validate,
         )
-        path._selection, path._tol = selection, self._tol
+        path._selection = selection
         return path
 
     def __len__(self) -> int:
@@ -173,10 +171,10 @@ class Path(torch.nn.Module):
             self._kernel.diagonal(at[:1])
         if readable(at.points) and len(at):
             warn_outside(self.domain, at)
-            if at.order > self._derivatives:
-                self._warn_if_truncated(at)
-            else:
-                self._warn_if_unresolved(at)
+            if self._kernel is not None and at.order > self._derivatives:
+                warn_if_truncated(self._kernel, self._basis, at, self._derivatives)
+            elif self._kernel is not None and self.domain is not None and self._tol is not None:
+                warn_if_unresolved(self._kernel, self._basis, at, self.domain, self._tol)
         # A derivative magnifies the rounding of values on a lattice by a power of its spacing.
         differentiated = at.order > 0 or (self._derivatives > 0 and at.points.requires_grad)
         dtype = precise_dtype(at.points.device) if differentiated else self.coefficients.dtype
@@ -208,56 +206,6 @@ class Path(torch.nn.Module):
             self._prepared_cache = {**known, dtype: (key, prepared)}
         return prepared
 
-    @torch.no_grad()
-    def _warn_if_truncated(self, at: Functionals) -> None:
-        if self._kernel is None:
-            return
-        sample = at[:: math.ceil(len(at) / 64)]
-        wanted = self._kernel.diagonal(sample)
-        error = float(
-            (
-                (self._basis.variance(sample) - wanted).abs()
-                / (wanted + 1e-6 * wanted.amax(-1, keepdim=True) + 1e-300)
-            ).max()
-        )
-        if error > 0.1:
-            message = (
-                f"the variance of this derivative is {error:.0%} off, as the field was planned for orders "
-                f"up to {self._derivatives}; make it with derivatives={at.order}"
-            )
-            warn_accuracy(message)
-
-    @torch.no_grad()
-    def _warn_if_unresolved(self, at: Functionals) -> None:
-        """Check the variance where a kernel may have features that the plan's probes passed over."""
-        kernel, domain = self._kernel, self.domain
-        if kernel is None or domain is None or self._tol is None or (prior := kernel.uneven_part) is None:
-            return
-        if at.order == 0 and not at.is_values:
-            return
-        points = at.points.detach().to(precise_dtype(at.points.device))
-        rows = domain.contains(at.points.detach()).nonzero()[:, 0]
-        if len(rows) > _CHECKED_POINTS:
-            rows = rows[roughest(prior, points[rows], domain, _CHECKED_POINTS)]
-        if not len(rows):
-            return
-        # The plan covers each partial derivative, and its error is only an estimate. Between the points of a
-        # finite domain there is no promise, but a gross loss is worth a warning.
-        allowed = max(2 * self._tol, 0.1 if isinstance(domain, FiniteDomain) or at.order else 0)
-        sample = at[rows].to(points.dtype)
-        wanted = kernel.diagonal(sample)
-        gap = (self._basis.variance(sample) - wanted).abs().amax(-1)
-        largest = wanted.amax(-1) + 1e-9 * prior.diagonal(sample).abs().amax(-1)
-        if bool((gap > allowed * largest).any()):
-            everywhere = FunctionalList.partials(domain.probes(1024), at.order).parts[-1 if at.order else 0]
-            largest = torch.maximum(largest, kernel.diagonal(everywhere).amax(-1))
-        if bool((gap > allowed * largest).any()):
-            warn_accuracy(
-                f"the paths' variance is {float((gap / largest).max()):.2%} off at some of these points: the kernel "
-                "has a feature there that is too narrow for the plan. Make the field on these points, or on a "
-                "smaller domain"
-            )
-
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         dtype, device = converted(fn, self.coefficients.dtype, self.coefficients.device)
         super()._apply(fn, recurse)
@@ -276,39 +224,3 @@ class Path(torch.nn.Module):
         if isinstance(self.domain, Region):
             state["domain"] = self.domain._portable()
         return state
-
-
-def query_points(x: Any, domain: Domain | None, device: torch.device, name: str = "x") -> Tensor:
-    """Points `(n, d)` on a device, from an array, a Grid or a point set."""
-    points = as_points(
-        x.points if isinstance(x, FiniteDomain) else x, name, domain.dim if domain else None, validate=False
-    )
-    points = move(points, device)
-    require_finite(points, name)
-    return points
-
-
-def apply_operator(
-    evaluate: Callable[[Functionals], Tensor],
-    points: Tensor,
-    op: Operator | None,
-    shape: tuple[int, ...] | None = None,
-) -> Tensor:
-    """Evaluate an operator at points, with a last axis for the components of a vector-valued one."""
-    if op is not None and not isinstance(op, Operator):
-        raise TypeError(f"op must be a torchrf operator such as rf.Gradient(), got {op!r}")
-    components = None if op is None else op.components(points.shape[1])
-    results = [evaluate(functionals(points, part)) for part in (components if components else (op,))]
-    results = [result if shape is None else result.unflatten(-1, shape) for result in results]
-    return torch.stack(results, -1) if components else results[0]
-
-
-def warn_outside(domain: Domain | None, at: Functionals) -> None:
-    """Warn if the functionals touch points where nothing is promised."""
-    if domain is not None and not domain.holds(locations := at.locations().detach()):
-        message = (
-            f"{int((~domain.contains(locations)).sum())} of {len(locations)} points lie outside "
-            f"{domain!r}, where the paths do not have the kernel's covariance; make the field on a larger "
-            "domain"
-        )
-        warn_accuracy(message)

@@ -1,6 +1,6 @@
-"""From a kernel and a domain to a plan."""
+"""From a prior's kernel and a domain to an expansion, and the requests that are refused on the way."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -13,35 +13,8 @@ from torchrf.covariance.laplacian import repeats_on
 from torchrf.covariance.wrapped import Wrapped
 from torchrf.domains import Domain, Grid
 from torchrf.errors import SmoothnessError, ToleranceError
-from torchrf.expansions import Accuracy, Expansion, Request
+from torchrf.expansions import Accuracy, Expansion, Request, budget
 from torchrf.expansions.lattice.spacing import BYTES_PER_NODE
-from torchrf.io import stored
-
-
-@stored(
-    "field/plan",
-    objects="expansion accuracy",
-    tensors="parameters buffers [fingerprint?]",
-    numbers="batch_shape [erratic]",
-    text="reason",
-)
-@dataclass
-class Plan:
-    """An expansion, and what held when it was made.
-
-    Attributes:
-        fingerprint: Some values of the kernel, by which a copied or loaded field knows it again.
-        erratic: Whether the error can jump between nearby values in the ranges, as it does with a period.
-    """
-
-    expansion: Expansion
-    accuracy: Accuracy
-    reason: str
-    parameters: dict[str, Tensor]
-    buffers: list[Tensor]
-    batch_shape: torch.Size
-    fingerprint: Tensor | None = None
-    erratic: bool = False
 
 
 def target_covariance(
@@ -51,7 +24,7 @@ def target_covariance(
     if anchors is not None:
         return kernel.anchored(anchors)
     if domain.periodic and not repeats_on(kernel, domain):
-        return Wrapped(kernel, domain.extent, 1e-4 * tol, reach)
+        return Wrapped(kernel, domain.extent, budget.WRAPPED_TAIL * tol, reach)
     return kernel
 
 
@@ -61,14 +34,6 @@ def choose_anchors(kernel: Covariance, domain: Domain) -> Tensor | None:
     if wrapped and (kernel.drift_degree >= 0 or not kernel.stationary):
         raise ValueError("a periodic Grid needs a stationary, positive definite kernel; use periodic=False")
     return None if kernel.drift_degree < 0 else kernel.choose_anchors(domain.probes(4096))
-
-
-def sample_values(kernel: Covariance, domain: Domain) -> Tensor:
-    """The kernel on a fixed set of pairs, from coincident to as far apart as the domain allows."""
-    x = domain.probes(64)
-    shares = torch.logspace(-3, 0.5, len(x), dtype=x.dtype, device=x.device).clamp(max=1)
-    shares[0] = 0
-    return kernel.diagonal(x, torch.lerp(x, x.roll(len(x) // 3 + 1, 0), shares[:, None])).nan_to_num()
 
 
 def require_room(domain: Domain, memory_limit: float) -> None:
@@ -113,7 +78,7 @@ def require_reachable(request: Request) -> None:
 
 
 def make_plan(
-    request: Request, method: str, options: dict[str, Any], anchors: Tensor | None
+    request: Request, method: str, options: Mapping[str, Any], anchors: Tensor | None
 ) -> tuple[Expansion, Accuracy, str]:
     """An expansion, its accuracy, and the report's reason."""
     require_reachable(request)

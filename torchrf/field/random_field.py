@@ -1,43 +1,49 @@
-"""Random fields: a kernel, a domain, and a plan that keeps the promise."""
+"""Random fields: a kernel, a domain, and a plan that reaches `tol`."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import gpytorch
 import torch
 from torch import Tensor
 
-from torchrf._core.batches import broadcast_shapes
-from torchrf._core.checks import as_count, as_positive, as_real, as_shape, require_finite
-from torchrf._core.devices import precise_dtype
-from torchrf._core.execution import full_precision
+from torchrf._core.caching import cached, lasting
+from torchrf._core.checks import as_count, as_positive, as_shape
+from torchrf._core.devices import converted, move, precise_dtype
+from torchrf._core.execution import eager, full_precision, host_checks
 from torchrf._core.memory import MEMORY_LIMIT, require_memory
-from torchrf.coefficients import Law, as_law
-from torchrf.covariance import Covariance
+from torchrf._core.trees import map_tensors
+from torchrf.coefficients import as_law
 from torchrf.covariance.mean import Mean
 from torchrf.domains import as_domain
-from torchrf.expansions import Basis
-from torchrf.field import parameters as _parameters
-from torchrf.field import state as _state
-from torchrf.field.cache import Params, PlannedModule
+from torchrf.errors import warn_accuracy
+from torchrf.expansions import Expansion
+from torchrf.field.cache import PlanCache
 from torchrf.field.cumulants import remark_on_law, standard_cumulant
-from torchrf.field.path import Path, apply_operator, query_points
+from torchrf.field.parameters import Ranges, checked_ranges
+from torchrf.field.path import Path
+from torchrf.field.path_map import PathMap
+from torchrf.field.planning import require_room
+from torchrf.field.queries import apply_operator, query_points
 from torchrf.field.report import Report
+from torchrf.field.state import pack_plan, unpack_plan
+from torchrf.field.target import Job, PriorTarget, Target
 from torchrf.io import stored
-from torchrf.kernels import ExpansionKernel, parameter_event_shapes
+from torchrf.kernels import ExpansionKernel, freeze, parameter_event_shapes
 from torchrf.kernels.smoother import kernel_of_smoother
 from torchrf.operators import Functionals, Operator, functionals
 
 
 @stored(
     "field/prior",
-    objects="kernel law",
-    numbers="tol derivatives validate progress memory_limit _events",
+    objects="kernel domain law _target _plans",
+    numbers="tol derivatives ranges validate progress memory_limit _events",
     text="_method",
-    mixed="_options",
+    mixed="_options [mean]",
 )
-class RandomField(PlannedModule):
+class RandomField(torch.nn.Module):
     """Random functions f = mean + Σ zₖ wₖ whose covariance Σ wₖ(x) wₖ(y) is the kernel's within `tol`.
 
     Args:
@@ -45,7 +51,7 @@ class RandomField(PlannedModule):
         domain: A `Box`, `Ball`, `Region` or `Grid`, or points `(n, d)`. It sets the dtype and the device.
         mean: A number, a function `(n, d) -> (n,)` or a GPyTorch mean.
         coefficients: The law of z: a name, or a distribution, which is standardised.
-        method: The expansion; `"auto"` takes the cheapest that keeps the promise.
+        method: The expansion; `"auto"` takes the cheapest that reaches `tol`.
         tol: The largest |covariance of the paths − kernel| on the domain, relative to the largest variance.
         derivatives: Extends `tol` to partial derivatives up to this order, each relative to its own variance.
         ranges: `{name: (lowest, highest)}`; one plan keeps `tol` over those values of the kernel's parameters.
@@ -85,6 +91,9 @@ class RandomField(PlannedModule):
         **method_options: Any,
     ) -> None:
         super().__init__()
+        # A posterior hands in its own target.
+        given = isinstance(method_options.get("target"), Target)
+        self._target: Target = method_options.pop("target") if given else PriorTarget()
         if method_options.get("smoother") is not None:
             kernel = kernel_of_smoother(kernel, method_options, as_domain(domain), as_positive(tol, "tol"))
         if not isinstance(kernel, gpytorch.kernels.Kernel):
@@ -98,8 +107,8 @@ class RandomField(PlannedModule):
         self.memory_limit = as_positive(memory_limit, "memory_limit")
         self._method, self._options = method, method_options
         self._events = parameter_event_shapes(kernel)
-        self.ranges = _parameters.checked_ranges(kernel, self._events, {} if ranges is None else ranges)
-        self._first_plan()
+        self.ranges = checked_ranges(kernel, self._events, {} if ranges is None else ranges)
+        self._start(self._job())
 
     @classmethod
     def from_basis(
@@ -123,21 +132,36 @@ class RandomField(PlannedModule):
         return getattr(self.kernel, "smoother", None)
 
     @property
+    def expansion(self) -> Expansion:
+        """The plan, with what its method exposes, such as Newton's `.centers`."""
+        return path_map(self).expansion
+
+    @property
+    def num_coefficients(self) -> int:
+        """m, the length of z."""
+        return self.expansion.num_coefficients
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """The kernel's batch shape, broadcast with a posterior's data sets."""
+        return path_map(self).batch_shape
+
+    @property
     def report(self) -> Report:
         """The method, its size, and its error at the kernel's present parameters."""
-        self._follow_kernel()
-        checked, plan = self._check(), self._plan
-        accuracy = plan.accuracy if checked is None else checked.accuracy
-        error = accuracy.error + self._request(()).rounding
-        reason = plan.reason
-        if checked is not None and not self.law.is_normal:
-            with torch.no_grad():
-                checked.remark_on_law = checked.remark_on_law or remark_on_law(
-                    self.expansion, self._frozen()[1], self._drawn_law(), self.domain
-                )
-            reason += f"; {checked.remark_on_law}"
+        paths = path_map(self)
+        plan, expansion, measured = paths.cache.plan, paths.expansion, paths.cache.measure(paths.job)
+        accuracy, reason = (measured or plan).accuracy, plan.reason
+        if measured is not None and not self.law.is_normal:
+            law = expansion.coefficient_law(self.law)
+            reason += "; " + cached(
+                measured,
+                "remark_cache",
+                lambda: remark_on_law(expansion, paths.frozen()[1], law, self.domain),
+            )
+        error = accuracy.error + paths.job.request().rounding
         return Report(
-            self.expansion.method, self.num_coefficients, error, accuracy.is_bound, reason, self.tol
+            expansion.method, expansion.num_coefficients, error, accuracy.is_bound, reason, self.tol
         )
 
     def sample(
@@ -153,17 +177,16 @@ class RandomField(PlannedModule):
     ) -> Path:
         """Like `sample`, but gradients reach the parameters of the kernel and the mean."""
         self.law.check_rsample()
-        with self._checks():
-            if self._is_stale():
-                self._replan()
-            expansion = self._plan.expansion
-            shape = torch.Size([*as_shape(sample_shape), *self._batch_shape()])
-            size = math.prod(shape) * expansion.num_coefficients * self.domain.dtype.itemsize
+        paths = path_map(self)
+        with host_checks(self.validate):
+            if not paths.reaches_tol():
+                paths.cache.replan(paths.job)
+            shape = torch.Size([*as_shape(sample_shape), *paths.batch_shape])
+            size = math.prod(shape) * paths.expansion.num_coefficients * self.domain.dtype.itemsize
             require_memory(
                 size, self.memory_limit, f"drawing {math.prod(shape)} paths at once", "draw them in batches"
             )
-            covariance, basis = self._frozen()
-            return self._path(covariance, *expansion.draw(basis, self.law, shape, self.domain, generator))
+            return paths.draw(shape, [generator])
 
     @full_precision
     def path(self, z: Any, params: Mapping[str, Any] | None = None) -> Path:
@@ -174,24 +197,25 @@ class RandomField(PlannedModule):
             params: Values in natural units that stand in for the kernel's, by a parameter's name or a unique
                 end of its dotted name. They broadcast against the leading axes of z.
         """
-        with self._checks():
-            z = self._checked_coefficients(z)
-            given = self._checked_params(params, z.shape[:-1]) if params else {}
-            self._warn_if_off(given)
-            return self._path(*self._frozen(given), z)
+        paths = path_map(self)
+        with host_checks(self.validate):
+            z, given = paths.checked(z, params)
+            paths.warn_if_off(given)
+            return paths(z, given)
 
     @full_precision
     def covariance(self, x1: Any, x2: Any = None) -> Tensor:
         """The covariance that the paths really have, `(*batch_shape, n1, n2)`."""
-        with self._checks():
+        paths = path_map(self)
+        with host_checks(self.validate):
             left = functionals(self._precise_points(x1, "x1"))
             right = left if x2 is None else functionals(self._precise_points(x2, "x2"))
-            size = 8 * len(left) * len(right) * math.prod(self.batch_shape)
+            size = 8 * len(left) * len(right) * math.prod(paths.batch_shape)
             require_memory(
                 size, self.memory_limit, f"a {len(left)} x {len(right)} covariance", "ask for fewer points"
             )
-            self._warn_if_off({})
-            return self._frozen()[1].covariance(left, right).to(self.domain.dtype)
+            paths.warn_if_off({})
+            return paths.frozen()[1].covariance(left, right).to(self.domain.dtype)
 
     @full_precision
     def truncation_variance(self, x: Any, op: Operator | None = None) -> Tensor:
@@ -200,11 +224,12 @@ class RandomField(PlannedModule):
         def missing(at: Functionals) -> Tensor:
             wanted = covariance.diagonal(at)
             gap = wanted - basis.variance(at)
-            rounded_below_zero = (gap < 0) & (gap > -self._request(()).rounding * wanted)
+            rounded_below_zero = (gap < 0) & (gap > -paths.job.request().rounding * wanted)
             return torch.where(rounded_below_zero, 0, gap).to(self.domain.dtype)
 
-        with self._checks():
-            covariance, basis = self._frozen()
+        paths = path_map(self)
+        with host_checks(self.validate):
+            covariance, basis = paths.frozen()
             return apply_operator(missing, self._precise_points(x, "x"), op)
 
     def skewness(self, x: Any, op: Operator | None = None) -> Tensor:
@@ -217,62 +242,89 @@ class RandomField(PlannedModule):
 
     def get_extra_state(self) -> Tensor:
         """The plan, as bytes, so that coefficients mean the same paths after `load_state_dict`."""
-        self._follow_kernel()
-        return _state.pack_plan(self)
+        paths = path_map(self)
+        return pack_plan(self, paths.job, paths.cache.plan)
 
     def set_extra_state(self, state: Tensor) -> None:
         """Take over the plan of a `state_dict`."""
-        self._follow_kernel()
-        _state.restore_plan(self, state)
+        planned = unpack_plan(self, path_map(self).job, state)
+        vars(self._target).update({name: planned[name] for name in self._target.settled if name in planned})
+        self.ranges = planned.get("ranges", self.ranges)
+        self._plans.plan, self._plans.measured = planned.get("plan", self._plans.plan), None
 
     def extra_repr(self) -> str:
-        return f"domain={self.domain}, method={self._plan.expansion.method!r}, tol={self.tol:g}"
+        return f"domain={self.domain}, method={self._plans.plan.expansion.method!r}, tol={self.tol:g}"
 
-    def _drawn_law(self) -> Law:
-        return self.expansion.coefficient_law(self.law)
+    def _job(self) -> Job:
+        wanted = self.kernel, self._target, self.domain, self.law, self.tol, self.derivatives, self.ranges
+        return Job(*wanted, self._events, self._method, self._options, self.memory_limit, self.progress)
+
+    def _start(self, job: Job) -> None:
+        """Make the first plan for a kernel. If that fails, the field is as it was."""
+        with lasting():
+            require_room(job.domain, job.memory_limit)
+            domain = job.planning_domain
+            kernel = freeze(job.kernel, dtype=torch.float64, device=domain.device)
+            kernel.check_dimension(domain.dim)
+            job = job._replace(target=job.target.started(kernel, domain))
+            if self.mean is not None:
+                Mean(self.mean).check(self.domain.probes(2).to(self.domain.dtype), kernel.batch_shape)
+            job, self._plans = PlanCache.start(job)
+        self._target, self.ranges, self._events = job.target, job.ranges, job.events
 
     @full_precision
     def _cumulant(self, x: Any, op: Operator | None, order: int) -> Tensor:
-        with self._checks():
-            basis, law, points = self._frozen()[1], self._drawn_law(), self._precise_points(x, "x")
-            return apply_operator(lambda at: standard_cumulant(basis, law, at, order), points, op).to(
-                self.domain.dtype
-            )
-
-    def _path(self, covariance: Covariance, basis: Basis, z: Tensor) -> Path:
-        mean = None if self.mean is None else Mean(self.mean)
-        path = Path(
-            basis,
-            z,
-            self.domain,
-            kernel=covariance,
-            mean=mean,
-            derivatives=self.derivatives,
-            validate=self.validate,
-        )
-        if self._plan.accuracy.error > 0 and not self._plan.expansion.fixed_size:
-            path._tol = self.tol
-        return path
-
-    def _checked_coefficients(self, z: Any) -> Tensor:
-        z, batch, size = as_real(z, "z"), self._batch_shape(), self._plan.expansion.num_coefficients
-        fits = all(
-            1 in pair or pair[0] == pair[1] for pair in zip(z.shape[-2::-1], batch[::-1], strict=False)
-        )
-        if z.dim() == 0 or z.shape[-1] != size or not fits:
-            wanted = ", ".join(map(str, ["...", *batch, size]))
-            raise ValueError(
-                f"z must have shape ({wanted}), ending in num_coefficients; got {tuple(z.shape)}"
-            )
-        require_finite(z, "z")
-        return z.to(self.domain.device, self.domain.dtype, copy=True)
-
-    def _checked_params(self, params: Mapping[str, Any], leading: torch.Size) -> Params:
-        leading, checked = broadcast_shapes(leading, self._batch_shape()), {}
-        for name, value in _parameters.resolve(self._events, params, "params").items():
-            checked[name] = _parameters.laid_out(name, value, self._events[name], leading)
-            _parameters.require_valid(self.kernel, name, checked[name])
-        return checked
+        paths = path_map(self)
+        with host_checks(self.validate):
+            basis, law = paths.frozen()[1], paths.expansion.coefficient_law(self.law)
+            points = self._precise_points(x, "x")
+            found = apply_operator(lambda at: standard_cumulant(basis, law, at, order), points, op)
+            return found.to(self.domain.dtype)
 
     def _precise_points(self, x: Any, name: str) -> Tensor:
         return query_points(x, self.domain, self.domain.device, name).to(precise_dtype(self.domain.device))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        dtype, device = converted(fn, self.domain.dtype, self.domain.device)
+        super()._apply(fn, recurse)
+        self._plans.plan = map_tensors(self._plans.plan, lambda tensor: move(tensor, device))
+        if device != self.domain.device:
+            self._target = self._target.to(device)
+        if isinstance(self.mean, Tensor) and not isinstance(self.mean, torch.nn.Parameter):
+            self.mean = fn(self.mean)
+        self.domain, self._plans.measured = self.domain.to(dtype, device), None
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        plans = path_map(self).cache
+        own = {
+            "_plans": PlanCache(plans.plan, plans.warned_outside_ranges),
+            "_target": copy.copy(self._target),
+        }
+        return super().__getstate__() | own
+
+
+def path_map(field: RandomField) -> PathMap:
+    """A field's map from coefficients to paths. It plans from scratch if the kernel, or a part, was replaced."""
+    job = field._job()
+    if eager() and not field._plans.fits(job):
+        events = parameter_event_shapes(job.kernel)
+        if lost := [name for name in job.ranges if name not in events]:
+            warn_accuracy(f"the new kernel has no parameter {lost[0]}, so its range is dropped")
+        ranges = {name: ends for name, ends in job.ranges.items() if name in events}
+        field._start(job._replace(events=events, ranges=ranges))
+        job = field._job()
+    return PathMap(job, field._plans, field.mean, field.validate)
+
+
+def constant_copy(field: RandomField, ranges: Ranges) -> RandomField:
+    """A copy that training does not reach, whose plan covers its present parameters and these ranges."""
+    paths = path_map(field)
+    # A plan is replaced, never changed, so the copy can share it.
+    clone = copy.deepcopy(field, {id(part): part for part in (paths.cache.plan, field.domain)})
+    clone.requires_grad_(False).ranges = ranges
+    paths, scales = path_map(clone), paths.job.scales
+    widened = any(ends != field.ranges.get(name) for name, ends in ranges.items() if name not in scales)
+    if widened or not paths.reaches_tol():
+        paths.cache.replan(paths.job)
+    return clone

@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import gpytorch
 from torch import Tensor, nn
@@ -10,40 +10,35 @@ from torch import Tensor, nn
 from torchrf import io
 from torchrf.domains import Grid, PointSet
 from torchrf.errors import warn_accuracy
-
-if TYPE_CHECKING:
-    from torchrf.field.random_field import RandomField
-
-# The stored fields that planning sets. Only a posterior's field has the last.
-_PLANNED = ("plan", "anchors", "reach", "ranges", "planned_for")
+from torchrf.field.cache import Plan
+from torchrf.field.target import Job
 
 
-def pack_plan(field: "RandomField") -> Tensor:
+def pack_plan(field: nn.Module, job: Job, plan: Plan) -> Tensor:
     """The plan and what it was made for, as bytes."""
-    planned = {
-        name: vars(field)[key] for name, key in _planned_attributes(field).items() if key in vars(field)
-    }
+    settled = {name: getattr(job.target, name) for name in job.target.settled}
+    planned = {"plan": plan, "ranges": job.ranges, **settled}
     try:
-        return io.pack({"job": _job(field), "planned": planned}, _own_code(field))
+        return io.pack({"job": _summary(job), "planned": planned}, _own_code(field, job))
     except io.NotSavableError:
         # A checkpoint of the parameters is worth more than an error; loading it tells what is missing.
-        return io.pack({"job": _job(field), "planned": None})
+        return io.pack({"job": _summary(job), "planned": None})
 
 
-def restore_plan(field: "RandomField", packed: Tensor) -> None:
-    """Give a field the plan that `pack_plan` took from one like it."""
+def unpack_plan(field: nn.Module, job: Job, packed: Tensor) -> dict[str, Any]:
+    """The "plan", the "ranges" and what the target has settled, as `pack_plan` took them from a like field."""
     try:
-        state = io.unpack(packed, _held_code(field) | _own_code(field), field.domain.device)
+        state = io.unpack(packed, _held_code(field, job) | _own_code(field, job), job.domain.device)
     except ValueError as error:
         raise ValueError(f"cannot load the field's plan from this state_dict: {error}") from None
-    job = {
-        key: _todays_label(value) if _is_class_key(key, field) else value
-        for key, value in state["job"].items()
-    }
-    for key, own in _job(field).items():
-        if job.get(key, own) != own:
+    class_keys = {"domain", *dict(job.kernel.named_modules(prefix="kernel"))}
+    for key, own in _summary(job).items():
+        theirs = state["job"].get(key, own)
+        if key in class_keys and theirs != own:
+            theirs = _todays_label(theirs)
+        if theirs != own:
             raise ValueError(
-                f"this state_dict holds the plan of another field, whose {key} is {job[key]}, not {own}. "
+                f"this state_dict holds the plan of another field, whose {key} is {theirs}, not {own}. "
                 "To take the parameters alone, use field.kernel.load_state_dict"
             )
     if state["planned"] is None:
@@ -51,15 +46,7 @@ def restore_plan(field: "RandomField", packed: Tensor) -> None:
             "the plan could not be saved with this state_dict, so saved coefficients may mean other paths"
         )
     # Version 1 has these names with a leading underscore.
-    planned = {name.lstrip("_"): value for name, value in (state["planned"] or {}).items()}
-    restored = {key: planned[name] for name, key in _planned_attributes(field).items() if name in planned}
-    vars(field).update(restored, _checked_cache=None)
-
-
-def _planned_attributes(field: "RandomField") -> dict[str, str]:
-    schema = io.schema_of(type(field))
-    assert schema is not None
-    return {name: schema.fields[name].attribute for name in _PLANNED if name in schema.fields}
+    return {name.lstrip("_"): value for name, value in (state["planned"] or {}).items()}
 
 
 def _label(name: str) -> str:
@@ -71,10 +58,6 @@ def _class_label(item: Any) -> str:
     return _label(io.stored_name(type(item)) or type(item).__name__)
 
 
-def _is_class_key(key: str, field: "RandomField") -> bool:
-    return key == "domain" or key in dict(field.kernel.named_modules(prefix="kernel"))
-
-
 def _todays_label(label: str) -> str:
     """Version 1 has the names of classes in place of labels."""
     for path, released in io.released_classes().items():
@@ -83,43 +66,42 @@ def _todays_label(label: str) -> str:
     return _label(label)
 
 
-def _job(field: "RandomField") -> dict[str, Any]:
+def _summary(job: Job) -> dict[str, Any]:
     """What a plan depends on that a `state_dict` does not restore."""
-    domain = field.domain
-    job: dict[str, Any] = {"domain": _class_label(domain), "derivatives": field.derivatives}
+    domain = job.domain
+    summary: dict[str, Any] = {"domain": _class_label(domain), "derivatives": job.derivatives}
     if isinstance(domain, PointSet):
         # Rounded, so that the same points in the other dtype pass.
-        job["points' checksum"] = hashlib.sha256(domain.points.cpu().float().numpy().tobytes()).hexdigest()[
-            :16
-        ]
+        digest = hashlib.sha256(domain.points.cpu().float().numpy().tobytes())
+        summary["points' checksum"] = digest.hexdigest()[:16]
     else:
-        job["bounds"] = [[float(f"{end:.12g}") for end in axis] for axis in domain.bounds]
+        summary["bounds"] = [[float(f"{end:.12g}") for end in axis] for axis in domain.bounds]
     if isinstance(domain, Grid):
-        job["shape"], job["periodic"] = domain.shape, domain.periodic
-    for name, module in field.kernel.named_modules(prefix="kernel"):
+        summary["shape"], summary["periodic"] = domain.shape, domain.periodic
+    for name, module in job.kernel.named_modules(prefix="kernel"):
         if isinstance(module, gpytorch.kernels.Kernel):
-            job[name] = _class_label(module)
+            summary[name] = _class_label(module)
             schema = io.schema_of(type(module))
             for key, value in vars(module).items():
                 if type(value) in (int, float, str):
                     stored = schema.names.get(key, key) if schema else key
-                    job[f"{name}.{stored.lstrip('_')}"] = value
-    return job
+                    summary[f"{name}.{stored.lstrip('_')}"] = value
+    return summary
 
 
-def _own_code(field: "RandomField") -> dict[str, Any]:
+def _own_code(field: nn.Module, job: Job) -> dict[str, Any]:
     """The user's functions and classes that a plan may hold. The field that loads it has them too."""
     return {
         name.replace("._", "."): code
-        for name, code in _held_code(field).items()
+        for name, code in _held_code(field, job).items()
         if not (io.stored_name(code) if isinstance(code, type) else io.function_name(code))
     }
 
 
-def _held_code(field: "RandomField") -> dict[str, Any]:
+def _held_code(field: nn.Module, job: Job) -> dict[str, Any]:
     """All the functions and classes of a field, under the names that version 1 gave them."""
-    code: dict[str, Any] = {"domain": field.domain, "law": field.law}
-    roots = {"field": field, **{key: value for key, value in field._options.items() if callable(value)}}
+    code: dict[str, Any] = {"domain": job.domain, "law": job.law}
+    roots = {"field": field, **{key: value for key, value in job.options.items() if callable(value)}}
     for root, value in roots.items():
         if not isinstance(value, nn.Module):
             code[root] = value

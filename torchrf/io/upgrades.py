@@ -94,6 +94,16 @@ def _inducing_points(fields: Fields) -> None:
         fields[name] = make("operator/functional_list", {"parts": parts, "order": order})
 
 
+@upgrade("field/prior", "field/posterior")
+def _random_field(fields: Fields) -> None:
+    cache = {name: fields.pop(name) for name in ("plan", "warned_outside_ranges")}
+    target = {name: fields.pop(name) for name in ("anchors", "reach")}
+    if "kriging" in fields:
+        target = {name: fields.pop(name) for name in ("kriging", "planned_for")}
+    fields["target"] = make("field/posterior_target" if "kriging" in target else "field/prior_target", target)
+    fields["plans"] = make("field/plan_cache", cache)
+
+
 @upgrade("pyro/plated_path")
 def _plated_path(fields: Fields) -> None:
     # How paths lie among plates belongs to one run of a model.
@@ -126,7 +136,7 @@ def _diagonal_precisions(fields: Fields) -> None:
     fields["precisions"] = fields["precisions"].unsqueeze(-2)
 
 
-@upgrade("spectrum/gaussian_weights", "covariance/factor", "covariance/term")
+@upgrade("field/planned", "spectrum/gaussian_weights", "covariance/factor", "covariance/term")
 def _working_value(fields: Fields) -> None:
     raise ValueError("the file holds an intermediate result of a computation, which no saved object has")
 

@@ -17,11 +17,11 @@ from torchrf._core.execution import full_precision, host_checks
 from torchrf.errors import warn_accuracy
 from torchrf.expansions import Expansion
 from torchrf.field import Path, RandomField
-from torchrf.field import parameters as _parameters
-from torchrf.field.cache import Params
+from torchrf.field.parameters import Params, Ranges, is_positive
+from torchrf.field.path_map import PathMap
 
 # For each plan, the values between which `tol` is known to hold; None once a breach has been reported.
-_covered: weakref.WeakKeyDictionary[Expansion, _parameters.Ranges | None] = weakref.WeakKeyDictionary()
+_covered: weakref.WeakKeyDictionary[Expansion, Ranges | None] = weakref.WeakKeyDictionary()
 
 
 def in_chain(is_ours: Callable[[str], bool]) -> bool:
@@ -36,51 +36,51 @@ def in_chain(is_ours: Callable[[str], bool]) -> bool:
 
 
 @full_precision
-def chain_path(field: RandomField, z: Tensor, params: Params) -> Path:
+def chain_path(field: RandomField, paths: PathMap, z: Tensor, params: Params) -> Path:
     """`field.path` without its checks, which the run that set the chain up has passed."""
     if torch.jit.is_tracing() and params:
-        params = dict(zip(params, _Watched.apply(field, list(params), *params.values()), strict=True))
+        params = dict(zip(params, _Watched.apply(paths, list(params), *params.values()), strict=True))
     elif params:
-        params = _watch(field, params)
+        params = _watch(paths, params)
     with _held_constant(field) as trains:
         with host_checks(False):
-            z = field._checked_coefficients(z)
+            z, params = paths.checked(z, params)
             if params or trains:
-                return field._path(*field._frozen(field._checked_params(params, z.shape[:-1])), z)
+                return paths(z, params)
         # The basis is a constant, which the field makes once for the whole chain.
         with _untraced():
-            frozen = field._frozen()
-        return field._path(*frozen, z)
+            frozen = paths.frozen()
+        return paths.combine(*frozen, z)
 
 
-def _watch(field: RandomField, params: Params) -> Params:
+def _watch(paths: PathMap, params: Params) -> Params:
     """Report once that `tol` may not hold, and replace the values that a diverging trajectory has overflowed.
 
     Their prior density is not finite, or next to nothing, so the sampler turns that trajectory down anyway.
     """
-    if not field.validate:
+    job = paths.job
+    if not paths.validate:
         return params
     spans = {name: tuple(map(float, value.detach().aminmax())) for name, value in params.items()}
     broken = [
         name
         for name, (low, high) in spans.items()
-        if not math.isfinite(high - low) or (low <= 0 and _parameters.is_positive(field.kernel, name))
+        if not math.isfinite(high - low) or (low <= 0 and is_positive(job.kernel, name))
     ]
     if broken:
         return params | {name: torch.ones_like(params[name]) for name in broken}
-    covered, scales = _covered.setdefault(field.expansion, dict(field.ranges)), field._overall_scales()
+    covered, scales = _covered.setdefault(paths.expansion, dict(job.ranges)), job.scales
     if covered is None:
         return params
     known = {name: covered.get(name, (math.inf, -math.inf)) for name in spans if name not in scales}
     new = [name for name, (low, high) in known.items() if not low <= spans[name][0] <= spans[name][1] <= high]
-    if outside := {name: params[name] for name in new if name in field.ranges}:
-        field._warn_if_off(field._checked_params(outside, torch.Size()))
-    if unranged := [name for name in new if name not in field.ranges]:
-        accuracy = field._accuracy(field._checked_params(params, torch.Size()), list(outside))
-        if field._breaks_promise(accuracy):
-            _covered[field.expansion] = None
+    if outside := {name: params[name] for name in new if name in job.ranges}:
+        paths.warn_if_off(paths.checked_params(outside))
+    if unranged := [name for name in new if name not in job.ranges]:
+        if not paths.reaches_tol(paths.checked_params(params), outside):
+            _covered[paths.expansion] = None
             warn_accuracy(
-                f"tol={field.tol:g} does not hold at values of {', '.join(unranged)} that the chain has reached; "
+                f"tol={job.tol:g} does not hold at values of {', '.join(unranged)} that the chain has reached; "
                 "make the field with ranges= that cover the prior. This is reported once"
             )
         for name in unranged:
@@ -92,9 +92,9 @@ class _Watched(torch.autograd.Function):
     """`_watch` for a compiled chain, whose trace calls an autograd function back at every run."""
 
     @staticmethod
-    def forward(ctx: Any, field: RandomField, names: list[str], *values: Tensor) -> tuple[Tensor, ...]:
+    def forward(ctx: Any, paths: PathMap, names: list[str], *values: Tensor) -> tuple[Tensor, ...]:
         with _untraced():
-            watched = _watch(field, dict(zip(names, values, strict=True)))
+            watched = _watch(paths, dict(zip(names, values, strict=True)))
         return tuple(value.clone() for value in watched.values())
 
     @staticmethod

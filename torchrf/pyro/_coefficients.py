@@ -11,14 +11,15 @@ from torchrf.coefficients import Law, as_law
 from torchrf.coefficients.standardized import DistributionLaw, Standardized
 from torchrf.coefficients.support import bounds
 from torchrf.coefficients.vector import IndependentCopies
-from torchrf.field import RandomField
+from torchrf.field.path_map import PathMap
 from torchrf.pyro._plates import Plates
 
 
-def sample_coefficients(name: str, field: RandomField, coefficients: Any, plates: Plates) -> Tensor:
+def sample_coefficients(name: str, paths: PathMap, coefficients: Any, plates: Plates) -> Tensor:
     """z `(*plates, *batch, m)`, of mean 0 and variance 1."""
-    law = field.expansion.coefficient_law(field.law if coefficients is None else as_law(coefficients))
-    size, dtype, device = field.num_coefficients, field.domain.dtype, field.domain.device
+    expansion, domain = paths.expansion, paths.job.domain
+    law = expansion.coefficient_law(paths.job.law if coefficients is None else as_law(coefficients))
+    size, dtype, device = expansion.num_coefficients, domain.dtype, domain.device
     if coefficients is None or not _end_moves(law):
         joint = law.joint(size, dtype, device)
         return pyro.sample(name, plates.site(_Discrete(joint, law.name) if law.is_discrete else joint))

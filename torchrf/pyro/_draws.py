@@ -14,7 +14,8 @@ from torch import Tensor
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.checks import as_real
 from torchrf.field import Path, RandomField
-from torchrf.field.cache import Params
+from torchrf.field.parameters import Params
+from torchrf.field.random_field import path_map
 from torchrf.pyro._priors import pyro_samples
 
 
@@ -62,16 +63,17 @@ def paths(
                 f"the field of {name!r} changes from draw to draw; make it once, outside the model, and pass "
                 "latent parameters in params="
             )
-        leading = broadcast_shapes(z.shape[:-1], field.batch_shape)
-        laid_out = [field._checked_params(draw.params, leading) for draw in found]
+        to_paths = path_map(field)
+        events, leading = to_paths.job.events, broadcast_shapes(z.shape[:-1], to_paths.batch_shape)
+        laid_out = [to_paths.checked_params(draw.params, leading) for draw in found]
         for key, value in laid_out[0].items():
-            leading = broadcast_shapes(leading, value.shape[: value.dim() - len(field._events[key])])
+            leading = broadcast_shapes(leading, value.shape[: value.dim() - len(events[key])])
 
         def stacked(values: list[Tensor], event: tuple[int, ...]) -> Tensor:
             every = torch.stack([value.expand((*leading, *event)) for value in values])
             return every.reshape((*shape, *leading, *event))
 
-        params = {key: stacked([row[key] for row in laid_out], field._events[key]) for key in laid_out[0]}
+        params = {key: stacked([row[key] for row in laid_out], events[key]) for key in laid_out[0]}
         return field.path(stacked([draw.z for draw in found], z.shape[-1:]), params)
 
 

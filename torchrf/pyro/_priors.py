@@ -13,7 +13,7 @@ from torch.distributions import Distribution, constraints
 
 from torchrf._core.batches import broadcast_shapes
 from torchrf.coefficients.support import bounds, interval
-from torchrf.field import RandomField
+from torchrf.field.target import Job
 from torchrf.kernels.parameters import constraint_of, natural_value, parameter_owners
 from torchrf.pyro._plates import Plates
 
@@ -30,22 +30,24 @@ class _Registered(NamedTuple):
     parameter: str | None
 
 
-class _Survey(NamedTuple):
+class _KernelPriors(NamedTuple):
+    """A kernel's priors, and the shape and the limits of each parameter that has one."""
+
     priors: list[_Registered]
     shapes: dict[str, torch.Size]
     limits: dict[str, tuple[float, float]]
 
 
-_surveys: weakref.WeakKeyDictionary[torch.nn.Module, _Survey] = weakref.WeakKeyDictionary()
+_known: weakref.WeakKeyDictionary[torch.nn.Module, _KernelPriors] = weakref.WeakKeyDictionary()
 
 
 def sample_priors(
-    name: str, field: RandomField, given: Collection[str], plates: Plates
+    name: str, job: Job, given: Collection[str], plates: Plates
 ) -> dict[str, tuple[Tensor, torch.Size, torch.Size]]:
     """For each parameter with a prior and no given value: its draw, and the batch and event shape of that."""
-    survey, drawn = _survey(field.kernel), {}
-    leaves = [(entry.parameter or "").rpartition(".")[2] for entry in survey.priors]
-    for entry, leaf in zip(survey.priors, leaves, strict=True):
+    registered, drawn = _priors_of(job.kernel), {}
+    leaves = [(entry.parameter or "").rpartition(".")[2] for entry in registered.priors]
+    for entry, leaf in zip(registered.priors, leaves, strict=True):
         if entry.touches and all(key in given for key in entry.touches):
             continue
         key = entry.parameter
@@ -54,10 +56,10 @@ def sample_priors(
                 f"the kernel's {entry.label} is not the one density of one parameter in natural units, so it "
                 f"cannot become a site; sample {', '.join(entry.touches)} in the model and pass it in params="
             )
-        shape, event = survey.shapes[key], field._events[key]
+        shape, event = registered.shapes[key], job.events[key]
         batch = shape[: len(shape) - len(event)]
         site = _Restricted(
-            entry.prior, batch, event, survey.limits[key], field.domain.dtype, field.domain.device
+            entry.prior, batch, event, registered.limits[key], job.domain.dtype, job.domain.device
         )
         if not plates.members:
             batch = torch.Size()
@@ -75,9 +77,9 @@ def pyro_samples(root: torch.nn.Module) -> list[str]:
     ]
 
 
-def _survey(kernel: torch.nn.Module) -> _Survey:
+def _priors_of(kernel: torch.nn.Module) -> _KernelPriors:
     found = list(gpytorch.Module.named_priors(kernel))
-    known = _surveys.get(kernel)
+    known = _known.get(kernel)
     if known is not None and [id(entry.prior) for entry in known.priors] == [id(row[2]) for row in found]:
         return known
     owners = parameter_owners(kernel)
@@ -85,12 +87,12 @@ def _survey(kernel: torch.nn.Module) -> _Survey:
         _registered(owners, label, module, prior, closure) for label, module, prior, closure, _ in found
     ]
     targets = [entry.parameter for entry in priors if entry.parameter]
-    _surveys[kernel] = _Survey(
+    _known[kernel] = _KernelPriors(
         priors,
         {key: getattr(*owners[key]).shape for key in targets},
         {key: _limits(constraint_of(*owners[key])) for key in targets},
     )
-    return _surveys[kernel]
+    return _known[kernel]
 
 
 def _registered(

@@ -6,7 +6,9 @@ from typing import Any
 from torchrf._core.checks import as_real
 from torchrf._core.execution import host_checks
 from torchrf.field import Path, RandomField
-from torchrf.field import parameters as _parameters
+from torchrf.field.parameters import resolve
+from torchrf.field.path_map import PathMap
+from torchrf.field.random_field import path_map
 from torchrf.pyro._chains import chain_path, in_chain
 from torchrf.pyro._coefficients import sample_coefficients
 from torchrf.pyro._draws import offer_to_replay
@@ -47,24 +49,27 @@ def sample(
         >>> model(torch.rand(20)).shape
         torch.Size([20])
     """
-    _require_inferable(name, field)
-    given = _parameters.resolve(field._events, {} if params is None else params, "params")
+    paths = _inferable(name, field)
+    given = resolve(paths.job.events, {} if params is None else params, "params")
     given = {key: as_real(value, f"params[{key!r}]") for key, value in given.items()}
-    plates = Plates(field.batch_shape)
-    drawn = sample_priors(name, field, given, plates)
+    plates = Plates(paths.batch_shape)
+    drawn = sample_priors(name, paths.job, given, plates)
     # Handlers may add to the site's name, and only the site itself tells how.
     with host_checks(not in_chain(lambda site: name in site)), plates:
-        z = sample_coefficients(name, field, coefficients, plates)
+        z = sample_coefficients(name, paths, coefficients, plates)
     values = {key: plates.beside(z, value) for key, value in given.items()}
     values |= {key: plates.laid_out(z, value, *shapes) for key, (value, *shapes) in drawn.items()}
     offer_to_replay(name, plates.names[-1], field, z, values)
-    path = chain_path(field, z, values) if in_chain(plates.names.__contains__) else field.path(z, values)
+    path = (
+        chain_path(field, paths, z, values) if in_chain(plates.names.__contains__) else field.path(z, values)
+    )
     layout = plates.layout(z)
     guard_sites(layout)
     return fitted(path, layout)
 
 
-def _require_inferable(name: str, field: RandomField) -> None:
+def _inferable(name: str, field: RandomField) -> PathMap:
+    """The field's map from coefficients to paths, if a site can stand for it."""
     if not isinstance(name, str):
         raise TypeError(f'name must be a string, as in sample("f", field); got {type(name).__name__}')
     if not isinstance(field, RandomField):
@@ -77,14 +82,16 @@ def _require_inferable(name: str, field: RandomField) -> None:
             f"field: the kernel's {', '.join(sampled)} is a PyroSample, whose draws the field cannot follow; put "
             "it on the model and pass its value in params=, or register a GPyTorch prior on the kernel"
         )
-    method = field.expansion.method
-    if not field.expansion.fixed_basis:
+    paths = path_map(field)
+    method = paths.expansion.method
+    if not paths.expansion.fixed_basis:
         raise ValueError(
             f"field: method {method!r} draws a new basis for each path, which a site of coefficients cannot "
             "hold; make the field with method='fft', 'newton' or 'karhunen_loeve'"
         )
-    if not field.expansion.linear:
+    if not paths.expansion.linear:
         raise ValueError(
             f"field: these {method!r} paths are not linear in their coefficients; leave out iterations=, or make "
             "the field with method='chebyshev', 'newton' or 'cholesky'"
         )
+    return paths

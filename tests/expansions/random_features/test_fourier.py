@@ -113,9 +113,9 @@ def test_any_dimension(kernel, dim, dtype):
 def test_polyharmonic_kernels(method, exponent, dim):
     field = rf.RandomField(rf.PolyharmonicKernel(exponent), cube(dim), method=method, **FEW[method])
     x = check_points(field.domain, 8)
-    wanted = field.kernel.anchored(field._anchors)(x).to_dense()
+    wanted = field.kernel.anchored(field._target.anchors)(x).to_dense()
     assert_mean(conditional_covariance(field, x, 500), wanted)
-    assert field.sample((3,))(field._anchors).abs().max() < 1e-6 * wanted.max().sqrt()
+    assert field.sample((3,))(field._target.anchors).abs().max() < 1e-6 * wanted.max().sqrt()
 
 
 @pytest.mark.parametrize(
@@ -148,7 +148,11 @@ def test_increments_are_right_and_near_gaussian_at_every_scale(kernel, domain, o
     differences = torch.eye(len(x))
     differences[1:, 0] = -1
     variances = (differences @ conditional_covariance(field, x, 300) @ differences.T).diagonal(dim1=1, dim2=2)
-    matrix = (kernel if field._anchors is None else kernel.anchored(field._anchors))(x).to_dense().detach()
+    matrix = (
+        (kernel if field._target.anchors is None else kernel.anchored(field._target.anchors))(x)
+        .to_dense()
+        .detach()
+    )
     assert_mean(variances, (differences @ matrix @ differences.T).diagonal(), slack=3e-3)
     # Given its frequencies a path is Gaussian, so this is the excess kurtosis.
     assert (3 * variances.var(0) / variances.mean(0) ** 2).max() < 0.05

@@ -1,90 +1,81 @@
 """Random fields of posterior paths."""
 
 import copy
-from collections.abc import Callable, Sequence
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchrf._core.batches import broadcast_shapes
-from torchrf._core.devices import move, precise_dtype
+from torchrf._core.devices import move
 from torchrf._core.trees import detached, map_tensors, same_values, tensors_of
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.observation import Observation
 from torchrf.conditioning.sampling.choice import PosteriorPlanner
 from torchrf.conditioning.sampling.conditioned import Conditioned
 from torchrf.covariance import Covariance
-from torchrf.domains import Grid, as_domain
+from torchrf.domains import Domain, Grid, as_domain
 from torchrf.errors import warn_accuracy
-from torchrf.expansions import Accuracy, Basis, Expansion, Request
+from torchrf.expansions import Accuracy, Expansion, Request
 from torchrf.field import RandomField
-from torchrf.field.cache import Params
-from torchrf.field.parameters import Ranges
+from torchrf.field.target import Target
 from torchrf.io import stored
-from torchrf.kernels import freeze
 
-_WIDEST_PRIOR = 30
 # The share of a cell within which a float32 point may stand for a node.
 _ROUNDED = 1e-3
 
 
-@stored("field/posterior", objects="_kriging", mixed="[prior_mean] [_planned_for]")
-class PosteriorField(RandomField):
-    """What `Posterior.field` returns. Other parameters, by training or `params=`, condition anew."""
+@stored("field/posterior_target", objects="kriging", mixed="planned_for")
+class PosteriorTarget(Target):
+    """The kernel conditioned on data.
 
-    def __init__(self, kriging: Kriging, domain: Any, **options: Any) -> None:
-        if "mean" in options:
-            raise TypeError(
-                "a posterior's field has the posterior's mean; give the prior's to condition(mean=)"
-            )
-        domain = as_domain(domain)
-        if domain.dim != kriging.dim:
-            raise ValueError(f"domain has dimension {domain.dim}, but the data have dimension {kriging.dim}")
-        if isinstance(domain, Grid) and domain.periodic:
-            raise ValueError("domain is periodic, but the posterior is not; use periodic=False")
-        self._kriging = _moved(kriging, domain.device)
-        if isinstance(domain, Grid) and domain.dtype == torch.float32:
-            self._kriging.observations = [_on_nodes(item, domain) for item in self._kriging.observations]
-        super().__init__(kriging.kernel, domain, **options)
-        if isinstance(kriging.given_mean, torch.nn.Module):
-            self.prior_mean = kriging.given_mean
+    Attributes:
+        planned_for: The observations' functionals, noise and drift when the plan was made.
+    """
 
-    def _batch_shape(self) -> torch.Size:
-        """The kernel's batch shape, broadcast with the data sets."""
-        return broadcast_shapes(self._plan.batch_shape, self._kriging.batch_shape)
+    settled = ("planned_for",)
+    # A vague prior, such as BoTorch's, has served its purpose in fitting; no plan could cover it.
+    widest_prior = 30
 
-    def _prior(self, params: Params | None) -> Covariance:
-        device = self.domain.device
-        return freeze(self.kernel, params, dtype=precise_dtype(device), device=device)
+    def __init__(self, kriging: Kriging) -> None:
+        self.kriging = kriging
+        self.planned_for: tuple = ()
 
-    def _freeze(self, params: Params | None = None, device: torch.device | None = None) -> Covariance:
-        return Conditioned.for_paths(self._kriging, self._prior(params))
+    def covariance(self, kernel: Covariance, domain: Domain, tol: float) -> Covariance:
+        return Conditioned.for_paths(self.kriging, kernel)
 
-    def _members(self, params: Params | None = None) -> list[Covariance]:
-        device = self._request(()).domain.device
-        kriging = self._kriging if device == self.domain.device else _moved(self._kriging, device)
-        members = freeze(self.kernel, params, device=device).members()
-        return [Conditioned.for_planning(kriging, member) for member in members]
+    def members(self, kernel: Covariance, domain: Domain, tol: float) -> list[Covariance]:
+        kriging = (
+            self.kriging if domain.device == self.kriging.device else _moved(self.kriging, domain.device)
+        )
+        return [Conditioned.for_planning(kriging, member) for member in kernel.members()]
 
-    def _overall_scales(self) -> set[str]:
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.kriging.batch_shape
+
+    @property
+    def scales_with_kernel(self) -> bool:
         # Against noise, a change of scale changes the posterior's shape.
-        return set() if self._has_noise() else super()._overall_scales()
+        return not self._has_noise()
 
-    def _prior_ranges(self) -> Ranges:
-        # A vague prior, such as BoTorch's, has served its purpose in fitting; no plan could cover it.
-        ranges = super()._prior_ranges().items()
-        return {name: (low, high) for name, (low, high) in ranges if high <= _WIDEST_PRIOR * low}
+    def tensors(self) -> list[Tensor]:
+        geometry = self._geometry()
+        return [*tensors_of(geometry), self.kriging.data(geometry[0])]
 
-    def _has_noise(self) -> bool:
-        return any(item.noise.requires_grad or bool(item.noise.any()) for item in self._kriging.observations)
+    def is_as_planned(self) -> bool:
+        return same_values(self.planned_for, self._geometry())
 
-    def _make_plan(self, request: Request) -> tuple[Expansion, Accuracy, str]:
+    def settle(self, request: Request) -> None:
+        self.planned_for = detached(self._geometry())
+
+    def plan(
+        self, request: Request, method: str, options: Mapping[str, Any]
+    ) -> tuple[Expansion, Accuracy, str]:
         # A jitter acts as noise, and may be needed once the parameters vary.
         jittered = any(member.system.jitter for member in request.members if isinstance(member, Conditioned))
-        planner = PosteriorPlanner(request, self._method, self._options, self._has_noise() or jittered)
+        planner = PosteriorPlanner(request, method, dict(options), self._has_noise() or jittered)
         expansion, accuracy, reason = planner.plan()
-        self._planned_for = detached(self._geometry())
         unresolved = [
             estimate for estimate in planner.estimates if bool((estimate.largest < estimate.scale).any())
         ]
@@ -98,38 +89,34 @@ class PosteriorField(RandomField):
                 warn_accuracy(f"{note}, which is more than the posterior's")
         return expansion, accuracy, reason
 
+    def _has_noise(self) -> bool:
+        return any(item.noise.requires_grad or bool(item.noise.any()) for item in self.kriging.observations)
+
     def _geometry(self) -> tuple:
-        problem = self._kriging.problem()
+        problem = self.kriging.problem()
         return problem.observed, problem.noise, problem.design
 
-    def _beyond_kernel(self) -> list[Tensor]:
-        """What else the posterior depends on, as it is now."""
-        geometry = self._geometry()
-        return [*tensors_of(geometry), self._kriging.data(geometry[0])]
 
-    def _kernel_state(self) -> list[Tensor]:
-        return [*super()._kernel_state(), *self._beyond_kernel()]
+@stored("field/posterior", mixed="[prior_mean]")
+class PosteriorField(RandomField):
+    """What `Posterior.field` returns. Other parameters, by training or `params=`, condition anew."""
 
-    def _accuracy(self, params: Params, excused: Sequence[str] = ()) -> Accuracy:
-        with torch.no_grad():
-            if same_values(self._planned_for, self._geometry()):
-                return super()._accuracy(params, excused)
-            request = self._request(self._members(params))
-            return Accuracy.worst(self.expansion.accuracy(member, request) for member in request.members)
-
-    def _frozen(self, params: Params | None = None) -> tuple[Covariance, Basis]:
-        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in self._beyond_kernel()):
-            covariance = self._freeze(params)
-            return covariance, self._plan.expansion.basis(covariance)
-        return super()._frozen(params)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        before = self.domain.device
-        super()._apply(fn, recurse)
-        if self.domain.device != before:
-            self._kriging = _moved(self._kriging, self.domain.device)
-            self._planned_for = map_tensors(self._planned_for, lambda t: move(t, self.domain.device))
-        return self
+    def __init__(self, kriging: Kriging, domain: Any, **options: Any) -> None:
+        if "mean" in options:
+            raise TypeError(
+                "a posterior's field has the posterior's mean; give the prior's to condition(mean=)"
+            )
+        domain = as_domain(domain)
+        if domain.dim != kriging.dim:
+            raise ValueError(f"domain has dimension {domain.dim}, but the data have dimension {kriging.dim}")
+        if isinstance(domain, Grid) and domain.periodic:
+            raise ValueError("domain is periodic, but the posterior is not; use periodic=False")
+        own = _moved(kriging, domain.device)
+        if isinstance(domain, Grid) and domain.dtype == torch.float32:
+            own.observations = [_on_nodes(item, domain) for item in own.observations]
+        super().__init__(kriging.kernel, domain, target=PosteriorTarget(own), **options)
+        if isinstance(kriging.given_mean, torch.nn.Module):
+            self.prior_mean = kriging.given_mean
 
 
 def _on_nodes(data: Observation, grid: Grid) -> Observation:

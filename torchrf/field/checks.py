@@ -1,0 +1,83 @@
+"""Cheap checks that are made while paths are used, of what planning could not foresee."""
+
+import math
+
+import torch
+
+from torchrf._core.devices import precise_dtype
+from torchrf.covariance import Covariance
+from torchrf.covariance.functional_lists import FunctionalList
+from torchrf.domains import Domain, FiniteDomain
+from torchrf.errors import warn_accuracy
+from torchrf.expansions import Basis
+from torchrf.expansions.accuracy import roughest
+from torchrf.operators import Functionals
+
+# At most this many points of a call have their variance checked: the roughest in each part of the domain.
+_CHECKED_POINTS = 256
+
+
+def warn_outside(domain: Domain | None, at: Functionals) -> None:
+    """Warn if the functionals touch points where `tol` need not hold."""
+    if domain is not None and not domain.holds(locations := at.locations().detach()):
+        warn_accuracy(
+            f"{int((~domain.contains(locations)).sum())} of {len(locations)} points lie outside "
+            f"{domain!r}, where the paths do not have the kernel's covariance; make the field on a larger "
+            "domain"
+        )
+
+
+def variance_error(covariance: Covariance, basis: Basis, domain: Domain, derivatives: int) -> float:
+    """The largest error in the variance of values and derivatives at a few points, relative to each's largest."""
+    errors = []
+    for at in FunctionalList.partials(domain.probes(64), derivatives).parts:
+        wanted = covariance.diagonal(at)
+        largest = wanted.amax(-1, keepdim=True).clamp(min=1e-300)
+        errors.append(((basis.variance(at) - wanted).abs() / largest).max())
+    return float(torch.stack(errors).max())
+
+
+@torch.no_grad()
+def warn_if_truncated(covariance: Covariance, basis: Basis, at: Functionals, derivatives: int) -> None:
+    """Check the variance of a derivative whose order is above the planned one."""
+    sample = at[:: math.ceil(len(at) / 64)]
+    wanted = covariance.diagonal(sample)
+    scale = wanted + 1e-6 * wanted.amax(-1, keepdim=True) + 1e-300
+    error = float(((basis.variance(sample) - wanted).abs() / scale).max())
+    if error > 0.1:
+        warn_accuracy(
+            f"the variance of this derivative is {error:.0%} off, as the field was planned for orders "
+            f"up to {derivatives}; make it with derivatives={at.order}"
+        )
+
+
+@torch.no_grad()
+def warn_if_unresolved(
+    covariance: Covariance, basis: Basis, at: Functionals, domain: Domain, tol: float
+) -> None:
+    """Check the variance where a kernel may have features that the plan's probes passed over."""
+    prior = covariance.uneven_part
+    if prior is None or (at.order == 0 and not at.is_values):
+        return
+    points = at.points.detach().to(precise_dtype(at.points.device))
+    chosen = domain.contains(at.points.detach()).nonzero()[:, 0]
+    if len(chosen) > _CHECKED_POINTS:
+        chosen = chosen[roughest(prior, points[chosen], domain, _CHECKED_POINTS)]
+    if not len(chosen):
+        return
+    # The plan covers each partial derivative, and its error is only an estimate. Between the points of a
+    # finite domain `tol` need not hold, but a gross loss is worth a warning.
+    allowed = max(2 * tol, 0.1 if isinstance(domain, FiniteDomain) or at.order else 0)
+    sample = at[chosen].to(points.dtype)
+    wanted = covariance.diagonal(sample)
+    gap = (basis.variance(sample) - wanted).abs().amax(-1)
+    largest = wanted.amax(-1) + 1e-9 * prior.diagonal(sample).abs().amax(-1)
+    if bool((gap > allowed * largest).any()):
+        everywhere = FunctionalList.partials(domain.probes(1024), at.order).parts[-1 if at.order else 0]
+        largest = torch.maximum(largest, covariance.diagonal(everywhere).amax(-1))
+    if bool((gap > allowed * largest).any()):
+        warn_accuracy(
+            f"the paths' variance is {float((gap / largest).max()):.2%} off at some of these points: the kernel "
+            "has a feature there that is too narrow for the plan. Make the field on these points, or on a "
+            "smaller domain"
+        )

@@ -1,0 +1,37 @@
+"""Where fields and paths are evaluated: the one reader of query points, and the one shaper of results."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrf._core.checks import as_points, require_finite
+from torchrf._core.devices import move
+from torchrf.domains import Domain, FiniteDomain
+from torchrf.operators import Functionals, Operator, functionals
+
+
+def query_points(x: Any, domain: Domain | None, device: torch.device, name: str = "x") -> Tensor:
+    """Points `(n, d)` on a device, from an array, a Grid or a point set."""
+    points = as_points(
+        x.points if isinstance(x, FiniteDomain) else x, name, domain.dim if domain else None, validate=False
+    )
+    points = move(points, device)
+    require_finite(points, name)
+    return points
+
+
+def apply_operator(
+    evaluate: Callable[[Functionals], Tensor],
+    points: Tensor,
+    op: Operator | None,
+    shape: tuple[int, ...] | None = None,
+) -> Tensor:
+    """An operator at points, `(..., n)` or `(..., *shape)`, with a last axis for the components of a vector."""
+    if op is not None and not isinstance(op, Operator):
+        raise TypeError(f"op must be a torchrf operator such as rf.Gradient(), got {op!r}")
+    components = None if op is None else op.components(points.shape[1])
+    results = [evaluate(functionals(points, part)) for part in (components if components else (op,))]
+    results = [result if shape is None else result.unflatten(-1, shape) for result in results]
+    return torch.stack(results, -1) if components else results[0]
