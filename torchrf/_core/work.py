@@ -75,7 +75,9 @@ def progress(description: str, always: bool = False) -> Iterator[None]:
     if _BAR.get() is not None or not (always or on_terminal):
         yield
         return
-    with tqdm(desc=description, unit=" steps", delay=0 if always else QUIET_SECONDS, miniters=0) as bar:
+    # Even a bar that was asked for waits for the first step, so that a request that is refused at once shows none.
+    delay = 1e-9 if always else QUIET_SECONDS
+    with tqdm(desc=description, unit=" steps", delay=delay, miniters=0, mininterval=0) as bar:
         # One long step announces nothing, so a thread keeps the bar's clock going.
         finished = threading.Event()
         clock = threading.Thread(target=_tick, args=(bar, finished), daemon=True)
