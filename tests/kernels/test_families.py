@@ -11,7 +11,8 @@ from scipy.spatial.transform import Rotation
 import torchrf as rf
 from torchrf.errors import AccuracyWarning, MemoryLimitError
 from torchrf.kernels import freeze, sparse_matrix
-from torchrf.operators.polynomials import exponents, monomials
+from torchrf.operators.partials import multi_indices
+from torchrf.operators.polynomials import monomials
 
 pytestmark = pytest.mark.usefixtures("double")
 
@@ -81,7 +82,7 @@ def test_anchoring_keeps_the_increments(exponent, degree, dim, shift):
     anchors = freeze(kernel).choose_anchors(x)
     assert len(anchors) == math.comb(degree + dim, dim)
     anchored = kernel.anchored(anchors)
-    drift = monomials(x - shift, exponents(degree, dim))
+    drift = monomials(x - shift, multi_indices(dim, degree))
     increments = torch.linalg.svd(drift)[0][:, len(anchors) :]
     torch.testing.assert_close(*[increments.mT @ k(x).to_dense() @ increments for k in (anchored, kernel)])
     assert anchored(anchors, x).to_dense().abs().max() < 1e-12

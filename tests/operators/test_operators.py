@@ -19,7 +19,8 @@ from torchrf.operators import (
     Partial,
     functionals,
 )
-from torchrf.operators.polynomials import exponents, monomials
+from torchrf.operators.partials import multi_indices
+from torchrf.operators.polynomials import monomials
 
 pytestmark = pytest.mark.usefixtures("double")
 
@@ -133,7 +134,7 @@ def test_is_differentiable_and_transformable():
 
 @given(st.tuples(st.integers(0, 3), st.integers(0, 3)))
 def test_derivatives_of_monomials(index):
-    x, powers = torch.tensor(POINTS, dtype=torch.float64), exponents(3, 2)
+    x, powers = torch.tensor(POINTS, dtype=torch.float64), multi_indices(2, 3)
     expected = Partial(index).at(x).apply_to(lambda y: monomials(y, powers).mT).mT
     torch.testing.assert_close(monomials(x, powers, index), expected)
 

@@ -3,7 +3,6 @@
 import copy
 import math
 import numbers
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,46 +10,11 @@ from torch import Tensor
 
 from torchrf._core.checks import as_count, as_real, require_finite
 from torchrf.covariance.functional_lists import FunctionalList
-from torchrf.covariance.snapshots import swapped
+from torchrf.covariance.user_function import UserFunction
 from torchrf.io import stored
 from torchrf.operators import Functionals, MultiIndex
-from torchrf.operators.polynomials import exponents, monomials
-
-
-@stored("conditioning/user_function", objects="function", tensors="state?", numbers="narrow", text="name")
-class UserFunction:
-    """A user's function of points, called in float64 unless it only takes float32."""
-
-    def __init__(self, function: Callable[[Tensor], Any], name: str, points: Tensor) -> None:
-        self.function, self.name, self.narrow = function, name, False
-        self.state: dict[str, Tensor] | None = None
-        with torch.no_grad():
-            try:
-                self(points)
-            except RuntimeError:
-                self.narrow = True
-                self(points)
-
-    def __call__(self, points: Tensor) -> Tensor:
-        given = points.float() if self.narrow else points
-        if isinstance(self.function, torch.nn.Module):
-            state = {key: value.to(given.device) for key, value in self._state().items()}
-            with swapped(self.function, state, given.dtype):
-                result = self.function(given)
-        else:
-            result = self.function(given)
-        return as_real(result, f"the result of {self.name}").to(points)
-
-    def frozen(self) -> "UserFunction":
-        """The same function, deaf to later changes of a module's parameters."""
-        clone = copy.copy(self)
-        clone.state = {key: value.clone() for key, value in self._state().items()}
-        return clone
-
-    def _state(self) -> dict[str, Tensor]:
-        if self.state is not None or not isinstance(self.function, torch.nn.Module):
-            return self.state or {}
-        return {**dict(self.function.named_parameters()), **dict(self.function.named_buffers())}
+from torchrf.operators.partials import multi_indices
+from torchrf.operators.polynomials import scaled_monomials
 
 
 def checked_mean(mean: Any, points: Tensor) -> Any:
@@ -58,7 +22,7 @@ def checked_mean(mean: Any, points: Tensor) -> Any:
     if isinstance(mean, torch.nn.Module):
         return mean
     if callable(mean):
-        return UserFunction(mean, "mean", points)
+        return UserFunction(mean, "mean").tried_on(points)
     constant = as_real(0.0 if mean is None else mean, "mean").to(points.device)
     if constant.numel() != 1:
         raise ValueError(f"mean must be a number or a function of x; got shape {tuple(constant.shape)}")
@@ -79,7 +43,7 @@ class Drift:
 
     def __init__(self, drift: Any, least_degree: int, observed: FunctionalList, epsilon: float) -> None:
         locations = observed.locations().detach()
-        self.function = UserFunction(drift, "drift", locations) if callable(drift) else None
+        self.function = UserFunction(drift, "drift").tried_on(locations) if callable(drift) else None
         self.degree = least_degree
         if drift is not None and self.function is None:
             if not isinstance(drift, numbers.Integral):
@@ -93,7 +57,7 @@ class Drift:
                 f"dimensions has {size} coefficients, and there are {len(observed)} observations. "
                 "Add points, or lower the drift's degree"
             )
-        self.powers = exponents(self.degree, dim)
+        self.powers = multi_indices(dim, self.degree)
         locations = locations if len(locations) else locations.new_zeros(1, dim)
         low, high = locations.amin(0), locations.amax(0)
         self.center = (low + high) / 2
@@ -121,17 +85,12 @@ class Drift:
         return clone
 
     def _monomials(self, points: Tensor, orders: list[MultiIndex]) -> list[Tensor]:
-        scale = self.scale.to(points)
-        unit = (points - self.center.to(points)) / scale
-
-        return [
-            (monomials(unit, self.powers, order) / (scale ** scale.new_tensor(order)).prod()).mT
-            for order in orders
-        ]
+        centre, scale = self.center.to(points), self.scale.to(points)
+        return [scaled_monomials(points, self.powers, order, centre, scale).mT for order in orders]
 
     def _own(self, points: Tensor) -> Tensor:
         assert self.function is not None
-        values = self.function(points)
+        values = self.function(points).to(points.dtype)
         values = values[:, None] if values.dim() == 1 else values
         if values.dim() != 2 or values.shape[0] != points.shape[0]:
             raise ValueError(

@@ -1,7 +1,6 @@
-"""The positive definite form of a conditionally positive definite covariance."""
+"""Anchors: the points at which an intrinsic field is fixed to 0, and universal kriging from them."""
 
-import math
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -9,67 +8,50 @@ from torch import Tensor
 from torchrf._core.checks import as_points
 from torchrf._core.devices import precise_dtype
 from torchrf._core.execution import readable
-from torchrf.covariance.base import Covariance
-from torchrf.covariance.pairs import Pairs, Term
+from torchrf.covariance.pairs import Derivative, Pairs
 from torchrf.io import stored
 from torchrf.operators import MultiIndex
-from torchrf.operators.polynomials import exponents, monomials
+from torchrf.operators.partials import multi_indices
+from torchrf.operators.polynomials import monomials, scaled_monomials
 
 _SINGULAR = 1e-9
 # A point outside the given ones becomes an anchor only if it is this much better than all of them.
 _OUTSIDE = 1e4
 
 
-@stored("covariance/anchored", objects="base", tensors="anchors")
-class Anchored(Covariance):
-    """The covariance of an intrinsic field given that it is 0 at the anchors (q, d).
-
-    With φ(x) = (K(x, anchors), polynomials(x)) and M the matrix of universal kriging at the anchors, this is
-    K(x, y) − φ(x)ᵀ M⁻¹ φ(y).
-    """
-
-    stationary = False
-    drift_degree = -1
-    _entrywise = False
-
-    def __init__(self, base: Covariance, anchors: Tensor) -> None:
-        self.base, self.anchors = base, anchors
+class _Intrinsic(Protocol):
+    """What kriging asks of a `Covariance`."""
 
     @property
-    def dtype(self) -> torch.dtype:
-        return self.base.dtype
+    def drift_degree(self) -> int: ...
 
-    def check_dimension(self, dim: int) -> None:
-        if dim != self.anchors.shape[-1]:
-            raise ValueError(
-                f"the anchors have dimension {self.anchors.shape[-1]}, but the points have {dim}"
-            )
-        self.base.check_dimension(dim)
+    def partials(self, pairs: Pairs, terms: list[Derivative]) -> dict[Derivative, Tensor]: ...
 
-    def _partials(self, pairs: Pairs, terms: list[Term]) -> list[Tensor]:
-        dtype, zero = pairs.x.dtype, (0,) * pairs.dim
-        # The terms cancel near the anchors.
-        pairs = pairs.map(lambda points: points.to(precise_dtype(points.device)))
-        anchors = self.anchors.to(pairs.x.dtype)
-        powers, (centre, radius) = exponents(self.base.drift_degree, pairs.dim), _frame(anchors)
-        among = self.base.values(Pairs(anchors, anchors))
-        size = among.detach().abs().amax((-2, -1), keepdim=True)
-        size = size + (size == 0)
 
-        def features(points: Tensor, index: MultiIndex) -> Tensor:
-            kernel = self.base.partials(Pairs(points, anchors), [(index, zero)])[index, zero]
-            drift = monomials((points - centre) / radius, powers, index) * (size / radius ** sum(index))
-            return torch.cat([kernel.expand(*drift.shape[:-1], -1), drift], -1)
+@stored("covariance/anchor_kriging", objects="base", tensors="anchors centre radius", numbers="powers")
+class AnchorKriging:
+    """Interpolation from q anchors, by the functions φ(x): the translates K(x, anchors), then p polynomials."""
 
-        top = features(anchors, zero)
-        system = torch.cat([top, torch.nn.functional.pad(top[..., len(anchors) :].mT, (0, len(powers)))], -2)
-        lefts = {index: features(pairs.x, index) for index in {left: None for left, _ in terms}}
-        rights = {
-            index: torch.linalg.solve_ex(system, features(pairs.y, index).mT)[0].mT
-            for index in {right: None for _, right in terms}
-        }
-        plain = self.base.partials(pairs, terms)
-        return [(plain[i, j] - pairs.inner(lefts[i], rights[j])).to(dtype) for i, j in terms]
+    def __init__(self, base: _Intrinsic, anchors: Tensor) -> None:
+        self.base, self.anchors = base, anchors
+        self.powers = multi_indices(anchors.shape[1], base.drift_degree)
+        self.centre, self.radius = _frame(anchors)
+
+    def polynomials(self, points: Tensor, index: MultiIndex) -> Tensor:
+        """A derivative of the polynomials at points (..., n, d): (..., n, p)."""
+        return scaled_monomials(points, self.powers, index, self.centre, self.radius)
+
+    def functions(self, points: Tensor, index: MultiIndex) -> Tensor:
+        """A derivative of φ: (..., n, q + p)."""
+        derivative = (index, (0,) * len(index))
+        translates = self.base.partials(Pairs(points, self.anchors), [derivative])[derivative]
+        return torch.cat([translates, self.polynomials(points, index).expand(*translates.shape[:-1], -1)], -1)
+
+    def system(self) -> Tensor:
+        """The matrix [[K, P], [Pᵀ, 0]] at the anchors, (*batch, q + p, q + p)."""
+        count, dim = self.anchors.shape
+        top = self.functions(self.anchors, (0,) * int(dim))
+        return torch.cat([top, torch.nn.functional.pad(top[..., count:].mT, (0, len(self.powers)))], -2)
 
 
 def _frame(points: Tensor) -> tuple[Tensor, Tensor]:
@@ -86,15 +68,14 @@ def checked_anchors(points: Any, degree: int) -> Tensor:
         raise ValueError("kernel is positive definite already, and needs no anchors")
     if not readable(anchors):
         return anchors
-    powers = exponents(degree, anchors.shape[1])
+    powers = multi_indices(anchors.shape[1], degree)
     wide = anchors.detach().cpu().double()
     if len(wide.unique(dim=0)) < len(wide):
         raise ValueError("points must be distinct to serve as anchors; remove the duplicates")
     if len(wide) >= len(powers):
         centre, radius = _frame(wide)
-        if torch.linalg.matrix_rank(monomials((wide - centre) / radius, powers), rtol=_SINGULAR) == len(
-            powers
-        ):
+        design = monomials((wide - centre) / radius, powers)
+        if torch.linalg.matrix_rank(design, rtol=_SINGULAR) == len(powers):
             return anchors
     raise ValueError(
         f"points must determine a polynomial of degree {degree} in dimension {anchors.shape[1]}: give at least "
@@ -105,14 +86,14 @@ def checked_anchors(points: Any, degree: int) -> Tensor:
 def unisolvent(points: Tensor, degree: int) -> Tensor:
     """The fewest anchors for the degree, well spread. They are among the points if those allow it."""
     dim = points.shape[1]
-    powers = exponents(degree, dim)
+    powers = multi_indices(dim, degree)
     wide = points.detach().to(precise_dtype(points.device))
     centre, radius = _frame(wide)
     candidates = torch.cat([wide, wide[0] + wide.new_tensor(powers) * radius / max(degree, 1)])
     rows = monomials((candidates - centre) / radius, powers)
     rows[len(wide) :] /= _OUTSIDE
     chosen = []
-    for _ in range(math.comb(degree + dim, dim)):
+    for _ in powers:
         norms = rows.norm(dim=-1)
         chosen.append(int(norms.argmax()))
         direction = rows[chosen[-1]] / norms[chosen[-1]]

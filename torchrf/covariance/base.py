@@ -1,65 +1,26 @@
 """A kernel frozen at some parameter values, and how functionals are applied to it."""
 
 import copy
-import itertools
 import math
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.checks import as_points
+from torchrf._core.devices import precise_dtype
 from torchrf._core.execution import eager, full_precision
-from torchrf.covariance.pairs import Form, Pairs, Term, combine, terms_of, total
+from torchrf.covariance.anchoring import AnchorKriging, checked_anchors, unisolvent
+from torchrf.covariance.batching import Batched
+from torchrf.covariance.pairs import Derivative, Form, Pairs, combine, terms_of, total
 from torchrf.errors import SmoothnessError
+from torchrf.io import stored
 from torchrf.operators import Functionals, MultiIndex, functionals
 from torchrf.operators.bound import Stencil, Weight
 
 # The most entries of the kernel that are held at once while quadrature rules are summed over.
 _QUADRATURE_BLOCK = 2**22
-
-
-class Batched:
-    """An immutable object whose tensors, and those of the `Batched` objects in it, share leading batch axes."""
-
-    # The attributes that hold batched tensors, and how many trailing axes of each are not batch axes.
-    _event_dims: ClassVar[dict[str, int]] = {}
-
-    def _children(self) -> "list[Batched]":
-        children = []
-        for value in vars(self).values():
-            if isinstance(value, Batched):
-                children.append(value)
-            elif type(value) is list:
-                children += [item for item in value if isinstance(item, Batched)]
-        return children
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        shapes = [child.batch_shape for child in self._children()]
-        for name, dims in self._event_dims.items():
-            value = getattr(self, name)
-            if isinstance(value, Tensor):
-                shapes.append(value.shape[: value.dim() - dims])
-        return broadcast_shapes(*shapes)
-
-    def _member(self, shape: torch.Size, index: tuple[int, ...]) -> Self:
-        def pick(name: str, value: Any) -> Any:
-            if name.endswith("_cache"):
-                return None
-            if isinstance(value, Batched):
-                return value._member(shape, index)
-            if type(value) is list:
-                return [pick(name, item) for item in value]
-            if name in self._event_dims and isinstance(value, Tensor):
-                return value.expand(shape + value.shape[value.dim() - self._event_dims[name] :])[index]
-            return value
-
-        member = copy.copy(self)
-        for name, value in vars(self).items():
-            setattr(member, name, pick(name, value))
-        return member
 
 
 class Covariance(Batched):
@@ -108,13 +69,6 @@ class Covariance(Batched):
         """Whether the work is all per entry, so that cutting a matrix into small blocks repeats none."""
         return all(part._entrywise for part in self._parts())
 
-    def members(self) -> "list[Self]":
-        """The unbatched members of the batch, in row-major order."""
-        shape = self.batch_shape
-        if not shape:
-            return [self]
-        return [self._member(shape, index) for index in itertools.product(*[range(size) for size in shape])]
-
     def check_dimension(self, dim: int) -> None:
         """Raise ValueError if the kernel does not fit, or is not positive definite in, `dim` dimensions."""
         for part in self._parts():
@@ -160,14 +114,10 @@ class Covariance(Batched):
 
     def anchored(self, points: Tensor) -> "Covariance":
         """The positive definite form of a conditionally positive definite kernel, zero at the points."""
-        from torchrf.covariance.anchoring import Anchored, checked_anchors
-
         return Anchored(self, checked_anchors(points, self.drift_degree))
 
     def choose_anchors(self, points: Tensor) -> Tensor:
         """The fewest anchors (q, d) for `anchored`: well spread, and among the points if those allow it."""
-        from torchrf.covariance.anchoring import unisolvent
-
         return unisolvent(points, self.drift_degree)
 
     def __call__(self, a: Tensor | Functionals, b: Tensor | Functionals) -> Tensor:
@@ -251,7 +201,7 @@ class Covariance(Batched):
             return self._forms(pairs, forms)
         return pairs.by_rows(lambda block: self._forms(block, forms), self.batch_shape.numel())
 
-    def partials(self, pairs: Pairs, terms: list[Term]) -> dict[Term, Tensor]:
+    def partials(self, pairs: Pairs, terms: list[Derivative]) -> dict[Derivative, Tensor]:
         """∂_x^left ∂_y^right K at the pairs, for each term."""
         distinct = list(dict.fromkeys(terms))
         return dict(zip(distinct, self.forms(pairs, [{term: 1.0} for term in distinct]), strict=True))
@@ -270,8 +220,54 @@ class Covariance(Batched):
         partials = dict(zip(terms, self._partials(pairs, terms), strict=True))
         return [combine(form, partials) for form in forms]
 
-    def _partials(self, pairs: Pairs, terms: list[Term]) -> list[Tensor]:
+    def _partials(self, pairs: Pairs, terms: list[Derivative]) -> list[Tensor]:
         raise NotImplementedError
+
+
+@stored("covariance/anchored", objects="base", tensors="anchors")
+class Anchored(Covariance):
+    """The covariance of an intrinsic field given that it is 0 at the anchors (q, d).
+
+    With the functions φ and the matrix M of `AnchorKriging`, this is K(x, y) − φ(x)ᵀ M⁻¹ φ(y).
+    """
+
+    stationary = False
+    drift_degree = -1
+    _entrywise = False
+
+    def __init__(self, base: Covariance, anchors: Tensor) -> None:
+        self.base, self.anchors = base, anchors
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.base.dtype
+
+    def check_dimension(self, dim: int) -> None:
+        if dim != self.anchors.shape[-1]:
+            raise ValueError(
+                f"the anchors have dimension {self.anchors.shape[-1]}, but the points have {dim}"
+            )
+        self.base.check_dimension(dim)
+
+    def _partials(self, pairs: Pairs, terms: list[Derivative]) -> list[Tensor]:
+        dtype, count = pairs.x.dtype, self.anchors.shape[0]
+        # The terms cancel near the anchors.
+        pairs = pairs.map(lambda points: points.to(precise_dtype(points.device)))
+        kriging = AnchorKriging(self.base, self.anchors.to(pairs.x.dtype))
+        system = kriging.system()
+        # The polynomials are brought to the size of the kernel, so that pivoting treats both fairly.
+        size = system[..., :count, :count].detach().abs().amax((-2, -1), keepdim=True)
+        scale = torch.where(
+            (torch.arange(system.shape[-1], device=size.device) < count) | (size == 0), 1.0, size
+        )
+        system = scale.mT * system * scale
+        lefts = {index: scale * kriging.functions(pairs.x, index) for index in {i: None for i, _ in terms}}
+        rights = {
+            index: torch.linalg.solve_ex(system, (scale * kriging.functions(pairs.y, index)).mT)[0].mT
+            for index in {j: None for _, j in terms}
+        }
+        plain = self.base.partials(pairs, terms)
+        return [(plain[i, j] - pairs.inner(lefts[i], rights[j])).to(dtype) for i, j in terms]
 
 
 def _groups(stencil: Stencil) -> list[tuple[dict[MultiIndex, float], Weight]]:

@@ -1,16 +1,15 @@
-"""Covariances made of others."""
+"""Covariances made of others: multiples, sums and linear maps of the points. `normal_form.py` has products."""
 
-import math
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from torchrf.covariance.base import Covariance
-from torchrf.covariance.pairs import Form, Pairs, Term, product, total
+from torchrf.covariance.pairs import Derivative, Form, Pairs, total
 from torchrf.io import stored
 from torchrf.operators import MultiIndex
-from torchrf.operators.autodiff import add_indices, leibniz, unit_index
+from torchrf.operators.autodiff import add_indices, unit_index
 
 
 @stored("covariance/scaled", objects="base", tensors="variance")
@@ -44,7 +43,7 @@ class Sum(Covariance):
         self.parts = list(parts)
 
     def support(self, dim: int) -> Tensor | None:
-        widths = _supports(self.parts, dim)
+        widths = supports(self.parts, dim)
         return widths.amax(0) if widths is not None and len(widths) == len(self.parts) else None
 
     def _values(self, pairs: Pairs) -> Tensor:
@@ -57,49 +56,10 @@ class Sum(Covariance):
         return total([part._density(omega) for part in self.parts])
 
 
-def _supports(parts: list[Covariance], dim: int) -> Tensor | None:
+def supports(parts: list[Covariance], dim: int) -> Tensor | None:
+    """The supports of those parts that have one, along a first axis."""
     widths = [width for width in [part.support(dim) for part in parts] if width is not None]
     return torch.stack(torch.broadcast_tensors(*widths)) if widths else None
-
-
-@stored("covariance/product", objects="parts")
-class Product(Covariance):
-    """The product of its parts."""
-
-    def __init__(self, parts: list[Covariance]) -> None:
-        self.parts = list(parts)
-
-    def check_dimension(self, dim: int) -> None:
-        super().check_dimension(dim)
-        if len(self.parts) > 1 and self.drift_degree >= 0:
-            raise ValueError(
-                "a product with a conditionally positive definite kernel is not positive definite; "
-                "anchor that factor first"
-            )
-
-    def support(self, dim: int) -> Tensor | None:
-        widths = _supports(self.parts, dim)
-        return None if widths is None else widths.amin(0).expand(*self.batch_shape, dim)
-
-    def _values(self, pairs: Pairs) -> Tensor:
-        return product([part.values(pairs) for part in self.parts])
-
-    def _partials(self, pairs: Pairs, terms: list[Term]) -> list[Tensor]:
-        if len(self.parts) == 1:
-            return list(self.parts[0].partials(pairs, terms).values())
-        rules = [
-            [((a, c), (b, d), m * n) for a, b, m in leibniz(left) for c, d, n in leibniz(right)]
-            for left, right in terms
-        ]
-        others = self.parts[1] if len(self.parts) == 2 else Product(self.parts[1:])
-        first = self.parts[0].partials(pairs, [term for rule in rules for term, _, _ in rule])
-        rest = others.partials(pairs, [term for rule in rules for _, term, _ in rule])
-        return [total([count * first[u] * rest[v] for u, v, count in rule]) for rule in rules]
-
-    def _density(self, omega: Tensor) -> Tensor:
-        from torchrf.covariance.spectra import product_density
-
-        return product_density(self, omega)
 
 
 @stored("covariance/selected", objects="base", numbers="dims")
@@ -213,7 +173,7 @@ class Mapped(Covariance):
                     terms[key] = weight * self.matrix[..., row, axis, None, None] + terms.get(key, 0.0)
         return terms
 
-    def _partials(self, pairs: Pairs, terms: list[Term]) -> list[Tensor]:
+    def _partials(self, pairs: Pairs, terms: list[Derivative]) -> list[Tensor]:
         rules = [(self._chain_rule(left), self._chain_rule(right)) for left, right in terms]
         inner = self.base.partials(self._mapped(pairs), [(a, b) for us, vs in rules for a in us for b in vs])
         return [
@@ -226,12 +186,3 @@ class Mapped(Covariance):
             raise ValueError(f"matrix must be square for a spectral density; got {tuple(matrix.shape[-2:])}")
         volume = torch.linalg.det(matrix).abs().unsqueeze(-1)
         return self.base._density(omega @ torch.linalg.inv(matrix)) / volume
-
-
-def unscaled(covariance: Covariance) -> tuple[Covariance, Tensor | float]:
-    """A covariance without the `Scaled` layers around it, and their product."""
-    factors: list = []
-    while isinstance(covariance, Scaled):
-        factors.append(covariance.variance)
-        covariance = covariance.base
-    return covariance, math.prod(factors)

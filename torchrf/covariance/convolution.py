@@ -1,24 +1,25 @@
 """The covariance of smoothed white noise."""
 
 import math
-import weakref
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from torchrf._core.caching import cached, lasting
 from torchrf._core.execution import eager
 from torchrf._core.trees import tensors_of
 from torchrf.covariance.base import Covariance
 from torchrf.covariance.composite import Mapped, Scaled, Selected
+from torchrf.covariance.families import GaussianProfile, MaternProfile
 from torchrf.covariance.isotropy import as_radial
-from torchrf.covariance.matern import MaternProfile
-from torchrf.covariance.pairs import Form, Pairs, Term
+from torchrf.covariance.normal_form import Term, shared_map, terms
+from torchrf.covariance.pairs import Derivative, Form, Pairs
 from torchrf.covariance.radial import Radial
 from torchrf.covariance.radial_convolution import ConvolvedProfile
-from torchrf.covariance.smooth import GaussianProfile
 from torchrf.errors import warn_accuracy
 from torchrf.io import stored
+from torchrf.special.tables import differentiated
 
 # Lattices for smoothers that are not radial: the nodes on each side of the origin that are tried, the most
 # nodes in all, the value below which the smoother is cut off, and the error that is aimed at or warned of.
@@ -28,10 +29,8 @@ _NEGLIGIBLE = 1e-5
 _AIM = 1e-6
 _WARN = 1e-3
 
-_worked_out: weakref.WeakKeyDictionary[Covariance, dict] = weakref.WeakKeyDictionary()
 
-
-@stored("covariance/convolved", objects="base", tensors="unit")
+@stored("covariance/convolved", objects="base", tensors="unit", caches="squares_cache")
 class Convolved(Covariance):
     """base * base. What that is depends on the dimension, which only the points tell; see `in_dimension`."""
 
@@ -53,12 +52,13 @@ class Convolved(Covariance):
         return 2 * self.base.smoothness + 0.5
 
     def in_dimension(self, dim: int) -> Covariance:
-        if not eager() or any(tensor.requires_grad for tensor in tensors_of(self.base)):
+        if differentiated(*tensors_of(self.base)):
             return _square(self.base, dim, self.unit)
-        known, key = _worked_out.setdefault(self, {}), (dim, torch.is_inference_mode_enabled())
-        if key not in known:
-            known[key] = _square(self.base, dim, self.unit)
-        return known[key]
+        known: dict[int, Covariance] = cached(self, "squares_cache", dict)
+        if dim not in known:
+            with lasting():
+                known[dim] = _square(self.base, dim, self.unit)
+        return known[dim]
 
     def support(self, dim: int) -> Tensor | None:
         widths = self.base.support(dim)
@@ -74,14 +74,21 @@ class Convolved(Covariance):
         return (2 * math.pi) ** omega.shape[-1] * self.base._density(omega) ** 2
 
 
+@stored("covariance/smoothed_noise")
+class SmoothedNoise(Convolved):
+    """The covariance of white noise under a smoother, `base`, that the paths are to use as it stands."""
+
+
 def _square(base: Covariance, dim: int, unit: Tensor) -> Covariance:
-    if isinstance(base, Scaled):
-        return Scaled(_square(base.base, dim, unit), base.variance**2)
-    if isinstance(base, Selected):
-        return Selected(_square(base.base, len(base.dims), unit), base.dims)
-    if isinstance(base, Mapped) and base.matrix.shape[-2] == dim:
-        volume = torch.linalg.det(base.matrix).abs().reciprocal()
-        return Scaled(Mapped(_square(base.base, dim, unit), base.matrix), volume)
+    """base * base: variances and maps are taken out, and what is left has a closed form, a table or a lattice."""
+    found = terms(base)
+    if len(found) == 1 and found[0].factors and isinstance(found[0].variance, Tensor):
+        return Scaled(_square(Term(1.0, found[0].factors).covariance(), dim, unit), found[0].variance ** 2)
+    step, inner = shared_map(found) or (None, base)
+    if isinstance(step, tuple):
+        return Selected(_square(inner, len(step), unit), step)
+    if isinstance(step, Tensor) and step.shape[-2] == dim:
+        return Scaled(Mapped(_square(inner, dim, unit), step), torch.linalg.det(step).abs().reciprocal())
     radial = as_radial(base.in_dimension(dim))
     if radial is None:
         return LatticeSum.of(base, dim, unit)
@@ -136,17 +143,17 @@ class LatticeSum(Covariance):
             )
         return cls(base, nodes[relative.amax(0) > _NEGLIGIBLE**2], cell)
 
-    def _partials(self, pairs: Pairs, terms: list[Term]) -> list[Tensor]:
+    def _partials(self, pairs: Pairs, wanted: list[Derivative]) -> list[Tensor]:
         nodes = self.nodes.to(pairs.x.dtype)
         zero = (0,) * pairs.dim
-        rights = self.base.partials(Pairs(0 * nodes[:1], nodes), [(right, zero) for _, right in terms])
+        rights = self.base.partials(Pairs(0 * nodes[:1], nodes), [(right, zero) for _, right in wanted])
 
         def summed(block: Pairs) -> list[Tensor]:
-            lags = torch.stack([block.difference(axis) for axis in range(block.dim)], -1)
+            lags = block.lags()
             lefts = self.base.partials(
-                Pairs(lags.flatten(-3, -2), nodes), [(left, zero) for left, _ in terms]
+                Pairs(lags.flatten(-3, -2), nodes), [(left, zero) for left, _ in wanted]
             )
-            sums = [lefts[left, zero] @ rights[right, zero].mT for left, right in terms]
+            sums = [lefts[left, zero] @ rights[right, zero].mT for left, right in wanted]
             return [self.cell * part.squeeze(-1).unflatten(-1, lags.shape[-3:-1]) for part in sums]
 
         return pairs.by_rows(summed, len(nodes) // 8 + 1)

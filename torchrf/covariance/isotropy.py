@@ -1,6 +1,6 @@
 """Sums and products of radial covariances, seen as one radial covariance."""
 
-import math
+import functools
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -8,13 +8,11 @@ import torch
 from torch import Tensor
 
 from torchrf.covariance.base import Covariance
-from torchrf.covariance.composite import Mapped, Product, Scaled, Sum
-from torchrf.covariance.matern import MaternProfile
-from torchrf.covariance.pairs import total
-from torchrf.covariance.polyharmonic import PolyharmonicProfile
+from torchrf.covariance.families import GaussianProfile, MaternProfile, PolyharmonicProfile, RationalProfile
+from torchrf.covariance.normal_form import factors, terms
+from torchrf.covariance.pairs import product_rule, total
 from torchrf.covariance.profile import Profile
-from torchrf.covariance.radial import Radial
-from torchrf.covariance.smooth import GaussianProfile, RationalProfile
+from torchrf.covariance.radial import Radial, common_length
 from torchrf.io import stored
 
 _ANALYTIC_OFF_ZERO = (MaternProfile, GaussianProfile, RationalProfile, PolyharmonicProfile)
@@ -37,70 +35,48 @@ class CombinedProfile(Profile):
 
     @property
     def edge_order(self) -> float:
-        return min([leaf.profile.edge_order for leaf in _leaves(self.covariance) or []])
+        return min([radial.profile.edge_order for radial in _isotropic_factors(self.covariance)])
 
     def derivatives(self, s: Tensor, orders: Sequence[int]) -> list[Tensor]:
-        slopes = self._up_to(self.covariance, s, max(orders))
-        return [slopes[order] for order in orders]
-
-    def _up_to(self, node: Covariance, s: Tensor, top: int) -> list[Tensor]:
-        orders = range(top + 1)
-        if isinstance(node, Radial):
-            ratio = (self.length / node.lengthscale[..., 0]).square()[..., None, None]
-            return [slope * ratio**k for k, slope in enumerate(node.profile(s * ratio, orders))]
-        parts = [self._up_to(part, s, top) for part in node._parts()]
-        if isinstance(node, Scaled):
-            return [slope * node.variance[..., None, None] for slope in parts[0]]
-        if isinstance(node, Sum):
-            return [total(same) for same in zip(*parts, strict=True)]
-        result = parts[0]
-        for part in parts[1:]:
-            result = [
-                total([math.comb(k, j) * result[j] * part[k - j] for j in range(k + 1)]) for k in orders
-            ]
-        return result
+        slopes = [
+            radial.slopes(s, self.length, max(orders)) for radial in _isotropic_factors(self.covariance)
+        ]
+        summands = []
+        for variance, found in terms(self.covariance):
+            shape = functools.reduce(product_rule, [slopes[factor.position] for factor in found])
+            weight = variance[..., None, None] if isinstance(variance, Tensor) else variance
+            summands.append([weight * shape[order] for order in orders])
+        return [total(same) for same in zip(*summands, strict=True)]
 
 
-def _leaves(covariance: Covariance) -> list[Radial] | None:
-    """The radial parts of an isotropic covariance; None if it has a part of another kind."""
-    if isinstance(covariance, Radial):
-        return [covariance] if covariance.lengthscale.shape[-1] == 1 else None
-    if not isinstance(covariance, Scaled | Sum | Product):
-        return None
-    parts = [_leaves(part) for part in covariance._parts()]
-    return None if None in parts else [leaf for part in parts for leaf in part or []]
+def _isotropic_factors(covariance: Covariance) -> list[Radial]:
+    """All its factors, by position, if each is isotropic and no term is a constant; else none."""
+    found = factors(covariance)
+    radials = [base for base, maps, _ in found if isinstance(base, Radial) and base.is_isotropic and not maps]
+    return radials if len(radials) == len(found) and all(term.factors for term in terms(covariance)) else []
 
 
 def as_radial(covariance: Covariance) -> Radial | None:
     """The covariance as one profile and a lengthscale, or None if it is not known to be radial."""
     if isinstance(covariance, Radial):
         return covariance
-    leaves = _leaves(covariance)
-    if leaves is None:
+    radials = _isotropic_factors(covariance)
+    if not radials:
         return None
-    # Quadrature rules have a break at one lengthscale, which suits the edge of a support.
-    lengths = [leaf.lengthscale for leaf in leaves if leaf.profile.compact]
-    lengths = lengths[:1] or [leaf.lengthscale for leaf in leaves]
-    length = torch.stack(torch.broadcast_tensors(*lengths)).log().mean(0).exp()
+    length = common_length(radials)
     return Radial(CombinedProfile(covariance, length[..., 0]), length)
 
 
 def analytic_metric(covariance: Covariance, dim: int) -> Tensor | None:
     """An invertible M (d, d) such that an unbatched K is an analytic function of |M(x − y)| > 0, if one is known."""
-    if isinstance(covariance, Radial):
-        known = isinstance(covariance.profile, _ANALYTIC_OFF_ZERO)
-        return torch.diag(covariance.lengthscale.reciprocal().expand(dim)) if known else None
-    if isinstance(covariance, Mapped):
-        matrix = covariance.matrix
-        inner = (
-            analytic_metric(covariance.base, dim)
-            if torch.linalg.matrix_rank(matrix) == len(matrix) == dim
-            else None
-        )
-        return None if inner is None else inner @ matrix
-    if not isinstance(covariance, Scaled | Sum | Product):
-        return None
-    metrics = [analytic_metric(part, dim) for part in covariance._parts()]
-    shapes = [metric / metric.norm() for metric in metrics if metric is not None]
-    alike = len(shapes) == len(metrics) and all(torch.allclose(shape, shapes[0]) for shape in shapes)
-    return metrics[0] if alike else None
+    metrics = []
+    for factor in factors(covariance):
+        base = factor.base
+        if not (isinstance(base, Radial) and isinstance(base.profile, _ANALYTIC_OFF_ZERO)):
+            return None
+        matrix = factor.matrix(torch.diag(base.lengthscale.new_ones(dim)))
+        if len(matrix) != dim or torch.linalg.matrix_rank(matrix) < dim:
+            return None
+        metrics.append(matrix / base.lengthscale.unsqueeze(-1))
+    shapes = [metric / metric.norm() for metric in metrics]
+    return metrics[0] if metrics and all(torch.allclose(shape, shapes[0]) for shape in shapes) else None

@@ -8,17 +8,18 @@ from torch import Tensor
 
 from torchrf._core.devices import precise_dtype
 from torchrf.covariance.base import Covariance
-from torchrf.covariance.composite import Sum, unscaled
-from torchrf.covariance.pairs import Pairs, Term
+from torchrf.covariance.normal_form import terms
+from torchrf.covariance.pairs import Derivative, Pairs
 from torchrf.domains import Grid
 from torchrf.io import stored
 
 # The sign of a point's mirror image in the wall.
 MIRROR = {"periodic": 0, "neumann": 1, "dirichlet": -1}
 
-# Until this time, in units of the period squared, only the nearest image counts; after it, only so many waves.
+# Until this time, in units of the period squared, only the nearest image counts; after it, only so many
+# Fourier modes.
 _IMAGE_TIME = 1 / 640
-_WAVES = 30
+_MODES = 30
 # The earliest time, in units of the side squared. It resolves lags down to 1e-12 of the side.
 _FIRST_TIME = 1e-26
 
@@ -66,12 +67,12 @@ class ShiftedLaplacian(Covariance):
         if dim != len(self.bounds):
             raise ValueError(f"the kernel's box has dimension {len(self.bounds)}, but the points have {dim}")
 
-    def _partials(self, pairs: Pairs, terms: list[Term]) -> list[Tensor]:
+    def _partials(self, pairs: Pairs, wanted: list[Derivative]) -> list[Tensor]:
         logs, step = self._log_times()
 
         def block(part: Pairs) -> list[Tensor]:
             part = part.map(lambda points: points.to(precise_dtype(points.device)))
-            return [self._integral(part, term, logs, step).to(pairs.x.dtype) for term in terms]
+            return [self._integral(part, term, logs, step).to(pairs.x.dtype) for term in wanted]
 
         return pairs.by_rows(block, len(logs) // 2)
 
@@ -81,7 +82,7 @@ class ShiftedLaplacian(Covariance):
         last = math.log((40 + 3 * self.alpha) * (max(self.periods) / (2 * math.pi)) ** 2)
         return [first + step * k for k in range(math.ceil((last - first) / step) + 1)], step
 
-    def _integral(self, pairs: Pairs, term: Term, logs: list[float], step: float) -> Tensor:
+    def _integral(self, pairs: Pairs, term: Derivative, logs: list[float], step: float) -> Tensor:
         # The heat kernel is `constant + rest`, kept apart so that nothing cancels at late times.
         constant, mirror = 1.0, MIRROR[self.boundary]
         rest: Any = 0.0
@@ -109,15 +110,14 @@ class ShiftedLaplacian(Covariance):
 
 def repeats_on(covariance: Covariance, grid: Grid) -> bool:
     """Whether this is a covariance of the grid's own torus, which must not be wrapped round it again."""
-    base = unscaled(covariance)[0]
-    if isinstance(base, Sum):
-        return all(repeats_on(part, grid) for part in base.parts)
-    if not (isinstance(base, ShiftedLaplacian) and base.periodic):
-        return False
-    if not all(map(math.isclose, base.periods, grid.extent)):
-        raise ValueError(
-            f"the periodic Grid has the sides {grid.extent}, but the kernel's box has {base.periods}"
-        )
+    for _, found in terms(covariance):
+        base = found[0].base if len(found) == 1 and not found[0].maps else None
+        if not (isinstance(base, ShiftedLaplacian) and base.periodic):
+            return False
+        if not all(map(math.isclose, base.periods, grid.extent)):
+            raise ValueError(
+                f"the periodic Grid has the sides {grid.extent}, but the kernel's box has {base.periods}"
+            )
     return True
 
 
@@ -139,7 +139,7 @@ def _heat(lag: Tensor, period: float, order: int, logs: list[float]) -> Tensor:
         images = images * hermite
     else:
         images = images - 1 / period
-    omega = torch.arange(1, _WAVES + 1, dtype=lag.dtype, device=lag.device) * (2 * math.pi / period)
+    omega = torch.arange(1, _MODES + 1, dtype=lag.dtype, device=lag.device) * (2 * math.pi / period)
     damping = torch.exp((-(omega[:, None] ** 2) * times[early:]).clamp(min=-100)) * (
         2 / period * omega[:, None] ** order
     )

@@ -1,18 +1,17 @@
 """A field's mean, frozen so that a path stays one function."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchrf._core.checks import as_real, require_finite
-from torchrf.covariance.snapshots import swapped
+from torchrf.covariance.user_function import UserFunction
 from torchrf.io import stored
 from torchrf.operators import Functionals
 
 
-@stored("field/mean", objects="function?", tensors="state")
+@stored("field/mean", objects="function?", tensors="constant?")
 class Mean:
     """A constant, a function of the points, or a module at its present parameters.
 
@@ -21,14 +20,10 @@ class Mean:
     """
 
     def __init__(self, mean: Any) -> None:
-        self.function: Callable[[Tensor], Any] | None = mean if callable(mean) else None
-        self.state: dict[str, Tensor] = {}
-        if isinstance(mean, torch.nn.Module):
-            self.state = {
-                name: value.clone() for name, value in (*mean.named_parameters(), *mean.named_buffers())
-            }
-        elif self.function is None:
-            self.state = {"constant": as_real(mean, "mean").clone()}
+        self.function: UserFunction | None = None
+        self.constant = None if callable(mean) else as_real(mean, "mean").clone()
+        if callable(mean):
+            self.function = (mean if isinstance(mean, UserFunction) else UserFunction(mean, "mean")).frozen()
 
     def __call__(self, at: Functionals) -> Tensor:
         """The mean under n functionals, `(..., n)`."""
@@ -37,15 +32,10 @@ class Mean:
     def values(self, x: Tensor) -> Tensor:
         """The mean at points, `(..., n)`."""
         if self.function is None:
+            assert self.constant is not None
             # Adding 0·x lets autograd differentiate the constant.
-            return self.state["constant"].to(x.device)[..., None] + 0 * x[:, 0]
-        if isinstance(self.function, torch.nn.Module):
-            state = {name: value.to(x.device) for name, value in self.state.items()}
-            with swapped(self.function, state, x.dtype):
-                result = self.function(x)
-        else:
-            result = self.function(x)
-        values = as_real(result, "the mean's result").to(x.device)
+            return self.constant.to(x.device)[..., None] + 0 * x[:, 0]
+        values = self.function(x)
         if values.dim() >= 2 and values.shape[-2:] == (len(x), 1):
             values = values.squeeze(-1)
         if values.dim() and values.shape[-1] != len(x):

@@ -11,8 +11,12 @@ from typing import NamedTuple, TypeVar
 from torch import Tensor
 
 from torchrf.covariance.base import Covariance
-from torchrf.covariance.composite import Mapped, Product, Scaled, Selected, Sum
-from torchrf.covariance.linear import Constant
+from torchrf.covariance.composite import Mapped, Scaled, Selected, Sum, supports
+from torchrf.covariance.elementary import Constant
+from torchrf.covariance.pairs import Derivative, Pairs, product, total
+from torchrf.covariance.spectra import product_density
+from torchrf.io import stored
+from torchrf.operators.autodiff import leibniz
 
 # Some axes of the points, or a matrix (*batch, k, d).
 Map = tuple[int, ...] | Tensor
@@ -85,6 +89,48 @@ class Term(NamedTuple):
         return Scaled(shape, variance) if isinstance(variance, Tensor) else shape
 
 
+@stored("covariance/product", objects="parts")
+class Product(Covariance):
+    """The product of its parts. Its spectral density is found term by term, once it is multiplied out."""
+
+    def __init__(self, parts: list[Covariance]) -> None:
+        self.parts = list(parts)
+
+    def check_dimension(self, dim: int) -> None:
+        super().check_dimension(dim)
+        if len(self.parts) > 1 and self.drift_degree >= 0:
+            raise ValueError(
+                "a product with a conditionally positive definite kernel is not positive definite; "
+                "anchor that factor first"
+            )
+
+    def support(self, dim: int) -> Tensor | None:
+        widths = supports(self.parts, dim)
+        return None if widths is None else widths.amin(0).expand(*self.batch_shape, dim)
+
+    def _values(self, pairs: Pairs) -> Tensor:
+        return product([part.values(pairs) for part in self.parts])
+
+    def _partials(self, pairs: Pairs, wanted: list[Derivative]) -> list[Tensor]:
+        if len(self.parts) == 1:
+            return list(self.parts[0].partials(pairs, wanted).values())
+        rules = [
+            [((a, c), (b, d), m * n) for a, b, m in leibniz(left) for c, d, n in leibniz(right)]
+            for left, right in wanted
+        ]
+        others = self.parts[1] if len(self.parts) == 2 else Product(self.parts[1:])
+        first = self.parts[0].partials(pairs, [term for rule in rules for term, _, _ in rule])
+        rest = others.partials(pairs, [term for rule in rules for _, term, _ in rule])
+        return [total([count * first[u] * rest[v] for u, v, count in rule]) for rule in rules]
+
+    def _density(self, omega: Tensor) -> Tensor:
+        parts = []
+        for variance, found in terms(self):
+            density = _density_of_product(found, omega)
+            parts.append(density * variance.unsqueeze(-1) if isinstance(variance, Tensor) else density)
+        return total(parts)
+
+
 def terms(covariance: Covariance) -> list[Term]:
     """The terms of a covariance. Their order depends on its structure alone, not on its parameters."""
     return _expanded(covariance, (), 0)[0]
@@ -122,6 +168,14 @@ def scaled_base(covariance: Covariance, kind: type[Base]) -> tuple[Base, Tensor 
     return found[1].base, found[0]
 
 
+def shared_map(chosen: Sequence[Term]) -> tuple[Map, Covariance] | None:
+    """The first map, if all factors of the terms have the same one; and the sum of the terms behind it."""
+    groups = _by_first_map([factor for term in chosen for factor in term.factors])
+    if len(groups) != 1 or groups[0][0] is None:
+        return None
+    return groups[0][0], sum_of([Term(variance, _behind(found)) for variance, found in chosen])
+
+
 def summands(covariance: Covariance) -> list[Covariance]:
     """The summands as they were written: a coarser split than `terms`, which leaves products and matrices whole."""
     if isinstance(covariance, Sum):
@@ -131,6 +185,37 @@ def summands(covariance: Covariance) -> list[Covariance]:
     if isinstance(covariance, Selected):
         return [Selected(summand, covariance.dims) for summand in summands(covariance.base)]
     return [covariance]
+
+
+def _by_first_map(found: Sequence[Factor]) -> list[tuple[Map | None, list[Factor]]]:
+    """Factors in groups that share their first map: equal axes, or the very same matrix."""
+    groups: dict[object, tuple[Map | None, list[Factor]]] = {}
+    for factor in found:
+        step = factor.maps[0] if factor.maps else None
+        key = (
+            [other.maps[0] is step for other in found if other.maps].index(True)
+            if isinstance(step, Tensor)
+            else step
+        )
+        groups.setdefault(key, (step, []))[1].append(factor)
+    return list(groups.values())
+
+
+def _behind(found: Sequence[Factor]) -> tuple[Factor, ...]:
+    """The factors without their first map."""
+    return tuple([Factor(base, maps[1:], position) for base, maps, position in found])
+
+
+def _density_of_product(found: Sequence[Factor], omega: Tensor) -> Tensor:
+    """Factors on separate axes multiply their densities, and a matrix that all share changes variables."""
+    groups = [(step, Term(1.0, _behind(group)).covariance()) for step, group in _by_first_map(found)]
+    if len(groups) == 1 and isinstance(groups[0][0], Tensor):
+        return Mapped(groups[0][1], groups[0][0])._density(omega)
+    selected = [Selected(part, step) for step, part in groups if isinstance(step, tuple)]
+    axes = sorted([axis for part in selected for axis in part.dims])
+    if len(selected) == len(groups) and axes == list(range(omega.shape[-1])):
+        return product([part.base._density(part.select(omega)) for part in selected])
+    return product_density([factor.covariance() for factor in found], omega)
 
 
 def _expanded(covariance: Covariance, maps: tuple[Map, ...], position: int) -> tuple[list[Term], int]:

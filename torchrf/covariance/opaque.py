@@ -1,7 +1,5 @@
 """The fallback for a kernel whose formula is unknown: a private copy is called, and autograd differentiates it."""
 
-import copy
-import operator
 from typing import Self
 
 import torch
@@ -13,8 +11,8 @@ from torchrf._core.batches import broadcast_shapes
 from torchrf._core.execution import readable
 from torchrf.covariance.base import Covariance
 from torchrf.covariance.distances import squared_distance
-from torchrf.covariance.pairs import Pairs, Term
-from torchrf.covariance.snapshots import swapped
+from torchrf.covariance.pairs import Derivative, Pairs
+from torchrf.covariance.user_function import UserFunction
 from torchrf.errors import warn_accuracy
 from torchrf.io import stored
 from torchrf.operators import MultiIndex
@@ -28,23 +26,21 @@ _COINCIDENT = 1e-6
 _STEP = 1e-4
 
 
-@stored("covariance/opaque", objects="kernel", tensors="unit state", numbers="replaced own_shape index?")
+@stored("covariance/opaque", objects="function", tensors="unit", numbers="own_shape index?")
 class Opaque(Covariance):
-    """A kernel known only by its values.
-
-    `state` holds its raw parameters and buffers. Those in `replaced` have batch axes of their own in front of
-    the given number of event axes, and are swapped in member by member.
-    """
+    """A kernel known only by its values. In a member of a batch, `index` picks among the kernel's own members."""
 
     trusted = False
     _entrywise = False
 
-    def __init__(
-        self, kernel: Kernel, state: dict[str, Tensor], replaced: dict[str, int], unit: Tensor
-    ) -> None:
-        self.unit, self.kernel, self.state, self.replaced = unit, kernel, state, replaced
-        self.own_shape = tuple(kernel.batch_shape)
+    def __init__(self, unit: Tensor, function: UserFunction) -> None:
+        self.unit, self.function = unit, function
+        self.own_shape = tuple(self.kernel.batch_shape)
         self.index: tuple[int, ...] | None = None
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.function.function
 
     @property
     def stationary(self) -> bool:
@@ -61,10 +57,7 @@ class Opaque(Covariance):
 
     @property
     def batch_shape(self) -> torch.Size:
-        shapes = [
-            self.state[key].shape[: self.state[key].dim() - dims] for key, dims in self.replaced.items()
-        ]
-        return broadcast_shapes(self.own_shape if self.index is None else (), *shapes)
+        return broadcast_shapes(self.own_shape if self.index is None else (), self.function.batch_shape)
 
     def check_dimension(self, dim: int) -> None:
         size = self.kernel.ard_num_dims
@@ -72,12 +65,7 @@ class Opaque(Covariance):
             raise ValueError(f"the kernel has ard_num_dims={size}, but the points have dimension {dim}")
 
     def _member(self, shape: torch.Size, index: tuple[int, ...]) -> Self:
-        member = copy.copy(self)
-        member.state, member.replaced = dict(self.state), {}
-        for key, dims in self.replaced.items():
-            value = self.state[key]
-            own = operator.attrgetter(key)(self.kernel).shape
-            member.state[key] = value.expand(shape + value.shape[value.dim() - dims :])[index].expand(own)
+        member = super()._member(shape, index)
         if self.index is None:
             tail = index[len(index) - len(self.own_shape) :]
             member.index = tuple(i % size for i, size in zip(tail, self.own_shape, strict=True))
@@ -99,10 +87,10 @@ class Opaque(Covariance):
     def _evaluate(self, pairs: Pairs, use_diag: bool) -> Tensor:
         if 0 in pairs.shape:
             return pairs.filled(0.0)
-        if self.replaced:
+        if self.function.batched:
             values = torch.stack([member._evaluate(pairs, use_diag) for member in self.members()])
             return values.reshape(self.batch_shape + values.shape[1:])
-        with swapped(self.kernel, self.state, pairs.x.dtype):
+        with self.function.in_place(pairs.x):
             if pairs.paired:
                 run = _DIAGONAL_RUN if use_diag else _DENSE_RUN
                 runs = zip(pairs.x.split(run, -2), pairs.y.split(run, -2), strict=True)
@@ -120,14 +108,14 @@ class Opaque(Covariance):
         whole = values.dim() > len(broadcast_shapes(self.own_shape, x.shape[:-2], y.shape[:-2])) + 1
         return values.diagonal(0, -2, -1) if whole or not use_diag else values
 
-    def _partials(self, pairs: Pairs, terms: list[Term]) -> list[Tensor]:
+    def _partials(self, pairs: Pairs, terms: list[Derivative]) -> list[Tensor]:
         results = self._autograd(pairs, terms)
         if readable(pairs.x) and 0 not in pairs.shape:
             with torch.no_grad():
                 self._check_coincident(pairs, terms, results)
         return results
 
-    def _autograd(self, pairs: Pairs, terms: list[Term]) -> list[Tensor]:
+    def _autograd(self, pairs: Pairs, terms: list[Derivative]) -> list[Tensor]:
         def derivative(left: MultiIndex, right: MultiIndex) -> Tensor:
             def along_y(x: Tensor) -> Tensor:
                 return autograd_partials(
@@ -142,7 +130,7 @@ class Opaque(Covariance):
             # torch.cdist has no second derivative, and GPyTorch does without it for diagonals.
             return self._autograd_by_pair(pairs, terms)
 
-    def _autograd_by_pair(self, pairs: Pairs, terms: list[Term]) -> list[Tensor]:
+    def _autograd_by_pair(self, pairs: Pairs, terms: list[Derivative]) -> list[Tensor]:
         shape, dim = pairs.shape, pairs.dim
         x, y = pairs.x.unsqueeze(-2), pairs.y.unsqueeze(-2 if pairs.paired else -3)
         both = torch.cat(torch.broadcast_tensors(x, y), -1).flatten(-3, -2)
@@ -153,7 +141,7 @@ class Opaque(Covariance):
         partials = autograd_partials(values, both, [left + right for left, right in terms])
         return [partial.unflatten(-1, shape[-2:]) for partial in partials]
 
-    def _check_coincident(self, pairs: Pairs, terms: list[Term], results: list[Tensor]) -> None:
+    def _check_coincident(self, pairs: Pairs, terms: list[Derivative], results: list[Tensor]) -> None:
         """Warn if a derivative at r = 0 is not the limit of those nearby, as with a clamped distance."""
         distance = squared_distance(pairs, pairs.x.new_ones(1)).sqrt()
         lengthscale = self.kernel.lengthscale

@@ -1,5 +1,6 @@
 """The pairs of points at which a covariance is evaluated, and the derivatives asked for there."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -9,9 +10,9 @@ from torchrf._core.batches import broadcast_shapes
 from torchrf._core.execution import eager
 from torchrf.operators import MultiIndex
 
-# A term is ∂_x^left ∂_y^right, and a form is a sum of terms with constant coefficients.
-Term = tuple[MultiIndex, MultiIndex]
-Form = dict[Term, float]
+# A derivative is ∂_x^left ∂_y^right, and a form is a sum of such terms with constant coefficients.
+Derivative = tuple[MultiIndex, MultiIndex]
+Form = dict[Derivative, float]
 
 # How many entries are worked on at once. On a CPU a few temporaries of this size stay in the cache.
 _CPU_BLOCK = 2**17
@@ -54,6 +55,10 @@ class Pairs:
         """x − y along one axis, as a new tensor."""
         return self.left(axis) - self.right(axis)
 
+    def lags(self) -> Tensor:
+        """x − y, with a last axis of size d."""
+        return torch.stack([self.difference(axis) for axis in range(self.dim)], -1)
+
     def inner(self, left: Tensor, right: Tensor) -> Tensor:
         """Inner products of features (..., n1, m) of x with features (..., n2, m) of y."""
         return (left * right).sum(-1, keepdim=True) if self.paired else left @ right.mT
@@ -89,12 +94,12 @@ class Pairs:
         return results
 
 
-def terms_of(forms: list[Form]) -> list[Term]:
+def terms_of(forms: list[Form]) -> list[Derivative]:
     """The distinct terms of several forms."""
     return list({term: None for form in forms for term in form})
 
 
-def combine(form: Form, partials: dict[Term, Tensor]) -> Tensor:
+def combine(form: Form, partials: dict[Derivative, Tensor]) -> Tensor:
     """A form's value, from those of its terms."""
     return total(
         [partials[term] if weight == 1 else weight * partials[term] for term, weight in form.items()]
@@ -110,3 +115,11 @@ def product(parts: Sequence[Tensor]) -> Tensor:
     for part in parts[1:]:
         result = result * part
     return result
+
+
+def product_rule(first: Sequence[Tensor], second: Sequence[Tensor]) -> list[Tensor]:
+    """A product of two functions of one variable and its derivatives, from theirs: each from order 0 on."""
+    return [first[0] * second[0]] + [
+        total([math.comb(n, j) * first[j] * second[n - j] for j in range(n + 1)])
+        for n in range(1, len(first))
+    ]

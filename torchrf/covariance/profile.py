@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrf.covariance.base import Batched
+from torchrf.covariance.batching import Batched
 from torchrf.special.tables import differentiated
 
 

@@ -36,6 +36,15 @@ class Radial(Covariance):
     def drift_degree(self) -> int:
         return self.profile.drift_degree
 
+    @property
+    def is_isotropic(self) -> bool:
+        return self.lengthscale.shape[-1] == 1
+
+    def slopes(self, s: Tensor, length: Tensor, top: int) -> list[Tensor]:
+        """An isotropic profile and its derivatives up to `top`, with distance in units of `length` (*batch,)."""
+        ratio = (length / self.lengthscale[..., 0]).square()[..., None, None]
+        return [slope * ratio**k for k, slope in enumerate(self.profile(s * ratio, range(top + 1)))]
+
     def check_dimension(self, dim: int) -> None:
         check_axes("lengthscales", self.lengthscale.shape[-1], dim)
         self.profile.check_dimension(dim)
@@ -96,6 +105,14 @@ class Radial(Covariance):
             form: evaluate_plan(plan, slopes, monomials, factors).to(dtype) for form, plan in plans.items()
         }
         return [results[form] for form in lag_forms]
+
+
+def common_length(radials: list[Radial]) -> Tensor:
+    """One length (*batch, 1) for several isotropic covariances: the geometric mean of theirs, or a support."""
+    # Quadrature rules have a break at one lengthscale, which suits the edge of a support.
+    lengths = [radial.lengthscale for radial in radials if radial.profile.compact]
+    lengths = lengths[:1] or [radial.lengthscale for radial in radials]
+    return torch.stack(torch.broadcast_tensors(*lengths)).log().mean(0).exp()
 
 
 class _Deferred(torch.autograd.Function):

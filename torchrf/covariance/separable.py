@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrf.covariance.base import Covariance, check_axes, per_axis
-from torchrf.covariance.pairs import Pairs, Term, product, total
+from torchrf.covariance.pairs import Derivative, Pairs, product, product_rule, total
 from torchrf.io import stored
 from torchrf.special.scales import LOG2_E
 
@@ -19,7 +19,7 @@ class Separable(Covariance):
         """h_axis and its derivatives up to `order`."""
         raise NotImplementedError
 
-    def _partials(self, pairs: Pairs, terms: list[Term]) -> list[Tensor]:
+    def _partials(self, pairs: Pairs, terms: list[Derivative]) -> list[Tensor]:
         factors = [
             self._factor(
                 pairs.difference(axis), axis, max([left[axis] + right[axis] for left, right in terms])
@@ -36,8 +36,8 @@ class Separable(Covariance):
 def _cosine_derivatives(lag: Tensor, rate: Tensor, order: int) -> list[Tensor]:
     """cos(rate · lag) and its derivatives up to `order`."""
     angle = lag * rate
-    waves = [angle.cos(), angle.sin()] if order else [angle.cos()]
-    return waves[:1] + [waves[k % 2] * ((-1) ** ((k + 1) // 2) * rate**k) for k in range(1, order + 1)]
+    cycle = [angle.cos(), angle.sin()] if order else [angle.cos()]
+    return cycle[:1] + [cycle[k % 2] * ((-1) ** ((k + 1) // 2) * rate**k) for k in range(1, order + 1)]
 
 
 @stored("covariance/periodic", tensors="lengthscale period")
@@ -109,22 +109,15 @@ class SpectralMixture(Separable):
         for q in range(self.weights.shape[-1]):
             rate = 2 * math.pi * per_axis(self.means[..., q, :], axis).to(lag.dtype)
             precision = (2 * math.pi * per_axis(self.scales[..., q, :], axis).to(lag.dtype)) ** 2
-            bells = [per_axis(self.weights, q) * (lag * lag * (-LOG2_E / 2 * precision)).exp2()]
+            gaussian = [per_axis(self.weights, q) * (lag * lag * (-LOG2_E / 2 * precision)).exp2()]
             for n in range(order):
-                bells.append(-precision * (lag * bells[n] + n * bells[n - 1]))
-            waves = _cosine_derivatives(lag, rate, order)
-            components.append(
-                [bells[0] * waves[0]]
-                + [
-                    total([math.comb(n, j) * bells[j] * waves[n - j] for j in range(n + 1)])
-                    for n in range(1, order + 1)
-                ]
-            )
+                gaussian.append(-precision * (lag * gaussian[n] + n * gaussian[n - 1]))
+            components.append(product_rule(gaussian, _cosine_derivatives(lag, rate, order)))
         return [total(same) for same in zip(*components, strict=True)]
 
     def _density(self, omega: Tensor) -> Tensor:
         centre, width = [2 * math.pi * p.to(omega.dtype).unsqueeze(-3) for p in (self.means, self.scales)]
         omega = omega.unsqueeze(-2)
-        bells = total([torch.exp(-(((omega + sign * centre) / width) ** 2) / 2) for sign in (-1, 1)])
+        gaussian = total([torch.exp(-(((omega + sign * centre) / width) ** 2) / 2) for sign in (-1, 1)])
         weights = self.weights[..., None, :, None]
-        return (weights * bells / (width * math.sqrt(8 * math.pi))).sum(-2).prod(-1)
+        return (weights * gaussian / (width * math.sqrt(8 * math.pi))).sum(-2).prod(-1)

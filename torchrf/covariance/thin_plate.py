@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torchrf._core.execution import readable
 from torchrf.covariance.distances import squared_distance
+from torchrf.covariance.families import PolyharmonicProfile
 from torchrf.covariance.pairs import Pairs
-from torchrf.covariance.polyharmonic import PolyharmonicProfile
 from torchrf.covariance.profile import Profile
 from torchrf.covariance.radial import Radial
-from torchrf.errors import ToleranceError
+from torchrf.errors import ToleranceError, warn_accuracy
 from torchrf.io import stored
 from torchrf.special.cosine_integral import EULER, cin
 from torchrf.special.scales import off_the_pole, power
@@ -61,6 +61,30 @@ class ThinPlateProfile(Profile):
             raise ValueError("ThinPlateKernel(exact=True) has a spectral density in dimension 1 only")
         return torch.where(frequency_squared >= self.omega0**2, law, 0.0) if self.exact else law
 
+    def is_limited(self, dim: int) -> bool:
+        """Whether it is positive definite only on points of a limited span."""
+        return dim > 1 or not self.exact
+
+    def check_rounding(self, values: Tensor, dtype: torch.dtype) -> None:
+        """Warn if a matrix of these values loses its variation to the rounding of c."""
+        c = self.omega0**-2
+        variation, rounding = float(values.max() - values.min()), c * torch.finfo(dtype).eps
+        if 0 < _SWAMPED * variation < rounding:
+            remedy = "raise omega0" if dtype == torch.float64 else "use float64 (.double()), or raise omega0"
+            warn_accuracy(
+                f"{dtype} cannot hold ThinPlateKernel's constant c = {c:.3g} beside the rest: it is rounded "
+                f"by {rounding:.2g} while the matrix varies by {variation:.2g}; {remedy}"
+            )
+
+    def check_definite(self, x: Tensor, values: Tensor) -> None:
+        """Refuse points whose matrix of values is indefinite, as seen on the outermost ones."""
+        span = float((x.amax(-2) - x.amin(-2)).norm(dim=-1).max())
+        if self.is_limited(x.shape[-1]) and span * self.omega0 > _SAFE_SPAN:
+            outermost = (x - x.mean(-2, keepdim=True)).norm(dim=-1).reshape(-1, x.shape[-2]).amax(0).argsort()
+            tried = outermost[-_TRIED_POINTS:]
+            if torch.linalg.eigvalsh(values[..., tried[:, None], tried]).min() < -1e-9 / self.omega0**2:
+                raise _too_wide(self.omega0, span)
+
 
 def _higher_derivative(x: Tensor, order: int) -> Tensor:
     """s^(k − 1) g⁽ᵏ⁾(s) of the exact kernel, from g'' = sin(x) / (2xs) and s d/ds = (x/2) d/dx."""
@@ -69,8 +93,8 @@ def _higher_derivative(x: Tensor, order: int) -> Tensor:
     for k in range(2, order):
         pairs = zip([*terms, 0.0], [0.0, *terms], strict=True)
         terms = [((j - 1) / 2 + 1 - k) * same + lower / 2 for j, (same, lower) in enumerate(pairs)]
-    waves = [term * x ** (j - 1) * (x + j * math.pi / 2).sin() for j, term in enumerate(terms) if j]
-    return sum(waves, terms[0] * torch.sinc(x / math.pi))
+    sines = [term * x ** (j - 1) * (x + j * math.pi / 2).sin() for j, term in enumerate(terms) if j]
+    return sum(sines, terms[0] * torch.sinc(x / math.pi))
 
 
 @stored("covariance/thin_plate")
@@ -79,12 +103,9 @@ class ThinPlate(Radial):
 
     profile: ThinPlateProfile
 
-    def is_limited(self, dim: int) -> bool:
-        return dim > 1 or not self.profile.exact
-
     def _values(self, pairs: Pairs) -> Tensor:
         s = squared_distance(pairs, self.lengthscale)
-        if self.is_limited(pairs.dim) and readable(s) and s.numel():
+        if self.profile.is_limited(pairs.dim) and readable(s) and s.numel():
             span = math.sqrt(s.detach().max())
             if span * self.profile.omega0 > _INDEFINITE_SPAN:
                 raise _too_wide(self.profile.omega0, span)

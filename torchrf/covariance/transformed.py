@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrf.covariance.base import Covariance
-from torchrf.covariance.pairs import Pairs, Term, total
+from torchrf.covariance.pairs import Derivative, Pairs, total
 from torchrf.io import stored
 from torchrf.operators import Operator
 from torchrf.operators.polynomials import monomials
@@ -44,7 +44,7 @@ class Transformed(Covariance):
     def drift_degree(self) -> int:
         return max(-1, self.base.drift_degree - min(self.left._lowest_order, self.right._lowest_order))
 
-    def _partials(self, pairs: Pairs, terms: list[Term]) -> list[Tensor]:
+    def _partials(self, pairs: Pairs, terms: list[Derivative]) -> list[Tensor]:
         return [
             self.base._between(self.left._bind(pairs.x, i), self.right._bind(pairs.y, j), pairs.paired)
             for i, j in terms

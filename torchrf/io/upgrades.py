@@ -104,6 +104,43 @@ def _random_field(fields: Fields) -> None:
     fields["plans"] = make("field/plan_cache", cache)
 
 
+def _user_function(function: Any, name: str, state: Any, batched: Any = None) -> Any:
+    fields = {"function": function, "name": name, "state": state, "batched": batched or {}, "narrow": False}
+    return make("functions/user", fields)
+
+
+@upgrade("conditioning/user_function")
+def _trend_function(fields: Fields) -> str:
+    fields["batched"] = {}
+    return "functions/user"
+
+
+@upgrade("field/mean")
+def _mean(fields: Fields) -> None:
+    function, state = fields["function"], fields.pop("state")
+    fields["constant"] = state["constant"] if function is None else None
+    fields["function"] = None if function is None else _user_function(function, "mean", state)
+
+
+@upgrade("covariance/features", "covariance/lag_function")
+def _features(fields: Fields) -> None:
+    name, batched = "smoother" if "reach" in fields else "basis", fields.pop("batched", None)
+    fields["function"] = _user_function(fields.pop("basis"), name, fields.pop("state"), batched)
+
+
+@upgrade("covariance/opaque")
+def _opaque(fields: Fields) -> None:
+    fields["function"] = _user_function(
+        fields.pop("kernel"), "kernel", fields.pop("state"), fields.pop("replaced")
+    )
+
+
+@upgrade("basis/anchored")
+def _anchored_basis(fields: Fields) -> None:
+    kriging = {name: fields.pop(name) for name in ("base", "anchors", "centre", "radius", "powers")}
+    fields["kriging"] = make("covariance/anchor_kriging", kriging)
+
+
 @upgrade("pyro/plated_path")
 def _plated_path(fields: Fields) -> None:
     # How paths lie among plates belongs to one run of a model.

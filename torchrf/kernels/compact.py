@@ -12,7 +12,7 @@ from torch import Tensor
 from torchrf._core.checks import as_constant, as_points, as_positive
 from torchrf._core.memory import MEMORY_LIMIT, require_memory
 from torchrf.covariance import Covariance
-from torchrf.covariance.compact import SphericalProfile, WendlandProfile
+from torchrf.covariance.families import SphericalProfile, WendlandProfile
 from torchrf.io import stored
 from torchrf.kernels.base import LengthscaleKernel
 from torchrf.kernels.freezing import Freezer, freeze

@@ -117,12 +117,6 @@ class GradientKernel(WrapperKernel):
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
         return x1.shape[-1] + 1
 
-    def _freeze(self, freezer: Freezer) -> Covariance:
-        raise ValueError(
-            "kernel must have a single output, but GradientKernel has several for each point; "
-            "use its base kernel, with the operator Gradient()"
-        )
-
     def _frozen_for(self, x1: Tensor, x2: Tensor) -> Covariance:
         return self._freezer_for(x1, x2).freeze(self.base_kernel)
 

@@ -8,10 +8,9 @@ from torch import Tensor, nn
 from torchrf._core.checks import as_constant
 from torchrf.covariance import Covariance
 from torchrf.covariance.features import Features
-from torchrf.covariance.snapshots import private_copy
 from torchrf.io import stored
 from torchrf.kernels.base import FreezableKernel
-from torchrf.kernels.freezing import Freezer, snapshot
+from torchrf.kernels.freezing import Freezer
 
 
 @stored("kernel/expansion", objects="basis")
@@ -45,11 +44,7 @@ class ExpansionKernel(FreezableKernel):
         self._mark_placement()
 
     def _freeze(self, freezer: Freezer) -> Covariance:
-        if not isinstance(self.basis, nn.Module):
-            return Features(freezer.ones(self), self.basis, {})
-        state, batched = snapshot(self.basis, freezer)
-        if batched:
-            raise ValueError(f"params cannot add batch axes to the basis's parameters {list(batched)}")
-        return Features(
-            freezer.ones(self), private_copy(self.basis) if freezer.lasting else self.basis, state
-        )
+        basis = freezer.function(self.basis, "basis")
+        if basis.batched:
+            raise ValueError(f"params cannot add batch axes to the basis's parameters {list(basis.batched)}")
+        return Features(freezer.ones(self), basis)

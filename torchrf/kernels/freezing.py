@@ -1,6 +1,6 @@
 """From a GPyTorch kernel, ours or theirs, to a `Covariance`."""
 
-import itertools
+import copy
 import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -32,7 +32,7 @@ from torchrf.covariance import (
     Sum,
 )
 from torchrf.covariance.opaque import Opaque
-from torchrf.covariance.snapshots import private_copy
+from torchrf.covariance.user_function import UserFunction
 from torchrf.kernels.parameters import constraint_of, event_shape, parameter_owners, require_kernel
 from torchrf.special.constants import untraced
 
@@ -128,6 +128,23 @@ class Freezer:
     def radial(self, kernel: Kernel, profile: Profile) -> Radial:
         return Radial(profile, self.row(kernel, "lengthscale"))
 
+    def function(self, function: Callable[..., Any], name: str) -> UserFunction:
+        """A user's function; if it is a module, with copies of its raw tensors."""
+        if not isinstance(function, nn.Module):
+            return UserFunction(function, name, {})
+        tensors, batched = UserFunction(function, name).tensors(), {}
+        for path, (module, attribute) in parameter_owners(function).items():
+            key = path[: path.rfind(".") + 1] + attribute
+            tensors[key] = getattr(module, attribute)
+            value = self.replacement(module, attribute.removeprefix("raw_"))
+            if value is not None:
+                if value.shape != tensors[key].shape:
+                    batched[key] = len(event_shape(module, attribute))
+                constraint, value = constraint_of(module, attribute), value.to(self.dtype)
+                tensors[key] = value if constraint is None else constraint.inverse_transform(value)
+        state = {key: self.copy(value) for key, value in tensors.items()}
+        return UserFunction(_private_copy(function) if self.lasting else function, name, state, batched)
+
     def freeze(self, kernel: Kernel) -> Covariance:
         """What `kernel(x1, x2)` computes."""
         covariance = self.freeze_forward(kernel)
@@ -149,18 +166,27 @@ class Freezer:
         return _opaque(kernel, self)
 
 
+def _private_copy(root: nn.Module) -> nn.Module:
+    """A deep copy, even where the module holds tensors with a history, which `deepcopy` refuses."""
+    held = [
+        value for module in root.modules() for value in (*vars(module).values(), *module._buffers.values())
+    ]
+    memo = {id(value): value.detach().clone() for value in held if isinstance(value, Tensor)}
+    return copy.deepcopy(root, memo).requires_grad_(False)
+
+
 def _opaque(kernel: Kernel, freezer: Freezer) -> Opaque:
+    # No kernel with several outputs has a rule, so this is the one place that refuses them.
     probe = torch.zeros(1, kernel.ard_num_dims or 1, device="cpu")
     if kernel.num_outputs_per_input(probe, probe) not in (1, (1, 1)):
         raise ValueError(
             f"kernel must have a single output, but {type(kernel).__name__} has several for each point; "
-            "use its base kernel, with an operator for derivatives"
+            "use its base kernel, with an operator such as Gradient() for derivatives"
         )
     if isinstance(kernel, kernels.RFFKernel) and not hasattr(kernel, "randn_weights"):
         raise ValueError("RFFKernel has not drawn its frequencies yet; give it num_dims, or call it once")
-    state, replaced = snapshot(kernel, freezer)
     unit = torch.ones((), dtype=freezer.dtype, device=freezer.device)
-    return Opaque(private_copy(kernel) if freezer.lasting else kernel, state, replaced, unit)
+    return Opaque(unit, freezer.function(kernel, "kernel"))
 
 
 @untraced
@@ -190,19 +216,3 @@ _RULES: dict[type, Callable[[Any, Freezer], Covariance]] = {
         f.read(k, "mixture_weights"), f.row(k, "mixture_means"), f.row(k, "mixture_scales")
     ),
 }
-
-
-def snapshot(root: nn.Module, freezer: Freezer) -> tuple[dict[str, Tensor], dict[str, int]]:
-    """Copies of a module's raw tensors, and the event rank of each that `params` gave new batch axes."""
-    tensors = dict(itertools.chain(root.named_parameters(), root.named_buffers()))
-    batched = {}
-    for name, (module, attribute) in parameter_owners(root).items():
-        key = name[: name.rfind(".") + 1] + attribute
-        tensors[key] = getattr(module, attribute)
-        value = freezer.replacement(module, attribute.removeprefix("raw_"))
-        if value is not None:
-            if value.shape != tensors[key].shape:
-                batched[key] = len(event_shape(module, attribute))
-            constraint, value = constraint_of(module, attribute), value.to(freezer.dtype)
-            tensors[key] = value if constraint is None else constraint.inverse_transform(value)
-    return {key: freezer.copy(value) for key, value in tensors.items()}, batched

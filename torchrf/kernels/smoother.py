@@ -6,18 +6,19 @@ from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchrf._core.checks import as_constant, as_positive
 from torchrf.covariance import Covariance
-from torchrf.covariance.smoother import LagFunction, SmoothedNoise
-from torchrf.covariance.snapshots import private_copy
+from torchrf.covariance.convolution import SmoothedNoise
+from torchrf.covariance.features import LagFunction
+from torchrf.covariance.user_function import UserFunction
 from torchrf.domains import Domain
 from torchrf.errors import warn_accuracy
 from torchrf.io import stored
 from torchrf.kernels.base import FreezableKernel
 from torchrf.kernels.convolution import ConvolutionKernel
-from torchrf.kernels.freezing import Freezer, freeze, snapshot
+from torchrf.kernels.freezing import Freezer, freeze
 from torchrf.kernels.parameters import require_kernel
 
 
@@ -45,21 +46,15 @@ class SmoothedNoiseKernel(FreezableKernel):
         smoother, unit = self.smoother, freezer.ones(self)
         if isinstance(smoother, Kernel):
             return SmoothedNoise(freezer.freeze(smoother), unit)
-        if not isinstance(smoother, nn.Module):
-            return SmoothedNoise(LagFunction(unit, smoother, {}, {}, self.reach), unit)
-        held = private_copy(smoother) if freezer.lasting else smoother
-        return SmoothedNoise(LagFunction(unit, held, *snapshot(smoother, freezer), self.reach), unit)
+        return SmoothedNoise(LagFunction(unit, freezer.function(smoother, "smoother"), self.reach), unit)
 
 
 def _require_no_outside_gradient(smoother: Callable[[Tensor], Any], domain: Domain) -> None:
     """A field follows a Module's parameters and buffers, and no other tensor that a smoother reads."""
     lags = torch.stack([domain.lower - domain.lower, domain.upper - domain.lower])
-    state = {}
-    if isinstance(smoother, nn.Module):
-        held = (*smoother.named_parameters(), *smoother.named_buffers())
-        state = {name: value.detach().to(lags.device) for name, value in held}
+    state = {key: value.detach() for key, value in UserFunction(smoother, "smoother").tensors().items()}
     as_constant(
-        LagFunction(lags.new_ones(()), smoother, state, {}, None)._at_lags(lags),
+        UserFunction(smoother, "smoother", state)(lags),
         "a tensor that the smoother reads",
         "As a parameter of a Module it trains, and params= can stand in for it",
     )

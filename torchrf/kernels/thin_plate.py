@@ -10,15 +10,7 @@ from torchrf._core.checks import as_positive, as_real
 from torchrf._core.devices import precise_dtype
 from torchrf._core.execution import readable
 from torchrf.covariance import Covariance
-from torchrf.covariance.thin_plate import (
-    _SAFE_SPAN,
-    _SWAMPED,
-    _TRIED_POINTS,
-    ThinPlate,
-    ThinPlateProfile,
-    _too_wide,
-)
-from torchrf.errors import warn_accuracy
+from torchrf.covariance.thin_plate import ThinPlate, ThinPlateProfile
 from torchrf.io import stored
 from torchrf.kernels.base import FreezableKernel
 from torchrf.kernels.freezing import Freezer
@@ -76,24 +68,8 @@ class ThinPlateKernel(FreezableKernel):
         values = super().forward(wide[0], wide[1], diag, last_dim_is_batch, **params)
         dtype = torch.promote_types(x1.dtype, x2.dtype)
         if not diag and readable(values) and values.numel():
-            self._check_rounding(values.detach(), dtype)
-            if not last_dim_is_batch and torch.equal(x1, x2) and (x1.shape[-1] > 1 or not self.exact):
-                self._check_definite(wide[0].detach(), values.detach())
+            profile = ThinPlateProfile(self.omega0, self.exact)
+            profile.check_rounding(values.detach(), dtype)
+            if not last_dim_is_batch and torch.equal(x1, x2):
+                profile.check_definite(wide[0].detach(), values.detach())
         return values.to(dtype)
-
-    def _check_rounding(self, values: Tensor, dtype: torch.dtype) -> None:
-        variation, rounding = float(values.max() - values.min()), self.c * torch.finfo(dtype).eps
-        if 0 < _SWAMPED * variation < rounding:
-            remedy = "raise omega0" if dtype == torch.float64 else "use float64 (.double()), or raise omega0"
-            warn_accuracy(
-                f"{dtype} cannot hold ThinPlateKernel's constant c = {self.c:.3g} beside the rest: it is rounded "
-                f"by {rounding:.2g} while the matrix varies by {variation:.2g}; {remedy}"
-            )
-
-    def _check_definite(self, x: Tensor, values: Tensor) -> None:
-        span = float((x.amax(-2) - x.amin(-2)).norm(dim=-1).max())
-        if span * self.omega0 > _SAFE_SPAN:
-            outermost = (x - x.mean(-2, keepdim=True)).norm(dim=-1).reshape(-1, x.shape[-2]).amax(0).argsort()
-            tried = outermost[-_TRIED_POINTS:]
-            if torch.linalg.eigvalsh(values[..., tried[:, None], tried]).min() < -1e-9 * self.c:
-                raise _too_wide(self.omega0, span)

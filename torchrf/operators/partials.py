@@ -1,7 +1,5 @@
 """The partial derivatives up to an order."""
 
-import itertools
-
 from torch import Tensor
 
 from torchrf.operators.algebra import functionals
@@ -12,8 +10,14 @@ from torchrf.operators.catalogue import Partial
 
 def multi_indices(dim: int, order: int) -> list[MultiIndex]:
     """All multi-indices up to an order, the zero one first."""
-    axes = (itertools.combinations_with_replacement(range(dim), k) for k in range(order + 1))
-    return [tuple(chosen.count(axis) for axis in range(dim)) for chosen in itertools.chain(*axes)]
+    indices: list[MultiIndex] = []
+    # The axes that are differentiated, in rising order. A compiler cannot follow `itertools` here.
+    choices: list[list[int]] = [[]]
+    for total in range(order + 1):
+        if total:
+            choices = [[*axes, axis] for axes in choices for axis in range(axes[-1] if axes else 0, dim)]
+        indices += [tuple([axes.count(axis) for axis in range(dim)]) for axes in choices]
+    return indices
 
 
 def partial_at(points: Tensor, index: MultiIndex) -> Functionals:

@@ -9,16 +9,6 @@ from torch import Tensor
 from torchrf.operators.autodiff import MultiIndex
 
 
-def exponents(degree: int, dim: int) -> list[MultiIndex]:
-    """The multi-indices of total order at most `degree`, lowest first."""
-    powers: list[MultiIndex] = []
-    rows: list[list[int]] = [[]]
-    for _ in range(degree + 1):
-        powers += [tuple([axes.count(axis) for axis in range(dim)]) for axes in rows]
-        rows = [[*axes, axis] for axes in rows for axis in range(axes[-1] if axes else 0, dim)]
-    return powers
-
-
 def monomials(points: Tensor, powers: Sequence[MultiIndex], index: MultiIndex | None = None) -> Tensor:
     """∂^index of x^power at the points (..., n, d), for each power: (..., n, len(powers))."""
     index = index or (0,) * points.shape[-1]
@@ -31,3 +21,13 @@ def monomials(points: Tensor, powers: Sequence[MultiIndex], index: MultiIndex | 
                 column = column * points[..., axis]
         columns.append(column)
     return torch.stack(columns, -1)
+
+
+def scaled_monomials(
+    points: Tensor, powers: Sequence[MultiIndex], index: MultiIndex, centre: Tensor, scale: Tensor
+) -> Tensor:
+    """`monomials` of (x − centre) / scale, which lose no digits far from the origin. `scale` is () or (d,)."""
+    values, scales = monomials((points - centre) / scale, powers, index), scale.expand(len(index))
+    for axis, order in enumerate(index):
+        values = values / scales[axis] ** order if order else values
+    return values

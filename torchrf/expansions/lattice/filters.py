@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchrf.covariance import Covariance
+from torchrf.covariance.convolution import SmoothedNoise
 from torchrf.covariance.isotropy import as_radial
 from torchrf.covariance.lags import kernel_at_lags
-from torchrf.covariance.smoother import SmoothedNoise
 from torchrf.covariance.wrapped import Wrapped
 from torchrf.domains import Grid
 from torchrf.expansions import budget

@@ -9,35 +9,33 @@ from torch import Tensor
 from torchrf._core.batches import combine
 from torchrf._core.memory import chunks
 from torchrf.covariance import Anchored, Covariance
+from torchrf.covariance.anchoring import AnchorKriging
 from torchrf.domains import FiniteDomain
 from torchrf.expansions.base import Basis, SumBasis
 from torchrf.expansions.random_features.cosines import FourierBasis
 from torchrf.io import stored
 from torchrf.operators import Functionals, functionals
-from torchrf.operators.polynomials import exponents, monomials
 
 
-@stored(
-    "basis/anchored",
-    objects="modes=fourier base",
-    tensors="anchors centre radius solver",
-    numbers="batch_shape size powers",
-)
+@stored("basis/anchored", objects="modes=fourier kriging", tensors="solver", numbers="batch_shape size")
 class AnchoredBasis(Basis):
     """Features less their kriging from the anchors, which is a polynomial if there are just enough anchors."""
 
     def __init__(self, fourier: FourierBasis, kernel: Anchored) -> None:
-        self.fourier, self.base, self.anchors = fourier, kernel.base, kernel.anchors.to(fourier.origin.dtype)
-        self.batch_shape, self.size = fourier.batch_shape, fourier.size
-        self.powers = exponents(kernel.base.drift_degree, self.anchors.shape[1])
-        self.centre = self.anchors.mean(0)
-        radius = (self.anchors - self.centre).abs().max()
-        self.radius = radius + (radius == 0)
-        count, system = self.anchors.shape[0], self._interpolants(functionals(self.anchors))
-        if count > len(self.powers):
-            moments = torch.nn.functional.pad(system[..., count:, :].mT, (0, 0, 0, len(self.powers)))
-            system = torch.cat([system, moments], -1)
-        self.solver = torch.linalg.inv_ex(system)[0][..., :count, :]
+        self.fourier, self.batch_shape, self.size = fourier, fourier.batch_shape, fourier.size
+        self.kriging = AnchorKriging(kernel.base, kernel.anchors.to(fourier.origin.dtype))
+        system = (
+            self._interpolants(functionals(self.anchors)) if self._is_polynomial else self.kriging.system()
+        )
+        self.solver = torch.linalg.inv_ex(system)[0][..., : self.anchors.shape[0], :]
+
+    @property
+    def anchors(self) -> Tensor:
+        return self.kriging.anchors
+
+    @property
+    def _is_polynomial(self) -> bool:
+        return self.anchors.shape[0] == len(self.kriging.powers)
 
     def take(self, rows: Tensor) -> "AnchoredBasis":
         """The members at these positions of the flattened batch, for an unbatched kernel."""
@@ -71,17 +69,10 @@ class AnchoredBasis(Basis):
 
     def _interpolants(self, at: Functionals) -> Tensor:
         """The translates at the anchors, if they are needed, then the monomials: `(..., functions, n)`."""
-        at = at.to(self.anchors.dtype)
-        drift = at.apply(
-            lambda x, indices: [
-                monomials((x - self.centre) / self.radius, self.powers, index).mT / self.radius ** sum(index)
-                for index in indices
-            ]
+        functions = self.kriging.polynomials if self._is_polynomial else self.kriging.functions
+        return at.to(self.anchors.dtype).apply(
+            lambda x, indices: [functions(x, index).mT for index in indices]
         )
-        if self.anchors.shape[0] == len(self.powers):
-            return drift
-        translates = self.base(self.anchors, at)
-        return torch.cat([translates, drift.expand(*translates.shape[:-2], -1, -1)], -2)
 
 
 @stored("basis/ensemble", objects="kernel smoothed=blurred?")

@@ -13,7 +13,6 @@ from scipy import optimize, special
 from torch import Tensor
 
 from torchrf.covariance.opaque import Opaque
-from torchrf.covariance.pairs import Pairs
 from torchrf.expansions import budget
 from torchrf.expansions.accuracy import compare_at_lags
 from torchrf.expansions.base import Accuracy
@@ -27,6 +26,7 @@ from torchrf.expansions.random_features.sources import (
     unit_vectors,
 )
 from torchrf.io import stored
+from torchrf.operators import Functionals
 
 SHELLS = 300
 
@@ -126,8 +126,8 @@ def _profile(factor: SpectralFactor, lags: Tensor) -> Tensor:
     """The kernel `(*batch, n)` at that many lengthscales along its first axis."""
     shape, dim = factor.shape, factor.matrix.shape[-2]
     assert isinstance(shape, Opaque)
-    if shape.replaced:
+    if shape.function.batched:
         rows = [_profile(SpectralFactor(member, factor.matrix), lags) for member in shape.members()]
         return torch.stack(rows).reshape(*shape.batch_shape, -1)
     points = torch.nn.functional.pad(lengthscales(shape)[..., None, :1] * lags[:, None], (0, dim - 1))
-    return shape.values(Pairs(torch.zeros_like(points[..., :1, :]), points))[..., 0, :]
+    return shape(Functionals(torch.zeros_like(points[..., :1, :])), Functionals(points))[..., 0, :]

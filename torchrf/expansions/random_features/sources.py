@@ -103,7 +103,9 @@ def lengthscales(covariance: Opaque) -> Tensor:
     kernel = covariance.kernel
     if not kernel.has_lengthscale:
         return covariance.unit[None]
-    values = kernel.raw_lengthscale_constraint.transform(covariance.state["raw_lengthscale"]).squeeze(-2)
+    values = kernel.raw_lengthscale_constraint.transform(
+        covariance.function.tensors()["raw_lengthscale"]
+    ).squeeze(-2)
     return values if covariance.index is None else values[covariance.index]
 
 

@@ -79,7 +79,7 @@ def _partials(kernel: Covariance, x: Tensor, indices: list[MultiIndex]) -> list[
     blocks = []
     for variance, (factor,) in terms(kernel):
         assert isinstance(factor.base, Features)
-        found = factor.base._features(x, indices)
+        found = factor.base.features(x, indices)
         scale = variance.sqrt()[..., None, None] if isinstance(variance, Tensor) else None
         parts = [found[index].mT if scale is None else scale * found[index].mT for index in indices]
         blocks.append([part.expand(*kernel.batch_shape, -1, -1) for part in parts])

@@ -1,11 +1,13 @@
-"""GPyTorch's linear and constant kernels."""
+"""The linear, constant and Brownian covariances."""
 
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
+from torchrf._core.execution import readable
 from torchrf.covariance.base import Covariance, check_axes
-from torchrf.covariance.pairs import Pairs, Term
+from torchrf.covariance.pairs import Derivative, Pairs, product
 from torchrf.io import stored
 from torchrf.operators.autodiff import unit_index
 from torchrf.operators.polynomials import monomials
@@ -27,7 +29,7 @@ class Linear(Covariance):
     def _values(self, pairs: Pairs) -> Tensor:
         return pairs.inner(pairs.x * self.variance.unsqueeze(-2), pairs.y)
 
-    def _partials(self, pairs: Pairs, terms: list[Term]) -> list[Tensor]:
+    def _partials(self, pairs: Pairs, terms: list[Derivative]) -> list[Tensor]:
         powers = [unit_index(axis, pairs.dim) for axis in range(pairs.dim)]
         variance = self.variance.unsqueeze(-2)
         return [
@@ -45,6 +47,25 @@ class Constant(Covariance):
     def __init__(self, variance: Tensor) -> None:
         self.variance = variance
 
-    def _partials(self, pairs: Pairs, terms: list[Term]) -> list[Tensor]:
+    def _partials(self, pairs: Pairs, terms: list[Derivative]) -> list[Tensor]:
         variance = self.variance[..., None, None]
         return [variance * pairs.filled(0.0 if any(left + right) else 1.0) for left, right in terms]
+
+
+@stored("covariance/brownian", tensors="unit")
+class Brownian(Covariance):
+    """Π min(x_i, y_i). `unit` carries the dtype and the batch shape."""
+
+    _event_dims: ClassVar = {"unit": 0}
+    stationary = False
+    smoothness = 0.5
+
+    def __init__(self, unit: Tensor) -> None:
+        self.unit = unit
+
+    def _values(self, pairs: Pairs) -> Tensor:
+        if readable(pairs.x) and bool((pairs.x < 0).any() | (pairs.y < 0).any()):
+            raise ValueError(
+                "BrownianKernel is not positive definite at negative coordinates; shift the points"
+            )
+        return product([torch.minimum(pairs.left(axis), pairs.right(axis)) for axis in range(pairs.dim)])
