@@ -27,10 +27,22 @@ STATIONARY = {
     "anisotropic": lambda: rf.AnisotropicKernel(rf.MaternKernel(3.5), [[2.0, 1.0], [-0.5, 3.0]]),
     "sum": lambda: rf.MaternKernel(2.5, 0.3) + gk.RBFKernel(),
     "product": lambda: rf.scaled(gk.RQKernel(), 2.0) * rf.WendlandKernel(2, 4, 3.0) * gk.ConstantKernel(),
-    "bells": lambda: shaken(gk.RBFKernel(ard_num_dims=2) * gk.RBFKernel()),
+    "gaussians": lambda: shaken(gk.RBFKernel(ard_num_dims=2) * gk.RBFKernel()),
     "axes": lambda: rf.MaternKernel(2.5, 0.4, active_dims=[1]) * gk.RBFKernel(active_dims=[0]),
     "locally-periodic": lambda: gk.PeriodicKernel().initialize(period_length=2.0) * gk.RBFKernel(),
     "operator": lambda: rf.OperatorKernel(gk.RBFKernel(), rf.Directional([1, 2]) + rf.Average([[0.1, 0.3]])),
+}
+PRODUCTS = {
+    "of a sum": lambda: (
+        (rf.MaternKernel(2.5, [0.3, 0.4]) * gk.ConstantKernel() + gk.RBFKernel()) * gk.ConstantKernel()
+    ),
+    "with an offset": lambda: (gk.RBFKernel() + gk.ConstantKernel()) * rf.MaternKernel(2.5, 0.3),
+    "behind a matrix": lambda: (
+        rf.AnisotropicKernel(rf.MaternKernel(3.5) * gk.RBFKernel(), [[2.0, 1.0], [-0.5, 3.0]])
+        * gk.ConstantKernel()
+    ),
+    "two on one axis": lambda: STATIONARY["axes"]() * gk.CosineKernel(active_dims=[0]),
+    "periodic, by axes": lambda: gk.PeriodicKernel().initialize(period_length=2.0) * STATIONARY["axes"](),
 }
 
 
@@ -39,10 +51,10 @@ def lattice(half, count):
     return torch.cartesian_prod(line, line), (line[1] - line[0]) ** 2
 
 
-@pytest.mark.parametrize("name", STATIONARY)
+@pytest.mark.parametrize("name", STATIONARY | PRODUCTS)
 @torch.no_grad()
 def test_density_is_the_fourier_transform(name):
-    kernel, (lags, cell) = STATIONARY[name](), lattice(5, 201)
+    kernel, (lags, cell) = (STATIONARY | PRODUCTS)[name](), lattice(5, 201)
     omega = torch.tensor([[0.0, 0.0], [0.5, -1.0], [3.0, 2.0]])
     expected = (
         freeze(kernel)(0 * lags[:1], lags)[..., 0, :] @ (lags @ omega.T).cos() * cell / (2 * math.pi) ** 2

@@ -5,6 +5,7 @@ that whatever asks what a kernel is made of reads a flat list, and no such quest
 It copies no tensor and reads no value: it is differentiable, can be traced, and is cheap enough for every draw.
 """
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
@@ -14,7 +15,8 @@ from torchrf.covariance.base import Covariance
 from torchrf.covariance.composite import Mapped, Scaled, Selected, Sum, supports
 from torchrf.covariance.elementary import Constant
 from torchrf.covariance.pairs import Derivative, Pairs, product, total
-from torchrf.covariance.spectra import product_density
+from torchrf.covariance.separable import Cosine, Periodic
+from torchrf.covariance.spectra import modulated_density, radial_product_density
 from torchrf.io import stored
 from torchrf.operators.autodiff import leibniz
 
@@ -176,6 +178,22 @@ def shared_map(chosen: Sequence[Term]) -> tuple[Map, Covariance] | None:
     return groups[0][0], sum_of([Term(variance, _behind(found)) for variance, found in chosen])
 
 
+def with_bases(covariance: Covariance, bases: Sequence[Covariance]) -> Covariance:
+    """The covariance as it was written, with `bases` in place of those of its `factors`."""
+    waiting = list(bases)
+
+    def rebuilt(node: Covariance) -> Covariance:
+        if isinstance(node, Sum | Product):
+            return type(node)([rebuilt(part) for part in node.parts])
+        if isinstance(node, Scaled | Selected | Mapped):
+            changed = copy.copy(node)
+            changed.base = rebuilt(node.base)
+            return changed
+        return node if isinstance(node, Constant) else waiting.pop(0)
+
+    return rebuilt(covariance)
+
+
 def summands(covariance: Covariance) -> list[Covariance]:
     """The summands as they were written: a coarser split than `terms`, which leaves products and matrices whole."""
     if isinstance(covariance, Sum):
@@ -189,16 +207,16 @@ def summands(covariance: Covariance) -> list[Covariance]:
 
 def _by_first_map(found: Sequence[Factor]) -> list[tuple[Map | None, list[Factor]]]:
     """Factors in groups that share their first map: equal axes, or the very same matrix."""
-    groups: dict[object, tuple[Map | None, list[Factor]]] = {}
+    groups: list[tuple[Map | None, list[Factor]]] = []
     for factor in found:
         step = factor.maps[0] if factor.maps else None
-        key = (
-            [other.maps[0] is step for other in found if other.maps].index(True)
-            if isinstance(step, Tensor)
-            else step
-        )
-        groups.setdefault(key, (step, []))[1].append(factor)
-    return list(groups.values())
+        for other, group in groups:
+            if step == other if isinstance(step, tuple) and isinstance(other, tuple) else step is other:
+                group.append(factor)
+                break
+        else:
+            groups.append((step, [factor]))
+    return groups
 
 
 def _behind(found: Sequence[Factor]) -> tuple[Factor, ...]:
@@ -207,7 +225,9 @@ def _behind(found: Sequence[Factor]) -> tuple[Factor, ...]:
 
 
 def _density_of_product(found: Sequence[Factor], omega: Tensor) -> Tensor:
-    """Factors on separate axes multiply their densities, and a matrix that all share changes variables."""
+    """Known where the factors share a matrix, lie on separate axes, include a periodic one, or are radial."""
+    if len(found) == 1:
+        return found[0].covariance()._density(omega)
     groups = [(step, Term(1.0, _behind(group)).covariance()) for step, group in _by_first_map(found)]
     if len(groups) == 1 and isinstance(groups[0][0], Tensor):
         return Mapped(groups[0][1], groups[0][0])._density(omega)
@@ -215,7 +235,11 @@ def _density_of_product(found: Sequence[Factor], omega: Tensor) -> Tensor:
     axes = sorted([axis for part in selected for axis in part.dims])
     if len(selected) == len(groups) and axes == list(range(omega.shape[-1])):
         return product([part.base._density(part.select(omega)) for part in selected])
-    return product_density([factor.covariance() for factor in found], omega)
+    for base, maps, position in found:
+        if isinstance(base, Periodic | Cosine) and not maps:
+            envelope = Term(1.0, tuple([other for other in found if other.position != position]))
+            return modulated_density(base, envelope.covariance(), omega, omega.shape[-1])
+    return radial_product_density([factor.covariance() for factor in found], omega)
 
 
 def _expanded(covariance: Covariance, maps: tuple[Map, ...], position: int) -> tuple[list[Term], int]:

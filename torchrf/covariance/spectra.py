@@ -1,4 +1,4 @@
-"""The spectral density of a product of covariances."""
+"""Spectral densities of products: of radial covariances, and of a periodic one with an envelope."""
 
 import math
 
@@ -18,14 +18,8 @@ from torchrf.special.hankel import hankel_transform
 _DEFAULT_HARMONICS = 64
 
 
-def product_density(parts: list[Covariance], omega: Tensor) -> Tensor:
-    """S (*batch, n) at ω (..., n, d), for the product of covariances that cannot be taken apart."""
-    dim = omega.shape[-1]
-    if len(parts) == 1:
-        return parts[0]._density(omega)
-    for part in parts:
-        if isinstance(part, Periodic | Cosine):
-            return _modulated(part, [other for other in parts if other is not part], omega, dim)
+def radial_product_density(parts: list[Covariance], omega: Tensor) -> Tensor:
+    """S (*batch, n) at ω (..., n, d), for a product of RBF covariances or of isotropic ones."""
     radials = [part for part in parts if isinstance(part, Radial)]
     if parts and len(radials) == len(parts):
         if all(isinstance(part.profile, GaussianProfile) for part in radials):
@@ -50,10 +44,10 @@ def _by_quadrature(radials: list[Radial], omega: Tensor) -> Tensor:
     return (density * length**dim).clamp(min=0.0).to(omega.dtype)
 
 
-def _modulated(periodic: Periodic | Cosine, envelope: list[Covariance], omega: Tensor, axes: int) -> Tensor:
+def modulated_density(periodic: Periodic | Cosine, envelope: Covariance, omega: Tensor, axes: int) -> Tensor:
     """The envelope's density, repeated at the periodic factor's spectral lines along the first `axes` axes."""
     if axes == 0:
-        return product_density(envelope, omega)
+        return envelope._density(omega)
     axis, count = axes - 1, 1
     if isinstance(periodic, Periodic):
         known = readable(periodic.lengthscale)
@@ -71,6 +65,6 @@ def _modulated(periodic: Periodic | Cosine, envelope: list[Covariance], omega: T
     parts = []
     for rows in chunks(omega.shape[-2], len(steps), omega.device):
         shifted = (omega[..., rows, None, :] - shifts).flatten(-3, -2)
-        lines = _modulated(periodic, envelope, shifted, axis)
+        lines = modulated_density(periodic, envelope, shifted, axis)
         parts.append((lines.unflatten(-1, (lines.shape[-1] // len(steps), len(steps))) * weights).sum(-1))
     return torch.cat(parts, -1).clamp(min=0.0)

@@ -4,21 +4,12 @@ Its spectrum is a series of Matérn spectra with positive terms:
 |ω|^(−2s) = Σₖ Γ(s + k)/(Γ(s) k!) κ^(2k) (κ² + |ω|²)^(−s − k). The first few carry all the roughness.
 """
 
-import copy
 import math
 
 import torch
 
-from torchrf.covariance import (
-    Covariance,
-    Mapped,
-    MaternProfile,
-    PolyharmonicProfile,
-    Radial,
-    Scaled,
-    Selected,
-    Sum,
-)
+from torchrf.covariance import Covariance, MaternProfile, PolyharmonicProfile, Radial, Scaled, Sum
+from torchrf.covariance.normal_form import factors, with_bases
 
 _TERMS = 3
 
@@ -28,25 +19,21 @@ def stationary_part(covariance: Covariance, extent: torch.Tensor) -> Covariance 
 
     None if it is not a sum of power laws and stationary kernels, scaled or mapped.
     """
-    if covariance.drift_degree < 0:
-        return covariance if covariance.stationary else None
-    if isinstance(covariance, Radial) and isinstance(covariance.profile, PolyharmonicProfile):
-        return _first_terms(covariance, covariance.profile.exponent / 2, extent)
-    if isinstance(covariance, Sum):
-        parts = [stationary_part(part, extent) for part in covariance.parts]
-        return None if None in parts else Sum([part for part in parts if part is not None])
-    if not isinstance(covariance, Scaled | Mapped | Selected):
-        return None
-    if isinstance(covariance, Mapped):
-        extent = (covariance.matrix.abs() * extent.unsqueeze(-2)).sum(-1)
-    elif isinstance(covariance, Selected):
-        extent = covariance.select(extent)
-    base = stationary_part(covariance.base, extent)
-    if base is None:
-        return None
-    changed = copy.copy(covariance)
-    changed.base = base
-    return changed
+    bases = []
+    for base, maps, _ in factors(covariance):
+        if isinstance(base, Radial) and isinstance(base.profile, PolyharmonicProfile):
+            sides = extent
+            for step in maps:
+                sides = (
+                    sides[..., list(step)]
+                    if isinstance(step, tuple)
+                    else (step.abs() * sides.unsqueeze(-2)).sum(-1)
+                )
+            base = _first_terms(base, base.profile.exponent / 2, sides)
+        elif base.drift_degree >= 0 or not base.stationary:
+            return None
+        bases.append(base)
+    return with_bases(covariance, bases)
 
 
 def _first_terms(covariance: Radial, nu: float, extent: torch.Tensor) -> Covariance:
