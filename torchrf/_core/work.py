@@ -76,7 +76,7 @@ def progress(description: str, always: bool = False) -> Iterator[None]:
         yield
         return
     # Even a bar that was asked for waits for the first step, so that a request that is refused at once shows none.
-    delay = 1e-9 if always else QUIET_SECONDS
+    delay = 1e-4 if always else QUIET_SECONDS
     with tqdm(desc=description, unit=" steps", delay=delay, miniters=0, mininterval=0) as bar:
         # One long step announces nothing, so a thread keeps the bar's clock going.
         finished = threading.Event()
