@@ -47,6 +47,19 @@ def allowance(seconds: float) -> Iterator[Account]:
         _ACCOUNTS.reset(token)
 
 
+@contextlib.contextmanager
+def slower(factor: float) -> Iterator[None]:
+    """A block whose steps take this many times the seconds that they announce."""
+    outer, inner = _ACCOUNTS.get(), Account(remaining() / factor)
+    token = _ACCOUNTS.set((inner,))
+    try:
+        yield
+    finally:
+        _ACCOUNTS.reset(token)
+        for account in outer:
+            account.spent += factor * inner.spent
+
+
 def remaining() -> float:
     """The seconds that may still be spent."""
     return min((account.limit - account.spent for account in _ACCOUNTS.get()), default=math.inf)

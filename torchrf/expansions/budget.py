@@ -59,6 +59,10 @@ INDUCING_POINTS, FEW_INDUCING_POINTS, INDUCING_POINTS_ON_PROBES = 0.85, 0.25, 0.
 JITTER = 0.1
 
 # Posteriors, of the prior paths that kriging corrects. On a Grid the spline at the data takes most of the error.
-PRIOR, PRIOR_ON_GRID = 0.5, 0.1
+PRIOR, PRIOR_ON_GRID, SPLINE_AT_DATA = 0.5, 0.1, 0.7
+# Where tightening usually ends for a lattice off its nodes; and the aim if the triangle inequality is to do.
+PRIOR_BETWEEN_NODES, PRIOR_BY_BOUND = 0.125, 0.2
+# The share of a posterior's largest error that its probes are trusted to find.
+FOUND_BY_PROBES = 0.88
 # The smooth remainder of a polyharmonic prior, of the prior's share.
 REMAINDER = 0.2

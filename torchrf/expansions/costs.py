@@ -42,6 +42,10 @@ TRACED_PAIR = 5e-7
 NEIGHBORHOOD = 2e-5
 PIVOT = 4e-5
 
+# A value of a posterior's covariance, in values of the prior's: with few data, and more for each datum, which counts
+# many times over if the solve is iterative.
+POSTERIOR_ENTRY, POSTERIOR_ENTRY_PER_DATUM, ITERATIVE_SOLVE = 1.5, 1 / 200, 1000
+
 # An estimate that keeps a method last in line, so that if nothing else serves, the user hears how near it came.
 HOPELESS = 1e6
 

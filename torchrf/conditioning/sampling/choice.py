@@ -1,4 +1,9 @@
-"""Choosing how to expand a posterior."""
+"""The ways to expand a posterior, as candidates for the one chooser.
+
+A method serves either *directly*, on the posterior's own covariance, or *pathwise*: it draws the prior on a domain
+that encloses the data too, and kriging corrects each path. On a Grid, a lattice method errs at data between the
+nodes, so it is offered several times: on finer grids, and with a sub-grid correction.
+"""
 
 import dataclasses
 import functools
@@ -10,188 +15,185 @@ import torch
 from torchrf._core import work
 from torchrf.conditioning.sampling.conditioned import Conditioned
 from torchrf.conditioning.sampling.direct import Direct
-from torchrf.conditioning.sampling.enclosing import (
-    EnclosingDomain,
-    enclosing_box,
-    enclosing_grid,
-    enclosing_points,
-)
+from torchrf.conditioning.sampling.enclosing import EnclosingDomain, enclosing_domain, enclosing_grid
 from torchrf.conditioning.sampling.error_estimate import ErrorEstimate
 from torchrf.conditioning.sampling.pathwise import Pathwise, PriorSampler
-from torchrf.conditioning.sampling.subgrid import MOST_LOCATIONS, REACH, SubgridCorrection
+from torchrf.conditioning.sampling.subgrid import MOST_LOCATIONS, REACH
 from torchrf.conditioning.solvers.dense import DenseSystem
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.errors import ToleranceError
-from torchrf.expansions import Accuracy, Expansion, Request
-from torchrf.expansions.catalogue import methods, methods_for
+from torchrf.expansions import Accuracy, Expansion, Request, budget, costs
+from torchrf.expansions.catalogue import methods_for
 from torchrf.expansions.choice import Candidate, Choice, choose
 from torchrf.field.planning import require_reachable
 
-Planned = tuple[Expansion, Accuracy]
-
 _DIRECT = ("newton", "karhunen_loeve")
 _ON_LATTICES = ("fft", "convolution", "haar")
+_REFINEMENTS = [1, 2, 3, 4, 6, 8, 12, 16]
+# From this smoothness on, a spline converges fast, and the nodes around a datum screen off the others poorly.
+_SMOOTH = 1.25
+
+_OWN = "a basis of the posterior's own covariance"
+_CORRECTED = "prior paths corrected by kriging"
+_SUBGRID = _CORRECTED + ", after each datum between the nodes is drawn given the nodes around it"
 
 
 class PosteriorPlanner:
-    """Tries the ways that apply, the cheapest first, until one keeps the promise."""
+    """Lists the candidates for a request whose members are `Conditioned`. `noisy` paths draw errors of the data."""
 
     def __init__(self, request: Request, method: str, options: dict[str, Any], noisy: bool) -> None:
         request = dataclasses.replace(request, conditioned=True)
-        self.request, self.method, self.options, self.noisy = request, method, options, noisy
-        self.names = [kind.method for kind in methods_for(method, options)]
+        self.request, self.options, self.noisy, self.named = request, options, noisy, method != "auto"
+        self.methods = methods_for(method, options)
         require_reachable(request)
-        self.estimates = [
-            ErrorEstimate(member, request) for member in request.members if isinstance(member, Conditioned)
-        ]
-        self.member = self.estimates[0].member
-        self.observed = self.member.system.contrasts.observed
-        self._last_ratio: float | None = None
+        self.members = [member for member in request.members if isinstance(member, Conditioned)]
+        self.estimates = [ErrorEstimate(member, request) for member in self.members]
+        self.member = self.members[0]
 
     def plan(self) -> Choice:
         with work.progress("Planning", self.request.progress):
-            candidates = [candidate for name in self.names for candidate in self._candidates(name)]
+            candidates = [candidate for method in self.methods for candidate in self._candidates(method)]
             try:
-                choice = choose(self.request, candidates, self.options, named=self.method != "auto")
+                choice = choose(self.request, candidates, self.options, self.named)
             except ToleranceError as failure:
                 shrunk = min(float(estimate.largest[0]) for estimate in self.estimates)
                 raise type(failure)(
                     f"the posterior's paths cannot reach tol={self.request.tol:g} of its largest variance, "
                     f"{shrunk:.3g}. {failure}"
                 ) from None
-        notes = [
-            choice.reason,
-            choice.expansion.remarks(),
-            "the error is relative to the largest posterior variance",
-        ]
-        return choice._replace(reason="; ".join(note for note in notes if note))
+        unit = "the error is relative to the largest posterior variance"
+        return choice._replace(
+            reason="; ".join(filter(None, [choice.reason, choice.expansion.remarks(), unit]))
+        )
 
-    def _candidates(self, name: str) -> Iterator[Candidate]:
-        method, domain = methods()[name], self.request.domain
+    def _candidates(self, method: type[Expansion]) -> Iterator[Candidate]:
+        name, domain = method.method, self.request.domain
         if name in _DIRECT:
-            build = functools.partial(Direct.build, self.request, self.estimates, name, self.options)
-            yield Candidate(method, functools.partial(self._direct_cost, name), build, _OWN)
-            return
-        if (
-            name == "cholesky"
-            and method.supports(self.request)
-            and isinstance(self.member.system, DenseSystem)
-        ):
-            cost = 2 * method.cost(self.request) + 1e-10 * domain.size * len(self.observed) ** 2
-            yield Candidate(
-                method, lambda: cost, functools.partial(Direct.factorise, self.request, self.estimates), _OWN
-            )
-        for prior, extra, how in self._priors(name):
-            if self.method == name or method.supports(self._prior_request(prior, self.request.tol)):
-                estimate = functools.partial(self._pathwise_cost, name, prior, extra)
-                yield Candidate(method, estimate, functools.partial(self._pathwise, name, prior, how), how)
+            yield self._direct(method)
+        elif name in _ON_LATTICES and isinstance(domain, Grid):
+            # Each is charged for measuring those before it, which keeps them in order.
+            for turn, (prior, subgrid) in enumerate(self._grid_samplers(name, domain), 1):
+                yield from self._pathwise(method, prior, turn + subgrid, subgrid)
+        else:
+            if name == "cholesky" and self._is_dense and method.supports(self.request):
+                yield self._factorised(method)
+            for prior in self._split_samplers if name == "fft" else self._whole_samplers:
+                yield from self._pathwise(method, prior)
 
-    def _pathwise_cost(self, name: str, prior: PriorSampler, extra: float) -> float:
-        # Between lattice nodes a prior errs at the data too, so it will be tightened, at a steep price.
-        share = 0.125 if name in _ON_LATTICES and not isinstance(self.request.domain, Grid) else 0.5
-        return extra + methods()[name].cost(
-            self._prior_request(prior, share * self.request.tol / self._ratio(prior))
-        )
+    @property
+    def _is_dense(self) -> bool:
+        return isinstance(self.member.system, DenseSystem)
 
-    def _pathwise(self, name: str, prior: PriorSampler, how: str) -> Planned:
-        if how == _PATCHED:
-            assert isinstance(prior.enclosing.domain, Grid)
-            prior.subgrid = subgrid = SubgridCorrection(prior.enclosing.domain, self.observed.locations())
-            if not len(subgrid):
-                raise ToleranceError("no datum lies between the nodes")
-            needed, leak, _ = map(
-                max, zip(*[subgrid.errors(prior.target(s.member)) for s in self.estimates], strict=True)
-            )
-            subgrid.jitter = 2 * needed + leak + 1e-13
-        return Pathwise.build(self.request, self.estimates, name, self.options, prior)
+    def _direct(self, method: type[Expansion]) -> Candidate:
+        """It costs what the prior would at the same absolute error, and more as each entry passes through a solve."""
+        request, estimate = self.request, self.estimates[0]
+        data = len(self.member.observed) * (1 if self._is_dense else costs.ITERATIVE_SOLVE)
+        slowdown = costs.POSTERIOR_ENTRY + costs.POSTERIOR_ENTRY_PER_DATUM * data
 
-    def _ratio(self, prior: PriorSampler) -> float:
-        """The prior's variance over the posterior's, at least 1. A stationary one is the same on every cover."""
-        if self._last_ratio is None or prior.anchors is not None or not self.member.prior.stationary:
-            self._last_ratio = max(1.0, prior.ratio(self.estimates[0]))
-        return self._last_ratio
+        def seconds() -> float:
+            # Beside the data, neighbouring nodes differ far less than under the prior, and that too must hold.
+            tol = min(request.tol, request.increment_target * estimate.least_increment)
+            job = self._on_own_domain.request(request, self.members, tol / self._shrinkage)
+            # A search calls the covariance once for each pair of partial derivatives.
+            calls = costs.DOMAIN_SEARCH * (len(estimate.largest) ** 2 - 1)
+            return slowdown * (method.cost(job) + calls)
 
-    def _prior_request(self, prior: PriorSampler, tol: float) -> Request:
-        return prior.request(self.request, [estimate.member for estimate in self.estimates], tol)
+        def build() -> tuple[Expansion, Accuracy]:
+            with work.slower(slowdown):
+                return Direct.build(request, self.estimates, method.method, self.options)
 
-    def _direct_cost(self, name: str) -> float:
-        """The prior's cost at the same absolute error, and more for every datum that each entry passes through."""
-        prior = PriorSampler(
-            self.member, EnclosingDomain(self.request.domain), self.request.derivatives, False
-        )
-        estimate, request = self.estimates[0], self.request
-        # Beside the data, neighbouring nodes differ far less than under the prior, and that too must hold.
-        tol = min(
-            request.tol, request.increment_target * estimate.least_increment() / float(estimate.scale[0])
-        )
-        job = self._prior_request(prior, tol / self._ratio(prior))
-        observed = len(self.observed) * (1 if isinstance(self.member.system, DenseSystem) else 1000)
-        return methods()[name].cost(job) * (1 + observed / 300)
+        return Candidate(method, seconds, build, _OWN)
+
+    def _factorised(self, method: type[Expansion]) -> Candidate:
+        solves = 2 * costs.MULTIPLY_ADD * self.request.domain.size * len(self.member.observed) ** 2
+        build = functools.partial(Direct.factorise, self.request, self.estimates)
+        return Candidate(method, lambda: 2 * method.cost(self.request) + solves, build, _OWN)
+
+    def _pathwise(
+        self, method: type[Expansion], prior: PriorSampler, measurements: int = 1, subgrid: bool = False
+    ) -> Iterator[Candidate]:
+        """The candidate, if the method can draw this prior; a named one is left to say why it cannot."""
+        request, name = self.request, method.method
+        between_nodes = name in _ON_LATTICES and not isinstance(request.domain, Grid)
+        share = budget.PRIOR_BETWEEN_NODES if between_nodes else budget.PRIOR
+
+        def seconds() -> float:
+            job = prior.request(request, self.members, share * request.tol / self._shrinkage)
+            return method.cost(job) + measurements * sum(estimate.seconds for estimate in self.estimates)
+
+        def build() -> tuple[Expansion, Accuracy]:
+            if subgrid:
+                prior.add_subgrid(self.members)
+            return Pathwise.build(request, self.estimates, name, self.options, prior)
+
+        if self.named or method.supports(prior.request(request, self.members, request.tol)):
+            yield Candidate(method, seconds, build, _SUBGRID if subgrid else _CORRECTED)
 
     @functools.cached_property
-    def _point_cover(self) -> EnclosingDomain:
-        assert isinstance(self.request.domain, FiniteDomain)
-        return enclosing_points(self.request.domain, self.observed)
-
-    def _priors(self, name: str) -> Iterator[tuple[PriorSampler, float, str]]:
-        """Covers for a method, with the seconds that each adds to the method's own."""
-        domain, observed, wanted = self.request.domain, self.observed, self.request.derivatives
-        order = max(wanted, *[part.order for part in observed.parts])
-        seconds = len(self.estimates) * (0.04 + 5e-7 * min(len(observed), 768) ** 2)
-
-        def prior(enclosing: EnclosingDomain, derivatives: int) -> PriorSampler:
-            return PriorSampler(self.member, enclosing, derivatives, self.noisy, stationary=name == "fft")
-
-        if isinstance(domain, Grid) and name in _ON_LATTICES:
-            plain = prior(enclosing_grid(domain, observed), wanted)
-            locations, stationary = len(observed.locations()), plain.target(self.member).stationary
-            patchable = not order and 0 < locations <= MOST_LOCATIONS and domain.dim in REACH and stationary
-            promising = self._refinements(domain, plain) if name == "fft" and stationary else [1]
-            # The errors are only a model, which overstates them where close data share a smooth field's.
-            smooth = self.member.smoothness >= 1.25
-            insist = (smooth and stationary) or not (patchable or self.method == "auto")
-            promising = promising or [4] * insist
-            # Patches cost less than any refinement, but only a rough kernel's nodes screen well enough.
-            place = min(2, len(promising)) if smooth else promising.count(1)
-            for step, refinement in enumerate([*promising[:place], *[0] * patchable, *promising[place:]], 1):
-                if refinement:
-                    yield (
-                        prior(enclosing_grid(domain, observed, refinement), wanted),
-                        step * seconds,
-                        _CORRECTED,
-                    )
-                else:
-                    enclosing = enclosing_grid(domain, observed, margin=REACH[domain.dim] + 1)
-                    yield prior(enclosing, 0), (step + 1) * seconds, _PATCHED
-        elif isinstance(domain, FiniteDomain):
-            yield prior(self._point_cover, order), seconds, _CORRECTED
-        else:
-            for derivatives in sorted({wanted, order}):
-                yield prior(enclosing_box(domain, observed), derivatives), seconds, _CORRECTED
-
-    def _refinements(self, grid: Grid, prior: PriorSampler) -> list[int]:
-        """The factors by which to refine a grid that leave its spline a chance at the data."""
-        factors = [1, 2, 3, 4, 6, 8, 12, 16]
-        if not self.observed.is_values or self.request.derivatives or not len(self.observed):
-            return [1, 2, 4, 8]
-        errors = (
-            torch.stack(
-                [
-                    estimate.spline_errors(prior.target(estimate.member), grid, factors)
-                    for estimate in self.estimates
-                ]
-            )
-            .amax(0)
-            .tolist()
+    def _on_own_domain(self) -> PriorSampler:
+        return PriorSampler(
+            self.member, EnclosingDomain(self.request.domain), self.request.derivatives, False
         )
-        hopeful = [
-            factor
-            for factor, error in zip(factors, errors, strict=True)
-            if error <= 0.7 * self.request.target
+
+    @functools.cached_property
+    def _shrinkage(self) -> float:
+        """The factor by which the data lower the largest variance, at least 1."""
+        return max(1.0, self._on_own_domain.ratio(self.estimates[0]))
+
+    @functools.cached_property
+    def _whole_samplers(self) -> list[PriorSampler]:
+        return self._samplers(split=False)
+
+    @functools.cached_property
+    def _split_samplers(self) -> list[PriorSampler]:
+        return self._whole_samplers if self.member.prior.drift_degree < 0 else self._samplers(split=True)
+
+    def _samplers(self, split: bool) -> list[PriorSampler]:
+        """Priors on the enclosing domain. Between points, one that leaves out the data's derivatives may do."""
+        domain, observed, wanted = self.request.domain, self.member.observed, self.request.derivatives
+        needed, enclosing = max(wanted, self.member.data_order), enclosing_domain(domain, observed)
+        orders = [needed] if isinstance(domain, FiniteDomain) else sorted({wanted, needed})
+        return [PriorSampler(self.member, enclosing, order, self.noisy, split) for order in orders]
+
+    def _grid_samplers(self, name: str, grid: Grid) -> list[tuple[PriorSampler, bool]]:
+        """Priors on grids around the field's own, in the order to try, and whether each gets a sub-grid correction."""
+
+        def sampler(refinement: int = 1, margin: int = 0) -> PriorSampler:
+            enclosing = enclosing_grid(grid, self.member.observed, refinement, margin)
+            return PriorSampler(self.member, enclosing, self.request.derivatives, self.noisy, name == "fft")
+
+        plain = sampler()
+        is_stationary, is_smooth = plain.target(self.member).stationary, self.member.smoothness >= _SMOOTH
+        corrected = []
+        if is_stationary and self._allows_subgrid(grid):
+            corrected = [(sampler(margin=REACH[grid.dim] + 1), True)]
+        refinements = self._promising_refinements(grid, plain) if name == "fft" and is_stationary else [1]
+        if not refinements and is_smooth:
+            # Close data share a smooth field's error: the forecast overstates it, and the correction cannot mend it.
+            refinements, corrected = [4, 8, 16], []
+        elif not refinements and self.named and not corrected:
+            refinements = [4]
+        refined = [(sampler(factor) if factor > 1 else plain, False) for factor in refinements]
+        if is_smooth:
+            return refined[:2] + corrected + refined[2:]
+        # For a rough kernel, the correction costs less than any refinement.
+        if 1 in refinements:
+            return refined[:1] + corrected + refined[1:]
+        return corrected + refined
+
+    def _allows_subgrid(self, grid: Grid) -> bool:
+        values_only = not (self.request.derivatives or self.member.data_order)
+        return (
+            values_only and grid.dim in REACH and 0 < len(self.member.observed.locations()) <= MOST_LOCATIONS
+        )
+
+    def _promising_refinements(self, grid: Grid, prior: PriorSampler) -> list[int]:
+        """The first factors by which to refine a grid that leave its spline a chance at the data."""
+        observed = self.member.observed
+        if not observed.is_values or self.request.derivatives or not len(observed):
+            return [1, 2, 4, 8]
+        forecasts = [
+            item.spline_errors(prior.target(item.member), grid, _REFINEMENTS) for item in self.estimates
         ]
-        return hopeful[:3]
-
-
-_OWN = "a basis of the posterior's own covariance"
-_CORRECTED = "prior paths corrected by kriging"
-_PATCHED = _CORRECTED + ", after each datum between the nodes is drawn given the nodes around it"
+        errors, allowed = torch.stack(forecasts).amax(0).tolist(), budget.SPLINE_AT_DATA * self.request.target
+        return [factor for factor, error in zip(_REFINEMENTS, errors, strict=True) if error <= allowed][:3]

@@ -13,6 +13,7 @@ from torchrf.conditioning.solvers.system import Coefficients, System
 from torchrf.conditioning.solvers.variances import variance_in_blocks
 from torchrf.conditioning.trend import Drift
 from torchrf.covariance import Covariance
+from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.covariance.mean import Mean
 from torchrf.io import stored
 from torchrf.operators import Functionals, functionals
@@ -68,6 +69,15 @@ class Conditioned(Covariance):
     @property
     def prior(self) -> Covariance:
         return self.system.contrasts.covariance
+
+    @property
+    def observed(self) -> FunctionalList:
+        return self.system.contrasts.observed
+
+    @property
+    def data_order(self) -> int:
+        """The highest order of derivative among the observations."""
+        return max(part.order for part in self.observed.parts)
 
     @property
     def uneven_part(self) -> Covariance | None:

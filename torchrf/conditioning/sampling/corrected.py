@@ -65,9 +65,7 @@ class DirectBasis(PosteriorBasis):
 
     def prepare(self, z: Tensor) -> tuple[Tensor, Coefficients]:
         posterior, centers, weights = self.posterior, self.inner.sites, self.inner.prepare(z)
-        data = KernelMatrix(posterior.prior, posterior.system.contrasts.observed, centers, lazy=True).apply(
-            weights
-        )
+        data = KernelMatrix(posterior.prior, posterior.observed, centers, lazy=True).apply(weights)
         moments = weights @ centers.map(posterior.drift, dim=0)
         return weights, posterior.fit - posterior.system.annihilator(data, moments)
 

@@ -9,11 +9,10 @@ from torchrf.conditioning.sampling.corrected import DirectBasis
 from torchrf.conditioning.sampling.error_estimate import ErrorEstimate
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
-from torchrf.expansions import Accuracy, Basis, Expansion, Request
+from torchrf.expansions import Accuracy, Basis, Expansion, Request, catalogue
 from torchrf.expansions.translates.basis import TranslateBasis
 from torchrf.expansions.translates.cholesky import Cholesky
 from torchrf.expansions.translates.newton import Newton
-from torchrf.field.planning import make_plan
 from torchrf.io import stored
 
 
@@ -65,7 +64,7 @@ class Direct(PosteriorExpansion):
             raise request.out_of_reach(
                 method, Accuracy(2 * floor, False), "that is float64's rounding; raise tol"
             )
-        inner, accuracy, _ = make_plan(job, method, options, None)
+        inner, accuracy, _ = catalogue.plan(job, method, options)
         plan, accuracy = cls(inner), dataclasses.replace(accuracy, error=accuracy.error * leading)
         accuracy = Accuracy.worst([accuracy, *[plan._measure(s) for s in estimates if s.resolved < leading]])
         if not (inner.fixed_size or request.accepts(accuracy)):

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchrf.covariance.functional_lists import FunctionalList, distinct
 from torchrf.domains import Box, Domain, FiniteDomain, Grid, PointSet, Region
-from torchrf.domains.finite import exact_points
 from torchrf.io import stored
 
 
@@ -27,11 +26,7 @@ def enclosing_grid(
     grid: Grid, observed: FunctionalList, refinement: int = 1, margin: int = 0
 ) -> EnclosingDomain:
     """The grid, refined, and extended by whole nodes until they reach `margin` past the data."""
-    locations = (
-        torch.cat([observed.locations(), exact_points(grid)[:1]])
-        if not len(observed)
-        else observed.locations()
-    )
+    locations = observed.locations() if len(observed) else grid.lower[None]
     shape, lower, upper, nodes = [], [], [], []
     for column, count, (low, _), coarse in zip(
         locations.unbind(1), grid.shape, grid.bounds, grid.spacing, strict=True
@@ -46,19 +41,15 @@ def enclosing_grid(
     return EnclosingDomain(Grid(shape, lower, upper, dtype=torch.float64, device=grid.device), nodes)
 
 
-def enclosing_points(domain: FiniteDomain, observed: FunctionalList) -> EnclosingDomain:
-    """The domain's points and those that the data touch, each once."""
-    points, place = distinct(torch.cat([exact_points(domain), observed.locations()]))
-    return EnclosingDomain(
-        PointSet(points.detach()), place[: domain.size], place[domain.size :] if observed.is_values else None
-    )
-
-
-def enclosing_box(domain: Domain, observed: FunctionalList) -> EnclosingDomain:
-    """The domain itself if it holds the data, else the box around both."""
+def enclosing_domain(domain: Domain, observed: FunctionalList) -> EnclosingDomain:
+    """A finite domain's points and the data's, each once. A continuous one if it holds the data, else a box."""
     locations = observed.locations().detach()
+    if isinstance(domain, FiniteDomain):
+        points, place = distinct(torch.cat([domain.exact_points, locations]))
+        of_data = place[domain.size :] if observed.is_values else None
+        return EnclosingDomain(PointSet(points), place[: domain.size], of_data)
     if not len(locations) or domain.holds(locations):
         return EnclosingDomain((domain.box if isinstance(domain, Region) else domain).to(torch.float64))
     return EnclosingDomain(
-        Box(torch.minimum(domain.lower, locations.amin(0)), torch.maximum(domain.upper, locations.amax(0)))
+        Box(domain.lower.minimum(locations.amin(0)), domain.upper.maximum(locations.amax(0)))
     )

@@ -1,18 +1,27 @@
-"""Measuring how far pathwise conditioning carries a prior's error into the posterior."""
+"""The posterior error estimate: how far pathwise conditioning carries a prior's error into the posterior.
+
+Let E be the prior paths' covariance less the kernel, and w(x) the kriging weights of a point. The corrected paths
+then err by (δₓ − w(x))ᵀ E (δᵧ − w(y)). The triangle inequality bounds that by (1 + Σ|w|)² times the prior's error
+(`growth`), which is loose where close data have large weights of opposite signs. So `measure` evaluates it, among
+the probes where it should be worst.
+"""
 
 import dataclasses
+import functools
 import math
 
 import torch
 from torch import Tensor
 
+from torchrf._core import work
 from torchrf.conditioning.sampling.conditioned import Conditioned
 from torchrf.conditioning.sampling.matheron import PathwiseBasis
 from torchrf.conditioning.solvers.dense import DenseSystem
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import Box, Grid
-from torchrf.expansions import Accuracy, Request
+from torchrf.expansions import Accuracy, Request, budget, costs
+from torchrf.expansions.accuracy import increment_error, increment_variances
 from torchrf.expansions.lattice.measure import spline_errors
 from torchrf.operators import Functionals
 
@@ -31,15 +40,15 @@ class ErrorEstimate:
         largest: The largest posterior variance of each kind, `(kinds,)`.
         rounding: The rounding error of such variances.
         scale: What errors are relative to: `largest`, unless float64 cannot resolve that.
+        seconds: What `measure` costs.
         resolved: `largest` over `scale`, which is 1 unless the data pin the field almost to rounding.
     """
 
     def __init__(self, member: Conditioned, request: Request) -> None:
         self.member, self.request = member, request
-        system, domain = member.system, request.domain
-        count = len(system.contrasts.observed)
-        probes = min(2048, 2**21 // max(count, 1)) if isinstance(system, DenseSystem) else 48
-        self.points = torch.cat([domain.probes(probes), self._near_data(probes // 4)])
+        count = len(member.observed)
+        probes = min(2048, 2**21 // max(count, 1)) if isinstance(member.system, DenseSystem) else 48
+        self.points = torch.cat([request.domain.probes(probes), self._near_data(probes // 4)])
         groups = FunctionalList.partials(self.points, request.derivatives).parts
         self.variances = torch.stack([member.diagonal(group) for group in groups])
         self.rounding = torch.stack([member.rounding(group).max() for group in groups])
@@ -48,14 +57,12 @@ class ErrorEstimate:
         self.scale = torch.maximum(self.largest, RESOLVED * self.rounding)
         self.resolved = max(float((self.largest / self.scale).max()), 1e-300)
         self._groups = groups
-        self._weights: Tensor | None = None
+        self.seconds = costs.DOMAIN_SEARCH + costs.TRACED_PAIR * min(count, TRACED) ** 2
 
-    @property
+    @functools.cached_property
     def weights(self) -> Tensor:
         """The kriging weights of the probes, `(kinds, probes, n)`."""
-        if self._weights is None:
-            self._weights = torch.stack([self.member.weights(group) for group in self._groups])
-        return self._weights
+        return torch.stack([self.member.weights(group) for group in self._groups])
 
     @property
     def smallest_increment(self) -> float:
@@ -65,26 +72,19 @@ class ErrorEstimate:
             float(RESOLVED * self.rounding[0] / self.largest[0].clamp_min(1e-300)),
         )
 
+    @functools.cached_property
     def least_increment(self) -> float:
-        """On a Grid, about the least variance of a difference of neighbours that must be held; else infinite."""
-        pairs = self._neighbors(self.points[-32:])
-        if not pairs:
-            return math.inf
-        return max(float(self._increments(*pairs).min()), self.smallest_increment * float(self.largest[0]))
-
-    def _increments(self, a: Tensor, b: Tensor) -> Tensor:
-        return self.member.diagonal(a) + self.member.diagonal(b) - 2 * self.member.diagonal(a, b)
+        """About the least variance of a difference of neighbours that must be held, over `scale`; or infinite."""
+        wanted = increment_variances(self.member, *self._neighbors(self.points[-32:]))
+        least = float(wanted.min()) if len(wanted) else math.inf
+        return max(least, self.smallest_increment * float(self.largest[0])) / float(self.scale[0])
 
     def _near_data(self, count: int) -> Tensor:
-        """Points of the domain beside the data, where a prior's error at a datum shows most."""
-        domain, locations = self.request.domain, self.member.system.contrasts.observed.points
-        locations = locations[:: math.ceil(len(locations) / count) or 1]
-        if isinstance(domain, Grid):
-            step, last = locations.new_tensor(domain.spacing), locations.new_tensor(domain.shape) - 1
-            return domain.lower + step * ((locations - domain.lower) / step).round().clamp(min=0).minimum(
-                last
-            )
-        return locations[:0]
+        """The nodes of a lattice beside some data, where a prior's error at a datum shows most."""
+        domain, locations = self.request.domain, self.member.observed.points
+        if domain.spacing is None:
+            return locations[:0]
+        return domain.project(locations[:: math.ceil(len(locations) / count) or 1])
 
     def growth(self, prior_scale: Tensor, spread: Tensor) -> float:
         """The worst ratio of the posterior's relative error to the prior's: (1 + Σ|weights|)², rescaled.
@@ -96,7 +96,7 @@ class ErrorEstimate:
 
     def spline_errors(self, prior: Covariance, grid: Grid, factors: list[int]) -> Tensor:
         """About the error that the variance missing between nodes causes, with the grid refined by each factor."""
-        locations = self.member.system.contrasts.observed.points
+        locations = self.member.observed.points
         steps = locations.new_tensor(grid.spacing)[:, None] / locations.new_tensor(factors)
         between = dataclasses.replace(self.request, domain=Box(grid.lower, grid.upper))
         midway = torch.stack([spline_errors(prior, axis, row, 3, between) for axis, row in enumerate(steps)])
@@ -105,6 +105,7 @@ class ErrorEstimate:
 
     def measure(self, basis: PathwiseBasis) -> Accuracy:
         """The error of the paths' covariance among the probes where it should be worst."""
+        work.spend(self.seconds, "measuring the posterior's error")
         whole = len(basis.observed) <= TRACED or basis.has_subgrid
         points = self.points[self._suspects(basis, 12 if whole else 4)]
         pairs = self._neighbors(points[:: 3 if whole else 2])
@@ -112,14 +113,13 @@ class ErrorEstimate:
         deviation, slack = self._deviation(basis, targets)
         unit = self.scale.sqrt().repeat_interleave(len(targets) // len(self.scale))
         error = float((deviation.abs() / unit / unit[:, None]).max() + (slack / unit.square()).max())
-        if not pairs:
-            return Accuracy(error, False)
-        first = torch.arange(len(pairs[0]), device=points.device) + len(points)
-        second = first + len(first)
-        wanted = self._increments(*pairs)
+        first, second = torch.arange(len(points), len(points) + 2 * len(pairs[0]), device=points.device).view(
+            2, -1
+        )
         missed = deviation[first, first] + deviation[second, second] - 2 * deviation[first, second]
-        resolved = wanted > self.smallest_increment * self.largest[0]
-        return Accuracy(error, False, float(torch.where(resolved, missed.abs() / wanted, 0).max()))
+        floor = self.smallest_increment * float(self.largest[0])
+        increments = increment_error(missed, increment_variances(self.member, *pairs), floor)
+        return Accuracy(error / budget.FOUND_BY_PROBES, False, increments)
 
     def _deviation(self, basis: PathwiseBasis, targets: FunctionalList) -> tuple[Tensor, Tensor]:
         """The paths' covariance less the posterior's, and for each target a bound on what that leaves out."""
@@ -167,11 +167,11 @@ class ErrorEstimate:
         spaced = torch.arange(0, len(self.points), len(self.points) // count, device=self.points.device)
         return torch.cat([*best, spaced]).unique()
 
-    def _neighbors(self, points: Tensor) -> tuple[Tensor, ...]:
-        """On a Grid, nodes and their neighbours along each axis in turn."""
-        grid = self.request.domain
-        if not isinstance(grid, Grid) or grid.size == 1:
-            return ()
-        steps = torch.diag(points.new_tensor(grid.spacing))[[n > 1 for n in grid.shape]]
-        steps = steps[torch.arange(len(points), device=points.device) % len(steps)]
-        return points, torch.where(points + steps / 2 > grid.upper, points - steps, points + steps)
+    def _neighbors(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """One pair of neighbours for each point, along each axis in turn; none without a mesh."""
+        left, right = self.request.domain.neighbors_of(points)
+        if not len(left):
+            return left, right
+        index = torch.arange(len(points), device=points.device)
+        chosen = index + len(points) * (index % (len(left) // len(points)))
+        return left[chosen], right[chosen]

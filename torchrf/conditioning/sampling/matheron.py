@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -19,7 +20,6 @@ from torchrf.conditioning.solvers.system import Coefficients
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import FiniteDomain, Grid
-from torchrf.domains.finite import exact_points
 from torchrf.expansions import Basis
 from torchrf.expansions.base import SumBasis, values_on
 from torchrf.expansions.lattice.spline import Lattice
@@ -61,7 +61,7 @@ class PathwiseBasis(PosteriorBasis):
         noisy: bool,
         coarse: bool,
     ) -> None:
-        self.observed = posterior.system.contrasts.observed
+        self.observed = posterior.observed
         super().__init__(posterior, prior.size + noisy * len(self.observed))
         self.batch_shape = broadcast_shapes(self.batch_shape, prior.batch_shape)
         self.prior, self.target, self.enclosing, self.noisy, self.coarse = (
@@ -94,7 +94,7 @@ class PathwiseBasis(PosteriorBasis):
         return self._corrected(self.prior.evaluate(prepared[0], at), prepared[1], at)
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:
-        enclosing, at = self.enclosing, functionals(exact_points(domain))
+        enclosing, at = self.enclosing, functionals(domain.exact_points)
         if isinstance(enclosing.domain, Grid):
             state, function = self.prepare(z)
             values = _on_grid(self.prior, state, enclosing, at)
@@ -115,7 +115,7 @@ class PathwiseBasis(PosteriorBasis):
 
     def _to_nodes(self, domain: FiniteDomain) -> KernelMatrix:
         fits = len(self.observed) * domain.size * math.prod(self.posterior.batch_shape) <= TABLE_LIMIT
-        at, storage = functionals(exact_points(domain)), 8 * TABLE_LIMIT * fits
+        at, storage = functionals(domain.exact_points), 8 * TABLE_LIMIT * fits
         # Storing the matrix costs more than using it saves, so a single draw goes without.
         return KernelMatrix(self.posterior.prior, at, self.observed, storage=storage, patience=1, lazy=True)
 
@@ -137,12 +137,10 @@ class PathwiseBasis(PosteriorBasis):
 
     def data_gap(self, observed: FunctionalList) -> Tensor:
         """`gap` among observations, which is kept for the data's own."""
-        if observed is not self.observed or torch.is_grad_enabled() or not readable(observed.parts[0].points):
-            return self.gap(observed, observed)
-        if self.gap_cache is None:
-            with torch.inference_mode(False), torch.no_grad():
-                self.gap_cache = self.gap(observed, observed)
-        return self.gap_cache
+        reusable = (
+            observed is self.observed and not torch.is_grad_enabled() and readable(observed.parts[0].points)
+        )
+        return cached(self, "gap_cache", lambda: self.gap(observed, observed), reusable=reusable)
 
     def features(self, at: Functionals) -> Tensor:
         """By the adjoint of the corrected prior: one transform for each functional, and none for the observations."""
@@ -157,7 +155,7 @@ class PathwiseBasis(PosteriorBasis):
                 return (own - torch.linalg.vecdot(weights[..., block, :], at_data)).sum()
 
             zeros = weights.new_zeros(len(at[block]), *weights.shape[:-2], prior.size)
-            pieces.append(torch.func.grad(corrected)(zeros).movedim(0, -1))
+            pieces.append(_gradient(corrected, zeros).movedim(0, -1))
         features = torch.cat(pieces, -1)
         return (
             torch.cat([features, -(weights * self._spread()[..., None, :]).mT], -2)
@@ -172,7 +170,7 @@ class PathwiseBasis(PosteriorBasis):
 
     @property
     def has_subgrid(self) -> bool:
-        """Patches have no covariance in closed form."""
+        """A sub-grid correction has no covariance in closed form."""
         return isinstance(
             self.prior.parts[0] if isinstance(self.prior, SumBasis) else self.prior, SubgridBasis
         )
@@ -206,6 +204,14 @@ class PathwiseBasis(PosteriorBasis):
             )
             pieces.append(self.prior.variance(part) - self.target.diagonal(part) + through)
         return self.posterior.diagonal(at) + torch.cat(pieces, -1)
+
+
+def _gradient(function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
+    """Planning goes without `torch.func`, whose first use takes over a second."""
+    if torch.is_grad_enabled() or torch.is_inference_mode_enabled() or not readable(z):
+        return torch.func.grad(function)(z)
+    with torch.enable_grad():
+        return torch.autograd.grad(function(z.requires_grad_()), z)[0]
 
 
 def _on_grid(basis: Basis, state: Any, enclosing: EnclosingDomain, at: Functionals) -> Tensor:

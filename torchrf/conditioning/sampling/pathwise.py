@@ -1,6 +1,11 @@
-"""Expanding a posterior by correcting a prior's paths."""
+"""Expanding a posterior by correcting a prior's paths (Matheron's rule; Wilson et al., 2021).
+
+The data shrink the variance and kriging amplifies errors, so the prior needs a tighter tolerance than the posterior.
+The first is the posterior's, rescaled; it is then tightened until the posterior error estimate reaches `tol`.
+"""
 
 import dataclasses
+import functools
 import math
 from typing import Any, Self
 
@@ -17,17 +22,18 @@ from torchrf.conditioning.sampling.matheron import PathwiseBasis
 from torchrf.conditioning.sampling.subgrid import SubgridBasis, SubgridCorrection
 from torchrf.covariance import Covariance, Sum
 from torchrf.domains import Box, Domain, Grid
-from torchrf.expansions import Accuracy, Basis, Expansion, Request
+from torchrf.errors import ToleranceError
+from torchrf.expansions import Accuracy, Basis, Expansion, Request, budget, catalogue
 from torchrf.expansions.accuracy import largest_variances
 from torchrf.expansions.base import SumBasis
+from torchrf.expansions.refinement import refine
 from torchrf.expansions.translates.newton import Newton
-from torchrf.field.planning import choose_anchors, make_plan
+from torchrf.field.planning import choose_anchors
 from torchrf.io import stored
 from torchrf.operators import Functionals
 
-# An estimate is accepted with this much room, since it is taken on probes.
-_MARGIN = 1.25
-_TIGHTENINGS = 4
+# Tightening goes on while each step leaves at most this share of the excess.
+_GAIN = 0.7
 _TIGHTEST = 1e-13
 _KRYLOV = ("lanczos", "chebyshev", "cg", "gradient_scan")
 
@@ -66,7 +72,7 @@ class PriorSampler:
         self.extent = enclosing.domain.upper - enclosing.domain.lower
         self.split = stationary and self.anchors is not None and bool(self.extent.all())
         self.split = self.split and stationary_part(member.prior, self.extent) is not None
-        self.errors = noisy * len(member.system.contrasts.observed)
+        self.errors = noisy * len(member.observed)
 
     def target(self, member: Conditioned) -> Covariance:
         """The covariance that the method draws."""
@@ -96,12 +102,7 @@ class PriorSampler:
             float((largest_variances(smooth, rest) / largest_variances(rough, job)).max())
             for smooth, rough in zip(rest.members, job.members, strict=True)
         )
-        return dataclasses.replace(rest, tol=min(0.2 * job.tol / share, 0.1)), share
-
-    def serves(self, member: Conditioned) -> bool:
-        """Whether the prior's own promise covers every observation."""
-        order = max(part.order for part in member.system.contrasts.observed.parts)
-        return order <= self.derivatives and not isinstance(self.enclosing.domain, Grid)
+        return dataclasses.replace(rest, tol=min(budget.REMAINDER * job.tol / share, 0.1)), share
 
     def _variances(self, estimate: ErrorEstimate) -> Tensor:
         job = dataclasses.replace(estimate.request, domain=self.enclosing.domain)
@@ -119,22 +120,30 @@ class PriorSampler:
             own = target.diagonal(part).clamp_min(0)
             return (own.clamp_min(variances[0]) if part.is_values else own).sqrt()
 
-        return estimate.growth(variances, estimate.member.system.contrasts.observed.map(spread))
+        return estimate.growth(variances, estimate.member.observed.map(spread))
 
     def first_tol(self, request: Request, estimates: list[ErrorEstimate], method: str) -> float:
-        # On a Grid the spline at the data takes much of the error, and accuracy on the nodes is cheap.
-        share = 0.1 if isinstance(self.enclosing.domain, Grid) else 0.5
-        tol = share * request.target / max(1.0, *[self.ratio(estimate) for estimate in estimates])
+        share = budget.PRIOR_ON_GRID if isinstance(self.enclosing.domain, Grid) else budget.PRIOR
+        tol = share * request.target / max(1.0, *map(self.ratio, estimates))
         if self.subgrid is not None or method in _KRYLOV:
             # Here accuracy is cheap and measuring is dear, so the triangle inequality is aimed for.
-            safe = request.target / (4 * _MARGIN * max(self.growth(estimate) for estimate in estimates))
+            safe = budget.PRIOR_BY_BOUND * request.target / max(map(self.growth, estimates))
             tol = min(tol, max(safe, 1e-9))
         return max(tol, _TIGHTEST)
+
+    def add_subgrid(self, members: list[Conditioned]) -> None:
+        """Lay out the sub-grid correction, with a jitter that serves all members."""
+        assert isinstance(self.enclosing.domain, Grid)
+        self.subgrid = SubgridCorrection(self.enclosing.domain, members[0].observed.locations())
+        if not len(self.subgrid):
+            raise ToleranceError("no datum lies between the nodes")
+        needed, leak, _ = zip(*[self.subgrid.errors(self.target(member)) for member in members], strict=True)
+        self.subgrid.jitter = 2 * max(needed) + max(leak) + 1e-13
 
 
 @stored("expansion/pathwise", objects="remainder=rest? prior", numbers="tol")
 class Pathwise(PosteriorExpansion):
-    """Prior paths by any method on a cover of the domain and the data, corrected by kriging."""
+    """Prior paths by any method on a domain that encloses the field's and the data, corrected by kriging."""
 
     def __init__(self, inner: Expansion, rest: Newton | None, prior: PriorSampler, tol: float) -> None:
         subgrid = 0 if prior.subgrid is None else len(prior.subgrid)
@@ -152,32 +161,34 @@ class Pathwise(PosteriorExpansion):
     ) -> tuple[Self, Accuracy]:
         """Tighten the prior's tolerance until the posterior's holds, or tightening stops helping."""
         members = [estimate.member for estimate in estimates]
-        tol, best = prior.first_tol(request, estimates, method), math.inf
-        for _ in range(_TIGHTENINGS):
+        prior_errors, excesses = [], [math.inf]
+
+        @functools.cache
+        def attempt(tol: float) -> tuple[Self, Accuracy]:
             job, rest = prior.request(request, members, tol), None
-            inner, reached, _ = make_plan(job, method, options, None)
+            inner, reached, _ = catalogue.plan(job, method, options)
             if prior.split:
                 smooth, share = prior.rest_request(job, members)
                 rest, further = Newton.plan(smooth)
                 reached = dataclasses.replace(reached, error=reached.error + share * further.error)
+            prior_errors.append(reached.error)
             plan = cls(inner, rest, prior, tol)
-            accuracy = Accuracy.worst(plan._carried(estimate, reached) for estimate in estimates)
-            excess = max(
-                _MARGIN * accuracy.error / request.target, accuracy.increments / request.increment_target
-            )
-            if inner.fixed_size or excess <= 1:
-                return plan, accuracy
-            tol = min(tol, 2 * reached.error or tol) / min(2 * excess, 1e3)
+            return plan, Accuracy.worst(plan._carried(estimate, reached) for estimate in estimates)
+
+        def tighten(tol: float, accuracy: Accuracy) -> float | None:
+            excesses.append(request.excess(accuracy))
+            tol = min(tol, 2 * prior_errors[-1] or tol) / min(2 * excesses[-1], 1e3)
             # What the prior's own error cannot explain lies between its nodes, out of its tolerance's reach.
-            explained = reached.error * max(prior.growth(estimate) for estimate in estimates)
-            beyond = isinstance(job.domain, Grid) and accuracy.error - explained > request.target
-            if beyond or not excess < 0.7 * best or tol < _TIGHTEST:
-                break
-            best = excess
+            unexplained = accuracy.error - prior_errors[-1] * max(map(prior.growth, estimates))
+            between_nodes = isinstance(prior.enclosing.domain, Grid) and unexplained > request.target
+            gains = excesses[-1] < _GAIN * excesses[-2]
+            return tol if gains and not between_nodes and tol >= _TIGHTEST else None
+
+        first = prior.first_tol(request, estimates, method)
+        if attempt(first)[0].fixed_size:
+            return attempt(first)
         remedy = "the data amplify the prior's error; raise tol, or try 'newton'"
-        raise request.out_of_reach(
-            method, dataclasses.replace(accuracy, error=_MARGIN * accuracy.error), remedy
-        )
+        return refine(request, method, attempt, first, tighten, remedy)
 
     def basis(self, covariance: Covariance) -> PathwiseBasis:
         assert isinstance(covariance, Conditioned)
@@ -217,14 +228,20 @@ class Pathwise(PosteriorExpansion):
     def _carried(self, estimate: ErrorEstimate, reached: Accuracy) -> Accuracy:
         """The posterior's accuracy, given the prior's: by the triangle inequality if that does, else measured."""
         prior, request, member = self.prior, estimate.request, estimate.member
-        error, covered = reached.error, prior.serves(member)
+        error, increments = reached.error, reached.increments
+        holds_at_data = member.data_order <= prior.derivatives and not isinstance(
+            prior.enclosing.domain, Grid
+        )
         if prior.subgrid is not None:
             needed, leak, total = prior.subgrid.errors(prior.target(member))
             if not needed < prior.subgrid.jitter:
                 return Accuracy(math.inf, False)
-            error, covered = total**2 * error + total * leak + prior.subgrid.jitter, True
-        carried = Accuracy(error * prior.growth(estimate), False, reached.increments)
-        if covered and _MARGIN * carried.error <= request.target:
-            return carried
+            error, holds_at_data = total**2 * error + total * leak + prior.subgrid.jitter, True
+        error *= prior.growth(estimate)
+        if prior.enclosing.domain.spacing is None:
+            # The prior was planned with no rule for neighbours. An increment's variance has four terms.
+            increments = 4 * error / estimate.least_increment
+        if holds_at_data and request.excess(Accuracy(error, False, increments)) <= 1:
+            return Accuracy(error, False, increments)
         measured = estimate.measure(self.basis(member))
         return dataclasses.replace(measured, error=max(measured.error, reached.error * prior.ratio(estimate)))
