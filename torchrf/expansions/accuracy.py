@@ -52,10 +52,10 @@ def largest_variances(covariance: Covariance, request: Request) -> Tensor:
     return largest
 
 
-def require_nonnegative(relative_variances: Tensor) -> None:
+def require_nonnegative(relative_variances: Tensor, rounding: float = 1e-6) -> None:
     """Refuse a kernel that leaves a variance below zero by more than rounding could."""
     lowest = float(relative_variances.min())
-    if not lowest > -1e-6:
+    if not lowest > -rounding:
         raise ValueError(
             f"the kernel is not positive definite on this domain: it gives a variance of {lowest:.3g}, relative to "
             "its largest. Use a kernel that is valid in this dimension, or a smaller domain"

@@ -53,7 +53,8 @@ class Greedy:
             self._reserve(self.rank + len(pivots), rank)
             work.spend(0.0, f"a Newton basis of {self.rank} functions")
             self._append(pivots, factor, threshold)
-            require_nonnegative(self.residual)
+            # A posterior's covariance is a difference of far larger terms. Its rounding counts toward the error.
+            require_nonnegative(self.residual, 1e-2 if self.covariance.trusted else 1e-6)
 
     def _choose(self, threshold: float, block: int) -> tuple[Tensor, Tensor]:
         """A block of pivots and its Cholesky factor, by exact pivoting within a pool of large residuals."""
