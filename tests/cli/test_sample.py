@@ -7,7 +7,9 @@ import pytest
 import torch
 
 import torchrf as rf
+from tests._core.test_work import Terminal
 from tests.jobs import having, rbf
+from torchrf._core import work
 from torchrf.cli import main
 from torchrf.data.items import Items
 from torchrf.kernels import ShiftedLaplacianKernel
@@ -183,3 +185,11 @@ def test_the_directory_of_another_run_is_refused(capsys):
     os.remove("run/manifest.json")
     assert sample("--grid 8 --paths 3 --out run") == 2
     np.testing.assert_array_equal(joined("run"), before)
+
+
+@pytest.mark.parametrize("quiet", [False, True])
+def test_quiet_shows_no_bar_even_for_slow_planning_on_a_terminal(quiet, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    monkeypatch.setattr(work, "QUIET_SECONDS", 0)
+    assert sample("--grid 9 --method newton --out f.npy" + " --quiet" * quiet) == 0
+    assert ("Planning" in sys.stderr.getvalue()) == bool(sys.stderr.getvalue()) == (not quiet)

@@ -2,6 +2,7 @@ import copy
 import gc
 import math
 import pickle
+import sys
 import warnings
 
 import gpytorch
@@ -11,8 +12,10 @@ import torch
 from scipy import stats
 
 import torchrf as rf
+from tests._core.test_work import Terminal
 from tests.battery import check_by_sampling, check_promise, kernel_matrix, path_covariance, relative_error
 from tests.jobs import batched, having, rbf
+from torchrf._core import work
 
 SQUARE = rf.Box([0, 0], [1, 1])
 CORE_METHODS = ["newton", "fft", "cholesky", "eigen"]
@@ -381,3 +384,13 @@ def test_a_failed_plan_leaves_the_field_as_it_was():
         field.sample()
     field.kernel.lengthscale = 1.0
     assert field.sample()([[0.5, 0.5]]).isfinite().all() and field.expansion is plan
+
+
+def test_one_bar_spans_planning_and_measuring_over_ranges(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    monkeypatch.setattr(work, "QUIET_SECONDS", 0)
+    rf.RandomField(
+        rf.MaternKernel(lengthscale=0.3), rf.Grid(9), method="newton", ranges={"lengthscale": (0.3, 0.4)}
+    )
+    shown = sys.stderr.getvalue()
+    assert shown.count("\n") == 1 and "Newton" in shown and "within the ranges" in shown

@@ -104,6 +104,16 @@ def progress(description: str, always: bool = False) -> Iterator[None]:
             _BAR.reset(token)
 
 
+@contextlib.contextmanager
+def quiet() -> Iterator[None]:
+    """A block in which no bar shows, even on a terminal."""
+    token = _BAR.set(tqdm(disable=True))
+    try:
+        yield
+    finally:
+        _BAR.reset(token)
+
+
 def _tick(bar: tqdm, finished: threading.Event) -> None:
     while not finished.wait(0.25):
         bar.update(0)

@@ -1,6 +1,7 @@
 """`torchrf sample`."""
 
 import argparse
+import contextlib
 import io
 import math
 import os
@@ -11,10 +12,11 @@ import numpy as np
 from torch import Tensor
 from tqdm import tqdm
 
+from torchrf._core import work
 from torchrf.cli import _picture
 from torchrf.cli._fields import TRANSFORMS, find_device, make_field, make_grid
 from torchrf.cli._ranks import Ranks
-from torchrf.cli._shards import Shards, default_shard_size, split
+from torchrf.cli._shards import Shards, default_shard_size, nearest_existing, split
 from torchrf.data.items import Items
 from torchrf.field import RandomField
 from torchrf.field.planning import require_room
@@ -36,11 +38,11 @@ def sample(flags: argparse.Namespace) -> None:
     run = _Run(flags)
     if flags.plot is not None and ranks.rank == 0:
         _picture.require_drawable(flags.plot, len(flags.grid))
-    if sharded:
-        with ranks.joined():
+    with work.quiet() if flags.quiet else contextlib.nullcontext(), ranks.joined():
+        if sharded:
             run.into_shards(Path(flags.out), ranks)
-    else:
-        run.into_file(flags.out)
+        else:
+            run.into_file(flags.out)
 
 
 def _is_directory(out: str) -> bool:
@@ -77,14 +79,14 @@ class _Run:
     def into_shards(self, folder: Path, ranks: Ranks) -> None:
         settings = {name: value for name, value in vars(self.flags).items() if name not in _INCIDENTAL}
         shards = Shards(folder, {**settings, "shard_size": self.shard_size, "device": self.grid.device.type})
-        surveys = ranks.gather(shards.survey)
-        finished = {start for starts, _ in surveys for start in starts}
+        found = ranks.gather(shards.contents)
+        finished = {start for starts, _ in found for start in starts}
         share = (self.flags.paths - len(finished) * self.shard_size) // ranks.size
         ranks.gather(lambda: self._require_space(folder, share))
         pending = [span for span in shards.spans if span.start not in finished]
         own = pending[ranks.rank :: ranks.size]
         # One plan serves all ranks and all later runs: on another machine, rounding could choose other pivots.
-        saved = next((field for _, field in surveys if field), None)
+        saved = next((field for _, field in found if field), None)
         saved = saved or ranks.gather(lambda: b"" if ranks.rank else self._saved_field())[0]
         ranks.gather(lambda: shards.begin(saved))
         field = load(io.BytesIO(saved), device=self.grid.device)
@@ -94,9 +96,8 @@ class _Run:
             self._say(f"resuming: {len(finished)} of {len(shards.spans)} shards are finished")
 
         def fill() -> None:
-            with self._progress(
-                sum(map(len, own)), f"rank 0 of {ranks.size}" if ranks.size > 1 else None
-            ) as bar:
+            label = f"rank 0 of {ranks.size}" if ranks.size > 1 else None
+            with self._progress(sum(map(len, own)), label) as bar:
                 for span in own:
                     self._write(shards.file(span), [span], bar)
 
@@ -138,7 +139,7 @@ class _Run:
             self._say(f"wrote {self.flags.plot}")
 
     def _require_space(self, folder: Path, count: int) -> None:
-        existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        existing = nearest_existing(folder)
         needed, free = count * self.field_bytes, shutil.disk_usage(existing).free
         if needed > free:
             raise OSError(

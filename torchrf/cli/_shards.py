@@ -24,6 +24,11 @@ def split(indices: range, size: int) -> list[range]:
     return [indices[start : start + size] for start in range(0, len(indices), size)]
 
 
+def nearest_existing(folder: Path) -> Path:
+    """The folder or, if it is yet to be made, its nearest ancestor that exists."""
+    return next(path for path in (folder, *folder.absolute().parents) if path.exists())
+
+
 class Shards:
     """`fields-<first index>.npy` for each shard, `manifest.json` with the flags, and the planned `field.pt`.
 
@@ -46,9 +51,9 @@ class Shards:
         digits = max(8, len(str(self.settings["paths"])))
         return self.folder / f"fields-{span.start:0{digits}d}.npy"
 
-    def survey(self) -> tuple[set[int], bytes | None]:
+    def contents(self) -> tuple[set[int], bytes | None]:
         """The first index of each finished shard, and the saved field. Refuses the directory of another run."""
-        existing = next(path for path in (self.folder, *self.folder.absolute().parents) if path.exists())
+        existing = nearest_existing(self.folder)
         if not existing.is_dir():
             raise NotADirectoryError(f"cannot write to --out {self.folder}: {existing} is not a directory")
         require_writable(existing / self.manifest.name)

@@ -10,7 +10,7 @@ from torchrf._core.devices import precise_dtype
 from torchrf.covariance.base import Covariance
 from torchrf.covariance.normal_form import terms
 from torchrf.covariance.pairs import Derivative, Pairs
-from torchrf.domains import Grid
+from torchrf.domains import Domain
 from torchrf.io import stored
 
 # The sign of a point's mirror image in the wall.
@@ -108,7 +108,7 @@ class ShiftedLaplacian(Covariance):
         return sigma**2 * total
 
 
-def repeats_on(covariance: Covariance, grid: Grid) -> bool:
+def repeats_on(covariance: Covariance, grid: Domain) -> bool:
     """Whether this is a covariance of the grid's own torus, which must not be wrapped round it again."""
     for _, found in terms(covariance):
         base = found[0].base if len(found) == 1 and not found[0].maps else None

@@ -102,8 +102,8 @@ def check(
         raise ValueError(
             "samples must hold at least 2 independent draws along its leading axes; give hundreds"
         )
-    rows = np.sort(np.random.default_rng(0).permutation(domain.size)[: as_count(max_points, "max_points")])
-    index, dtype = torch.as_tensor(rows, device=values.device), precise_dtype(values.device)
+    chosen = np.sort(np.random.default_rng(0).permutation(domain.size)[: as_count(max_points, "max_points")])
+    index, dtype = torch.as_tensor(chosen, device=values.device), precise_dtype(values.device)
     x = domain.take(index.to(domain.device)).to(values.device, dtype)
     gram = _kernel_matrix(kernel, domain, x)
     allowed = (tol + 64 * torch.finfo(values.dtype).eps) * float(gram.diagonal().max())
@@ -116,7 +116,7 @@ def check(
     eigenvalues, modes = eigenvalues.flip(0).clamp(min=0), values @ vectors.flip(1)
     findings = [
         _test_octaves(modes, eigenvalues, allowed),
-        _test_pairs(values, gram, allowed, rows),
+        _test_pairs(values, gram, allowed, chosen),
         _test_mean(modes, eigenvalues, allowed),
     ]
     p_value, finding = min(findings)
@@ -179,7 +179,7 @@ def _test_octaves(modes: Tensor, eigenvalues: Tensor, allowed: float) -> Finding
     )
 
 
-def _test_pairs(values: Tensor, gram: Tensor, allowed: float, rows: np.ndarray) -> Finding:
+def _test_pairs(values: Tensor, gram: Tensor, allowed: float, chosen: np.ndarray) -> Finding:
     count, slack = len(gram), 4 * allowed
 
     def combined(matrix: Tensor) -> Tensor:
@@ -195,7 +195,7 @@ def _test_pairs(values: Tensor, gram: Tensor, allowed: float, rows: np.ndarray) 
     squares = (values[:, i] + torch.where(i <= j, 1, -1) * values[:, j]).square()
 
     def name(k: int) -> str:
-        return f"f(point {rows[int(i[k])]}) {'+' if i[k] <= j[k] else '−'} f(point {rows[int(j[k])]})"
+        return f"f(point {chosen[int(i[k])]}) {'+' if i[k] <= j[k] else '−'} f(point {chosen[int(j[k])]})"
 
     return _test_variances(squares, wanted[suspects], 1.0, slack, count**2, name)
 

@@ -1,6 +1,5 @@
 """Paths, or values with their points, in the one form that diagnostics and pictures work on."""
 
-import math
 from typing import Any
 
 import torch
@@ -36,8 +35,7 @@ def tabulate(
     require_drawn(samples, name)
     if points is None and isinstance(samples, Path):
         points = samples.domain
-    with torch.no_grad():
-        domain = None if points is None else as_domain(points)
+    domain = None if points is None else as_domain(points)
     if not isinstance(domain, FiniteDomain):
         raise ValueError(
             f"{where} must be the Grid or the points (n, d) at which to take {name}; got {domain}"
@@ -56,7 +54,7 @@ def tabulate(
         raise ValueError(f"{name} is empty: it has shape {tuple(values.shape)}")
     if finite:
         require_finite(values, name)
-    return values.reshape(values.numel() // math.prod(domain.shape), *domain.shape), domain
+    return values.reshape(-1, *domain.shape), domain
 
 
 def tabulate_on_grid(samples: Any, grid: Any) -> tuple[Tensor, Grid]:

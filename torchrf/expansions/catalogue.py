@@ -8,7 +8,6 @@ import sys
 from collections.abc import Mapping
 from typing import Any, Self
 
-from torchrf._core import work
 from torchrf.covariance.normal_form import terms
 from torchrf.expansions import costs
 from torchrf.expansions.base import Accuracy, Expansion, Request
@@ -111,5 +110,4 @@ def candidates(request: Request, method: str, options: Mapping[str, Any]) -> lis
 
 def plan(request: Request, method: str, options: Mapping[str, Any]) -> Choice:
     """An expansion that reaches `tol`, its accuracy, and why it was chosen."""
-    with work.progress("Planning", request.progress):
-        return choose(request, candidates(request, method, options), options, named=method != "auto")
+    return choose(request, candidates(request, method, options), options, named=method != "auto")

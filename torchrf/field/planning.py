@@ -23,17 +23,20 @@ def target_covariance(
     """The covariance that paths on this domain should have."""
     if anchors is not None:
         return kernel.anchored(anchors)
-    if domain.periodic and not repeats_on(kernel, domain):
+    if _needs_wrapping(kernel, domain):
         return Wrapped(kernel, domain.extent, budget.WRAPPED_TAIL * tol, reach)
     return kernel
 
 
 def choose_anchors(kernel: Covariance, domain: Domain) -> Tensor | None:
     """Where to pin the paths of a kernel that fixes them only up to a polynomial."""
-    wrapped = domain.periodic and not repeats_on(kernel, domain)
-    if wrapped and (kernel.drift_degree >= 0 or not kernel.stationary):
+    if _needs_wrapping(kernel, domain) and (kernel.drift_degree >= 0 or not kernel.stationary):
         raise ValueError("a periodic Grid needs a stationary, positive definite kernel; use periodic=False")
     return None if kernel.drift_degree < 0 else kernel.choose_anchors(domain.probes(4096))
+
+
+def _needs_wrapping(kernel: Covariance, domain: Domain) -> bool:
+    return domain.periodic and not repeats_on(kernel, domain)
 
 
 def require_room(domain: Domain, memory_limit: float) -> None:

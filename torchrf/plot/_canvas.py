@@ -43,7 +43,7 @@ def array(values: Any, name: str = "values") -> np.ndarray:
 
 
 @torch.no_grad()
-def layout(f: Any, domain: Any, dim: int, resolution: int) -> tuple[np.ndarray, FiniteDomain]:
+def drawable(f: Any, domain: Any, dim: int, resolution: int) -> tuple[np.ndarray, FiniteDomain]:
     """Values `(count, *shape)` and their Grid or points. On a continuous domain, NaN marks what is outside."""
     resolution = as_count(resolution, "resolution", 2)
     domain = domain_of(f, domain, dim)

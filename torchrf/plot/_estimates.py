@@ -1,7 +1,7 @@
 """Pictures of estimates: a posterior, a variogram, a spectrum."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,11 +9,9 @@ from scipy import stats
 from torch import Tensor
 
 from torchrf.covariance import Covariance
+from torchrf.diagnostics import Spectrum, Variogram
 from torchrf.kernels import freeze
-from torchrf.plot._canvas import Axes, array, axes, layout
-
-if TYPE_CHECKING:
-    from torchrf.diagnostics import Spectrum, Variogram
+from torchrf.plot._canvas import Axes, array, axes, drawable
 
 
 def posterior(
@@ -51,7 +49,7 @@ def posterior(
         raise TypeError(
             f"post must have .mean(x) and .variance(x), as a Posterior does; got {type(post).__name__}"
         )
-    (means, nodes), (variances, _) = (layout(f, domain, 1, resolution) for f in (post.mean, post.variance))
+    (means, nodes), (variances, _) = (drawable(f, domain, 1, resolution) for f in (post.mean, post.variance))
     x = array(nodes.points)[:, 0]
     ax, order = axes(ax), np.argsort(x)
     widths = stats.norm.ppf((1 + level) / 2) * np.sqrt(variances.clip(min=0))
@@ -70,7 +68,7 @@ def posterior(
 
 
 def variogram(
-    estimate: "Variogram", kernel: Any = None, ax: Axes | None = None, *, nugget: float = 0.0, **style: Any
+    estimate: Variogram, kernel: Any = None, ax: Axes | None = None, *, nugget: float = 0.0, **style: Any
 ) -> Axes:
     """Draw an empirical variogram, and a stationary kernel's own: nugget + K(0) − K(h).
 
@@ -107,7 +105,7 @@ def variogram(
     return ax
 
 
-def spectrum(estimate: "Spectrum", kernel: Any = None, ax: Axes | None = None, **style: Any) -> Axes:
+def spectrum(estimate: Spectrum, kernel: Any = None, ax: Axes | None = None, **style: Any) -> Axes:
     """Draw a radial spectrum, and a stationary kernel's spectral density, on logarithmic axes.
 
     Args:

@@ -15,7 +15,7 @@ from torchrf.plot._canvas import (
     aspect,
     axes,
     domain_of,
-    layout,
+    drawable,
     masked,
     new_axes,
     pixel_bounds,
@@ -38,7 +38,7 @@ def paths(f: Any, domain: Any = None, ax: Axes | None = None, *, resolution: int
         >>> len(paths(f).lines)
         3
     """
-    values, nodes = layout(f, domain, 1, resolution)
+    values, nodes = drawable(f, domain, 1, resolution)
     x = array(nodes.points)[:, 0]
     ax, order = axes(ax), np.argsort(x)
     ax.plot(x[order], values[:, order].T, **style)
@@ -71,7 +71,7 @@ def image(
         >>> image(f).images[0].get_array().shape
         (30, 40)
     """
-    values, nodes = layout(f, domain, 2, resolution)
+    values, nodes = drawable(f, domain, 2, resolution)
     ax = axes(ax)
     shown: Any
     if isinstance(nodes, Grid):
@@ -107,7 +107,7 @@ def landscape(
     """
     if ax is not None and getattr(ax, "name", None) != "3d":
         raise TypeError('ax must be 3-D axes; make them with figure.add_subplot(projection="3d")')
-    values, nodes = layout(f, domain, 2, resolution)
+    values, nodes = drawable(f, domain, 2, resolution)
     ax = new_axes(size=(6.4, 4.4), projection="3d") if ax is None else ax
     style = {"cmap": "terrain", "linewidth": 0, "antialiased": False, **style}
     x, y = array(nodes.points).T.reshape(2, *nodes.shape)
@@ -181,14 +181,10 @@ def _cuts(
 ) -> tuple[Grid, list[float], list[np.ndarray]]:
     """The grid of the pixels, the point that is cut through, and the values with each axis held fixed."""
     if isinstance(domain, Grid):
-        values = layout(f, domain, 3, resolution)[0]
-        ticks = [
-            low + h * np.arange(n)
-            for (low, _), h, n in zip(domain.bounds, domain.spacing, domain.shape, strict=True)
-        ]
-        nodes = [int(np.abs(tick - p).argmin()) for tick, p in zip(ticks, point, strict=True)]
-        point = [tick[node] for tick, node in zip(ticks, nodes, strict=True)]
-        return domain, point, [values.take(node, axis + 1) for axis, node in enumerate(nodes)]
+        values = drawable(f, domain, 3, resolution)[0]
+        node = domain.project(domain.lower.new_tensor([point]))[0]
+        nodes = ((node - domain.lower) / node.new_tensor(domain.spacing)).round().long().tolist()
+        return domain, node.tolist(), [values.take(k, axis + 1) for axis, k in enumerate(nodes)]
     if not callable(f):
         raise ValueError(
             "domain must be a Grid to cut through plain values; for scattered points give the Path"

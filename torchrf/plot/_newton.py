@@ -1,4 +1,4 @@
-"""Pictures of how well an expansion covers its kernel."""
+"""Pictures of how well an expansion approximates its kernel."""
 
 from typing import Any
 

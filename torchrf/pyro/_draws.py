@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.checks import as_real
+from torchrf._core.trees import same_values
 from torchrf.field import Path, RandomField
 from torchrf.field.parameters import Params
 from torchrf.field.random_field import path_map
@@ -56,9 +57,9 @@ def paths(
                 f"the field's {', '.join(sampled)} is a PyroSample, which paths cannot hold; add that term to "
                 f"the values of {name!r} in the model"
             )
-        shape, rows = _rows(prototype.name, prototype.latent, prototype.preset, draws)
-        found = [_Replay(prototype.name, row).run(model, args, kwargs) for row in rows]
-        if not all(_same(state, draw.state) for draw in found):
+        shape, each = _each_draw(prototype.name, prototype.latent, prototype.preset, draws)
+        found = [_Replay(prototype.name, given).run(model, args, kwargs) for given in each]
+        if not all(same_values(state, draw.state) for draw in found):
             raise ValueError(
                 f"the field of {name!r} changes from draw to draw; make it once, outside the model, and pass "
                 "latent parameters in params="
@@ -73,7 +74,7 @@ def paths(
             every = torch.stack([value.expand((*leading, *event)) for value in values])
             return every.reshape((*shape, *leading, *event))
 
-        params = {key: stacked([row[key] for row in laid_out], events[key]) for key in laid_out[0]}
+        params = {key: stacked([given[key] for given in laid_out], events[key]) for key in laid_out[0]}
         return field.path(stacked([draw.z for draw in found], z.shape[-1:]), params)
 
 
@@ -105,11 +106,7 @@ def _site_name(name: str, model: Callable[..., Any], args: tuple, kwargs: dict[s
     return sites[0]
 
 
-def _same(first: list[Tensor], second: list[Tensor]) -> bool:
-    return len(first) == len(second) and all(map(torch.equal, first, second))
-
-
-def _rows(
+def _each_draw(
     name: str, latent: dict[str, Tensor], preset: set[str], draws: Mapping[str, Any]
 ) -> tuple[torch.Size, list[dict[str, Tensor]]]:
     """The shape of the draws, and each draw's value for every site."""
@@ -133,7 +130,7 @@ def _rows(
                 f"draws; got {tuple(values[site].shape)}"
             )
     flat = {site: values[site].reshape(count, *like.shape) for site, like in sites.items()}
-    return shape, [{site: value[row] for site, value in flat.items()} for row in range(count)]
+    return shape, [{site: value[k] for site, value in flat.items()} for k in range(count)]
 
 
 class _Draw(NamedTuple):

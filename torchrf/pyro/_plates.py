@@ -28,7 +28,7 @@ def _open_plates() -> dict[int, Any]:
 
 
 @dataclass
-class Layout:
+class Placement:
     """How a random function's values lie among the plates, in one run of a model.
 
     Attributes:
@@ -105,22 +105,22 @@ class Plates(Messenger):
             leading = value.shape[: max(value.dim() - own, 0)]
         return value.reshape((*leading, *[1] * (len(self.members) - len(batch)), *trailing))
 
-    def layout(self, z: Tensor) -> Layout:
+    def placement(self, z: Tensor) -> Placement:
         """That of the paths with these coefficients, before any has been called."""
         # Even if z's site is hidden from a plate, the parameters can carry its axis.
         plates = _open_plates()
         names = {plate.name for plate in plates.values() if plate.subsample_size != 1}
         if self.batch_shape:
-            return Layout(self.names[-1], names, 0, 0)
-        return Layout(self.names[-1], names, -1 - max(plates, default=-1), self._missing(z))
+            return Placement(self.names[-1], names, 0, 0)
+        return Placement(self.names[-1], names, -1 - max(plates, default=-1), self._missing(z))
 
 
-def fitted(path: Path, layout: Layout) -> Path:
+def in_plates(path: Path, placement: Placement) -> Path:
     """The paths, ready to be called in plates to the right of their own."""
-    return _PlatedPath(path, layout) if layout.free or layout.missing else path
+    return _PlatedPath(path, placement) if placement.free or placement.missing else path
 
 
-@stored("pyro/plated_path", caches="_layout")
+@stored("pyro/plated_path", caches="_placement")
 class _PlatedPath(Path):
     """Paths whose last axes only keep room for plates further right.
 
@@ -128,12 +128,12 @@ class _PlatedPath(Path):
     and Pyro would count the data once for every particle. So in such a plate the points take the free axis.
     """
 
-    # A layout belongs to one run of a model, so saved paths have none.
-    _layout: Layout | None = None
+    # A placement belongs to one run of a model, so saved paths have none.
+    _placement: Placement | None = None
 
-    def __init__(self, path: Path, layout: Layout) -> None:
+    def __init__(self, path: Path, placement: Placement) -> None:
         vars(self).update(vars(path))
-        self._layout = layout
+        self._placement = placement
 
     def forward(self, x: Any, op: Operator | None = None) -> Tensor:
         return self._in_plates(super().forward(x, op))
@@ -142,23 +142,23 @@ class _PlatedPath(Path):
         return self._in_plates(super().values())
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in super().__getstate__().items() if key != "_layout"}
+        return {key: value for key, value in super().__getstate__().items() if key != "_placement"}
 
     def _in_plates(self, values: Tensor) -> Tensor:
-        shape, layout = self.shape, self._layout
-        if layout is None or not shape or values.shape[: len(shape)] != shape:
+        shape, placement = self.shape, self._placement
+        if placement is None or not shape or values.shape[: len(shape)] != shape:
             return values
-        points, padded = list(values.shape[len(shape) :]), [shape[0], *[1] * layout.missing, *shape[1:]]
-        if not layout.free:
+        points, padded = list(values.shape[len(shape) :]), [shape[0], *[1] * placement.missing, *shape[1:]]
+        if not placement.free:
             return values.reshape(*padded, *points)
         sizes = {axis: plate.subsample_size for axis, plate in _open_plates().items()}
-        for count in range(min(layout.free, len(points)), 0, -1):
+        for count in range(min(placement.free, len(points)), 0, -1):
             fits = [sizes.get(axis) for axis in range(-count, 0)] == points[:count]
             if fits and all(n == 1 for n in padded[-count:]):
-                layout.points_on_free_axes.add(int(points[0]))
+                placement.points_on_free_axes.add(int(points[0]))
                 return values.reshape(*padded[:-count], *points)
-        if layout.missing:
-            layout.points_on_free_axes.add(int(points[0]))
+        if placement.missing:
+            placement.points_on_free_axes.add(int(points[0]))
         else:
-            layout.kept_free_axes = True
+            placement.kept_free_axes = True
         return values

@@ -13,7 +13,7 @@ from torchrf.pyro._chains import chain_path, in_chain
 from torchrf.pyro._coefficients import sample_coefficients
 from torchrf.pyro._draws import offer_to_replay
 from torchrf.pyro._guard import guard_sites
-from torchrf.pyro._plates import Plates, fitted
+from torchrf.pyro._plates import Plates, in_plates
 from torchrf.pyro._priors import pyro_samples, sample_priors
 
 
@@ -63,9 +63,9 @@ def sample(
     path = (
         chain_path(field, paths, z, values) if in_chain(plates.names.__contains__) else field.path(z, values)
     )
-    layout = plates.layout(z)
-    guard_sites(layout)
-    return fitted(path, layout)
+    placement = plates.placement(z)
+    guard_sites(placement)
+    return in_plates(path, placement)
 
 
 def _inferable(name: str, field: RandomField) -> PathMap:

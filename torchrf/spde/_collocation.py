@@ -20,7 +20,7 @@ from torchrf.io import stored
 from torchrf.operators import Functionals, Operator
 from torchrf.spde._conditions import Condition, joined
 from torchrf.spde._noise import Noise
-from torchrf.spde._posedness import relative_misfit
+from torchrf.spde._posedness import Equations
 
 
 @stored(
@@ -67,10 +67,9 @@ class DataBasis(FittedBasis):
         data = prepared.to(self.system.contrasts.noise.dtype)
         # A parabolic problem's data lie time by time, and a product in another order would copy them.
         first = -2 if data.movedim(-2, 0).is_contiguous() else 0
-        rows = data.movedim(first, 0)
-        return over_targets(lambda part: rows @ self.features(part).contiguous(), at, self.size).movedim(
-            0, first
-        )
+        data = data.movedim(first, 0)
+        values = over_targets(lambda part: data @ self.features(part).contiguous(), at, self.size)
+        return values.movedim(0, first)
 
 
 def over_targets(function: Callable[[Functionals], Tensor], at: Functionals, width: int) -> Tensor:
@@ -148,31 +147,39 @@ class Collocation:
         return Path(DataBasis(system, self._kriging.drift.frozen()), data.reshape(*shape, *data.shape[1:]))
 
     def _draw(self, system: System, count: int, generator: torch.Generator | None) -> Tensor:
-        """The data of `count` solutions, `(count, ..., rows)`."""
+        """The data of `count` solutions, `(count, ..., equations)`."""
         raise NotImplementedError
 
-    def _require_room(self, numbers: int, what: str, remedy: str) -> None:
+    def _require_room(self, numbers: int, what: str, remedy: str = "draw them in batches") -> None:
         require_memory(8 * numbers, self._kriging.solver.memory_limit, what, remedy)
+
+    def _fitted(self, system: System, inside: Tensor, x: Any, op: Operator | None) -> Tensor:
+        """The functions that meet the boundary data and these inner values `(..., n)`, at a user's points."""
+        fit = system.coefficients(joined(self._boundary_values(), inside))
+        return self._kriging.at(lambda at: system.evaluate(fit, at, self._kriging.drift(at)), x, op)
+
+    def _equations(self, system: System) -> Equations:
+        return Equations(system, self._kriging.drift, self._kriging.observed())
 
     def _boundary_values(self) -> Tensor:
         return torch.cat([self._noise.zeros[:0], *(condition.values() for condition in self._boundary)])
 
     def _weights(self, system: System, at: Functionals) -> Tensor:
-        """The matrix `(t, rows)` from data to the targets."""
+        """The matrix `(t, equations)` from data to the targets."""
         return system.weights(at, self._kriging.drift(at))
 
     def _checked_report(self, system: System, inside: Tensor, **more: Any) -> SolutionReport:
-        """Refuse repeated points that disagree, and measure how well data with these inner rows are met."""
+        """Refuse repeated points that disagree, and measure how well data with these inner values are met."""
         data, solver = joined(self._boundary_values(), inside), self._kriging.solver
-        first, rows = solver.partition.first, system.contrasts.observed
+        first, equations = solver.partition.first, self._equations(system)
         # An inner point that repeats a Dirichlet point gives way to it.
         yields = (first < self._edge) & (torch.arange(self._size, device=first.device) >= self._edge)
         clashes = (((data - data[:, first]).abs() > 1e-6 * data.abs().max()).any(0) & ~yields).nonzero()
         if len(clashes):
+            point = equations.observed.points[int(clashes[0])].tolist()
             raise ValueError(
-                f"the point {rows.points[int(clashes[0])].tolist()} is given twice, with different values; "
-                "remove one of the two"
+                f"the point {point} is given twice, with different values; remove one of the two"
             )
-        misfit = relative_misfit(system, self._kriging.drift, rows, data[:, first])
+        misfit = equations.misfit(data[:, first])
         assert solver.factorisation is not None
         return SolutionReport(self._size, solver.factorisation.condition, system.jitter, misfit, **more)

@@ -51,11 +51,11 @@ class OperatorModes:
             jagged = vectors[:, spurious]
             self.projection = (jagged @ duals[spurious]).real
             parts = torch.cat([jagged.real, jagged.imag], 1)
-            basis = torch.linalg.svd(parts, full_matrices=False).U[:, : self.damped]
-            self.pull = fastest * basis @ torch.linalg.solve(basis.mT @ inner @ basis, basis.mT @ precision)
+            free = torch.linalg.svd(parts, full_matrices=False).U[:, : self.damped]
+            self.pull = fastest * free @ torch.linalg.solve(free.mT @ inner @ free, free.mT @ precision)
 
     def repaired(self, weights: Tensor, source: Tensor) -> tuple[Tensor, Tensor]:
-        """The operator's weights `(n, rows)` on boundary and inner data, and the forcing `(n,)`, repaired."""
+        """The operator's weights `(n, equations)` on boundary and inner data, and the forcing `(n,)`, repaired."""
         if not self.damped:
             return weights, source
         return weights - self.projection @ weights + self.pull, source - self.projection @ source

@@ -14,7 +14,7 @@ from torchrf._core.memory import chunks
 from torchrf.coefficients import Law, as_law
 from torchrf.coefficients.increments import increment_law
 from torchrf.errors import warn_accuracy
-from torchrf.field import RandomField
+from torchrf.field import Path, RandomField
 from torchrf.io import stored
 from torchrf.kernels import freeze
 
@@ -151,30 +151,29 @@ class FieldNoise(Noise):
         return root @ root.mT
 
     def sampler(self) -> Sampler:
-        def draw(count: int, generator: torch.Generator | None) -> Tensor:
-            blocks = chunks(count, self.field.num_coefficients // 16, self.points.device)
-            paths = (self.field.rsample((rows.stop - rows.start,), generator=generator) for rows in blocks)
-            return torch.cat([path(self.points).to(self.zeros) for path in paths])
-
-        return draw
+        return self._sampler(None)
 
     @property
     def has_jumps(self) -> bool:  # type: ignore[override]
         return self._increment_law(1.0) is not None
 
     def increments(self, dt: float) -> Sampler:
-        law, field = self._increment_law(dt), self.field
-        if law is None:
-            return self.sampler()
+        return self._sampler(self._increment_law(dt))
+
+    def _sampler(self, law: Law | None) -> Sampler:
+        """Draws whose coefficients have this law; by default the field's own."""
+        field = self.field
+
+        def paths(count: int, generator: torch.Generator | None) -> Path:
+            if law is None:
+                return field.rsample((count,), generator=generator)
+            shape = count, field.num_coefficients
+            return field.path(law.sample(shape, self.zeros.dtype, field.domain.device, generator))
 
         def draw(count: int, generator: torch.Generator | None) -> Tensor:
-            size, values = field.num_coefficients, []
-            for rows in chunks(count, size // 16, self.points.device):
-                z = law.sample(
-                    (rows.stop - rows.start, size), self.zeros.dtype, field.domain.device, generator
-                )
-                values.append(field.path(z)(self.points).to(self.zeros))
-            return torch.cat(values)
+            blocks = chunks(count, field.num_coefficients // 16, self.points.device)
+            values = [paths(block.stop - block.start, generator)(self.points) for block in blocks]
+            return torch.cat(values).to(self.zeros)
 
         return draw
 
@@ -266,8 +265,8 @@ class TransformedNoise(Noise):
                 64 * (float(self.base.covariance().diagonal().max()) ** 0.5 or 1.0),
             )
             scales = reach * 2.0 ** -torch.arange(15).to(center)
-            wave = torch.arange(1, 15 * len(center) + 1).to(center).square().sin().reshape(15, -1)
-            steps = torch.cat([scales[:, None] * wave, -scales[:, None] * wave])
+            jumble = torch.arange(1, 15 * len(center) + 1).to(center).square().sin().reshape(15, -1)
+            steps = torch.cat([scales[:, None] * jumble, -scales[:, None] * jumble])
         ends = center.new_tensor([[reach], [0.0], [-reach]]).expand(-1, len(center))
         values = self._apply(center + torch.cat([ends, steps]))
         slope = (values[0] - values[2]) / (2 * reach)

@@ -77,8 +77,7 @@ class Evolution(Collocation):
             self._steps(matrix, None),
             lambda step, means: torch.addmm(step.gain @ source, means, step.decay.mT),
         )
-        fit = system.coefficients(joined(self._boundary_values(), torch.cat(list(states))))
-        return self._kriging.at(lambda at: system.evaluate(fit, at, self._kriging.drift(at)), x, op)
+        return self._fitted(system, torch.cat(list(states)), x, op)
 
     @full_precision
     def variance(self, x: Any, op: Operator | None = None) -> Tensor:
@@ -99,9 +98,7 @@ class Evolution(Collocation):
         return self._kriging.at(lambda at: over_targets(spread, at, self._size), x, op)
 
     def _draw(self, system: System, count: int, generator: torch.Generator | None) -> Tensor:
-        self._require_room(
-            count * len(self.times) * self._size, f"drawing {count} solutions at once", "draw them in batches"
-        )
+        self._require_room(count * len(self.times) * self._size, f"drawing {count} solutions at once")
         edge, states = self._boundary_values(), self._states(system, count, generator)
         if torch.is_grad_enabled():
             return joined(edge, torch.stack(list(states), 1))

@@ -15,13 +15,7 @@ from torchrf.operators import Functionals, Operator
 from torchrf.spde._collocation import Collocation, SolutionReport, over_targets
 from torchrf.spde._conditions import Condition, boundary_conditions, checked_operator, checked_points, joined
 from torchrf.spde._noise import as_noise
-from torchrf.spde._posedness import (
-    LARGEST_MISFIT,
-    relative_residual,
-    require_unique,
-    warn_if_undetermined,
-    warn_if_unresolved,
-)
+from torchrf.spde._posedness import LARGEST_MISFIT, require_unique, warn_if_unresolved
 
 NUM_SAMPLES = 2**14
 
@@ -50,9 +44,7 @@ class Solution(Collocation):
     @full_precision
     def mean(self, x: Any, op: Operator | None = None) -> Tensor:
         """E[(op û)(x)] at points or on a Grid, `(n,)`. `Gradient()` adds a last axis of size d."""
-        system = self._kriging.system()
-        fit = system.coefficients(joined(self._boundary_values(), self._inside.values() + self._noise.mean()))
-        return self._kriging.at(lambda at: system.evaluate(fit, at, self._kriging.drift(at)), x, op)
+        return self._fitted(self._kriging.system(), self._inside.values() + self._noise.mean(), x, op)
 
     @full_precision
     def variance(self, x: Any, op: Operator | None = None) -> Tensor:
@@ -76,12 +68,9 @@ class Solution(Collocation):
         return (left @ self._noise.covariance() @ right.mT).to(kriging.result_dtype(x1, x2))
 
     def _draw(self, system: System, count: int, generator: torch.Generator | None) -> Tensor:
-        self._require_room(
-            3 * count * self._size, f"drawing {count} solutions at once", "draw them in batches"
-        )
-        return joined(
-            self._boundary_values(), self._inside.values() + self._noise.sampler()(count, generator)
-        )
+        self._require_room(3 * count * self._size, f"drawing {count} solutions at once")
+        inside = self._inside.values() + self._noise.sampler()(count, generator)
+        return joined(self._boundary_values(), inside)
 
     @torch.no_grad()
     def _check(self) -> SolutionReport:
@@ -91,13 +80,24 @@ class Solution(Collocation):
             system, inside, num_samples=self._noise.num_samples, residual=self._residual(system)
         )
 
+    @torch.no_grad()
+    def _require_well_posed(self) -> None:
+        observed, warned = self._kriging.observed(), False
+        if observed.parts[-1].order:
+            require_unique(observed)
+            warned = self._equations(self._kriging.system()).warn_if_undetermined()
+        report = self._check()
+        # The other two warnings name the cause better.
+        if report.residual is not None and not warned and report.misfit <= LARGEST_MISFIT:
+            warn_if_unresolved(report.residual)
+
     def _residual(self, system: System) -> float | None:
         """The worse of two solutions: that without noise, and the response to the noise's smooth part."""
-        rows, edge = self._kriging.observed(), self._boundary_values()
-        if not rows.parts[-1].order:
+        equations, edge = self._equations(system), self._boundary_values()
+        if not equations.interior.order:
             return None
         data = torch.stack([joined(edge, self._inside.values()), joined(0 * edge, self._noise.broad_mode())])
-        return relative_residual(system, self._kriging.drift, rows, data)
+        return equations.residual(data)
 
 
 @full_precision
@@ -190,13 +190,5 @@ def elliptic(
     conditions = boundary_conditions(op, points, boundary, boundary_values, boundary_op)
     data = as_noise(noise, inside.observation.x, transform, num_samples, generator)
     solution = Solution(kernel, conditions, inside, data, memory_limit)
-    with torch.no_grad():
-        kriging, warned = solution._kriging, False
-        if op.order:
-            require_unique(kriging.observed())
-            warned = warn_if_undetermined(kriging.system(), kriging.drift, kriging.observed())
-    report = solution._check()
-    # The other two warnings name the cause better.
-    if report.residual is not None and not warned and report.misfit <= LARGEST_MISFIT:
-        warn_if_unresolved(report.residual)
+    solution._require_well_posed()
     return solution

@@ -109,7 +109,7 @@ class PosteriorField(RandomField):
         domain = as_domain(domain)
         if domain.dim != kriging.dim:
             raise ValueError(f"domain has dimension {domain.dim}, but the data have dimension {kriging.dim}")
-        if isinstance(domain, Grid) and domain.periodic:
+        if domain.periodic:
             raise ValueError("domain is periodic, but the posterior is not; use periodic=False")
         own = _moved(kriging, domain.device)
         if isinstance(domain, Grid) and domain.dtype == torch.float32:
