@@ -8,6 +8,9 @@ from scipy.linalg import lapack
 import torchrf as rf
 from tests.battery import check_promise, kernel_matrix, path_covariance
 from tests.jobs import rbf
+from torchrf.expansions import Request
+from torchrf.expansions.translates.rank import estimate_rank
+from torchrf.kernels import freeze
 
 pytestmark = pytest.mark.usefixtures("double")
 
@@ -127,3 +130,28 @@ def test_cholesky_is_the_plain_factor_and_eigen_the_plain_spectrum():
     np.testing.assert_allclose(factor.T, np.linalg.cholesky(matrix), atol=1e-12)
     modes = rf.RandomField(kernel, x, method="eigen").path(torch.eye(30)).values().detach().cpu()
     np.testing.assert_allclose(modes @ modes.T, np.diag(np.linalg.eigvalsh(matrix)[::-1]), atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("nu", "dim", "shortest", "tol"), [(1.5, 9, 3, 1e-2), (2.5, 6, 2, 1e-3), (30, 12, 3, 1e-3)]
+)
+def test_the_rank_is_foreseen_in_many_dimensions(nu, dim, shortest, tol):
+    kernel, box = (
+        rf.MaternKernel(nu, torch.linspace(shortest, 8, dim), ard_num_dims=dim),
+        rf.Box([0] * dim, 1),
+    )
+    rank = rf.RandomField(kernel, box, method="newton", tol=tol).num_coefficients
+    with torch.no_grad():
+        member = freeze(kernel)
+        assert rank / 2 < estimate_rank(member, Request((member,), box, tol)) < 2 * rank
+
+
+def test_neighbours_hold_on_a_grid_that_is_only_sampled():
+    grid = rf.Grid((210, 200))
+    field = rf.RandomField(rbf(0.4), grid, method="newton")
+    with torch.no_grad():
+        basis = field.path(torch.eye(field.num_coefficients)).values()
+    assert (1 - basis.square().sum(0)).max() <= field.report.error <= 1e-3 and field.report.is_bound
+    for axis, step in enumerate(grid.spacing):
+        wanted = -2 * np.expm1(-((step / 0.4) ** 2) / 2)
+        assert (basis.diff(dim=axis + 1).square().sum(0) / wanted - 1).abs().max() <= 0.01

@@ -245,5 +245,5 @@ def _scales(anchored: Anchored | None, request: Request, blur: Tensor | None) ->
     corners = torch.stack([domain.lower, domain.upper])
     if anchored is not None:
         corners = torch.cat([corners, anchored.anchors.to(corners)])
-    spacing = corners.new_tensor(domain.spacing) if isinstance(domain, Grid) else None
+    spacing = None if domain.spacing is None else corners.new_tensor(domain.spacing)
     return Scales(corners.amax(0) - corners.amin(0), spacing, blur, request.target, request.derivatives)

@@ -99,7 +99,7 @@ class Eigenfunctions(Expansion):
         kernel, domain = _unscaled(request.members[0])[0], request.domain
         power = 1 / max(2 * (kernel.smoothness - request.derivatives), 0.1)
         highest = (float(kernel.tau) + math.pi / max(kernel.periods)) * request.tol**-power
-        if isinstance(domain, Grid):
+        if domain.spacing is not None:
             highest = max(highest, request.increment_target**-power / min(domain.spacing))
         terms = math.prod(1 + min(highest * (high - low) / math.pi, 1e12) for low, high in kernel.bounds)
         products = 0 if isinstance(domain, Grid) else costs.typical_points(domain)

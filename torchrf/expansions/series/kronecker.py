@@ -15,7 +15,8 @@ from torchrf.domains import Box, Domain, Grid
 from torchrf.expansions import budget, costs
 from torchrf.expansions.base import Accuracy, Expansion, Request
 from torchrf.expansions.series.tensor_product import AxisBasis, TensorProductBasis
-from torchrf.expansions.translates.newton import Newton, estimate_rank
+from torchrf.expansions.translates.newton import Newton
+from torchrf.expansions.translates.rank import estimate_rank
 from torchrf.io import stored
 
 

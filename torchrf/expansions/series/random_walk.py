@@ -70,7 +70,7 @@ class RandomWalk(Expansion):
     @classmethod
     def cost(cls, request: Request) -> float:
         domain = request.domain
-        most = domain.size if isinstance(domain, FiniteDomain) else math.inf
+        most = domain.size
         cells = most if isinstance(domain, Grid) else math.prod([min(n, most) for n in _even_cells(request)])
         numbers = min(cells, 1e30) + costs.typical_points(domain) * 2**domain.dim
         return costs.DIRECT_PLAN / 2 + costs.TYPICAL_PATHS * costs.COEFFICIENT * numbers

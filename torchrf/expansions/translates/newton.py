@@ -18,24 +18,20 @@ from torchrf._core.checks import as_count
 from torchrf._core.memory import require_memory
 from torchrf.covariance import Covariance, Scaled, Sum
 from torchrf.covariance.functional_lists import FunctionalList, distinct
-from torchrf.covariance.lags import spectral_rank
-from torchrf.covariance.normal_form import factors
-from torchrf.covariance.separable import Separable
-from torchrf.domains import FiniteDomain, Grid
+from torchrf.domains import FiniteDomain
 from torchrf.expansions import budget, costs
 from torchrf.expansions.accuracy import Truncation, largest_missing, largest_variances
 from torchrf.expansions.base import Accuracy, Expansion, Request
 from torchrf.expansions.refinement import refine
 from torchrf.expansions.translates.basis import TranslateBasis
 from torchrf.expansions.translates.greedy import Greedy
+from torchrf.expansions.translates.rank import CANDIDATES_PER_CENTER, estimate_rank, search_seconds
 from torchrf.io import stored
-from torchrf.operators.partials import multi_indices
 
 # Below this relative variance, pivots are rounding noise.
 NOISE = 2e-15
 # Finite domains up to this size are searched whole at every step.
 SEARCHED_WHOLE = 40_000
-CANDIDATES_PER_CENTER = 6
 # The centres that are added at a time.
 BLOCK = 96
 # On a large mesh, the nodes that stand for it while the rule for neighbours is still far off.
@@ -103,7 +99,10 @@ class CenterSearch:
         self.sites = FunctionalList.partials(domain.probes(1), request.derivatives)[:0]
         self.history = self.sites.points.new_empty(0)
         self.smallest_pivot = 1.0
-        self.rounds, self.charged, self.exhausted = 0, 0.0, False
+        self.rounds, self.charged = 0, 0.0
+        # Whether further centres would be rounding noise, or would not help.
+        self.exhausted = False
+        # On a domain that is searched whole, a lower goal continues the same run.
         self.greedy: Greedy | None = None
         if rank is not None:
             most = min(rank, self.available * len(self.sites.parts))
@@ -178,13 +177,14 @@ class CenterSearch:
         self, member: Covariance, scales: Tensor, threshold: float, given: FunctionalList | None
     ) -> Greedy:
         """Add centres until the candidates are served: the given ones, or ever more drawn from the domain."""
-        greedy = self.greedy if self.whole else None
+        greedy = self.greedy
         while True:
             stage = self.rank or max(256, 2 * len(self.sites))
             if greedy is None or not (self.whole or given):
-                pool, greedy, self.greedy = given or self._candidates(stage), None, None
+                pool = given or self._candidates(stage)
                 known = TranslateBasis(member, self.sites, self.jitter).features(pool) if self.sites else None
-                self.greedy = greedy = Greedy(member, pool, scales, known)
+                greedy = Greedy(member, pool, scales, known)
+                self.greedy = greedy if self.whole else None
             done = len(greedy.pivots)
             greedy.run(threshold, stage, self.block)
             self._adopt(greedy, done, float(scales[0]))
@@ -260,56 +260,3 @@ def mean_kernel(members: Sequence[Covariance], request: Request) -> Covariance:
     if len(members) == 1:
         return members[0]
     return Sum([Scaled(member, 1 / largest_variances(member, request)[0]) for member in members])
-
-
-def search_seconds(request: Request, rank: float) -> float:
-    """The time to find this many centres: each is a pivot, and is set against every candidate that is visited."""
-    domain = request.domain
-    if isinstance(domain, FiniteDomain):
-        visited, start = domain.size * len(multi_indices(domain.dim, request.derivatives)), costs.POINT_SEARCH
-    else:
-        # The stages of the search, and the probes that check it, come to about five sets of candidates.
-        visited, start = 5 * CANDIDATES_PER_CENTER * round(rank) + 8000, costs.DOMAIN_SEARCH
-    per_center = costs.PIVOT + visited * (costs.MATRIX_ENTRY + costs.MULTIPLY_ADD * rank)
-    return len(request.members) * (start + rank * per_center)
-
-
-def estimate_rank(member: Covariance, request: Request) -> float:
-    """Roughly how many centres `tol` takes, from kriging the middle of six points along each axis."""
-    domain = request.domain
-    lower, upper = domain.lower, domain.upper
-    cells = 2 ** torch.arange(0, 14, 0.5, dtype=lower.dtype, device=lower.device)
-    stencil = lower.new_tensor([-2.5, -1.5, -0.5, 0.5, 1.5, 2.5, 0.0])
-    lines = (lower + upper) / 2 + (stencil / cells[:, None])[..., None] * torch.diag(upper - lower)[
-        :, None, None
-    ]
-    lines = lines.clamp(lower, upper)
-    left, right = (
-        side.expand(-1, -1, 7, 7, -1).reshape(-1, domain.dim)
-        for side in (lines[:, :, None], lines[:, :, :, None])
-    )
-    gram = member.diagonal(left, right).reshape(domain.dim, len(cells), 7, 7)
-    gram = gram / gram[..., -1:, -1:].clamp(min=1e-300) + 1e-14 * torch.eye(
-        7, dtype=gram.dtype, device=gram.device
-    )
-    factor, failed = torch.linalg.cholesky_ex(gram)
-    power = torch.where(failed > 0, 0, factor[..., -1, -1] ** 2)
-    order = request.derivatives
-    goal = request.tol ** (1 / (1 - order / min(member.smoothness, 2.0 * order + 2))) / domain.dim
-    too_coarse = power > goal
-    if isinstance(domain, Grid):
-        middle = ((lower + upper) / 2).expand(domain.dim, -1)
-        half_step = torch.diag(lower.new_tensor(domain.spacing)) / 2
-        correlation = member.diagonal(middle - half_step, middle + half_step) / member.diagonal(middle)
-        missed = power * (3 * cells / lower.new_tensor(domain.shape)[:, None]).clamp(max=1) ** 2
-        allowed = (2 * request.increment_target * (1 - correlation)).clamp(min=1e-13)
-        too_coarse |= missed > allowed[:, None]
-    counts = cells[too_coarse.sum(1).clamp(max=len(cells) - 1)] + 1
-    rank = 1.3 * float(counts.prod()) / math.sqrt(math.factorial(min(domain.dim, 20)) / min(domain.dim, 2))
-    rank = min(rank, domain.size)
-    oscillates = any(isinstance(factor.base, Separable) for factor in factors(member))
-    if domain.dim == 1 and rank > 50 and member.stationary and oscillates:
-        # A periodic kernel needs close centres, but only in a few of its periods. The largest error is
-        # a few times the mean one, which the spectrum gives.
-        return min(rank, spectral_rank(member, domain.extent[0], math.ceil(rank), goal / 4, domain.device))
-    return rank
