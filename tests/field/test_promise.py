@@ -116,6 +116,7 @@ def around(center, width, count=200):
     [
         ([0.613], 0.001, lambda: rf.Box(0, 1), "auto"),
         ([0.613, 0.287], 0.02, lambda: rf.Box([0, 0], 1), "auto"),
+        ([0.762, 0.427], 0.01, lambda: rf.Box([0, 0], 1), "newton"),
         ([0.213, -0.187], 0.02, lambda: rf.Ball([0, 0], 0.5), "karhunen_loeve"),
         pytest.param(
             [0.613, 0.287, 0.44], 0.02, lambda: rf.Box([0, 0, 0], 1), "auto", marks=pytest.mark.slow

@@ -203,10 +203,12 @@ class Truncation:
         if uneven not in _scans or _scans[uneven][0] is not domain:
             _scans[uneven] = domain, _scan(uneven, domain)
         peaks = _scans[uneven][1]
-        # A centre on a peak serves the peak but not its surroundings, whose size is unknown.
-        around = torch.cat([peaks[:16].repeat(64, 1), self.centers.repeat(4, 1)])
-        shrink = 0.002 ** noise.random((len(around), 1))
-        moves = around.new_tensor(shrink * noise.standard_normal(around.shape))
+        # A centre on a peak serves the peak but not its surroundings, whose size is unknown. The gaps between
+        # close centres are about as wide as their spacing.
+        on_peaks = peaks[:16].repeat(64, 1)
+        around = torch.cat([on_peaks, self.centers.repeat(max(4, 2048 // len(self.centers)), 1)])
+        least = np.where(np.arange(len(around)) < len(on_peaks), 0.002, 0.1)[:, None]
+        moves = around.new_tensor(least ** noise.random(least.shape) * noise.standard_normal(around.shape))
         near = domain.project(around + moves * self._spacing(around))
         return torch.cat([peaks, near[domain.contains(near)]])
 
