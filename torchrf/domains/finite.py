@@ -202,11 +202,6 @@ class PointSet(FiniteDomain):
         return f"PointSet({self.size} points in {self.dim} dimensions)"
 
 
-def exact_points(domain: FiniteDomain) -> Tensor:
-    """A finite domain's points in float64, a Grid's unrounded."""
-    return domain.exact_points
-
-
 def as_domain(domain: Any) -> Domain:
     """A domain as it is, and anything else as a point set."""
     return domain if isinstance(domain, Domain) else PointSet(domain)

@@ -19,7 +19,6 @@ from torchrf.covariance import Covariance, Periodic
 from torchrf.covariance.functional_lists import FunctionalList, distinct
 from torchrf.covariance.normal_form import factors
 from torchrf.domains import Domain, FiniteDomain
-from torchrf.domains.finite import exact_points
 from torchrf.expansions import budget, costs
 from torchrf.expansions.accuracy import largest_variances, least_increment
 from torchrf.expansions.base import Accuracy, Request
@@ -88,7 +87,7 @@ def choose_inducing_points(request: Request, method: str) -> tuple[InducingPoint
     increment = min(least_increment(member, request) for member in request.members)
     share = budget.FEW_INDUCING_POINTS if domain.size <= FEW_POINTS else budget.INDUCING_POINTS
     allowed = share * min(request.target, request.increment_target * increment / 4)
-    points, place = distinct(exact_points(domain))
+    points, place = distinct(domain.exact_points)
     inducing, left = _thinned(points, allowed, request)
     inducing.positions = inducing.positions[place]
     return inducing, _accuracy(left, inducing.jitter, increment, request)

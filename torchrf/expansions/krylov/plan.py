@@ -19,7 +19,6 @@ from torchrf._core.work import OverrunError, spend
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import FiniteDomain, Grid
-from torchrf.domains.finite import exact_points
 from torchrf.errors import MemoryLimitError, ToleranceError
 from torchrf.expansions import budget, costs
 from torchrf.expansions.base import Accuracy, Expansion, Request
@@ -113,7 +112,7 @@ class Krylov(Expansion):
             )
         size = 8 * domain.size * 16 * min(iterations, domain.size)
         require_memory(size, request.memory_limit, f"measuring {iterations} iterations", "take fewer")
-        points, every = exact_points(domain), torch.arange(domain.size, device=domain.device)
+        points, every = domain.exact_points, torch.arange(domain.size, device=domain.device)
         sites = FunctionalList.partials(points, 0)
         inducing = InducingPoints(sites, sites[:0], TEXTBOOK_JITTER, every[:0, None], every[:0], every)
         steps = Steps(iterations, sweeps, random_columns(points, 1))

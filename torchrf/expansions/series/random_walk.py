@@ -12,7 +12,6 @@ from torchrf._core.memory import chunks, require_memory
 from torchrf.covariance import Brownian, Covariance
 from torchrf.covariance.normal_form import scaled_base
 from torchrf.domains import FiniteDomain, Grid
-from torchrf.domains.finite import exact_points
 from torchrf.expansions import budget, costs
 from torchrf.expansions.base import Accuracy, Basis, Expansion, Request
 from torchrf.io import stored
@@ -45,7 +44,7 @@ class RandomWalk(Expansion):
         # The kernel refuses negative coordinates in its own words.
         request.members[0].diagonal(domain.lower[None])
         counts = _even_cells(request)
-        own = exact_points(domain).unbind(1) if isinstance(domain, FiniteDomain) else [None] * domain.dim
+        own = domain.exact_points.unbind(1) if isinstance(domain, FiniteDomain) else [None] * domain.dim
         own = [None if axis is None else axis.unique() for axis in own]
         own = [
             axis if axis is not None and (isinstance(domain, Grid) or len(axis) <= count) else None
