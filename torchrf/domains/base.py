@@ -113,7 +113,10 @@ class Domain:
         raise NotImplementedError
 
     def neighbors_of(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Pairs of adjacent nodes around these nodes `(n, d)`, as two `(pairs, d)` in float64. None without a mesh."""
+        """Pairs of adjacent nodes, as two `(pairs, d)` in float64: equally many for each node `(n, d)` in turn.
+
+        There are none without a mesh.
+        """
         return self.lower[None][:0], self.lower[None][:0]
 
     def neighbors(self, count: float) -> tuple[Tensor, Tensor]:

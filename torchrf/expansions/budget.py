@@ -10,7 +10,7 @@ import torch
 # An error that was only sampled, over points or over a range of parameters, must leave this much room.
 ESTIMATE_MARGIN = 1.1
 # How much worse than the worst of some probes a point may be, where no search climbs from them to the peak.
-PEAK_MARGIN = 1.3
+PEAK_MARGIN = 1.2
 
 # Under `ranges=`, where the error passed `tol` between the values that were planned for: of the last plan's target.
 BETWEEN_MEMBERS = 0.7
@@ -62,7 +62,5 @@ JITTER = 0.1
 PRIOR, PRIOR_ON_GRID, SPLINE_AT_DATA = 0.5, 0.1, 0.7
 # Where tightening usually ends for a lattice off its nodes; and the aim if the triangle inequality is to do.
 PRIOR_BETWEEN_NODES, PRIOR_BY_BOUND = 0.125, 0.2
-# The share of a posterior's largest error that its probes are trusted to find.
-FOUND_BY_PROBES = 0.88
 # The smooth remainder of a polyharmonic prior, of the prior's share.
 REMAINDER = 0.2

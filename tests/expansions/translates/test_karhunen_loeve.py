@@ -47,7 +47,7 @@ def test_brownian_motion(domain, options):
     torch.testing.assert_close(functions.abs(), wanted.abs(), rtol=0, atol=1e-3)
 
 
-@pytest.mark.parametrize(("lengthscale", "options"), [(1.0, {"tol": 5e-3}), (0.2, {"rank": 20})])
+@pytest.mark.parametrize(("lengthscale", "options"), [(4.0, {"tol": 5e-3}), (0.2, {"rank": 20})])
 def test_the_exponential_kernel(lengthscale, options, dtype):
     field = expanded(rf.scaled(rf.MaternKernel(0.5, lengthscale), 3.0), rf.Box(-1, 2, dtype=dtype), **options)
     wanted = 3 * exponential_eigenvalues(lengthscale, 3, 20)

@@ -119,7 +119,7 @@ class ErrorEstimate:
         missed = deviation[first, first] + deviation[second, second] - 2 * deviation[first, second]
         floor = self.smallest_increment * float(self.largest[0])
         increments = increment_error(missed, increment_variances(self.member, *pairs), floor)
-        return Accuracy(error / budget.FOUND_BY_PROBES, False, increments)
+        return Accuracy(budget.PEAK_MARGIN * error, False, increments)
 
     def _deviation(self, basis: PathwiseBasis, targets: FunctionalList) -> tuple[Tensor, Tensor]:
         """The paths' covariance less the posterior's, and for each target a bound on what that leaves out."""
@@ -172,6 +172,6 @@ class ErrorEstimate:
         left, right = self.request.domain.neighbors_of(points)
         if not len(left):
             return left, right
-        index = torch.arange(len(points), device=points.device)
-        chosen = index + len(points) * (index % (len(left) // len(points)))
+        index, each = torch.arange(len(points), device=points.device), len(left) // len(points)
+        chosen = each * index + index % each
         return left[chosen], right[chosen]

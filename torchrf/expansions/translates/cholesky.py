@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.memory import require_memory
+from torchrf._core.work import spend
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import FiniteDomain
@@ -76,6 +77,7 @@ class Cholesky(Dense):
     @classmethod
     def plan(cls, request: Request) -> tuple[Self, Accuracy]:
         sites = cls.all_sites(request)
+        spend(cls.cost(request), f"factorising a matrix of {len(sites)} rows")
         noise = max(_rounding_error(member, sites, request) for member in request.members)
         if noise <= min(1e-9, request.target):
             jitter = torch.finfo(torch.float64).eps * math.sqrt(len(sites))

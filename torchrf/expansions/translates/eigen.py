@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.checks import as_count
+from torchrf._core.work import spend
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.expansions import costs
@@ -42,6 +43,7 @@ class Eigen(Dense):
         """Keep every eigenvalue above rounding, or the `rank` largest."""
         most = None if rank is None else as_count(rank, "rank")
         sites = cls.all_sites(request)
+        spend(cls.cost(request), f"factorising a matrix of {len(sites)} rows")
         scales = [largest_variances(member, request) for member in request.members]
         weights = (scales[0][0] / scales[0][sites.kinds]).sqrt()
         # A direction that matters to any member matters to their mean.

@@ -71,13 +71,14 @@ class KarhunenLoeve(Expansion):
         mixing = torch.linalg.solve_triangular(fine.factor.T, vectors, upper=True)
 
         def attempt(count: int) -> tuple[Self, Accuracy]:
-            plan = cls(sites, mixing[:, :count].clone(), jitter, values[:count].clone(), rank is not None)
-            return plan, Accuracy.worst(plan.accuracy(member, request) for member in members)
+            kept = cls(sites, mixing[:, :count].clone(), jitter, values[:count].clone(), rank is not None)
+            return kept, Accuracy.worst(kept.accuracy(member, request) for member in members)
 
         def lengthened(count: int, accuracy: Accuracy) -> int | None:
             growth = min(max(math.sqrt(request.excess(accuracy)), 1.05), 1.5)
             return None if count == len(sites) else min(len(sites), math.ceil(count * growth))
 
+        plan: Self
         if rank is not None:
             plan, accuracy = attempt(rank)
         else:
