@@ -11,19 +11,24 @@ from torch.autograd import forward_ad
 
 import torchrf as rf
 from tests.conditioning.reference import array, assert_near, krige, linear, matern32
+from torchrf.conditioning.solvers import variances
 from torchrf.covariance import Covariance
 from torchrf.matrices import far_field
 from torchrf.matrices.chebyshev import ChebyshevBox
 
 pytestmark = pytest.mark.usefixtures("double")
 
-DATA, TARGETS = 600, 2**14
+DATA, TARGETS = 150, 2**14
 SOME = slice(None, None, 37)
 
 
 @pytest.fixture(autouse=True)
 def few_data_are_enough(monkeypatch):
+    """The boxes and strips that four times as many data would get."""
+    monkeypatch.setattr(variances, "_FEWEST_DATA", DATA)
     monkeypatch.setattr(far_field, "_FEWEST_SOURCES", DATA)
+    monkeypatch.setattr(far_field, "_SMALL_JOB", far_field._SMALL_JOB // 4)
+    monkeypatch.setattr(far_field, "_STRIP", far_field._STRIP // 4)
 
 
 @pytest.fixture
@@ -141,9 +146,9 @@ def test_operators_on_both_sides(op):
     wide = rf.Average(torch.tensor([[-0.3, 0.1], [0.2, -0.2]]))
     post = rf.condition(
         rf.MaternKernel(nu=1.5, lengthscale=torch.tensor([0.03, 0.06])),
-        rf.Observation(x[:80], y[:80], op=rf.Partial((1, 0)), noise=1.0),
-        rf.Observation(x[80:560], y[80:560], noise=0.1),
-        rf.Observation(x[560:], y[560:], op=wide, noise=0.1),
+        rf.Observation(x[:20], y[:20], op=rf.Partial((1, 0)), noise=1.0),
+        rf.Observation(x[20:140], y[20:140], noise=0.1),
+        rf.Observation(x[140:], y[140:], op=wide, noise=0.1),
     )
     assert_like_a_small_query(post, post.mean(t, op), post.variance(t, op), t, op)
 
@@ -151,7 +156,7 @@ def test_operators_on_both_sides(op):
 @pytest.mark.parametrize(
     ("kernel", "noise"),
     [
-        (lambda: rf.MaternKernel(nu=2.5, lengthscale=0.2), 1e-5),
+        (lambda: rf.MaternKernel(nu=2.5, lengthscale=0.4), 1e-5),
         (lambda: rf.PolyharmonicKernel(1), 0.0),
         (lambda: gpytorch.kernels.RBFKernel().initialize(lengthscale=0.05), 1e-3),
         (lambda: rf.SphericalKernel(lengthscale=0.6), 0.0),
