@@ -37,8 +37,10 @@ def pytest_generate_tests(metafunc):
 @pytest.fixture(autouse=True)
 def _fresh_torch_state(request):
     device = request.config.getoption("--device")
-    torch.manual_seed(0)
+    # `torch.manual_seed` formats the stack for each accelerator that is not in use, which outlasts many a test.
+    torch.default_generator.manual_seed(0)
     if device != "cpu":
+        torch.manual_seed(0)
         torch.set_default_device(device)
     yield
     torch.set_default_device(None)

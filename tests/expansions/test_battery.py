@@ -62,6 +62,7 @@ JOBS = sorted(
 every_method = pytest.mark.parametrize("method", [name for name in METHODS if name != "auto"])
 
 
+RANGES = {"lengthscale": (0.7, 1.4)}
 PLANNED = {}
 
 
@@ -167,6 +168,13 @@ def test_gradients_are_those_of_the_kernel(method, double):
     x, parameters = check_points(field.domain, 6)[:6], list(field.kernel.parameters())
     weights = torch.rand(len(x), len(x))
     wanted = torch.autograd.grad((field.kernel(x, x.clone()).to_dense() * weights).sum(), parameters)
+    if field.expansion.fixed_basis and field.num_coefficients <= 200:
+        # The paths are linear in their coefficients, so a few more than there are give the basis itself.
+        f = field.rsample((field.num_coefficients + 20,))
+        basis = torch.linalg.pinv(f.coefficients.detach()) @ f(x)
+        found = torch.autograd.grad((basis.T @ basis * weights).sum(), parameters)
+        torch.testing.assert_close(found, wanted, rtol=0.02, atol=0)
+        return
     groups = []
     for _ in range(16):
         values = field.rsample((100,))(x)
@@ -178,7 +186,7 @@ def test_gradients_are_those_of_the_kernel(method, double):
 
 @every_method
 def test_gradients_match_finite_differences(method, double):
-    field = make_field(method, ranges={"lengthscale": (0.8, 1.0)})
+    field = make_field(method, ranges=RANGES)
     z, x = torch.randn(field.num_coefficients), inner_points(field)
     lengthscale = torch.tensor(0.85, requires_grad=True)
 
@@ -194,7 +202,7 @@ def test_gradients_match_finite_differences(method, double):
 
 @every_method
 def test_batched_params_give_each_path_its_own_kernel(method, double):
-    field = make_field(method, ranges={"lengthscale": (0.7, 1.4)})
+    field = make_field(method, ranges=RANGES)
     z, x = torch.randn(3, field.num_coefficients), inner_points(field)
     lengthscales = torch.tensor([0.7, 1.0, 1.4])
     together = field.path(z, {"lengthscale": lengthscales, "outputscale": 4.0})

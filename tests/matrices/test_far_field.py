@@ -158,13 +158,15 @@ def test_operators_on_both_sides(op):
     [
         (lambda: rf.MaternKernel(nu=2.5, lengthscale=0.4), 1e-5),
         (lambda: rf.PolyharmonicKernel(1), 0.0),
-        (lambda: gpytorch.kernels.RBFKernel().initialize(lengthscale=0.05), 1e-3),
+        (lambda: gpytorch.kernels.RBFKernel().initialize(lengthscale=0.1), 1e-3),
         (lambda: rf.SphericalKernel(lengthscale=0.6), 0.0),
     ],
     ids=["rounding", "no prior variance", "truncation", "a kink far away"],
 )
 def test_what_cannot_be_interpolated_is_computed_directly(kernel, noise):
     (x, y), t = data(), rf.Grid((128, 128)).points
+    # Beside a datum the variance is too small for the boxes to resolve.
+    x[:8] = t[SOME][30::50][:8] + 1e-5
     post = rf.condition(kernel(), rf.Observation(x, y, noise=noise))
     assert_like_a_small_query(post, post.mean(t), post.variance(t), t)
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.checks import as_count
-from torchrf._core.memory import require_memory
+from torchrf._core.memory import chunks, require_memory
 from torchrf.covariance import Covariance
 from torchrf.domains import Grid
 from torchrf.errors import ToleranceError
@@ -118,14 +118,16 @@ class Haar(Expansion):
 
     def _shortened(self, accuracy: Accuracy, request: Request) -> tuple[Self, Accuracy]:
         """The fewest levels that reach `tol`. Only a lattice that is finer than it needs can have some to spare."""
-        found = self, accuracy
-        for fewer in reversed(
-            range(self.levels if self.levels <= _LEAST_DEPTH[request.domain.dim - 1] else 0)
-        ):
-            shorter = measured(type(self)(self._filter, self._shapes, fewer), request)
+        found, too_few, enough = (self, accuracy), -1, self.levels
+        if self.levels > _LEAST_DEPTH[request.domain.dim - 1]:
+            return found
+        while enough - too_few > 1:
+            levels = (too_few + enough + 1) // 2
+            shorter = measured(type(self)(self._filter, self._shapes, levels), request)
             if request.excess(shorter[1]) > 1:
-                break
-            found = shorter
+                too_few = levels
+            else:
+                found, enough = shorter, levels
         return found
 
     def _deepened(self, extra: int, request: Request, tightness: float) -> Self:
@@ -165,6 +167,15 @@ class HaarBasis(CellBasis):
             if fine > coarse:
                 cells = (cells * math.sqrt(coarse / fine)).repeat_interleave(fine // coarse, axis)
         return cells
+
+    def features(self, at: Functionals) -> Tensor:
+        """The backward passes of several functionals at once, since one is mostly the overhead of its levels."""
+        z = at.points.new_zeros(*self.batch_shape, self.size)
+        values, pull_back = torch.func.vjp(lambda z: self.evaluate(self.prepare(z), at), z)[:2]
+        units = torch.eye(len(at), dtype=values.dtype, device=values.device)
+        pull_many = torch.func.vmap(lambda unit: pull_back(unit.expand_as(values))[0], out_dims=-1)
+        blocks = chunks(len(at), 2 * self.transfer.numel(), values.device)
+        return torch.cat([pull_many(units[block]) for block in blocks], -1)
 
     def covariance(self, left: Functionals, right: Functionals) -> Tensor:
         return (CellBasis if self._is_whole else Basis).covariance(self, left, right)
