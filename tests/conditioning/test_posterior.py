@@ -390,3 +390,18 @@ def test_the_variances_of_many_targets_are_those_of_a_few(double):
     )
     torch.testing.assert_close(many, few, rtol=0, atol=1e-12)
     torch.testing.assert_close(*(torch.autograd.grad(v.sum(), kernel.raw_lengthscale) for v in (many, few)))
+
+
+@pytest.mark.parametrize("drift", [None, 0, lambda x: torch.cat([x**0, x.exp()], 1)])
+def test_the_implied_drift_follows_a_replaced_kernel(double, drift):
+    data, t = rf.Observation(torch.rand(8), 5 + torch.randn(8)), torch.linspace(-1, 2, 9)
+    whole = rf.scaled(rf.PolyharmonicKernel(3), 2.0)
+    post = rf.condition(whole, data, drift=drift)
+    field = post.field(t[:, None])
+    for part in (rf.MaternKernel(1.5, 0.3), rf.PolyharmonicKernel(3)):
+        whole.base_kernel = part
+        fresh = rf.condition(rf.scaled(part, 2.0), data, drift=drift)
+        assert_near(post.mean(t), fresh.mean(t), 1e-9)
+        assert_near(post.log_likelihood(), fresh.log_likelihood(), 1e-9)
+        field.sample()
+        assert_near(field.covariance(t), fresh.covariance(t), 1e-3 * fresh.variance(t).max().item())

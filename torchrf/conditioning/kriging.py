@@ -59,8 +59,7 @@ class Kriging:
         covariance, observed = self.frozen(), self.observed()
         covariance.check_dimension(self.dim)
         self.given_mean = checked_mean(mean, observed.points.detach())
-        epsilon = max(torch.finfo(item.x.dtype).eps for item in observations)
-        self.drift = Drift(drift, covariance.drift_degree, observed, epsilon)
+        self.drift = Drift(drift, covariance.drift_degree, observed, self._epsilon)
         self.solver = Solver(solver, tol, memory_limit, self.drift.resolution)
         shapes = [item._flat_values().shape[:-1] for item in observations]
         prior = observed.map(self.prior_mean)
@@ -78,6 +77,10 @@ class Kriging:
         return self.observations[0].x.device
 
     @property
+    def _epsilon(self) -> float:
+        return max(torch.finfo(item.x.dtype).eps for item in self.observations)
+
+    @property
     def prior_mean(self) -> Mean:
         given = self.given_mean
         return Mean(given.reshape(()) if isinstance(given, Tensor) else given)
@@ -92,10 +95,11 @@ class Kriging:
         """The matrix's ingredients, for the kernel as it is or for another covariance."""
         observed, noise = self.observed(), torch.cat([item._flat_noise() for item in self.observations])
         covariance = self.frozen() if covariance is None else covariance
-        if covariance.drift_degree > self.drift.degree:
-            raise ValueError(
-                f"the kernel has changed, and needs a drift of degree {covariance.drift_degree}; condition again"
-            )
+        given, degree = self.drift.asked()
+        if self.drift.degree != max(degree, covariance.drift_degree):
+            # A part of the kernel was replaced by one that implies another polynomial.
+            self.drift = Drift(given, covariance.drift_degree, observed, self._epsilon)
+            self.solver.resolution = self.drift.resolution
         return Problem(covariance, observed, noise, observed.map(self.drift, dim=0))
 
     def data(self, observed: FunctionalList) -> Tensor:

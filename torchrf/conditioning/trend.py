@@ -33,7 +33,8 @@ def checked_mean(mean: Any, points: Tensor) -> Any:
     "conditioning/drift",
     objects="function?",
     tensors="center scale columns?",
-    numbers="degree powers resolution",
+    numbers="degree asked_degree? powers resolution",
+    defaults={"asked_degree": None},
 )
 class Drift:
     """Functions whose coefficients are unknown: monomials up to a degree, then a user's own columns.
@@ -44,11 +45,12 @@ class Drift:
     def __init__(self, drift: Any, least_degree: int, observed: FunctionalList, epsilon: float) -> None:
         locations = observed.locations().detach()
         self.function = UserFunction(drift, "drift").tried_on(locations) if callable(drift) else None
-        self.degree = least_degree
-        if drift is not None and self.function is None:
-            if not isinstance(drift, numbers.Integral):
-                raise TypeError(f"drift must be a polynomial degree or a function of x; got {drift!r}")
-            self.degree = max(as_count(drift, "drift", least=0), least_degree)
+        if not (drift is None or callable(drift) or isinstance(drift, numbers.Integral)):
+            raise TypeError(f"drift must be a polynomial degree or a function of x; got {drift!r}")
+        self.asked_degree: int | None = (
+            -1 if drift is None or callable(drift) else as_count(drift, "drift", least=0)
+        )
+        self.degree = max(self.asked_degree, least_degree)
         dim = locations.shape[1]
         size = math.comb(self.degree + dim, dim)
         if size > len(observed):
@@ -77,6 +79,14 @@ class Drift:
         if self.function is not None:
             pieces.append(targets.apply_to(self._own))
         return torch.cat(pieces).mT
+
+    def asked(self) -> tuple[Any, int]:
+        """What the user gave as `drift`, and its polynomial's degree, or -1."""
+        if self.function is not None:
+            return self.function.function, -1
+        # Files of version 1 do not say whether the user or the kernel asked for the polynomial.
+        degree = self.degree if self.asked_degree is None else self.asked_degree
+        return degree if degree >= 0 else None, degree
 
     def frozen(self) -> "Drift":
         clone = copy.copy(self)

@@ -1,24 +1,21 @@
 """`fit`: from the user's model to the search, and back."""
 
-import contextlib
 import copy
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import gpytorch
 import torch
-from torch import Tensor
 
 from torchrf._core.checks import as_count
 from torchrf._core.execution import full_precision
 from torchrf._core.memory import MEMORY_LIMIT
 from torchrf.conditioning.fitting import verdict
-from torchrf.conditioning.fitting.guesses import has_amplitude
 from torchrf.conditioning.fitting.likelihood import DenseLikelihood
 from torchrf.conditioning.fitting.repeats import doubt_about_copies, without_copies
-from torchrf.conditioning.fitting.search import Search
+from torchrf.conditioning.fitting.search import Search, modules_of
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.observation import Observation
 from torchrf.conditioning.posterior import Posterior, condition
@@ -82,26 +79,28 @@ def fit(
         flags = [flag and item.noise.numel() == 1 and len(item.x) > 0 for item, flag in pairs]
         pairs = zip(observations, flags, strict=True)
         given.observations = [without_copies(item) if flag else item for item, flag in pairs]
-        search, doubts = _maximise(given, mean, drift, flags, steps)
-    fitted = [copy.copy(item) for item in given.observations]
-    for item, trial in zip(fitted, search.kriging.observations, strict=True):
+        search, doubts = _maximise(given, flags, steps)
+    given.observations = [copy.copy(item) for item in given.observations]
+    for item, trial in zip(given.observations, search.kriging.observations, strict=True):
         item.noise = trial.noise.detach()
-    own = torch.nn.ModuleList([kernel, mean] if isinstance(mean, torch.nn.Module) else [kernel])
-    with _tentatively(list(own.parameters()), list(search.modules.parameters())):
-        with torch.no_grad():
-            rounded = Kriging(kernel, fitted, mean, drift, "dense", memory_limit=memory_limit)
-            doubts.append(_doubt_about_rounding(search, rounded))
-        posterior = condition(kernel, *fitted, mean=mean, drift=drift, memory_limit=memory_limit)
-        for doubt in filter(None, doubts):
+    both = zip(modules_of(given).parameters(), search.modules.parameters(), strict=True)
+    changes = [(own.detach(), new.detach(), own.detach().clone()) for own, new in both if own.requires_grad]
+    try:
+        for own, new, _ in changes:
+            own.copy_(new)
+        posterior = condition(kernel, *given.observations, mean=mean, drift=drift, memory_limit=memory_limit)
+        for doubt in filter(None, [*doubts, verdict.doubt_about_rounding(search, given)]):
             warn_accuracy(doubt)
+    except BaseException:
+        for own, _, old in changes:
+            own.copy_(old)
+        raise
     return posterior
 
 
-def _maximise(
-    given: Kriging, mean: Any, drift: Any, flags: Sequence[bool], steps: int
-) -> tuple[Search, list[str | None]]:
+def _maximise(given: Kriging, flags: list[bool], steps: int) -> tuple[Search, list[str | None]]:
     """A search that holds the best values, and the reasons to doubt them."""
-    search = Search(given, mean, drift, flags)
+    search = Search(given, flags)
     kriging, whole = search.kriging, DenseLikelihood(search.kriging)
     problem = kriging.problem()
     check_repeats(kriging.solver.contrasts(problem).partition.first, kriging.data(problem.observed))
@@ -116,46 +115,11 @@ def _maximise(
         raise ValueError(
             "the likelihood or its gradient is not finite at any start; check the kernel's priors"
         )
-    about_model = None
-    if not has_amplitude(given.kernel):
-        scaled = copy.copy(given)
-        scaled.kernel = gpytorch.kernels.ScaleKernel(given.kernel)
-        about_model = verdict.doubt_about_scale(
-            screened[0], Search(scaled, mean, drift, flags).screen(steps)[0]
-        )
+    about_scale = verdict.doubt_about_scale(given, flags, screened[0], steps)
     about_bounds = verdict.doubt_about_bounds(search, end)
-    doubts = [
-        doubt_about_copies(given, flags),
-        about_model or verdict.doubt_about_signal(search, whole, end),
-        about_bounds,
-        verdict.doubt_about_convergence(search, whole, end, steps)
-        if end.exhausted or not about_bounds
-        else None,
-    ]
+    doubts = [doubt_about_copies(given, flags), about_scale or verdict.doubt_about_signal(search, whole, end)]
+    doubts.append(about_bounds)
+    if end.exhausted or not about_bounds:
+        doubts.append(verdict.doubt_about_convergence(search, whole, end, steps))
     search.space.write(end.point)
     return search, doubts
-
-
-def _doubt_about_rounding(search: Search, rounded: Kriging) -> str | None:
-    exact = search.screening(search.kriging.frozen())
-    return verdict.doubt_about_rounding(
-        exact.item(), DenseLikelihood(rounded, search.sizes[0])(rounded.frozen()).item()
-    )
-
-
-@contextlib.contextmanager
-def _tentatively(parameters: Sequence[Tensor], values: Sequence[Tensor]) -> Iterator[None]:
-    """Give the trainable parameters these values, and take them back if the block does not end well."""
-    changes = [
-        (own, new, own.detach().clone())
-        for own, new in zip(parameters, values, strict=True)
-        if own.requires_grad
-    ]
-    try:
-        for own, new, _ in changes:
-            own.detach().copy_(new.detach())
-        yield
-    except BaseException:
-        for own, _, old in changes:
-            own.detach().copy_(old)
-        raise

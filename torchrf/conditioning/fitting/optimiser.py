@@ -1,4 +1,4 @@
-"""Local minimisation within bounds, of any function of a vector.
+"""Local minimisation within bounds, of minus a log density.
 
 L-BFGS-B runs in rounds. Each starts afresh, in coordinates scaled to the present point, with a first step of unit
 length and within a trust region, so that no step leaps onto a distant plateau. A logarithm that has sunk onto
@@ -7,35 +7,20 @@ log-likelihood's differences have no unit, whereas its value moves with the unit
 """
 
 import math
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.optimize
+import torch
+from torch import Tensor
+
+from torchrf.conditioning.fitting.parameters import Parameters
+from torchrf.errors import MemoryLimitError
 
 _TRUST = 5.0
 # A change of the loss that no inference would notice.
 NEGLIGIBLE = 0.01
-
-
-class Space(Protocol):
-    """Bounds, a plausible point, and which coordinates are logarithms."""
-
-    low: np.ndarray
-    high: np.ndarray
-    typical: np.ndarray
-    logarithmic: np.ndarray
-
-    def steps(self, point: np.ndarray) -> np.ndarray:
-        """For each coordinate, a change that alters the model moderately."""
-
-
-class Loss(Protocol):
-    """What is minimised. It is infinite where it is not defined."""
-
-    def value(self, point: np.ndarray) -> float: ...
-
-    def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]: ...
 
 
 @dataclass(frozen=True)
@@ -48,34 +33,60 @@ class Minimum:
     exhausted: bool = False
 
 
-def minimise(loss: Loss, space: Space, start: np.ndarray, iterations: int, tol: float) -> Minimum:
+@dataclass
+class Objective:
+    """Minus a log density, at points of a search space. It is infinite where a trial leaves no valid matrix."""
+
+    space: Parameters
+    log_density: Callable[[], Tensor]
+
+    def at(self, point: np.ndarray, with_gradient: bool = True) -> Minimum:
+        self.space.write(point)
+        gradient = np.zeros_like(point)
+        try:
+            with torch.set_grad_enabled(with_gradient):
+                loss = -self.log_density()
+        except ValueError as failure:
+            if isinstance(failure, MemoryLimitError):
+                raise
+            return Minimum(point, math.inf, gradient)
+        if with_gradient:
+            gradient = self.space.gradient(loss, point)
+        return Minimum(
+            point, loss.item() if np.isfinite([loss.item(), *gradient]).all() else math.inf, gradient
+        )
+
+    def value(self, point: np.ndarray) -> float:
+        return self.at(point, with_gradient=False).value
+
+
+def minimise(loss: Objective, start: np.ndarray, iterations: int, tol: float) -> Minimum:
     """Descend until an iteration gains less than `tol`."""
-    best = Minimum(start, *loss.value_and_gradient(start))
+    best = loss.at(start)
     while math.isfinite(best.value) and len(start):
         if iterations <= 0:
-            return Minimum(best.point, best.value, best.gradient, exhausted=True)
-        found, used = _round(loss, space, best, iterations, tol)
+            return replace(best, exhausted=True)
+        found, used = _round(loss, best, iterations, tol)
         iterations -= max(used, 1)
         gain, best = best.value - found.value, found
-        if gain > tol and np.abs(_free_slopes(space, best)).max() > 10 * math.sqrt(tol):
+        if gain > tol and np.abs(_free_slopes(loss.space, best)).max() > 10 * math.sqrt(tol):
             continue
-        escape = _off_plateau(loss, space, best)
-        if escape is None:
+        if (escape := _off_plateau(loss, best)) is None:
             break
-        best = Minimum(escape, *loss.value_and_gradient(escape))
+        best = loss.at(escape)
     return best
 
 
-def against_bounds(space: Space, end: Minimum) -> np.ndarray:
+def against_bounds(space: Parameters, end: Minimum) -> np.ndarray:
     """For each coordinate on a bound, what a step past it would gain; zero for the others."""
     steps = space.steps(end.point)
     outward = np.where(end.gradient > 0, end.point - space.low, space.high - end.point)
     return np.where(outward <= 1e-3 * steps, np.abs(end.gradient) * steps, 0.0)
 
 
-def has_stalled(loss: Loss, space: Space, end: Minimum) -> bool:
+def has_stalled(loss: Objective, end: Minimum) -> bool:
     """Whether a slope is left that curvature does not explain, as where rounding defeats the line search."""
-    slopes = _free_slopes(space, end)
+    space, slopes = loss.space, _free_slopes(loss.space, end)
     slope, step = float(np.linalg.norm(slopes)), 1e-2
     if slope < 1:
         return False
@@ -84,42 +95,36 @@ def has_stalled(loss: Loss, space: Space, end: Minimum) -> bool:
     return not (math.isfinite(curvature) and slope**2 < 2 * curvature * NEGLIGIBLE)
 
 
-def _free_slopes(space: Space, end: Minimum) -> np.ndarray:
+def _free_slopes(space: Parameters, end: Minimum) -> np.ndarray:
     return np.where(against_bounds(space, end) > 0, 0.0, end.gradient * space.steps(end.point))
 
 
-def _round(loss: Loss, space: Space, start: Minimum, iterations: int, tol: float) -> tuple[Minimum, int]:
-    steps, best = space.steps(start.point), start
-    scale = max(1.0, float(np.linalg.norm(_free_slopes(space, start))))
+def _round(loss: Objective, start: Minimum, iterations: int, tol: float) -> tuple[Minimum, int]:
+    space, best = loss.space, start
+    steps, scale = space.steps(start.point), max(1.0, float(np.linalg.norm(_free_slopes(space, start))))
 
     def scaled(move: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best
-        point = np.clip(start.point + steps * move, space.low, space.high)
-        value, gradient = loss.value_and_gradient(point) if move.any() else (start.value, start.gradient)
-        if not math.isfinite(value):
+        trial = loss.at(np.clip(start.point + steps * move, space.low, space.high)) if move.any() else start
+        if not math.isfinite(trial.value):
             # Any value above the start's makes the line search step back.
             return 1.0, np.zeros_like(move)
-        if value < best.value:
-            best = Minimum(point, value, gradient)
-        return (value - start.value) / scale, gradient * steps / scale
+        best = trial if trial.value < best.value else best
+        return (trial.value - start.value) / scale, trial.gradient * steps / scale
 
-    low, high = (np.clip((end - start.point) / steps, -_TRUST, _TRUST) for end in (space.low, space.high))
-    options = {"maxiter": iterations, "ftol": tol / scale, "gtol": math.sqrt(tol) / scale, "maxls": 12}
+    bounds = np.clip((np.stack([space.low, space.high]) - start.point) / steps, -_TRUST, _TRUST).T
+    stops = {"maxiter": iterations, "ftol": tol / scale, "gtol": math.sqrt(tol) / scale}
+    options = stops | {"maxls": 12, "maxcor": 30}
     result = scipy.optimize.minimize(
-        scaled,
-        np.zeros_like(steps),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=scipy.optimize.Bounds(low, high),
-        options={**options, "maxcor": 30},
+        scaled, 0 * steps, jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )
     return best, result.nit
 
 
-def _off_plateau(loss: Loss, space: Space, end: Minimum) -> np.ndarray | None:
+def _off_plateau(loss: Objective, end: Minimum) -> np.ndarray | None:
     """A better point, if there is one on the way back from a remote logarithm to its typical value."""
-    gaps = space.typical - end.point
-    for index in np.flatnonzero(space.logarithmic & (np.abs(gaps) > 4)):
+    gaps = loss.space.typical - end.point
+    for index in np.flatnonzero(loss.space.logarithmic & (np.abs(gaps) > 4)):
         for share in (0.25, 0.5, 0.65, 0.8, 0.9, 1.0):
             trial = end.point.copy()
             trial[index] += share * gaps[index]

@@ -60,17 +60,17 @@ def _own_size(value: Tensor) -> Tensor:
     return value.abs().clamp_min(1)
 
 
-def unknowns_of(root: torch.nn.Module, scales: bool) -> list[Unknown]:
-    """A module's trainable parameters. With `scales`, those that are constrained to be positive are logarithmic."""
-    found: dict[int, Unknown] = {}
-    for prefix, module in root.named_modules():
-        for attribute, tensor in module.named_parameters(recurse=False):
-            if tensor.requires_grad and tensor.numel() and id(tensor) not in found:
-                constraint: Any = module._modules.get(f"{attribute}_constraint")
-                positive = constraint is not None and bool((constraint.lower_bound >= 0).all())
-                name = f"{prefix}.{attribute.removeprefix('raw_')}".lstrip(".")
-                found[id(tensor)] = Unknown(name, tensor, constraint, scales and positive)
-    return list(found.values())
+def unknowns_of(model: torch.nn.Module) -> list[Unknown]:
+    """The trainable parameters, each once. Those of `model.kernel` that must be positive are logarithmic."""
+    found = []
+    for path, tensor in model.named_parameters():
+        if tensor.requires_grad and tensor.numel():
+            owner, _, attribute = path.rpartition(".")
+            constraint: Any = model.get_submodule(owner)._modules.get(f"{attribute}_constraint")
+            positive = constraint is not None and bool((constraint.lower_bound >= 0).all())
+            name = f"{owner}.{attribute.removeprefix('raw_')}"
+            found.append(Unknown(name, tensor, constraint, positive and name.startswith("kernel.")))
+    return found
 
 
 class Parameters:

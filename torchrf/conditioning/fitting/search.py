@@ -6,8 +6,7 @@ larger subsets to the whole, so many starts cost a large fit little, and it begi
 
 import copy
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import gpytorch
@@ -18,11 +17,10 @@ from torch import Tensor
 from torchrf._core.devices import precise_dtype
 from torchrf.conditioning.fitting.guesses import KernelGuesses, complexity_of, guess_mean, whiten_mean
 from torchrf.conditioning.fitting.likelihood import DenseLikelihood, Likelihood, representative_subset
-from torchrf.conditioning.fitting.optimiser import NEGLIGIBLE, Minimum, minimise
+from torchrf.conditioning.fitting.optimiser import NEGLIGIBLE, Minimum, Objective, minimise
 from torchrf.conditioning.fitting.parameters import Parameters, Unknown, unknowns_of
 from torchrf.conditioning.fitting.summary import Summary
 from torchrf.conditioning.kriging import Kriging
-from torchrf.errors import MemoryLimitError
 
 # Below this many observations, an evaluation's time is mostly overhead.
 _FIRST_SUBSET = 256
@@ -34,36 +32,6 @@ _RIVALRY = 5.0
 _LEAST_NOISE = 1e-10
 
 
-@dataclass
-class Objective:
-    """Minus a log density, as a function of a point of the search space."""
-
-    space: Parameters
-    log_density: Callable[[], Tensor]
-
-    def value(self, point: np.ndarray) -> float:
-        with torch.no_grad():
-            loss = self._loss(point)
-        return math.inf if loss is None else loss.item()
-
-    def value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        loss = self._loss(point)
-        if loss is not None and np.isfinite(gradient := self.space.gradient(loss, point)).all():
-            return loss.item(), gradient
-        return math.inf, np.zeros_like(point)
-
-    def _loss(self, point: np.ndarray) -> Tensor | None:
-        """None where a trial leaves no valid matrix."""
-        self.space.write(point)
-        try:
-            loss = -self.log_density()
-        except MemoryLimitError:
-            raise
-        except ValueError:
-            return None
-        return loss if bool(loss.isfinite()) else None
-
-
 class Search:
     """Float64 copies of a model, its search space, and the points to start from.
 
@@ -73,27 +41,25 @@ class Search:
         screening: The likelihood of the first subset, which holds all the observations if they are few.
     """
 
-    def __init__(self, given: Kriging, mean: Any, drift: Any, learn_noise: Sequence[bool]) -> None:
-        modules = torch.nn.ModuleList([given.kernel, *([mean] if isinstance(mean, torch.nn.Module) else [])])
-        self.modules = copy.deepcopy(modules).to(given.device, precise_dtype(given.device))
-        kernel: Any = self.modules[0]
-        mean = self.modules[1] if len(modules) > 1 else mean
-        observations = [copy.copy(item) for item in given.observations]
-        for item in observations:
+    def __init__(self, given: Kriging, learn_noise: Sequence[bool]) -> None:
+        self.modules = copy.deepcopy(modules_of(given)).to(given.device, precise_dtype(given.device))
+        self.kriging = kriging = copy.copy(given)
+        kriging.kernel, kriging.solver = self.modules.kernel, copy.copy(given.solver)
+        kriging.given_mean = getattr(self.modules, "mean", given.given_mean)
+        kriging.observations = [copy.copy(item) for item in given.observations]
+        for item in kriging.observations:
             item.x, item.y, item.noise = item.x.detach(), item.y.detach(), item.noise.detach()
-        self.kriging = Kriging(kernel, observations, mean, drift, "dense", 1e-8, given.solver.memory_limit)
         self.noises = {index: self._noise(index) for index, flag in enumerate(learn_noise) if flag}
         self.sizes = _subset_sizes(len(self.kriging.observed()))
         self.screening = DenseLikelihood(self.kriging, self.sizes[0])
-        self.complexity = complexity_of(kernel)
-        self._prepare(unknowns_of(kernel, True), unknowns_of(mean, False) if len(modules) > 1 else [])
+        self.complexity = complexity_of(kriging.kernel)
+        self._prepare()
 
     def objective(self, likelihood: Likelihood) -> Objective:
         return Objective(self.space, lambda: likelihood(self.kriging.frozen()) + self.log_prior())
 
     def log_prior(self) -> Tensor | float:
-        modules = [module for module in self.modules if isinstance(module, gpytorch.Module)]
-        priors = [entry for module in modules for entry in module.named_priors()]
+        priors = self.modules.named_priors()
         return sum(prior.log_prob(closure(owner)).sum() for _, owner, prior, closure, _ in priors)
 
     def screen(self, iterations: int) -> list[Minimum]:
@@ -106,7 +72,7 @@ class Search:
         # A start in the wrong units is far below every guess, and would only crawl after them.
         if objective.value(self.given) <= min(values) + self.screening.data().numel():
             starts.append(self.given)
-        ends = [minimise(objective, self.space, start, iterations, _ROUGH_TOL) for start in starts]
+        ends = [minimise(objective, start, iterations, _ROUGH_TOL) for start in starts]
         return sorted(ends, key=lambda end: end.value)
 
     def refine(self, ends: list[Minimum], whole: Likelihood, iterations: int) -> Minimum:
@@ -114,35 +80,37 @@ class Search:
         for size in self.sizes[1:]:
             objective = self.objective(whole if size is None else DenseLikelihood(self.kriging, size))
             starts = _rivals(ends, 3 if size == self.sizes[1] else 2)
-            ends = [minimise(objective, self.space, start, iterations, _ROUGH_TOL) for start in starts]
+            ends = [minimise(objective, start, iterations, _ROUGH_TOL) for start in starts]
             if not any(math.isfinite(end.value) for end in ends):
-                ends = [minimise(objective, self.space, self.given, iterations, _ROUGH_TOL)]
+                ends = [minimise(objective, self.given, iterations, _ROUGH_TOL)]
             ends.sort(key=lambda end: end.value)
-        return minimise(self.objective(whole), self.space, ends[0].point, iterations, _FINAL_TOL)
+        return minimise(self.objective(whole), ends[0].point, iterations, _FINAL_TOL)
 
     def _noise(self, index: int) -> Unknown:
         item = self.kriging.observations[index]
         item.noise = item._flat_values().new_tensor(item.noise.item()).requires_grad_()
         return Unknown(f"the noise of observation {index}", item.noise, None, logarithmic=True)
 
-    def _prepare(self, of_kernel: list[Unknown], of_mean: list[Unknown]) -> None:
+    def _prepare(self) -> None:
         """Lay the search space about the middle guess, and list the starts in it."""
-        of_mean = [item for item in of_mean if all(item.tensor is not other.tensor for other in of_kernel)]
+        found = unknowns_of(self.modules)
+        of_kernel = [item for item in found if item.name.startswith("kernel.")]
+        of_mean = [item for item in found if item not in of_kernel]
         unknowns = [*of_kernel, *self.noises.values(), *of_mean]
         given = [item.value for item in unknowns]
-        kriging, observed = self.kriging, representative_subset(self.kriging, _SUMMARISED)
+        kriging, subset = self.kriging, representative_subset(self.kriging, _SUMMARISED)
         summary = Summary(kriging)
 
         def residuals() -> Tensor:
-            return (kriging.data(kriging.observed()) / summary.deviations)[..., observed]
+            return (kriging.data(kriging.observed()) / summary.deviations)[..., subset]
 
         guess_mean(of_mean, residuals)
         summary = Summary(kriging)
         guesses = KernelGuesses(
             kriging.kernel,
             of_kernel,
-            kriging.observed().points[observed],
-            summary.residuals[observed],
+            kriging.observed().points[subset],
+            summary.residuals[subset],
             summary.level,
             lambda differences: self.screening.variance_ratio(kriging.frozen(), differences),
         )
@@ -168,6 +136,15 @@ class Search:
                 item.set(value)
         self.given = self.space.read()
         self.space.write(self.space.typical)
+
+
+def modules_of(kriging: Kriging) -> Any:
+    """One module that holds the `kernel` and, if it is a module, the `mean`."""
+    holder = gpytorch.Module()
+    holder.kernel = kriging.kernel
+    if isinstance(kriging.given_mean, torch.nn.Module):
+        holder.mean = kriging.given_mean
+    return holder
 
 
 def _subset_sizes(count: int) -> list[int | None]:

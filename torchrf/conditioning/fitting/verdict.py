@@ -1,12 +1,24 @@
 """Reasons to doubt a fit. Each function gives the words of a warning, or None."""
 
+import copy
+
+import gpytorch
 import numpy as np
 import torch
 
-from torchrf.conditioning.fitting.likelihood import Likelihood
-from torchrf.conditioning.fitting.optimiser import NEGLIGIBLE, Minimum, against_bounds, has_stalled, minimise
+from torchrf.conditioning.fitting.guesses import has_amplitude
+from torchrf.conditioning.fitting.likelihood import DenseLikelihood, Likelihood
+from torchrf.conditioning.fitting.optimiser import (
+    NEGLIGIBLE,
+    Minimum,
+    Objective,
+    against_bounds,
+    has_stalled,
+    minimise,
+)
 from torchrf.conditioning.fitting.parameters import Parameters
-from torchrf.conditioning.fitting.search import Objective, Search
+from torchrf.conditioning.fitting.search import Search
+from torchrf.conditioning.kriging import Kriging
 from torchrf.covariance import Scaled
 
 # One more parameter gains this much by chance once in 600 fits.
@@ -38,7 +50,7 @@ def doubt_about_bounds(search: Search, end: Minimum) -> str | None:
 def doubt_about_convergence(search: Search, whole: Likelihood, end: Minimum, iterations: int) -> str | None:
     if end.exhausted:
         return f"the fit did not converge in {iterations} steps: the likelihood was still rising; raise max_iterations"
-    if has_stalled(search.objective(whole), search.space, end):
+    if has_stalled(search.objective(whole), end):
         return (
             "the fit did not converge: the likelihood has a slope, but no step along it gains. Its matrix may be "
             "nearly singular; add noise or a drift, or use a rougher kernel"
@@ -46,13 +58,18 @@ def doubt_about_convergence(search: Search, whole: Likelihood, end: Minimum, ite
     return None
 
 
-def doubt_about_scale(own: Minimum, scaled: Minimum) -> str | None:
-    """From the maxima of a kernel as it is, and times a free variance."""
-    if not own.value - scaled.value > _SIGNIFICANT:
+def doubt_about_scale(given: Kriging, learn_noise: list[bool], own: Minimum, iterations: int) -> str | None:
+    """Whether a free variance would raise `own`, the maximum on the first subset."""
+    if has_amplitude(given.kernel):
+        return None
+    scaled = copy.copy(given)
+    scaled.kernel = gpytorch.kernels.ScaleKernel(given.kernel)
+    gain = own.value - Search(scaled, learn_noise).screen(iterations)[0].value
+    if not gain > _SIGNIFICANT:
         return None
     return (
         "the kernel, or a term of it, has no scale to fit, and its variance does not suit the data: with one, the "
-        f"log-likelihood is higher by {own.value - scaled.value:.3g}. Wrap it as scaled(kernel, 1.0), or standardise y"
+        f"log-likelihood is higher by {gain:.3g}. Wrap it as scaled(kernel, 1.0), or standardise y"
     )
 
 
@@ -76,15 +93,18 @@ def _gain_over_noise(search: Search, likelihood: Likelihood) -> float:
         fitted = likelihood(covariance)
     silent = Scaled(covariance, search.screening.design.new_tensor(1e-30))
     noises = Parameters(list(search.noises.values()))
-    alone = minimise(Objective(noises, lambda: likelihood(silent)), noises, noises.read(), 50, 1e-3)
+    alone = minimise(Objective(noises, lambda: likelihood(silent)), noises.read(), 50, 1e-3)
     return fitted.item() + alone.value
 
 
-def doubt_about_rounding(exact: float, rounded: float) -> str | None:
-    """From the log-likelihoods at the maximum, and at the values that the user's own modules can hold."""
-    if rounded >= exact - 10 * NEGLIGIBLE:
+@torch.no_grad()
+def doubt_about_rounding(search: Search, rounded: Kriging) -> str | None:
+    """Whether the values that the user's own modules can hold are less likely than the search's."""
+    exact = search.screening(search.kriging.frozen())
+    loss = float(exact - DenseLikelihood(rounded, search.sizes[0])(rounded.frozen()))
+    if loss <= 10 * NEGLIGIBLE:
         return None
     return (
-        f"rounding the fitted parameters to their dtype lowers the log-likelihood by {exact - rounded:.3g}; "
+        f"rounding the fitted parameters to their dtype lowers the log-likelihood by {loss:.3g}; "
         "call .double() on the kernel and the mean, or bring x and y nearer to 1"
     )
