@@ -1,5 +1,7 @@
 """Operators on kernels, against high-precision differentiation."""
 
+import functools
+
 import gpytorch
 import mpmath
 import pytest
@@ -68,19 +70,26 @@ CASES = {
 }
 
 
+@functools.cache
+def exact_derivative(name, u, v):
+    _, formula, index = CASES[name]
+    with mpmath.workdps(20):
+        return float(
+            mpmath.diff(formula, [u, v], [2 * k for k in index], h=mpmath.mpf(10) ** -28, addprec=45)
+        )
+
+
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("r", [0, 1e-12, 1e-5, 0.4])
 def test_against_mpmath(name, r, dtype):
-    build, formula, index = CASES[name]
+    build, _, index = CASES[name]
     kernel = rf.OperatorKernel(build(), rf.Partial(index)).to(dtype)
     x, origin = torch.tensor([[0.6 * r, -0.8 * r]]), torch.zeros(1, 2, dtype=dtype)
-    with mpmath.workdps(20):
-        exact = mpmath.diff(
-            formula, x[0].tolist(), [2 * k for k in index], h=mpmath.mpf(10) ** -28, addprec=45
-        )
     value, variance = kernel(x.to(dtype), origin).to_dense(), kernel(origin, diag=True).item()
     tolerance = 1e-10 if dtype == torch.float64 else 1e-5
-    assert value.item() == pytest.approx((-1) ** sum(index) * float(exact), abs=tolerance * variance)
+    assert value.item() == pytest.approx(
+        (-1) ** sum(index) * exact_derivative(name, *x[0].tolist()), abs=tolerance * variance
+    )
     assert all(g.isfinite().all() for g in torch.autograd.grad(value, list(kernel.parameters())))
 
 

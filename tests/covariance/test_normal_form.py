@@ -60,5 +60,5 @@ def test_a_product_of_a_sum_is_multiplied_out_and_shares_its_factor():
     assert [[factor.position for factor in term.factors] for term in found] == [[0], [1, 3], [2, 3]]
     assert [term.stationary for term in found] == [False, True, True]
     assert len(summands(freeze(kernel))) == 2
-    assert factors(freeze(kernel))[3].axes(3) == (2,)
+    assert factors(freeze(kernel))[3].matrix(torch.eye(3)).tolist() == [[0, 0, 1]]
     assert single_factor(freeze(kernel)) is None

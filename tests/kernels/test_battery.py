@@ -54,6 +54,15 @@ def test_frozen_covariance_is_the_kernel(name, batch):
     assert covariance(x, y[:0]).shape == (*batch, 5, 0)
 
 
+def test_points_with_batch_axes_equal_a_loop(name):
+    covariance = freeze(make(name, batch_shape=torch.Size([3])))
+    x, y = torch.rand(2, 1, 4, 2), torch.rand(4, 2)
+    for op in (rf.Identity(), operator_for(covariance)):
+        expected = torch.stack([covariance(op.at(each[0]), y) for each in x])
+        close(covariance(op.bind(x), y), expected)
+        close(covariance.diagonal(y, op.bind(x)), expected.diagonal(0, -2, -1))
+
+
 def test_is_symmetric_and_positive_semidefinite(name):
     x = torch.rand(60, 2)
     matrix = freeze(make(name))(x, x)

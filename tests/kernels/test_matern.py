@@ -1,3 +1,4 @@
+import functools
 import math
 import pickle
 
@@ -16,6 +17,7 @@ from torchrf.operators import functionals
 pytestmark = pytest.mark.usefixtures("double")
 
 
+@functools.cache
 def exact(nu, r):
     with mpmath.workdps(30):
         z = mpmath.sqrt(2 * mpmath.mpf(nu)) * r

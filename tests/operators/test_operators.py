@@ -1,5 +1,6 @@
 """Operators against SymPy."""
 
+import functools
 import pickle
 
 import numpy as np
@@ -80,6 +81,7 @@ CASES = {
 }
 
 
+@functools.cache
 def exact(expression):
     return torch.tensor([float(expression.subs({u: a, v: b})) for a, b in POINTS])
 

@@ -1,8 +1,10 @@
 """A kernel frozen at some parameter values, and how functionals are applied to it."""
 
 import copy
+import itertools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -65,9 +67,9 @@ class Covariance(Batched):
         return [child for child in self._children() if isinstance(child, Covariance)]
 
     @property
-    def _entrywise(self) -> bool:
+    def entrywise(self) -> bool:
         """Whether the work is all per entry, so that cutting a matrix into small blocks repeats none."""
-        return all(part._entrywise for part in self._parts())
+        return all(part.entrywise for part in self._parts())
 
     def check_dimension(self, dim: int) -> None:
         """Raise ValueError if the kernel does not fit, or is not positive definite in, `dim` dimensions."""
@@ -185,7 +187,7 @@ class Covariance(Batched):
 
     def values(self, pairs: Pairs) -> Tensor:
         """K at the pairs. The result may lack batch axes along which it is constant."""
-        if pairs.is_small or not self._entrywise:
+        if pairs.is_small or not self.entrywise:
             return self._values(pairs)
         return pairs.by_rows(lambda block: [self._values(block)], self.batch_shape.numel())[0]
 
@@ -197,7 +199,7 @@ class Covariance(Batched):
             partials = {terms[0]: self.values(pairs)}
             return [combine(form, partials) for form in forms]
         self._check_order(order)
-        if pairs.is_small or not self._entrywise:
+        if pairs.is_small or not self.entrywise:
             return self._forms(pairs, forms)
         return pairs.by_rows(lambda block: self._forms(block, forms), self.batch_shape.numel())
 
@@ -205,6 +207,14 @@ class Covariance(Batched):
         """∂_x^left ∂_y^right K at the pairs, for each term."""
         distinct = list(dict.fromkeys(terms))
         return dict(zip(distinct, self.forms(pairs, [{term: 1.0} for term in distinct]), strict=True))
+
+    def _one_by_one(self, pairs: Pairs, evaluate: Callable[[Self, Pairs], list[Tensor]]) -> list[Tensor]:
+        """`evaluate` for each member of the batch on its own points, for code that takes no batch axes."""
+        shape, results = broadcast_shapes(self.batch_shape, pairs.shape[:-2]), []
+        x, y = pairs.x.expand(*shape, -1, -1), pairs.y.expand(*shape, -1, -1)
+        for index in itertools.product(*[range(size) for size in shape]):
+            results.append(evaluate(self._member(shape, index), Pairs(x[index], y[index], pairs.paired)))
+        return [torch.stack(same).unflatten(0, shape) for same in zip(*results, strict=True)]
 
     def _check_order(self, order: int) -> None:
         # A composite leaves the check to its parts: each may see only some of the axes.
@@ -233,7 +243,7 @@ class Anchored(Covariance):
 
     stationary = False
     drift_degree = -1
-    _entrywise = False
+    entrywise = False
 
     def __init__(self, base: Covariance, anchors: Tensor) -> None:
         self.base, self.anchors = base, anchors

@@ -1,4 +1,9 @@
-"""The chain rule for g(|u|²): every derivative as a sum of polynomials in u times derivatives of g."""
+"""The chain rule for g(|u|²): every derivative as a sum of polynomials in u times derivatives of g.
+
+This is Faà di Bruno's formula, which is short here as |u|² has only two derivatives. `make_plan` works out the
+integer coefficients once for an operator, in plain Python, and `evaluate_plan` applies them to tensors, sharing
+powers. A polynomial that is a power of s = |u|², as a Laplacian's is, is evaluated as that.
+"""
 
 import functools
 import itertools

@@ -35,16 +35,13 @@ class Convolved(Covariance):
     """base * base. What that is depends on the dimension, which only the points tell; see `in_dimension`."""
 
     _event_dims: ClassVar = {"unit": 0}
-    _entrywise = False
+    entrywise = False
     _has_convolution = True
+    stationary = True
     trusted = True
 
     def __init__(self, base: Covariance, unit: Tensor) -> None:
         self.base, self.unit = base, unit
-
-    @property
-    def stationary(self) -> bool:
-        return True
 
     @property
     def smoothness(self) -> float:
@@ -112,7 +109,7 @@ def _square(base: Covariance, dim: int, unit: Tensor) -> Covariance:
 class LatticeSum(Covariance):
     """Σ_u cell · base(u) base(x − y − u) over the nodes u (m, d) of a lattice: the trapezoid rule."""
 
-    _entrywise = False
+    entrywise = False
 
     def __init__(self, base: Covariance, nodes: Tensor, cell: float) -> None:
         self.base, self.nodes, self.cell = base, nodes, cell

@@ -18,7 +18,7 @@ class Features(Covariance):
 
     _event_dims: ClassVar = {"unit": 0}
     stationary = False
-    _entrywise = False
+    entrywise = False
 
     def __init__(self, unit: Tensor, function: UserFunction) -> None:
         self.unit, self.function = unit, function
@@ -63,18 +63,19 @@ class LagFunction(Features):
         return None if self.reach is None else self.unit.new_full((*self.batch_shape, dim), self.reach)
 
     def _at_lags(self, lags: Tensor) -> Tensor:
-        values, batch = self.function(lags), self.function.batch_shape
-        shape = values.shape[len(batch) :]
-        if shape not in (lags.shape[:1], (lags.shape[0], 1)):
+        values = self.function(lags)
+        if values.shape not in (lags.shape[:1], (lags.shape[0], 1)):
             raise ValueError(
-                f"smoother must map lags (n, d) to values (n,); it maps {tuple(lags.shape)} to {tuple(shape)}"
+                f"smoother must map lags (n, d) to values (n,); it maps {tuple(lags.shape)} to {tuple(values.shape)}"
             )
-        values = values.to(lags.dtype).reshape(*batch, lags.shape[0])
+        values = values.to(lags.dtype).reshape(-1)
         if self.reach is None:
             return values
         return values * (1 - (lags / self.reach).square()).clamp(min=0).square().prod(-1)
 
     def _partials(self, pairs: Pairs, terms: list[Derivative]) -> list[Tensor]:
+        if self.function.batched:
+            return self._one_by_one(pairs, lambda member, own: member._partials(own, terms))
         lags = pairs.lags()
         partials = autograd_partials(
             self._at_lags, lags.flatten(0, -2), [add_indices(*term) for term in terms]

@@ -108,15 +108,15 @@ class ShiftedLaplacian(Covariance):
         return sigma**2 * total
 
 
-def repeats_on(covariance: Covariance, grid: Domain) -> bool:
-    """Whether this is a covariance of the grid's own torus, which must not be wrapped round it again."""
+def repeats_on(covariance: Covariance, domain: Domain) -> bool:
+    """Whether this is a covariance of a periodic domain's own torus, which must not be wrapped round it again."""
     for _, found in terms(covariance):
         base = found[0].base if len(found) == 1 and not found[0].maps else None
         if not (isinstance(base, ShiftedLaplacian) and base.periodic):
             return False
-        if not all(map(math.isclose, base.periods, grid.extent)):
+        if not all(map(math.isclose, base.periods, domain.extent)):
             raise ValueError(
-                f"the periodic Grid has the sides {grid.extent}, but the kernel's box has {base.periods}"
+                f"the periodic Grid has the sides {domain.extent}, but the kernel's box has {base.periods}"
             )
     return True
 

@@ -44,13 +44,6 @@ class Factor(NamedTuple):
         """Whether the maps only select axes."""
         return all(isinstance(step, tuple) for step in self.maps)
 
-    def axes(self, dim: int) -> tuple[int, ...]:
-        """Which of `dim` axes an axis-aligned factor sees, in its own order."""
-        axes = tuple(range(dim))
-        for step in self.maps:
-            axes = tuple([axes[axis] for axis in step])
-        return axes
-
     def matrix(self, identity: Tensor) -> Tensor:
         """M, `(*batch, k, d)`, given the identity `(d, d)`."""
         matrix = identity

@@ -31,7 +31,7 @@ class Opaque(Covariance):
     """A kernel known only by its values. In a member of a batch, `index` picks among the kernel's own members."""
 
     trusted = False
-    _entrywise = False
+    entrywise = False
 
     def __init__(self, unit: Tensor, function: UserFunction) -> None:
         self.unit, self.function = unit, function
@@ -88,8 +88,7 @@ class Opaque(Covariance):
         if 0 in pairs.shape:
             return pairs.filled(0.0)
         if self.function.batched:
-            values = torch.stack([member._evaluate(pairs, use_diag) for member in self.members()])
-            return values.reshape(self.batch_shape + values.shape[1:])
+            return self._one_by_one(pairs, lambda member, own: [member._evaluate(own, use_diag)])[0]
         with self.function.in_place(pairs.x):
             if pairs.paired:
                 run = _DIAGONAL_RUN if use_diag else _DENSE_RUN

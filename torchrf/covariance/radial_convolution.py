@@ -1,4 +1,9 @@
-"""The convolution of a radial profile with itself, by quadrature."""
+"""The convolution of a radial profile with itself, by quadrature.
+
+In polar coordinates it is a double integral in any dimension. Tanh-sinh rules (Takahasi and Mori, 1974) take both,
+between breaks at the integrand's kinks, and the results go into a table over the distance. A derivative in s = r²
+is the same integral two dimensions higher, so no table is ever differentiated.
+"""
 
 import math
 from collections.abc import Sequence

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrf.covariance.base import Covariance
-from torchrf.covariance.pairs import Derivative, Pairs, total
+from torchrf.covariance.pairs import Derivative, Pairs
 from torchrf.io import stored
 from torchrf.operators import Operator
 from torchrf.operators.polynomials import monomials
@@ -17,14 +17,14 @@ class Transformed(Covariance):
     """left_x right_y base(x, y). `unit` carries the batch shape."""
 
     _event_dims: ClassVar = {"unit": 0}
-    _entrywise = False
+    entrywise = False
 
     def __init__(self, base: Covariance, left: Operator, right: Operator, unit: Tensor) -> None:
         self.base, self.left, self.right, self.unit = base, left, right, unit
 
     @property
     def _invariant(self) -> bool:
-        return self.left._is_invariant and self.right._is_invariant
+        return self.left.is_invariant and self.right.is_invariant
 
     @property
     def stationary(self) -> bool:
@@ -42,18 +42,18 @@ class Transformed(Covariance):
 
     @property
     def drift_degree(self) -> int:
-        return max(-1, self.base.drift_degree - min(self.left._lowest_order, self.right._lowest_order))
+        return max(-1, self.base.drift_degree - min(self.left.lowest_order, self.right.lowest_order))
 
     def _partials(self, pairs: Pairs, terms: list[Derivative]) -> list[Tensor]:
         return [
-            self.base._between(self.left._bind(pairs.x, i), self.right._bind(pairs.y, j), pairs.paired)
+            self.base._between(self.left.bind(pairs.x, i), self.right.bind(pairs.y, j), pairs.paired)
             for i, j in terms
         ]
 
     def _density(self, omega: Tensor) -> Tensor:
-        def of_wave(points: Tensor, indices: list) -> list[Tensor]:
-            wave = torch.exp(1j * (omega @ points.mT))
-            return [wave * 1j ** sum(index) * monomials(omega, [index]) for index in indices]
+        def of_mode(points: Tensor, indices: list) -> list[Tensor]:
+            mode = torch.exp(1j * (omega @ points.mT))
+            return [mode * 1j ** sum(index) * monomials(omega, [index]) for index in indices]
 
-        symbol = self.left._bind(omega.new_zeros(1, omega.shape[-1])).apply(of_wave).squeeze(-1)
-        return self.base._density(omega) * total([symbol.real**2, symbol.imag**2])
+        symbol = self.left.bind(omega.new_zeros(1, omega.shape[-1])).apply(of_mode).squeeze(-1)
+        return self.base._density(omega) * (symbol.real**2 + symbol.imag**2)

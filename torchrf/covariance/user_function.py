@@ -73,9 +73,7 @@ class UserFunction(Batched):
         return _reparametrize_module(self.function, state, tie_weights=True)
 
     def __call__(self, points: Tensor) -> Tensor:
-        """Its values (*batch, ...), in at least the precision of the points."""
-        if self.batched:
-            return torch.stack([member(points) for member in self.members()]).unflatten(0, self.batch_shape)
+        """The values of one that has no batch axes, in at least the precision of the points."""
         given = points.float() if self.narrow else points
         try:
             result = self._call(given)

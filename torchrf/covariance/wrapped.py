@@ -28,6 +28,8 @@ class Wrapped(Covariance):
     Where values cannot be read, as under a compiler, the sum goes as far as `planned_reach`.
     """
 
+    entrywise = False
+
     def __init__(
         self,
         base: Covariance,
@@ -37,10 +39,6 @@ class Wrapped(Covariance):
     ) -> None:
         self.base, self.periods, self.level, self.planned_reach = base, tuple(periods), level, planned_reach
         self.reach_cache: list[float] | None = None
-
-    @property
-    def _entrywise(self) -> bool:
-        return False
 
     def reach(self, device: torch.device) -> list[float]:
         """How far the sum goes along each axis."""
@@ -63,15 +61,14 @@ class Wrapped(Covariance):
         periods = pairs.x.new_tensor(self.periods)
         counts = [math.ceil(r / p) for r, p in zip(self.reach(periods.device), self.periods, strict=True)]
         steps = [torch.arange(-count, count + 1, device=periods.device) for count in counts]
-        shifts = (
-            torch.cartesian_prod(*steps).reshape(-1, *[1] * (len(self.batch_shape) + 1), pairs.dim) * periods
-        )
+        # The images lie along a first axis, in front of those of the batch and of the points.
+        rank = max(len(self.batch_shape) + 2, pairs.x.dim(), pairs.y.dim())
+        shifts = torch.cartesian_prod(*steps).reshape(-1, *[1] * (rank - 1), pairs.dim) * periods
         x, y = pairs.x.remainder(periods), pairs.y.remainder(periods)
         totals: list[Tensor] = []
         for rows in chunks(len(shifts), math.prod(pairs.shape), periods.device):
-            images = Pairs(
-                x + shifts[rows], y.expand(len(shifts[rows]), *shifts.shape[1:-2], -1, -1), pairs.paired
-            )
+            moved = x + shifts[rows]
+            images = Pairs(moved, y.expand(len(moved), *[1] * (rank - y.dim()), *y.shape), pairs.paired)
             terms = [term.sum(0) for term in self.base.forms(images, forms)]
             totals = [total + term for total, term in zip(totals, terms, strict=True)] if totals else terms
         return totals

@@ -32,7 +32,7 @@ from torchrf.field.state import pack_plan, unpack_plan
 from torchrf.field.target import Job, PriorTarget, Target
 from torchrf.io import stored
 from torchrf.kernels import ExpansionKernel, freeze, parameter_event_shapes
-from torchrf.kernels.smoother import kernel_of_smoother
+from torchrf.kernels.convolution import kernel_of_smoother
 from torchrf.operators import Functionals, Operator, functionals
 
 

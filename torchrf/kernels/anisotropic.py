@@ -7,14 +7,13 @@ import torch
 from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
-from torch import Tensor
 
 from torchrf._core.checks import as_constant, require_finite
 from torchrf.covariance import Covariance, Mapped
 from torchrf.io import stored
-from torchrf.kernels.base import WrapperKernel
+from torchrf.kernels.base import WrapperKernel, natural_property
 from torchrf.kernels.freezing import Freezer
-from torchrf.kernels.parameters import natural_value, positive_tensor
+from torchrf.kernels.parameters import positive_tensor
 
 
 @stored("kernel/anisotropic")
@@ -35,6 +34,8 @@ class AnisotropicKernel(WrapperKernel):
         0.3679
     """
 
+    matrix = natural_property("matrix", "M, of shape (*batch, k, d).")
+
     def __init__(
         self,
         base: Kernel,
@@ -53,15 +54,6 @@ class AnisotropicKernel(WrapperKernel):
         for parameter in itertools.islice(base.parameters(), 1):
             self.raw_matrix.data = self.raw_matrix.data.to(parameter)
             self.matrix = matrix
-
-    @property
-    def matrix(self) -> Tensor:
-        """M, of shape (*batch, k, d)."""
-        return natural_value(self, "raw_matrix")
-
-    @matrix.setter
-    def matrix(self, value: Any) -> None:
-        self._set_parameter("matrix", value)
 
     @classmethod
     def from_angles(cls, base: Kernel, lengths: Any, angles: Any, **kwargs: Any) -> "AnisotropicKernel":

@@ -17,7 +17,7 @@ from torchrf.covariance import Covariance
 from torchrf.errors import warn
 from torchrf.io import Getter, Setter, stored
 from torchrf.kernels.freezing import Freezer, freeze
-from torchrf.kernels.parameters import assign, constraint_of, positive_tensor, require_kernel
+from torchrf.kernels.parameters import assign, constraint_of, natural_value, positive_tensor, require_kernel
 from torchrf.operators import Functionals
 from torchrf.operators.autodiff import has_other_leaf
 
@@ -78,7 +78,7 @@ class FreezableKernel(Kernel):
         prior: Prior | None,
         constraint: Interval | None,
     ) -> None:
-        """Register `raw_<name>`. The class must have a property `name`, with a setter."""
+        """Register `raw_<name>`. The class must have the `natural_property` of that name."""
         self.register_parameter(f"raw_{name}", nn.Parameter(torch.zeros((*self.batch_shape, *event))))
         if constraint is not None:
             self.register_constraint(f"raw_{name}", constraint)
@@ -148,7 +148,8 @@ class FreezableKernel(Kernel):
         batch = broadcast_shapes(self.batch_shape, x1.shape[:-2], x2.shape[:-2])
         if last_dim_is_batch:
             x1, x2 = [x.expand(*batch, -1, -1).movedim(-1, 0).unsqueeze(-1) for x in (x1, x2)]
-        values = covariance._between(Functionals(x1), Functionals(x2), diag)
+        left, right = Functionals(x1), Functionals(x2)
+        values = covariance.diagonal(left, right).unsqueeze(-1) if diag else covariance(left, right)
         values = values.movedim(0, -3) if last_dim_is_batch else values.expand(*batch, -1, -1)
         return values.squeeze(-1) if diag else values
 
@@ -183,6 +184,15 @@ class FreezableKernel(Kernel):
             lambda data: data.expand(shape + data.shape[dims:]),
             lambda module: module.expand_batch(shape),
         )
+
+
+def natural_property(name: str, doc: str) -> Any:
+    """The property, in natural units, of a parameter that `_add_parameter` registers."""
+    return property(
+        lambda kernel: natural_value(kernel, f"raw_{name}"),
+        lambda kernel, value: kernel._set_parameter(name, value),
+        doc=doc,
+    )
 
 
 class LengthscaleKernel(FreezableKernel):

@@ -16,6 +16,7 @@ class BrownianKernel(FreezableKernel):
         **kwargs: `ard_num_dims`, `batch_shape`, `active_dims`.
 
     Examples:
+        >>> import torch
         >>> BrownianKernel()(torch.tensor([1.0, 3.0])).to_dense().tolist()
         [[1.0, 1.0], [1.0, 3.0]]
     """

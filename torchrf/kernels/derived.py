@@ -54,9 +54,9 @@ class OperatorKernel(WrapperKernel):
         for name, op in (("left", self.left), ("right", self.right)):
             if not isinstance(op, Operator):
                 raise TypeError(f"{name} must be an operator such as Laplacian(), got {op!r}")
-            if op._is_vector:
+            if op.is_vector:
                 raise ValueError(f"{name} must give one number per point, unlike {op!r}; use GradientKernel")
-        if self.left._same_as(self.right):
+        if self.left.same_as(self.right):
             self.right = self.left
         _refuse_if_rough(base, max(self.left.order, self.right.order))
         held = tensors_of((self.left, self.right))
@@ -64,12 +64,12 @@ class OperatorKernel(WrapperKernel):
 
     @property
     def is_stationary(self) -> bool:
-        return self.base_kernel.is_stationary and self.left._is_invariant and self.right._is_invariant
+        return self.base_kernel.is_stationary and self.left.is_invariant and self.right.is_invariant
 
     def __call__(self, x1: Any, x2: Any = None, diag: bool = False, **params: Any) -> Any:
         result = super().__call__(x1, x2, diag=diag, **params)
         # GPyTorch transposes a lazy matrix by swapping the points, and slices it by slicing them.
-        lazy_is_safe = self.left is self.right and self.left._is_invariant
+        lazy_is_safe = self.left is self.right and self.left.is_invariant
         return result if diag or lazy_is_safe else to_linear_operator(result.to_dense())
 
     def _freeze(self, freezer: Freezer) -> Covariance:
@@ -138,6 +138,6 @@ class GradientKernel(WrapperKernel):
             return [blocks.unflatten(-2, (dim + 1, dim + 1)).mT.flatten(-2).flatten(-3, -2)]
 
         pairs = Pairs(x1.to(covariance.dtype), x2.to(covariance.dtype), diag)
-        (values,) = pairs.by_rows(interleaved, dim + 1) if covariance._entrywise else interleaved(pairs)
+        (values,) = pairs.by_rows(interleaved, dim + 1) if covariance.entrywise else interleaved(pairs)
         values = values.expand(*broadcast_shapes(self.batch_shape, pairs.shape[:-2]), -1, -1)
         return values.squeeze(-1) if diag else values

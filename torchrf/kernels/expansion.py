@@ -22,6 +22,7 @@ class ExpansionKernel(FreezableKernel):
         **kwargs: `ard_num_dims`, `batch_shape`, `active_dims`.
 
     Examples:
+        >>> import torch
         >>> kernel = ExpansionKernel(lambda x: torch.cat([x, x**2], -1))
         >>> kernel(torch.tensor([1.0, 2.0])).to_dense().tolist()
         [[2.0, 6.0], [6.0, 20.0]]

@@ -4,16 +4,14 @@ from typing import Any
 
 from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
-from torch import Tensor
 
 from torchrf._core.checks import as_positive
 from torchrf.covariance import Covariance
 from torchrf.covariance.laplacian import MIRROR, ShiftedLaplacian
 from torchrf.domains import Box, Grid
 from torchrf.io import stored
-from torchrf.kernels.base import FreezableKernel
+from torchrf.kernels.base import FreezableKernel, natural_property
 from torchrf.kernels.freezing import Freezer
-from torchrf.kernels.parameters import natural_value
 
 
 @stored("kernel/shifted_laplacian", numbers="bounds alpha zero_mean", text="boundary")
@@ -38,11 +36,15 @@ class ShiftedLaplacianKernel(FreezableKernel):
         **kwargs: `batch_shape`, `active_dims`.
 
     Examples:
+        >>> import math, torch
         >>> from torchrf.domains import Box
         >>> kernel = ShiftedLaplacianKernel(Box(0, 1), alpha=1, tau=2, boundary="dirichlet")
         >>> round(kernel(torch.tensor([0.5]), diag=True).item(), 5), round(math.tanh(1) / 4, 5)
         (0.1904, 0.1904)
     """
+
+    tau = natural_property("tau", "τ, of the kernel's batch shape.")
+    sigma = natural_property("sigma", "σ, of the kernel's batch shape.")
 
     def __init__(
         self,
@@ -72,36 +74,14 @@ class ShiftedLaplacianKernel(FreezableKernel):
                 "zero_mean needs periodic or Neumann ends; Dirichlet ends have no constant to leave out"
             )
         super().__init__(**kwargs)
-        self.bounds, self.alpha, self.boundary, self.zero_mean = (
-            box.bounds,
-            float(alpha),
-            boundary,
-            bool(zero_mean),
-        )
+        self.bounds, self.alpha = box.bounds, float(alpha)
+        self.boundary, self.zero_mean = boundary, bool(zero_mean)
         self._add_positive("tau", tau, tau_prior, tau_constraint)
         self._add_positive("sigma", sigma, sigma_prior, sigma_constraint)
 
     @property
     def is_stationary(self) -> bool:
         return self.boundary == "periodic"
-
-    @property
-    def tau(self) -> Tensor:
-        """τ, of the kernel's batch shape."""
-        return natural_value(self, "raw_tau")
-
-    @tau.setter
-    def tau(self, value: Any) -> None:
-        self._set_parameter("tau", value)
-
-    @property
-    def sigma(self) -> Tensor:
-        """σ, of the kernel's batch shape."""
-        return natural_value(self, "raw_sigma")
-
-    @sigma.setter
-    def sigma(self, value: Any) -> None:
-        self._set_parameter("sigma", value)
 
     def _freeze(self, freezer: Freezer) -> Covariance:
         tau, sigma = freezer.read(self, "tau"), freezer.read(self, "sigma")

@@ -1,4 +1,4 @@
-"""Another import path for `Profile`."""
+"""`Profile`, where the manual has users import it from to write a kernel."""
 
 from torchrf.covariance import Profile
 

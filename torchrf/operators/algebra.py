@@ -22,6 +22,9 @@ class Operator:
 
     Attributes:
         order: the highest order of derivative that is taken.
+        lowest_order: the fewest derivatives that any of its terms takes.
+        is_vector: whether it gives d numbers at each point.
+        is_invariant: whether it commutes with shifts.
 
     Examples:
         >>> from torchrf.operators import Identity, Partial
@@ -31,20 +34,19 @@ class Operator:
     """
 
     order: int = 0
-    _is_vector: bool = False
-    # Whether it commutes with shifts, and the fewest derivatives that any of its terms takes.
-    _is_invariant: bool = True
-    _lowest_order: int = 0
+    is_vector: bool = False
+    is_invariant: bool = True
+    lowest_order: int = 0
     # Makes `array * op` come here, instead of NumPy multiplying entry by entry.
     __array_ufunc__ = None
 
     def at(self, points: Any) -> Functionals:
         """The operator at each of the points (n, d)."""
-        return self._bind(as_points(points, "points", validate=False))
+        return self.bind(as_points(points, "points", validate=False))
 
     def components(self, dim: int) -> "list[Operator] | None":
         """The scalar operators that make up a vector-valued one in `dim` dimensions; else None."""
-        return [self._component(axis, dim) for axis in range(dim)] if self._is_vector else None
+        return [self._component(axis, dim) for axis in range(dim)] if self.is_vector else None
 
     def _component(self, axis: int, dim: int) -> "Operator":
         return self
@@ -53,7 +55,7 @@ class Operator:
         """The stencils of ∂^outer ∘ self at x (..., n, q, d). Tensor weights broadcast to (..., n, q, p)."""
         raise NotImplementedError
 
-    def _same_as(self, other: "Operator") -> bool:
+    def same_as(self, other: "Operator") -> bool:
         """Whether the two were built alike, from equal numbers and the very same tensors and functions."""
 
         def same(a: Any, b: Any) -> bool:
@@ -65,8 +67,9 @@ class Operator:
 
         return same(self, other)
 
-    def _bind(self, points: Tensor, outer: MultiIndex | None = None) -> Functionals:
-        if self._is_vector:
+    def bind(self, points: Tensor, outer: MultiIndex | None = None) -> Functionals:
+        """∂^outer ∘ self at a tensor of points (..., n, d), which is not checked."""
+        if self.is_vector:
             raise ValueError(
                 f"op must give one number per point here, but {self!r} gives a vector; "
                 "use one Partial or Directional for each component"
@@ -159,14 +162,14 @@ def merge(stencils: list[Stencil]) -> list[Stencil]:
     return merged
 
 
-@stored("operator/multiplier", numbers="_is_invariant", text="name", mixed="coefficient")
+@stored("operator/multiplier", numbers="is_invariant", text="name", mixed="coefficient")
 class Multiplier(Operator):
     """f -> c f, for a number, a tensor with one entry per point, or a function c."""
 
     def __init__(self, coefficient: Any, name: str = "coefficient") -> None:
         self.coefficient = coefficient
         self.name = name
-        self._is_invariant = is_uniform(coefficient, 0)
+        self.is_invariant = is_uniform(coefficient, 0)
 
     def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
         value = self.coefficient
@@ -206,18 +209,18 @@ class Multiplier(Operator):
         return f"{self.coefficient!r} * Identity()"
 
 
-@stored("operator/sum", objects="parts", numbers="order _is_vector _is_invariant _lowest_order")
+@stored("operator/sum", objects="parts", numbers="order is_vector is_invariant lowest_order")
 class Added(Operator):
     """The sum of several operators."""
 
     def __init__(self, *parts: Operator) -> None:
-        if any(part._is_vector != parts[0]._is_vector for part in parts):
+        if any(part.is_vector != parts[0].is_vector for part in parts):
             raise ValueError("a vector-valued operator such as Gradient() cannot be added to a scalar one")
         self.parts = parts
         self.order = max([part.order for part in parts])
-        self._is_vector = parts[0]._is_vector
-        self._is_invariant = all(part._is_invariant for part in parts)
-        self._lowest_order = min([part._lowest_order for part in parts])
+        self.is_vector = parts[0].is_vector
+        self.is_invariant = all(part.is_invariant for part in parts)
+        self.lowest_order = min([part.lowest_order for part in parts])
 
     def _component(self, axis: int, dim: int) -> Operator:
         return Added(*[part._component(axis, dim) for part in self.parts])
@@ -229,18 +232,18 @@ class Added(Operator):
         return f"({' + '.join(map(repr, self.parts))})"
 
 
-@stored("operator/composition", objects="left right", numbers="order _is_vector _is_invariant _lowest_order")
+@stored("operator/composition", objects="left right", numbers="order is_vector is_invariant lowest_order")
 class Composed(Operator):
     """f -> left(right(f))."""
 
     def __init__(self, left: Operator, right: Operator) -> None:
-        if left._is_vector and right._is_vector:
+        if left.is_vector and right.is_vector:
             raise ValueError("two vector-valued operators cannot be composed; use Laplacian() or Partial")
         self.left, self.right = left, right
         self.order = left.order + right.order
-        self._is_vector = left._is_vector or right._is_vector
-        self._is_invariant = left._is_invariant and right._is_invariant
-        self._lowest_order = left._lowest_order + right._lowest_order
+        self.is_vector = left.is_vector or right.is_vector
+        self.is_invariant = left.is_invariant and right.is_invariant
+        self.lowest_order = left.lowest_order + right.lowest_order
 
     def _component(self, axis: int, dim: int) -> Operator:
         return Composed(self.left._component(axis, dim), self.right._component(axis, dim))

@@ -58,7 +58,7 @@ class Functionals:
     """n linear functionals: an operator at n points. Made by `Operator.at`.
 
     Attributes:
-        points: (n, d).
+        points: (..., n, d). A covariance broadcasts the leading axes against its own batch.
         order: the highest order of derivative that is taken.
         is_values: whether these are plain point evaluations.
     """

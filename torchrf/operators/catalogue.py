@@ -30,7 +30,7 @@ class Identity(Operator):
         return "Identity()"
 
 
-@stored("operator/partial", numbers="index order _lowest_order")
+@stored("operator/partial", numbers="index order lowest_order")
 class Partial(Operator):
     """f -> ∂^index f.
 
@@ -48,7 +48,7 @@ class Partial(Operator):
         if not isinstance(orders, Sequence) or len(orders) == 0:
             raise ValueError(f"index must hold one order for each axis, such as (1, 0); got {index!r}")
         self.index = tuple([as_count(order, "each order in the multi-index", 0) for order in orders])
-        self.order = self._lowest_order = sum(self.index)
+        self.order = self.lowest_order = sum(self.index)
 
     def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
         if len(self.index) != len(outer):
@@ -71,7 +71,7 @@ class Laplacian(Operator):
         [18.0]
     """
 
-    order = _lowest_order = 2
+    order = lowest_order = 2
 
     def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
         dim = len(outer)
@@ -91,7 +91,7 @@ class Gradient(Operator):
     """
 
     order = 1
-    _is_vector = True
+    is_vector = True
 
     def _component(self, axis: int, dim: int) -> Operator:
         return Partial(unit_index(axis, dim))
@@ -117,7 +117,7 @@ def _along(vectors: Any, dim: int, name: str) -> Operator:
     return Added(*[Composed(factor, Partial(unit_index(axis, dim))) for axis, factor in enumerate(factors)])
 
 
-@stored("operator/directional", numbers="_is_invariant", mixed="v")
+@stored("operator/directional", numbers="is_invariant", mixed="v")
 class Directional(Operator):
     """f -> vᵀ∇f. The vector is not normalised.
 
@@ -129,11 +129,11 @@ class Directional(Operator):
         [-2.0]
     """
 
-    order = _lowest_order = 1
+    order = lowest_order = 1
 
     def __init__(self, v: Any) -> None:
         self.v = as_coefficient(v, "v")
-        self._is_invariant = is_uniform(self.v, 1)
+        self.is_invariant = is_uniform(self.v, 1)
 
     def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
         return _along(self.v, len(outer), "v")._stencils(x, outer)
@@ -142,7 +142,7 @@ class Directional(Operator):
         return f"Directional({self.v!r})"
 
 
-@stored("operator/elliptic", numbers="[order] _is_invariant", mixed="A b c")
+@stored("operator/elliptic", numbers="[order] is_invariant", mixed="A b c")
 class Elliptic(Operator):
     """f -> −∇ᵀ(A∇f) + bᵀ∇f + c f. A variable A stands inside the divergence.
 
@@ -164,7 +164,7 @@ class Elliptic(Operator):
         self.c = None if c is None else as_coefficient(c, "c")
         if isinstance(self.A, float) and self.A == 0:
             self.order = 0 if self.b is None else 1
-        self._is_invariant = is_uniform(self.A, 2) and is_uniform(self.b, 1) and is_uniform(self.c, 0)
+        self.is_invariant = is_uniform(self.A, 2) and is_uniform(self.b, 1) and is_uniform(self.c, 0)
 
     def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
         dim = len(outer)
@@ -202,7 +202,7 @@ class Elliptic(Operator):
         return f"Elliptic({self.A!r}, {self.b!r}, {self.c!r})"
 
 
-@stored("operator/average", tensors="offsets weights?", numbers="_is_invariant")
+@stored("operator/average", tensors="offsets weights?", numbers="is_invariant")
 class Average(Operator):
     """f -> Σ_j weights_j f(x + offsets_j): a quadrature rule around each point, for blocks, pixels, integrals.
 
@@ -231,7 +231,7 @@ class Average(Operator):
                     f"weights must have shape ({size},) or (n, {size}), as offsets do; got {shape}"
                 )
             require_finite(self.weights, "weights")
-        self._is_invariant = is_uniform(self.offsets, 2) and is_uniform(self.weights, 1)
+        self.is_invariant = is_uniform(self.offsets, 2) and is_uniform(self.weights, 1)
 
     def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
         # The tracer gives sizes as tensors.
