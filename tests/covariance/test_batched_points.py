@@ -50,4 +50,4 @@ def test_each_member_meets_its_own_points(name, op):
     rows = [[member(op.at(own), y) for member, own in zip(members, each, strict=True)] for each in x]
     expected = torch.stack([torch.stack(row) for row in rows])
     torch.testing.assert_close(covariance(op.bind(x), y), expected)
-    torch.testing.assert_close(covariance.diagonal(y, op.bind(x)), expected.diagonal(0, -2, -1))
+    torch.testing.assert_close(covariance.diagonal(op.bind(x), y), expected.diagonal(0, -2, -1))

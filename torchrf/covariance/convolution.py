@@ -107,7 +107,7 @@ def _square(base: Covariance, dim: int, unit: Tensor) -> Covariance:
 
 @stored("covariance/lattice_sum", objects="base", tensors="nodes", numbers="cell")
 class LatticeSum(Covariance):
-    """Σ_u cell · base(u) base(x − y − u) over the nodes u (m, d) of a lattice: the trapezoid rule."""
+    """Σ_u cell · base(x − y − u) base(−u) over the nodes u (m, d) of a lattice: the trapezoid rule."""
 
     entrywise = False
 
