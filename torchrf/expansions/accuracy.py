@@ -35,7 +35,7 @@ INCREMENT_VALUES = 2**24
 
 CovarianceFunction = Callable[[Functionals, Functionals], Tensor]
 
-_scans: weakref.WeakKeyDictionary[Covariance, tuple[Domain, Tensor]] = weakref.WeakKeyDictionary()
+_scans: weakref.WeakKeyDictionary[Covariance, tuple[Domain, Tensor, Tensor]] = weakref.WeakKeyDictionary()
 
 
 def largest_variances(covariance: Covariance, request: Request) -> Tensor:
@@ -201,11 +201,10 @@ class Truncation:
         """Where evenly spread probes miss the worst of an uneven kernel: at its roughest, and amid close centres."""
         domain, noise = self.domain, np.random.default_rng(seed)
         if uneven not in _scans or _scans[uneven][0] is not domain:
-            _scans[uneven] = domain, _scan(uneven, domain)
-        peaks = _scans[uneven][1]
+            _scans[uneven] = domain, *_scan(uneven, domain)
+        _, peaks, on_peaks = _scans[uneven]
         # A centre on a peak serves the peak but not its surroundings, whose size is unknown. The gaps between
         # close centres are about as wide as their spacing.
-        on_peaks = peaks[:16].repeat(64, 1)
         around = torch.cat([on_peaks, self.centers.repeat(max(4, 2048 // len(self.centers)), 1)])
         least = np.where(np.arange(len(around)) < len(on_peaks), 0.002, 0.1)[:, None]
         moves = around.new_tensor(least ** noise.random(least.shape) * noise.standard_normal(around.shape))
@@ -265,11 +264,15 @@ def roughest(covariance: Covariance, points: Tensor, domain: Domain, count: int)
     return chosen[chosen >= 0]
 
 
-def _scan(kernel: Covariance, domain: Domain) -> Tensor:
-    """The roughest point of each part of the domain, the very roughest first. They climb from a scan's best."""
+def _scan(kernel: Covariance, domain: Domain) -> tuple[Tensor, Tensor]:
+    """The roughest point of each part of the domain, and copies of the very roughest, more of those that stand out.
+
+    They climb from the best points of a scan.
+    """
     points = domain.probes(SCANNED.get(domain.dim, SCANNED_BEYOND))
     steps = [(domain.upper - domain.lower) / len(points) ** (1 / domain.dim) / 2] * 8
     peaks = points[roughest(kernel, points, domain, 1024)]
     height = _roughness(kernel, peaks, domain)
     peaks, height = _climb(lambda x: _roughness(kernel, x, domain), peaks, height, steps, domain, 0)
-    return peaks[height.argsort(descending=True)]
+    top, rows = height.clamp(min=1e-30).sqrt().topk(min(16, len(height)))
+    return peaks, peaks[rows].repeat_interleave((32 + 1024 * top / top.sum()).long(), 0)
