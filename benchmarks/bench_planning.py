@@ -59,11 +59,11 @@ def bench_auto(device):
 
 def bench_refusal(device):
     def refused():
-        kernel = gpytorch.kernels.LinearKernel() * rf.MaternKernel(1.5, 0.1)
+        kernel = gpytorch.kernels.LinearKernel() * rf.MaternKernel(0.5, 0.1)
         try:
             rf.RandomField(kernel.to(device), cube(2, device))
         except rf.ToleranceError:
             return
         raise AssertionError("this request was meant to be out of reach")
 
-    yield Row("linear times Matérn 3/2 on the square", best_time(refused), "refused", target="under 5 s")
+    yield Row("linear times Matérn 1/2 on the square", best_time(refused), "refused", target="under 5 s")
