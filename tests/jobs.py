@@ -1,9 +1,27 @@
 """Kernels and domains that the tests of several methods share."""
 
+import copy
+import functools
+
 import torch
 from gpytorch import kernels
 
 import torchrf as rf
+
+
+def planned_once(make):
+    """Let `make` run once for each set of arguments, and give every caller a copy of the field."""
+    fields = {}
+
+    @functools.wraps(make)
+    def copied(*args, **options):
+        key = repr((args, options, torch.get_default_dtype()))
+        if key not in fields:
+            with torch.random.fork_rng():
+                fields[key] = make(*args, **options)
+        return copy.deepcopy(fields[key])
+
+    return copied
 
 
 def having(kernel, **values):

@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchrf as rf
 from tests.battery import check_by_sampling, check_points, check_promise
-from tests.jobs import DOMAINS, KERNELS, ONE_KERNEL_METHODS
+from tests.jobs import DOMAINS, KERNELS, ONE_KERNEL_METHODS, planned_once
 
 FINITE = ["points", "line", "grid", "cube"]
 CONTINUOUS = ["box", "interval", "ball", "region"]
@@ -63,16 +63,12 @@ every_method = pytest.mark.parametrize("method", [name for name in METHODS if na
 
 
 RANGES = {"lengthscale": (0.7, 1.4)}
-PLANNED = {}
 
 
-def make_field(method, dtype=torch.float64, **options):
-    """A copy of the method's first job, which is planned once for all the tests."""
-    key = method, dtype, torch.get_default_dtype(), repr(options)
-    if key not in PLANNED:
-        with torch.random.fork_rng():
-            PLANNED[key] = plan_field(method, None, None, dtype, **options)
-    return copy.deepcopy(PLANNED[key])
+@planned_once
+def make_field(method, **options):
+    """The method's first job."""
+    return plan_field(method, None, **options)
 
 
 def plan_field(method, domain, kernel=None, dtype=torch.float64, **options):
