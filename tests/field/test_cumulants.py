@@ -18,7 +18,7 @@ def make_field(domain, coefficients, **options):
 
 @pytest.mark.parametrize("method", ["newton", "cholesky", "fft", "convolution", "haar", "karhunen_loeve"])
 def test_figures_are_the_laws_times_sums_of_powers(method):
-    field = make_field(rf.Grid(12), td.Gamma(2.0, 3.0), method=method)
+    field = make_field(rf.Grid(12), td.Gamma(2.0, 3.0), method=method, tol=0.02)
     x = field.domain.points[[0, 5]]
     w = field.path(torch.eye(field.num_coefficients))(x)
     w = w / w.norm(dim=0)

@@ -19,7 +19,6 @@ def _close_figures():
 
 def value_shown(ax, point):
     """The number behind the pixel at these coordinates."""
-    ax.figure.canvas.draw()
     return ax.images[0].get_cursor_data(MouseEvent("", ax.figure.canvas, *ax.transData.transform(point)))
 
 
@@ -143,5 +142,4 @@ def test_a_model_is_not_taken_for_its_samples():
 
 def test_map_coordinates_are_written_in_full():
     ax = plot.image(torch.rand(5, 5), rf.Grid((5, 5), [500_000, 5_700_000], [502_000, 5_702_000]))
-    ax.figure.canvas.draw()
     assert "5701000" in [label.get_text() for label in ax.get_yticklabels()]

@@ -13,7 +13,7 @@ from torchrf.pyro import paths, sample
 X, Y = torch.linspace(0, 1, 4), torch.tensor([0.1, 0.8, -0.7, -0.2])
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def field():
     base = rf.MaternKernel(lengthscale=0.4, lengthscale_prior=gpytorch.priors.UniformPrior(0.3, 0.5))
     return small_field(rf.scaled(base, 1.0))

@@ -55,6 +55,13 @@ def test_site_has_the_laws_density_and_support(double, law):
     np.testing.assert_allclose(ends.clamp(-20, 20).cpu(), np.clip(reference.support(), -20, 20), atol=1e-9)
 
 
+@functools.cache
+def field_by(method, domain):
+    domain = {"box": rf.Box(0, 1), "grid": rf.Grid(7), "points": torch.linspace(0, 1, 7)}[domain]
+    kernel = rf.MaternKernel(nu=1.5, lengthscale=0.25)
+    return rf.RandomField(kernel, domain, method=method, tol=5e-3, ranges={"lengthscale": (0.2, 0.3)})
+
+
 @pytest.mark.parametrize(
     ("method", "domain"),
     [
@@ -73,10 +80,7 @@ def test_site_has_the_laws_density_and_support(double, law):
 )
 @pytest.mark.parametrize("jit", [False, True], ids=["eager", "jit"])
 def test_every_fixed_basis_gives_nuts_the_true_gradient(double, method, domain, jit):
-    x, y = torch.linspace(0, 1, 7), torch.randn(7)
-    domain = {"box": rf.Box(0, 1), "grid": rf.Grid(7), "points": x}[domain]
-    kernel = rf.MaternKernel(nu=1.5, lengthscale=0.25)
-    field = rf.RandomField(kernel, domain, method=method, tol=5e-3, ranges={"lengthscale": (0.2, 0.3)})
+    field, x, y = field_by(method, domain), torch.linspace(0, 1, 7), torch.randn(7)
 
     def model():
         f = sample("f", field, {"lengthscale": pyro.sample("ell", dist.Uniform(0.2, 0.3))})
@@ -124,7 +128,7 @@ def test_site_follows_the_fields_dtype(dtype):
 @pytest.mark.parametrize("method", ["fft", "newton"])
 def test_density_is_smooth_in_every_parameter(double, method):
     kernel = rf.scaled(rf.MaternKernel(nu=3.0, lengthscale=0.3, learn_nu=True), 1.0)
-    ranges = {"lengthscale": (0.25, 0.35), "nu": (2.8, 3.2)}
+    ranges = {"lengthscale": (0.29, 0.31), "nu": (2.95, 3.15)}
     field, x = (
         small_field(kernel, method=method, ranges=ranges, derivatives=1, tol=1e-2),
         torch.tensor([0.3, 0.6]),

@@ -96,8 +96,8 @@ def structure(module: torch.nn.Module) -> list[Any]:
     The result compares by `==`, and making it reads no tensor. Priors are left out, as they change no value.
     """
     found: list[Any] = [type(module)]
-    for name, value in vars(module).items():
-        if _matters(name) and not isinstance(value, Tensor):
+    for name, value in _own_attributes(module):
+        if not isinstance(value, Tensor):
             found.append((name, _comparable(value, depth=3)))
     found += [(name, value.shape) for name, value in module._buffers.items() if value is not None]
     for name, child in module._modules.items():
@@ -108,19 +108,26 @@ def structure(module: torch.nn.Module) -> list[Any]:
 
 def fixed_tensors(module: torch.nn.Module) -> list[Tensor]:
     """A module's buffers, and the tensors that it holds as plain attributes."""
+    parts = list(module.modules())
+    buffers = {id(value): value for part in parts for value in part._buffers.values() if value is not None}
     loose = [
         value
-        for part in module.modules()
-        if not isinstance(part, gpytorch.priors.Prior)
-        for name, value in vars(part).items()
+        for part in parts
+        for name, value in _own_attributes(part)
         # GPyTorch's random modules hold a parameter as a plain tensor, beside its constraint.
-        if _matters(name) and isinstance(value, Tensor) and f"{name}_constraint" not in part._modules
+        if isinstance(value, Tensor)
+        and f"{name}_constraint" not in part._modules
+        and not isinstance(part, gpytorch.priors.Prior)
     ]
-    return [*module.buffers(), *loose]
+    return [*buffers.values(), *loose]
 
 
-def _matters(name: str) -> bool:
-    return name not in _MACHINERY and "cache" not in name and not name.startswith("_pyro")
+def _own_attributes(item: Any) -> list[tuple[str, Any]]:
+    return [
+        (name, value)
+        for name, value in getattr(item, "__dict__", {}).items()
+        if name not in _MACHINERY and "cache" not in name and not name.startswith("_pyro")
+    ]
 
 
 def _comparable(value: Any, depth: int) -> Any:
@@ -141,5 +148,4 @@ def _comparable(value: Any, depth: int) -> Any:
         return {key: _comparable(item, depth - 1) for key, item in value.items()}
     if isinstance(value, functools.partial):
         return _comparable([value.func, value.args, value.keywords], depth)
-    held = {key: item for key, item in getattr(value, "__dict__", {}).items() if _matters(key)}
-    return type(value), _comparable(held, depth)
+    return type(value), _comparable(dict(_own_attributes(value)), depth)

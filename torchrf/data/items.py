@@ -90,7 +90,7 @@ class Items:
         if given:
             paths.warn_if_off(given)
         streams = generators(self.seed, indices, "coefficients", self.field.domain.device)
-        return paths.draw(torch.Size([1, *paths.batch_shape]), streams, given).values()
+        return paths.draw(paths.frozen(given), torch.Size([1, *paths.batch_shape]), streams).values()
 
     def _widened_ranges(self, job: Job) -> Ranges:
         """The field's ranges, extended over the parameters' distributions."""

@@ -24,6 +24,9 @@ from torchrf.field.target import Job
 from torchrf.io import stored
 from torchrf.kernels import natural_parameters, parameter_event_shapes
 
+# The wanted covariance and the plan's basis, at some values of the parameters.
+Frozen = tuple[Covariance, Basis]
+
 
 @stored(
     "field/plan",
@@ -57,7 +60,7 @@ class Measured:
 
     state: list[Tensor]
     accuracy: Accuracy
-    frozen_cache: tuple[Covariance, Basis] | None = None
+    frozen_cache: Frozen | None = None
     remark_cache: str | None = None
 
 
@@ -74,15 +77,14 @@ class PlanCache:
     def start(cls, job: Job) -> tuple[Job, "PlanCache"]:
         """The first plan for a kernel. The job gains the ranges of the kernel's priors, if one plan covers them."""
         with work.progress("Planning", job.progress):
-            wide, note = job._replace(ranges=prior_ranges(job) | job.ranges), ""
+            wide = job._replace(ranges=prior_ranges(job) | job.ranges)
             try:
                 job, plan = wide, _make_plan(wide)
             except ToleranceError:
                 if wide.ranges == job.ranges:
                     raise
                 plan = _make_plan(job)
-                note = ". The kernel's priors are too wide for one plan; give ranges= for inference"
-        plan.reason += note
+                plan.reason += ". The kernel's priors are too wide for one plan; give ranges= for inference"
         cache = cls(plan)
         cache._note_fresh(job)
         return job, cache
@@ -100,12 +102,10 @@ class PlanCache:
 
     def fits(self, job: Job) -> bool:
         """False if the kernel, a part of it or a plain attribute was replaced since the plan was made."""
-        if self.structure is not None:
-            return structure(job.kernel) == self.structure or not job.readable
-        # A copied or loaded field knows its kernel by some values. The slack is for a cast to another dtype.
-        if not job.readable:
+        if structure(job.kernel) == self.structure or not job.readable:
             return True
-        if parameter_event_shapes(job.kernel) != job.events:
+        # A copied or loaded field knows its kernel by some values. The slack is for a cast to another dtype.
+        if self.structure is not None or parameter_event_shapes(job.kernel) != job.events:
             return False
         if (planned := self.plan.fingerprint) is not None:
             with torch.no_grad():
@@ -121,17 +121,22 @@ class PlanCache:
     def batch_shape(self, job: Job) -> torch.Size:
         return broadcast_shapes(self.plan.batch_shape, job.target.batch_shape)
 
-    def frozen(self, job: Job, params: Params | None = None) -> tuple[Covariance, Basis]:
-        """The covariance and the basis, from the cache where no gradient has to pass through them."""
+    def frozen(self, job: Job, params: Params | None = None, renew: bool = False) -> Frozen:
+        """The covariance and the basis, from the cache where no gradient has to pass through them.
 
-        def build() -> tuple[Covariance, Basis]:
+        With `renew`, a plan that no longer reaches `tol` is replaced first.
+        """
+
+        def build() -> Frozen:
             covariance = job.covariance(params)
             return covariance, self.plan.expansion.basis(covariance)
 
-        if params or (torch.is_grad_enabled() and _needs_gradient(job)):
-            return build()
-        measured = self.measure(job)
-        return build() if measured is None else cached(measured, "frozen_cache", build)
+        reusable = not params and not (torch.is_grad_enabled() and _needs_gradient(job))
+        measured = self.measure(job) if reusable or renew else None
+        if renew and measured is not None and not self._accepts(job, measured.accuracy):
+            self.replan(job)
+            measured = self.measured
+        return cached(measured, "frozen_cache", build, reusable=reusable and measured is not None)
 
     def measure(self, job: Job) -> Measured | None:
         """Bring what is known up to the kernel's present state. None where values cannot be read."""
@@ -146,10 +151,12 @@ class PlanCache:
 
     def reaches_tol(self, job: Job, params: Params | None = None, excused: Collection[str] = ()) -> bool:
         """Whether the plan serves these parameters, as far as can be told. A size set by the user always does."""
-        measured = None if params else self.measure(job)
-        if measured is None and not params:
-            return True
-        accuracy = measured.accuracy if measured else self.accuracy(job, params or {}, excused)
+        if params:
+            return self._accepts(job, self.accuracy(job, params, excused))
+        measured = self.measure(job)
+        return measured is None or self._accepts(job, measured.accuracy)
+
+    def _accepts(self, job: Job, accuracy: Accuracy) -> bool:
         return self.plan.expansion.fixed_size or job.request().accepts(accuracy)
 
     @torch.no_grad()

@@ -9,11 +9,10 @@ from torch import Tensor
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.checks import as_real, require_finite
 from torchrf._core.execution import readable
-from torchrf.covariance import Covariance
 from torchrf.covariance.mean import Mean
 from torchrf.errors import warn_accuracy
-from torchrf.expansions import Basis, Expansion
-from torchrf.field.cache import PlanCache
+from torchrf.expansions import Expansion
+from torchrf.field.cache import Frozen, PlanCache
 from torchrf.field.parameters import Params, laid_out, require_valid, resolve, within
 from torchrf.field.path import Path
 from torchrf.field.target import Job
@@ -41,15 +40,15 @@ class PathMap(NamedTuple):
         return self.cache.batch_shape(self.job)
 
     def __call__(self, z: Tensor, params: Params | None = None) -> Path:
-        return self.combine(*self.frozen(params), z)
+        return self.combine(self.frozen(params), z)
 
-    def frozen(self, params: Params | None = None) -> tuple[Covariance, Basis]:
+    def frozen(self, params: Params | None = None) -> Frozen:
         """The half of a call that does not depend on z: the wanted covariance, and the basis."""
         return self.cache.frozen(self.job, params)
 
-    def combine(self, covariance: Covariance, basis: Basis, z: Tensor) -> Path:
+    def combine(self, frozen: Frozen, z: Tensor) -> Path:
         """The other half."""
-        job, plan = self.job, self.cache.plan
+        (covariance, basis), job, plan = frozen, self.job, self.cache.plan
         return Path(
             basis,
             z,
@@ -61,14 +60,12 @@ class PathMap(NamedTuple):
             validate=self.validate,
         )
 
-    def draw(
-        self, shape: torch.Size, generators: Iterable[torch.Generator | None], params: Params | None = None
-    ) -> Path:
+    def draw(self, frozen: Frozen, shape: torch.Size, generators: Iterable[torch.Generator | None]) -> Path:
         """Random paths of this shape from each generator, joined on the first axis. A random basis allows one."""
-        covariance, basis = self.frozen(params)
+        covariance, basis = frozen
         draws = [self.expansion.draw(basis, self.job.law, shape, self.job.domain, one) for one in generators]
         z = draws[0][1] if len(draws) == 1 else torch.cat([z for _, z in draws])
-        return self.combine(covariance, draws[0][0], z)
+        return self.combine((covariance, draws[0][0]), z)
 
     def checked(self, z: Any, params: Mapping[str, Any] | None) -> tuple[Tensor, Params]:
         """The arguments of a call, from those of `RandomField.path`."""

@@ -179,14 +179,13 @@ class RandomField(torch.nn.Module):
         self.law.check_rsample()
         paths = path_map(self)
         with host_checks(self.validate):
-            if not paths.reaches_tol():
-                paths.cache.replan(paths.job)
+            frozen = paths.cache.frozen(paths.job, renew=True)
             shape = torch.Size([*as_shape(sample_shape), *paths.batch_shape])
             size = math.prod(shape) * paths.expansion.num_coefficients * self.domain.dtype.itemsize
             require_memory(
                 size, self.memory_limit, f"drawing {math.prod(shape)} paths at once", "draw them in batches"
             )
-            return paths.draw(shape, [generator])
+            return paths.draw(frozen, shape, [generator])
 
     @full_precision
     def path(self, z: Any, params: Mapping[str, Any] | None = None) -> Path:

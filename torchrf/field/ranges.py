@@ -143,6 +143,10 @@ class _Box:
 
 def _travel(job: Job, box: _Box) -> float:
     """How far the kernel's values move, relative to the largest, as all parameters cross their ranges."""
-    values = torch.stack([fingerprint(job, params) for params in box.diagonal(24)])
+    steps, batch = box.diagonal(24), [1] * len(job.kernel.batch_shape)
+    stacked = {name: torch.stack([params[name] for params in steps]) for name in box.ranges}
+    values = fingerprint(job, {name: value.unflatten(0, (24, *batch)) for name, value in stacked.items()})
+    # A parameter that the kernel does not use adds no axis.
+    values = values + values.new_zeros(24, *batch, 1)
     values = values / values.abs().amax(-1, keepdim=True).clamp(min=1e-300)
     return float(values.diff(dim=0).abs().flatten(1).amax(1).sum())

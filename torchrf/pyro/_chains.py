@@ -50,7 +50,7 @@ def chain_path(field: RandomField, paths: PathMap, z: Tensor, params: Params) ->
         # The basis is a constant, which the field makes once for the whole chain.
         with _untraced():
             frozen = paths.frozen()
-        return paths.combine(*frozen, z)
+        return paths.combine(frozen, z)
 
 
 def _watch(paths: PathMap, params: Params) -> Params:
