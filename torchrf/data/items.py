@@ -15,9 +15,9 @@ from torchrf._core.memory import require_memory
 from torchrf.data._seeding import as_global, generators
 from torchrf.domains import FiniteDomain
 from torchrf.field import RandomField
+from torchrf.field.job import Job
 from torchrf.field.parameters import Params, Ranges, require_valid, resolve, within
 from torchrf.field.random_field import constant_copy, path_map
-from torchrf.field.target import Job
 from torchrf.io import stored
 
 _CPU = torch.device("cpu")

@@ -1,6 +1,5 @@
 """The plan cache: a field's plan, and whether it still reaches `tol` as the parameters change."""
 
-import math
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
@@ -16,42 +15,16 @@ from torchrf._core.execution import full_precision
 from torchrf._core.trees import fixed_tensors, map_tensors, same_values, structure
 from torchrf.covariance import Covariance
 from torchrf.errors import ToleranceError
-from torchrf.expansions import Accuracy, Basis, Expansion, Request
-from torchrf.field.checks import variance_error
-from torchrf.field.parameters import Params, require_valid, within
-from torchrf.field.ranges import fingerprint, plan_over, prior_ranges
-from torchrf.field.target import Job
+from torchrf.expansions import Accuracy, Basis
+from torchrf.field.job import Job, Plan
+from torchrf.field.parameters import Params, require_valid
+from torchrf.field.ranges import plan_over, prior_ranges
+from torchrf.field.remeasure import accuracy_at
 from torchrf.io import stored
 from torchrf.kernels import natural_parameters, parameter_event_shapes
 
 # The wanted covariance and the plan's basis, at some values of the parameters.
 Frozen = tuple[Covariance, Basis]
-
-
-@stored(
-    "field/plan",
-    objects="expansion accuracy",
-    tensors="parameters buffers [fingerprint?]",
-    numbers="batch_shape [erratic]",
-    text="reason",
-)
-@dataclass
-class Plan:
-    """An expansion, and what held when it was made.
-
-    Attributes:
-        fingerprint: Some values of the kernel, by which a copied or loaded field knows it again.
-        erratic: Whether the error can jump between nearby values in the ranges, as it does with a period.
-    """
-
-    expansion: Expansion
-    accuracy: Accuracy
-    reason: str
-    parameters: Params
-    buffers: list[Tensor]
-    batch_shape: torch.Size
-    fingerprint: Tensor | None = None
-    erratic: bool = False
 
 
 @dataclass
@@ -109,7 +82,7 @@ class PlanCache:
             return False
         if (planned := self.plan.fingerprint) is not None:
             with torch.no_grad():
-                found = fingerprint(job, self.plan.parameters).to(planned)
+                found = job.fingerprint(self.plan.parameters).to(planned)
             if (
                 found.shape != planned.shape
                 or not (found - planned).abs().max() <= 1e-5 * planned.abs().max()
@@ -146,50 +119,20 @@ class PlanCache:
         state = _state(job)
         if self.measured is None or not same_values(state, self.measured.state):
             with lasting():
-                self.measured = Measured([tensor.clone() for tensor in state], self.accuracy(job, {}))
+                self.measured = Measured(
+                    [tensor.clone() for tensor in state], accuracy_at(job, self.plan, {})
+                )
         return self.measured
 
     def reaches_tol(self, job: Job, params: Params | None = None, excused: Collection[str] = ()) -> bool:
         """Whether the plan serves these parameters, as far as can be told. A size set by the user always does."""
         if params:
-            return self._accepts(job, self.accuracy(job, params, excused))
+            return self._accepts(job, accuracy_at(job, self.plan, params, excused))
         measured = self.measure(job)
         return measured is None or self._accepts(job, measured.accuracy)
 
     def _accepts(self, job: Job, accuracy: Accuracy) -> bool:
         return self.plan.expansion.fixed_size or job.request().accepts(accuracy)
-
-    @torch.no_grad()
-    def accuracy(self, job: Job, params: Params, excused: Collection[str] = ()) -> Accuracy:
-        """The plan's accuracy at other parameters: measured, unless it covers all that are not `excused`."""
-        plan, values = self.plan, natural_parameters(job.kernel) | params
-        free = {*job.scales, *excused}
-        moved = [name for name in values if name not in free and not self._covers(job, name, values[name])]
-        # A plan from an older file lists the buffers alone, which come first.
-        fixed = fixed_tensors(job.kernel)[: len(plan.buffers) if plan.fingerprint is None else None]
-        same_parameters = not moved or same_values(values, plan.parameters)
-        if same_parameters and same_values(fixed, plan.buffers) and job.target.is_as_planned():
-            if not plan.erratic or excused:
-                return plan.accuracy
-            return Accuracy.worst([plan.accuracy, self._aliasing(job, params)])
-        for name in moved:
-            require_valid(job.kernel, name, values[name])
-        request = job.request(params)
-        expansion = _moved(plan.expansion, job.domain.device, request.domain.device)
-        members = _extremes(request, math.prod(self.batch_shape(job)))
-        return Accuracy.worst(expansion.accuracy(member, request) for member in members)
-
-    def _covers(self, job: Job, name: str, value: Tensor) -> bool:
-        if name in job.ranges:
-            return within(job.ranges[name], value)
-        return same_values(value, self.plan.parameters[name])
-
-    def _aliasing(self, job: Job, params: Params) -> Accuracy:
-        """A cheap look at the variance, which shows where a period within the ranges is aliased."""
-        covariance = job.covariance(params)
-        error = variance_error(covariance, self.plan.expansion.basis(covariance), job.domain, job.derivatives)
-        # Its few points may miss the largest variance, so only a clear excess counts.
-        return Accuracy(0.0 if error <= (1 if covariance.stationary else 2) * job.tol else error, True)
 
 
 @full_precision
@@ -198,13 +141,18 @@ def _make_plan(job: Job) -> Plan:
         parameters = {name: value.clone() for name, value in natural_parameters(job.kernel).items()}
         for name, value in parameters.items():
             require_valid(job.kernel, name, value)
-        request, expansion, accuracy, reason = plan_over(job)
+        if job.varied:
+            request, expansion, accuracy, reason = plan_over(job)
+        else:
+            request = job.request({})
+            expansion, accuracy, reason = job.plan(request)
         # Refuses Lévy noise where there are no cells.
         expansion.coefficient_law(job.law)
         job.target.settle(request)
-        expansion = _moved(expansion, request.domain.device, job.domain.device)
+        if request.domain.device != job.domain.device:
+            expansion = map_tensors(expansion, lambda tensor: move(tensor, job.domain.device))
         buffers = [tensor.clone() for tensor in fixed_tensors(job.kernel)]
-        known = job.covariance().batch_shape, fingerprint(job, parameters), request.erratic
+        known = job.covariance().batch_shape, job.fingerprint(parameters), request.erratic
         return Plan(expansion, accuracy, reason, parameters, buffers, *known)
 
 
@@ -215,20 +163,3 @@ def _state(job: Job) -> list[Tensor]:
 def _needs_gradient(job: Job) -> bool:
     trains = any(parameter.requires_grad for parameter in job.kernel.parameters())
     return trains or any(tensor.requires_grad for tensor in job.target.tensors())
-
-
-def _moved(expansion: Expansion, source: torch.device, device: torch.device) -> Expansion:
-    return expansion if source == device else map_tensors(expansion, lambda tensor: move(tensor, device))
-
-
-def _extremes(request: Request, least: int) -> list[Covariance]:
-    """All members of a small batch; of a large one, those most and least correlated along each axis."""
-    members, domain = request.members, request.domain
-    if len(members) <= max(least, 4):
-        return list(members)
-    middle = ((domain.lower + domain.upper) / 2).expand(domain.dim, -1)
-    beside = middle + torch.diag(domain.upper - domain.lower) / 64
-    correlations = torch.stack(
-        [member.diagonal(middle, beside) / member.diagonal(middle) for member in members]
-    )
-    return [members[k] for k in sorted({*correlations.argmin(0).tolist(), *correlations.argmax(0).tolist()})]

@@ -27,16 +27,6 @@ def warn_outside(domain: Domain | None, at: Functionals) -> None:
         )
 
 
-def variance_error(covariance: Covariance, basis: Basis, domain: Domain, derivatives: int) -> float:
-    """The largest error in the variance of values and derivatives at a few points, relative to each's largest."""
-    errors = []
-    for at in FunctionalList.partials(domain.probes(64), derivatives).parts:
-        wanted = covariance.diagonal(at)
-        largest = wanted.amax(-1, keepdim=True).clamp(min=1e-300)
-        errors.append(((basis.variance(at) - wanted).abs() / largest).max())
-    return float(torch.stack(errors).max())
-
-
 @torch.no_grad()
 def warn_if_truncated(covariance: Covariance, basis: Basis, at: Functionals, derivatives: int) -> None:
     """Check the variance of a derivative whose order is above the planned one."""

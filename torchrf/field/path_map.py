@@ -13,9 +13,9 @@ from torchrf.covariance.mean import Mean
 from torchrf.errors import warn_accuracy
 from torchrf.expansions import Expansion
 from torchrf.field.cache import Frozen, PlanCache
+from torchrf.field.job import Job
 from torchrf.field.parameters import Params, laid_out, require_valid, resolve, within
 from torchrf.field.path import Path
-from torchrf.field.target import Job
 
 
 class PathMap(NamedTuple):

@@ -22,6 +22,7 @@ from torchrf.errors import warn_accuracy
 from torchrf.expansions import Expansion
 from torchrf.field.cache import PlanCache
 from torchrf.field.cumulants import remark_on_law, standard_cumulant
+from torchrf.field.job import Job
 from torchrf.field.parameters import Ranges, checked_ranges
 from torchrf.field.path import Path
 from torchrf.field.path_map import PathMap
@@ -29,7 +30,7 @@ from torchrf.field.planning import require_room
 from torchrf.field.queries import apply_operator, query_points
 from torchrf.field.report import Report
 from torchrf.field.state import pack_plan, unpack_plan
-from torchrf.field.target import Job, PriorTarget, Target
+from torchrf.field.target import PriorTarget, Target
 from torchrf.io import stored
 from torchrf.kernels import ExpansionKernel, freeze, parameter_event_shapes
 from torchrf.kernels.convolution import kernel_of_smoother

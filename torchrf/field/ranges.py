@@ -12,18 +12,14 @@ from collections.abc import Iterable
 import gpytorch
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchrf._core import work
-from torchrf._core.execution import full_precision
 from torchrf.covariance import Covariance
 from torchrf.domains.continuous import halton
 from torchrf.expansions import Accuracy, Expansion, Request, budget
 from torchrf.expansions.refinement import refine
+from torchrf.field.job import Job
 from torchrf.field.parameters import Events, Params, Ranges, is_positive
-from torchrf.field.planning import require_positive_definite
-from torchrf.field.target import Job
-from torchrf.kernels import freeze
 
 # The share of a prior that its range leaves out at each end.
 PRIOR_TAIL = 0.001
@@ -36,15 +32,11 @@ ROUNDS, ADDED = 6, 8
 
 def plan_over(job: Job) -> tuple[Request, Expansion, Accuracy, str]:
     """A plan for the kernel's present parameters and the job's ranges, with the request that it answers."""
-    scales = job.scales
-    box = _Box({name: ends for name, ends in job.ranges.items() if name not in scales}, job.events)
-    travel = _travel(job, box) if box.dim else 0.0
+    box = _Box(job.varied, job.events)
+    travel = _travel(job, box)
     # The kernel's own parameters come last.
     request = dataclasses.replace(job.request(*box.outline(), {}), erratic=travel > SMOOTH_TRAVEL)
-    require_positive_definite(request)
     expansion, accuracy, reason = job.plan(request)
-    if not box.dim:
-        return request, expansion, accuracy, reason
     trials = min(math.ceil(2 * travel) + 2 * box.dim, 48)
     failed: list[Covariance] = []
 
@@ -71,16 +63,6 @@ def plan_over(job: Job) -> tuple[Request, Expansion, Accuracy, str]:
         return attempt((0, request))[0]
     remedy = "that is within ranges=, so narrow them or raise tol"
     return refine(request, expansion.method, attempt, (0, request), tighten, remedy, patience=ROUNDS)[0]
-
-
-@full_precision
-def fingerprint(job: Job, params: Params) -> Tensor:
-    """The kernel on a fixed set of pairs, from coincident to as far apart as the domain allows."""
-    domain = job.planning_domain
-    x, kernel = domain.probes(64), freeze(job.kernel, params, device=domain.device)
-    shares = torch.logspace(-3, 0.5, len(x), dtype=x.dtype, device=x.device).clamp(max=1)
-    shares[0] = 0
-    return kernel.diagonal(x, torch.lerp(x, x.roll(len(x) // 3 + 1, 0), shares[:, None])).nan_to_num()
 
 
 def prior_ranges(job: Job) -> Ranges:
@@ -123,8 +105,6 @@ class _Box:
 
     def outline(self) -> list[Params]:
         """Values that stand for the whole: the diagonal in steps of a factor 1.4, corners, and a few inside."""
-        if not self.dim:
-            return []
         spans = [math.log(high / low) if low > 0 else 2.0 for low, high in self.ranges.values()]
         found = self.diagonal(min(2 + math.ceil(max(spans) / math.log(1.4)), 16))
         if self.dim > 4:
@@ -145,7 +125,7 @@ def _travel(job: Job, box: _Box) -> float:
     """How far the kernel's values move, relative to the largest, as all parameters cross their ranges."""
     steps, batch = box.diagonal(24), [1] * len(job.kernel.batch_shape)
     stacked = {name: torch.stack([params[name] for params in steps]) for name in box.ranges}
-    values = fingerprint(job, {name: value.unflatten(0, (24, *batch)) for name, value in stacked.items()})
+    values = job.fingerprint({name: value.unflatten(0, (24, *batch)) for name, value in stacked.items()})
     # A parameter that the kernel does not use adds no axis.
     values = values + values.new_zeros(24, *batch, 1)
     values = values / values.abs().amax(-1, keepdim=True).clamp(min=1e-300)

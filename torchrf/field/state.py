@@ -10,8 +10,7 @@ from torch import Tensor, nn
 from torchrf import io
 from torchrf.domains import Grid, PointSet
 from torchrf.errors import warn_accuracy
-from torchrf.field.cache import Plan
-from torchrf.field.target import Job
+from torchrf.field.job import Job, Plan
 
 
 def pack_plan(field: nn.Module, job: Job, plan: Plan) -> Tensor:

@@ -3,24 +3,19 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
-import gpytorch
 import torch
 from torch import Tensor
 
-from torchrf._core.devices import move, precise_dtype
-from torchrf._core.execution import readable
+from torchrf._core.devices import move
 from torchrf._core.trees import map_tensors
-from torchrf.coefficients import Law
 from torchrf.covariance import Covariance
 from torchrf.covariance.wrapped import widest_reach
 from torchrf.domains import Domain
 from torchrf.expansions import Accuracy, Expansion, Request
-from torchrf.field.parameters import Events, Params, Ranges, overall_scales
 from torchrf.field.planning import choose_anchors, make_plan, target_covariance
 from torchrf.io import stored
-from torchrf.kernels import freeze
 
 
 class Target:
@@ -104,55 +99,3 @@ class PriorTarget(Target):
 
     def settle(self, request: Request) -> None:
         self.reach = widest_reach(request.members)
-
-
-class Job(NamedTuple):
-    """All that a field is asked for, at one moment. See `RandomField`; `events` are the parameters' shapes."""
-
-    kernel: gpytorch.kernels.Kernel
-    target: Target
-    domain: Domain
-    law: Law
-    tol: float
-    derivatives: int
-    ranges: Ranges
-    events: Events
-    method: str
-    options: dict[str, Any]
-    memory_limit: float
-    progress: bool
-
-    @property
-    def readable(self) -> bool:
-        """Whether Python may branch on values: not under a compiler, on the meta device or without `validate`."""
-        return readable(torch.empty(0, device=self.domain.device))
-
-    @property
-    def planning_domain(self) -> Domain:
-        """A device without float64 plans on the CPU."""
-        wide = precise_dtype(self.domain.device) == torch.float64
-        return self.domain if wide else self.domain.to(device="cpu")
-
-    @property
-    def scales(self) -> set[str]:
-        """The parameters that only multiply the covariance, and so leave every relative error as it is."""
-        return overall_scales(self.kernel) if self.target.scales_with_kernel else set()
-
-    def covariance(self, params: Params | None = None) -> Covariance:
-        """What the paths should have, with `params` in place of the kernel's own."""
-        device = self.domain.device
-        kernel = freeze(self.kernel, params, dtype=precise_dtype(device), device=device)
-        return self.target.covariance(kernel, self.domain, self.tol)
-
-    def request(self, *settings: Params) -> Request:
-        """What to ask of a method, so that one plan serves all these values of the parameters."""
-        domain, members = self.planning_domain, []
-        for params in settings:
-            members += self.target.members(
-                freeze(self.kernel, params, device=domain.device), domain, self.tol
-            )
-        options = self.tol, self.derivatives, self.memory_limit, self.progress
-        return Request(tuple(members), domain, *options, normal=self.law.is_normal, varying=bool(self.ranges))
-
-    def plan(self, request: Request) -> tuple[Expansion, Accuracy, str]:
-        return self.target.plan(request, self.method, self.options)

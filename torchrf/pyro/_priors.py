@@ -13,7 +13,7 @@ from torch.distributions import Distribution, constraints
 
 from torchrf._core.batches import broadcast_shapes
 from torchrf.coefficients.support import bounds, interval
-from torchrf.field.target import Job
+from torchrf.field.job import Job
 from torchrf.kernels.parameters import constraint_of, natural_value, parameter_owners
 from torchrf.pyro._plates import Plates
 

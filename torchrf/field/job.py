@@ -1,0 +1,113 @@
+"""What a field is asked for, and the plan that answers it."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from torchrf._core.devices import precise_dtype
+from torchrf._core.execution import full_precision, readable
+from torchrf.coefficients import Law
+from torchrf.covariance import Covariance
+from torchrf.domains import Domain
+from torchrf.expansions import Accuracy, Expansion, Request
+from torchrf.field.parameters import Events, Params, Ranges, overall_scales
+from torchrf.field.planning import require_positive_definite
+from torchrf.field.target import Target
+from torchrf.io import stored
+from torchrf.kernels import freeze
+
+
+class Job(NamedTuple):
+    """All that a field is asked for, at one moment. See `RandomField`; `events` are the parameters' shapes."""
+
+    kernel: gpytorch.kernels.Kernel
+    target: Target
+    domain: Domain
+    law: Law
+    tol: float
+    derivatives: int
+    ranges: Ranges
+    events: Events
+    method: str
+    options: dict[str, Any]
+    memory_limit: float
+    progress: bool
+
+    @property
+    def readable(self) -> bool:
+        """Whether Python may branch on values: not under a compiler, on the meta device or without `validate`."""
+        return readable(torch.empty(0, device=self.domain.device))
+
+    @property
+    def planning_domain(self) -> Domain:
+        """A device without float64 plans on the CPU."""
+        wide = precise_dtype(self.domain.device) == torch.float64
+        return self.domain if wide else self.domain.to(device="cpu")
+
+    @property
+    def scales(self) -> set[str]:
+        """The parameters that only multiply the covariance, and so leave every relative error as it is."""
+        return overall_scales(self.kernel) if self.target.scales_with_kernel else set()
+
+    @property
+    def varied(self) -> Ranges:
+        """The ranges that a plan must be made for."""
+        return {name: ends for name, ends in self.ranges.items() if name not in self.scales}
+
+    def covariance(self, params: Params | None = None) -> Covariance:
+        """What the paths should have, with `params` in place of the kernel's own."""
+        device = self.domain.device
+        kernel = freeze(self.kernel, params, dtype=precise_dtype(device), device=device)
+        return self.target.covariance(kernel, self.domain, self.tol)
+
+    def request(self, *settings: Params) -> Request:
+        """What to ask of a method, so that one plan serves all these values of the parameters."""
+        domain, members = self.planning_domain, []
+        for params in settings:
+            members += self.target.members(
+                freeze(self.kernel, params, device=domain.device), domain, self.tol
+            )
+        options = self.tol, self.derivatives, self.memory_limit, self.progress
+        return Request(tuple(members), domain, *options, normal=self.law.is_normal, varying=bool(self.ranges))
+
+    def plan(self, request: Request) -> tuple[Expansion, Accuracy, str]:
+        require_positive_definite(request)
+        return self.target.plan(request, self.method, self.options)
+
+    @full_precision
+    def fingerprint(self, params: Params) -> Tensor:
+        """The kernel on a fixed set of pairs, from coincident to as far apart as the domain allows."""
+        domain = self.planning_domain
+        x, kernel = domain.probes(64), freeze(self.kernel, params, device=domain.device)
+        shares = torch.logspace(-3, 0.5, len(x), dtype=x.dtype, device=x.device).clamp(max=1)
+        shares[0] = 0
+        return kernel.diagonal(x, torch.lerp(x, x.roll(len(x) // 3 + 1, 0), shares[:, None])).nan_to_num()
+
+
+@stored(
+    "field/plan",
+    objects="expansion accuracy",
+    tensors="parameters buffers [fingerprint?]",
+    numbers="batch_shape [erratic]",
+    text="reason",
+)
+@dataclass
+class Plan:
+    """An expansion, and what held when it was made.
+
+    Attributes:
+        fingerprint: Some values of the kernel, by which a copied or loaded field knows it again.
+        erratic: Whether the error can jump between nearby values in the ranges, as it does with a period.
+    """
+
+    expansion: Expansion
+    accuracy: Accuracy
+    reason: str
+    parameters: Params
+    buffers: list[Tensor]
+    batch_shape: torch.Size
+    fingerprint: Tensor | None = None
+    erratic: bool = False

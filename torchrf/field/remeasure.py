@@ -1,0 +1,69 @@
+"""The accuracy of a plan at parameters other than those it was made for."""
+
+import math
+from collections.abc import Collection
+
+import torch
+from torch import Tensor
+
+from torchrf._core.devices import move
+from torchrf._core.trees import fixed_tensors, map_tensors, same_values
+from torchrf.covariance import Covariance
+from torchrf.covariance.functional_lists import FunctionalList
+from torchrf.expansions import Accuracy, Request
+from torchrf.field.job import Job, Plan
+from torchrf.field.parameters import Params, require_valid, within
+from torchrf.kernels import natural_parameters
+
+
+@torch.no_grad()
+def accuracy_at(job: Job, plan: Plan, params: Params, excused: Collection[str] = ()) -> Accuracy:
+    """The plan's accuracy with `params`: measured, unless it was made for all of them that are not `excused`."""
+
+    def planned_for(name: str, value: Tensor) -> bool:
+        if name in job.ranges:
+            return within(job.ranges[name], value)
+        return same_values(value, plan.parameters[name])
+
+    values, free = natural_parameters(job.kernel) | params, {*job.scales, *excused}
+    moved = [name for name in values if name not in free and not planned_for(name, values[name])]
+    # A plan from an older file lists the buffers alone, which come first.
+    fixed = fixed_tensors(job.kernel)[: len(plan.buffers) if plan.fingerprint is None else None]
+    same_parameters = not moved or same_values(values, plan.parameters)
+    if same_parameters and same_values(fixed, plan.buffers) and job.target.is_as_planned():
+        if not plan.erratic or excused:
+            return plan.accuracy
+        return Accuracy.worst([plan.accuracy, _aliasing(job, plan, params)])
+    for name in moved:
+        require_valid(job.kernel, name, values[name])
+    request, expansion = job.request(params), plan.expansion
+    if request.domain.device != job.domain.device:
+        expansion = map_tensors(expansion, lambda tensor: move(tensor, request.domain.device))
+    members = _extremes(request, math.prod(plan.batch_shape))
+    return Accuracy.worst(expansion.accuracy(member, request) for member in members)
+
+
+def _aliasing(job: Job, plan: Plan, params: Params) -> Accuracy:
+    """The error of the variance at a few points. It is cheap, and shows where a period in the ranges is aliased."""
+    covariance = job.covariance(params)
+    basis, errors = plan.expansion.basis(covariance), []
+    for at in FunctionalList.partials(job.domain.probes(64), job.derivatives).parts:
+        wanted = covariance.diagonal(at)
+        largest = wanted.amax(-1, keepdim=True).clamp(min=1e-300)
+        errors.append(((basis.variance(at) - wanted).abs() / largest).max())
+    # These points may miss the largest variance, so only a clear excess counts.
+    error = float(torch.stack(errors).max())
+    return Accuracy(0.0 if error <= (1 if covariance.stationary else 2) * job.tol else error, True)
+
+
+def _extremes(request: Request, least: int) -> list[Covariance]:
+    """All members of a small batch; of a large one, those most and least correlated along each axis."""
+    members, domain = request.members, request.domain
+    if len(members) <= max(least, 4):
+        return list(members)
+    middle = ((domain.lower + domain.upper) / 2).expand(domain.dim, -1)
+    beside = middle + torch.diag(domain.upper - domain.lower) / 64
+    correlations = torch.stack(
+        [member.diagonal(middle, beside) / member.diagonal(middle) for member in members]
+    )
+    return [members[k] for k in sorted({*correlations.argmin(0).tolist(), *correlations.argmax(0).tolist()})]
