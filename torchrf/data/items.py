@@ -1,5 +1,6 @@
 """The numbered fields of one seed."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -17,7 +18,7 @@ from torchrf.domains import FiniteDomain
 from torchrf.field import RandomField
 from torchrf.field.job import Job
 from torchrf.field.parameters import Params, Ranges, require_valid, resolve, within
-from torchrf.field.random_field import constant_copy, path_map
+from torchrf.field.random_field import path_map
 from torchrf.io import stored
 
 _CPU = torch.device("cpu")
@@ -43,11 +44,18 @@ class Items:
                 f"field must be on a Grid or a point set, to have values; it is on {field.domain}"
             )
         self.seed = as_count(seed, "seed", 0)
-        self.shape, job = torch.Size([*field.batch_shape, *field.domain.shape]), path_map(field).job
-        full_names = resolve(job.events, {} if params is None else params, "params")
+        source = path_map(field)
+        self.shape = torch.Size([*source.batch_shape, *field.domain.shape])
+        full_names = resolve(source.job.events, {} if params is None else params, "params")
         self._full_names = dict(zip(params or {}, full_names, strict=True))
         self.laws = {name: _as_distribution(name, law) for name, law in (params or {}).items()}
-        self.field = constant_copy(field, self._widened_ranges(job))
+        # A plan is replaced, never changed, so the copy can share it.
+        shared = {id(part): part for part in (source.cache.plan, field.domain)}
+        self.field = copy.deepcopy(field, shared).requires_grad_(False)
+        self.field.ranges = self._widened_ranges(source.job)
+        paths = path_map(self.field)
+        if paths.job.varied != source.job.varied or not paths.reaches_tol():
+            paths.cache.replan(paths.job)
         width = max(self.field.num_coefficients * field.batch_shape.numel(), self.shape.numel())
         self.batch_size = max(1, min(2**22 // width, 1024))
 

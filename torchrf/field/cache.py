@@ -83,10 +83,8 @@ class PlanCache:
         if (planned := self.plan.fingerprint) is not None:
             with torch.no_grad():
                 found = job.fingerprint(self.plan.parameters).to(planned)
-            if (
-                found.shape != planned.shape
-                or not (found - planned).abs().max() <= 1e-5 * planned.abs().max()
-            ):
+            slack = 1e-5 * planned.abs().max()
+            if found.shape != planned.shape or not (found - planned).abs().max() <= slack:
                 return False
         self.structure = structure(job.kernel)
         return True
@@ -119,9 +117,8 @@ class PlanCache:
         state = _state(job)
         if self.measured is None or not same_values(state, self.measured.state):
             with lasting():
-                self.measured = Measured(
-                    [tensor.clone() for tensor in state], accuracy_at(job, self.plan, {})
-                )
+                accuracy = accuracy_at(job, self.plan, {})
+                self.measured = Measured([tensor.clone() for tensor in state], accuracy)
         return self.measured
 
     def reaches_tol(self, job: Job, params: Params | None = None, excused: Collection[str] = ()) -> bool:

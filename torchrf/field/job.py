@@ -67,9 +67,8 @@ class Job(NamedTuple):
         """What to ask of a method, so that one plan serves all these values of the parameters."""
         domain, members = self.planning_domain, []
         for params in settings:
-            members += self.target.members(
-                freeze(self.kernel, params, device=domain.device), domain, self.tol
-            )
+            kernel = freeze(self.kernel, params, device=domain.device)
+            members += self.target.members(kernel, domain, self.tol)
         options = self.tol, self.derivatives, self.memory_limit, self.progress
         return Request(tuple(members), domain, *options, normal=self.law.is_normal, varying=bool(self.ranges))
 

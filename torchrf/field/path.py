@@ -122,16 +122,12 @@ class Path(torch.nn.Module):
         basis = self._basis
         if selection is not None and z.shape[:-1] == basis.batch_shape and (taken := basis.take(selection)):
             basis, z, selection = taken, z.reshape(-1, z.shape[-1])[selection], None
-        path = Path(
-            basis,
-            z,
-            self.domain,
-            kernel=self._kernel,
-            mean=self._mean,
-            derivatives=self._derivatives,
-            tol=self._tol,
-            validate=self.validate,
-        )
+        options: dict[str, Any] = {
+            "derivatives": self._derivatives,
+            "tol": self._tol,
+            "validate": self.validate,
+        }
+        path = Path(basis, z, self.domain, kernel=self._kernel, mean=self._mean, **options)
         path._selection = selection
         return path
 
@@ -153,11 +149,8 @@ class Path(torch.nn.Module):
         if self._basis.any_grid:
             pairs = zip(grid.bounds, domain.bounds, strict=True)
             return all(outer[0] <= inner[0] and inner[1] <= outer[1] for inner, outer in pairs)
-        return isinstance(domain, Grid) and (grid.shape, grid.bounds, grid.periodic) == (
-            domain.shape,
-            domain.bounds,
-            domain.periodic,
-        )
+        same_nodes = isinstance(domain, Grid) and (grid.shape, grid.bounds) == (domain.shape, domain.bounds)
+        return same_nodes and grid.periodic == domain.periodic
 
     def _values_on(self, domain: FiniteDomain) -> Tensor:
         values = values_on(self._basis, self.coefficients, domain)
@@ -191,13 +184,8 @@ class Path(torch.nn.Module):
         if not eager():
             return self._basis.prepare(z.to(dtype))
         # What was prepared without a graph, or for inference only, must not serve a call that needs gradients.
-        key = (
-            id(z),
-            version_of(z),
-            z.requires_grad,
-            torch.is_grad_enabled(),
-            torch.is_inference_mode_enabled(),
-        )
+        modes = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
+        key = id(z), version_of(z), z.requires_grad, modes
         known = self._prepared_cache or {}
         if dtype in known and known[dtype][0] == key:
             return known[dtype][1]

@@ -9,7 +9,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchrf._core.caching import cached, lasting
+from torchrf._core.caching import lasting
 from torchrf._core.checks import as_count, as_positive, as_shape
 from torchrf._core.devices import converted, move, precise_dtype
 from torchrf._core.execution import eager, full_precision, host_checks
@@ -21,15 +21,15 @@ from torchrf.domains import as_domain
 from torchrf.errors import warn_accuracy
 from torchrf.expansions import Expansion
 from torchrf.field.cache import PlanCache
-from torchrf.field.cumulants import remark_on_law, standard_cumulant
+from torchrf.field.cumulants import standard_cumulant
 from torchrf.field.job import Job
-from torchrf.field.parameters import Ranges, checked_ranges
+from torchrf.field.parameters import checked_ranges
 from torchrf.field.path import Path
 from torchrf.field.path_map import PathMap
 from torchrf.field.planning import require_room
 from torchrf.field.queries import apply_operator, query_points
-from torchrf.field.report import Report
-from torchrf.field.state import pack_plan, unpack_plan
+from torchrf.field.report import Report, report_on
+from torchrf.field.state import pack_plan, restore_plan
 from torchrf.field.target import PriorTarget, Target
 from torchrf.io import stored
 from torchrf.kernels import ExpansionKernel, freeze, parameter_event_shapes
@@ -123,9 +123,8 @@ class RandomField(torch.nn.Module):
             >>> lines.path(torch.tensor([1.0, 2.0]))([0.25])
             tensor([1.5000]...)
         """
-        return RandomField(
-            ExpansionKernel(basis), domain, coefficients=coefficients, method="basis", **options
-        )
+        kernel = ExpansionKernel(basis)
+        return RandomField(kernel, domain, coefficients=coefficients, method="basis", **options)
 
     @property
     def smoother(self) -> Any:
@@ -150,20 +149,7 @@ class RandomField(torch.nn.Module):
     @property
     def report(self) -> Report:
         """The method, its size, and its error at the kernel's present parameters."""
-        paths = path_map(self)
-        plan, expansion, measured = paths.cache.plan, paths.expansion, paths.cache.measure(paths.job)
-        accuracy, reason = (measured or plan).accuracy, plan.reason
-        if measured is not None and not self.law.is_normal:
-            law = expansion.coefficient_law(self.law)
-            reason += "; " + cached(
-                measured,
-                "remark_cache",
-                lambda: remark_on_law(expansion, paths.frozen()[1], law, self.domain),
-            )
-        error = accuracy.error + paths.job.request().rounding
-        return Report(
-            expansion.method, expansion.num_coefficients, error, accuracy.is_bound, reason, self.tol
-        )
+        return report_on(path_map(self))
 
     def sample(
         self, sample_shape: int | Sequence[int] = (), *, generator: torch.Generator | None = None
@@ -183,9 +169,8 @@ class RandomField(torch.nn.Module):
             frozen = paths.cache.frozen(paths.job, renew=True)
             shape = torch.Size([*as_shape(sample_shape), *paths.batch_shape])
             size = math.prod(shape) * paths.expansion.num_coefficients * self.domain.dtype.itemsize
-            require_memory(
-                size, self.memory_limit, f"drawing {math.prod(shape)} paths at once", "draw them in batches"
-            )
+            what = f"drawing {math.prod(shape)} paths at once"
+            require_memory(size, self.memory_limit, what, "draw them in batches")
             return paths.draw(frozen, shape, [generator])
 
     @full_precision
@@ -211,9 +196,8 @@ class RandomField(torch.nn.Module):
             left = functionals(self._precise_points(x1, "x1"))
             right = left if x2 is None else functionals(self._precise_points(x2, "x2"))
             size = 8 * len(left) * len(right) * math.prod(paths.batch_shape)
-            require_memory(
-                size, self.memory_limit, f"a {len(left)} x {len(right)} covariance", "ask for fewer points"
-            )
+            what = f"a {len(left)} x {len(right)} covariance"
+            require_memory(size, self.memory_limit, what, "ask for fewer points")
             paths.warn_if_off({})
             return paths.frozen()[1].covariance(left, right).to(self.domain.dtype)
 
@@ -247,10 +231,8 @@ class RandomField(torch.nn.Module):
 
     def set_extra_state(self, state: Tensor) -> None:
         """Take over the plan of a `state_dict`."""
-        planned = unpack_plan(self, path_map(self).job, state)
-        vars(self._target).update({name: planned[name] for name in self._target.settled if name in planned})
-        self.ranges = planned.get("ranges", self.ranges)
-        self._plans.plan, self._plans.measured = planned.get("plan", self._plans.plan), None
+        paths = path_map(self)
+        self.ranges = restore_plan(self, paths.job, paths.cache, state)
 
     def extra_repr(self) -> str:
         return f"domain={self.domain}, method={self._plans.plan.expansion.method!r}, tol={self.tol:g}"
@@ -296,12 +278,9 @@ class RandomField(torch.nn.Module):
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        plans = path_map(self).cache
-        own = {
-            "_plans": PlanCache(plans.plan, plans.warned_outside_ranges),
-            "_target": copy.copy(self._target),
-        }
-        return super().__getstate__() | own
+        cache = path_map(self).cache
+        fresh = PlanCache(cache.plan, cache.warned_outside_ranges)
+        return super().__getstate__() | {"_plans": fresh, "_target": copy.copy(self._target)}
 
 
 def path_map(field: RandomField) -> PathMap:
@@ -315,16 +294,3 @@ def path_map(field: RandomField) -> PathMap:
         field._start(job._replace(events=events, ranges=ranges))
         job = field._job()
     return PathMap(job, field._plans, field.mean, field.validate)
-
-
-def constant_copy(field: RandomField, ranges: Ranges) -> RandomField:
-    """A copy that training does not reach, whose plan covers its present parameters and these ranges."""
-    paths = path_map(field)
-    # A plan is replaced, never changed, so the copy can share it.
-    clone = copy.deepcopy(field, {id(part): part for part in (paths.cache.plan, field.domain)})
-    clone.requires_grad_(False).ranges = ranges
-    paths, scales = path_map(clone), paths.job.scales
-    widened = any(ends != field.ranges.get(name) for name, ends in ranges.items() if name not in scales)
-    if widened or not paths.reaches_tol():
-        paths.cache.replan(paths.job)
-    return clone

@@ -3,6 +3,9 @@
 import textwrap
 from dataclasses import dataclass
 
+from torchrf._core.caching import cached
+from torchrf.field.cumulants import remark_on_law
+from torchrf.field.path_map import PathMap
 from torchrf.io import stored
 
 
@@ -41,3 +44,22 @@ class Report:
             textwrap.fill(self.reason, 100, initial_indent="reason        ", subsequent_indent=" " * 14),
         ]
         return "\n".join(lines)
+
+
+def report_on(paths: PathMap) -> Report:
+    """That of a field, at its kernel's present parameters."""
+    job, plan, expansion, measured = (
+        paths.job,
+        paths.cache.plan,
+        paths.expansion,
+        paths.cache.measure(paths.job),
+    )
+
+    def remark() -> str:
+        return remark_on_law(expansion, paths.frozen()[1], expansion.coefficient_law(job.law), job.domain)
+
+    accuracy, reason = (measured or plan).accuracy, plan.reason
+    if measured is not None and not job.law.is_normal:
+        reason += "; " + cached(measured, "remark_cache", remark)
+    error = accuracy.error + job.request().rounding
+    return Report(expansion.method, expansion.num_coefficients, error, accuracy.is_bound, reason, job.tol)

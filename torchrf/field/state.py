@@ -10,7 +10,9 @@ from torch import Tensor, nn
 from torchrf import io
 from torchrf.domains import Grid, PointSet
 from torchrf.errors import warn_accuracy
+from torchrf.field.cache import PlanCache
 from torchrf.field.job import Job, Plan
+from torchrf.field.parameters import Ranges
 
 
 def pack_plan(field: nn.Module, job: Job, plan: Plan) -> Tensor:
@@ -24,8 +26,8 @@ def pack_plan(field: nn.Module, job: Job, plan: Plan) -> Tensor:
         return io.pack({"job": _summary(job), "planned": None})
 
 
-def unpack_plan(field: nn.Module, job: Job, packed: Tensor) -> dict[str, Any]:
-    """The "plan", the "ranges" and what the target has settled, as `pack_plan` took them from a like field."""
+def restore_plan(field: nn.Module, job: Job, cache: PlanCache, packed: Tensor) -> Ranges:
+    """Give the cache and the target what `pack_plan` took from a like field. Returns that plan's ranges."""
     try:
         state = io.unpack(packed, _held_code(field, job) | _own_code(field, job), job.domain.device)
     except ValueError as error:
@@ -45,7 +47,10 @@ def unpack_plan(field: nn.Module, job: Job, packed: Tensor) -> dict[str, Any]:
             "the plan could not be saved with this state_dict, so saved coefficients may mean other paths"
         )
     # Version 1 has these names with a leading underscore.
-    return {name.lstrip("_"): value for name, value in (state["planned"] or {}).items()}
+    planned = {name.lstrip("_"): value for name, value in (state["planned"] or {}).items()}
+    vars(job.target).update({name: planned[name] for name in job.target.settled if name in planned})
+    cache.plan, cache.measured = planned.get("plan", cache.plan), None
+    return planned.get("ranges", job.ranges)
 
 
 def _label(name: str) -> str:
