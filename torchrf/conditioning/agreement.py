@@ -29,87 +29,86 @@ _JITTER = 1e-5
 _REMEDY = "build its kernel and mean, and call condition(kernel, Observation(x, y, noise=...), mean=...)"
 
 
-class Agreement:
-    """The checks of one conversion. Each raises a ValueError on a mismatch.
+def check_agreement(
+    model: Any, prior: Callable[[Tensor], Moments], x: Tensor, y: Tensor, unit: Tensor | float
+) -> None:
+    """Raise a ValueError if the model predicts otherwise than the conversion.
 
     Args:
-        model: A private copy in float64 and evaluation mode. `check_posterior` replaces its data.
-        predict: The model's own distribution at raw points.
+        model: A private copy in float64 and evaluation mode. Its data are replaced.
         prior: The converted mean `(n,)` and covariance `(n, n)` at raw points.
         x: The raw training inputs.
+        y: The raw outcomes.
+        unit: The model's unit of variance, in the outcomes' units.
     """
+    # In the order of a k-d tree's leaves, consecutive points are neighbours.
+    order = torch.as_tensor(KDTree(x.cpu().numpy()).indices, device=x.device)
+    not_the_prior = "model.forward is not mean_module(x) with covar_module(x)"
+    try:
+        if not all(_has_prior(model, prior, x[block]) for block in order.split(_BLOCK)):
+            problem = f"{not_the_prior}: the model's own prior differs from theirs"
+        elif not _adds_noise(model, model.likelihood.noise.expand(len(x))):
+            problem = "model.likelihood does not add independent errors of variance likelihood.noise"
+        elif not _has_posterior(model, prior, order[:: -(-len(order) // _SUBSET)], x, y, unit):
+            problem = "the model's own prediction is not the exact posterior of its mean_module, covar_module and data"
+        else:
+            return
+    except (RuntimeError, IndexError) as error:
+        raise ValueError(f"{not_the_prior}, or they do not run in float64 ({error}); {_REMEDY}") from error
+    raise ValueError(f"{problem}, so the model cannot be converted; {_REMEDY}")
 
-    def __init__(
-        self, model: Any, predict: Callable[[Tensor], Any], prior: Callable[[Tensor], Moments], x: Tensor
-    ) -> None:
-        self.model, self.predict, self.prior, self.x = model, predict, prior, x
-        # In the order of a k-d tree's leaves, consecutive points are neighbours.
-        self.order = torch.as_tensor(KDTree(x.cpu().numpy()).indices, device=x.device)
 
-    def check_prior(self) -> None:
-        for block in self.order.split(_BLOCK):
-            points = _with_points_between(self.x[block])
-            mean, covariance = self.prior(points)
-            variance = covariance.diagonal().max()
-            if not _close(
-                self._own(points, prior=True),
-                (mean, covariance),
-                _PRIOR_TOL * variance.sqrt(),
-                _PRIOR_TOL * variance,
-            ):
-                raise ValueError(
-                    "model.forward is not mean_module(x) with covar_module(x): the model's own prior differs "
-                    f"from theirs, so it cannot be converted; {_REMEDY}"
-                )
+def _has_prior(model: Any, prior: Callable[[Tensor], Moments], x: Tensor) -> bool:
+    points = _with_points_between(x)
+    mean, covariance = prior(points)
+    variance = covariance.diagonal().max()
+    own = _prediction(model, points, prior=True)
+    return _close(own, (mean, covariance), _PRIOR_TOL * variance.sqrt(), _PRIOR_TOL * variance)
 
-    def check_noise(self, noise: Tensor) -> None:
-        """`noise` is `(n,)`, in the model's own units."""
-        latent = MultivariateNormal(torch.zeros_like(noise), DiagLinearOperator(noise))
-        noisy = self.model.likelihood(latent, list(self.model.train_inputs))
-        added = noisy.lazy_covariance_matrix @ torch.ones_like(noise) - noise
-        if bool(noisy.mean.any()) or not torch.allclose(added, noise, rtol=_PRIOR_TOL, atol=0):
-            raise ValueError(
-                "model.likelihood does not add independent errors of variance likelihood.noise, so the model "
-                f"cannot be converted; {_REMEDY}"
-            )
 
-    def check_posterior(self, y: Tensor, noise: Tensor, unit: Tensor | float) -> None:
-        """`y` and `noise` are `(n,)`, in raw units; `unit` is the model's unit of variance in those."""
-        subset = self.order[:: -(-len(self.order) // _SUBSET)]
-        count, points = len(subset), _with_points_between(self.x[subset])
-        mean, covariance = self.prior(points)
-        jitter = _JITTER * covariance.diagonal().max()
-        noise, residual = noise[subset] + jitter, y[subset] - mean[:count]
-        gain = torch.linalg.solve(covariance[:count, :count] + noise.diag(), covariance[:count])
-        mean, covariance = mean + residual @ gain, covariance - covariance[:, :count] @ gain
+def _adds_noise(model: Any, noise: Tensor) -> bool:
+    latent = MultivariateNormal(torch.zeros_like(noise), DiagLinearOperator(noise))
+    noisy = model.likelihood(latent, list(model.train_inputs))
+    added = noisy.lazy_covariance_matrix @ torch.ones_like(noise) - noise
+    return not bool(noisy.mean.any()) and torch.allclose(added, noise, rtol=_PRIOR_TOL, atol=0)
 
-        model = self.model
-        model.set_train_data(model.train_inputs[0][subset], model.train_targets[subset], strict=False)
-        with settings.min_fixed_noise(float_value=0.0, double_value=0.0):
-            model.likelihood = FixedNoiseGaussianLikelihood(noise / unit).eval()
-        variance = covariance.diagonal().max() + jitter
-        if not _close(
-            self._own(points, prior=False),
-            (mean, covariance),
-            _POSTERIOR_TOL * (variance.sqrt() + residual.abs().max()),
-            _POSTERIOR_TOL * variance,
-        ):
-            raise ValueError(
-                "the model's own prediction is not the exact posterior of its mean_module, covar_module and "
-                f"training data, so it cannot be converted; {_REMEDY}"
-            )
 
-    def _own(self, points: Tensor, prior: bool) -> Moments:
-        with (
-            settings.prior_mode(prior),
-            settings.debug(False),
-            settings.fast_computations(False, False, False),
-            settings.fast_pred_var(False),
-            settings.fast_pred_samples(False),
-            settings.skip_posterior_variances(False),
-        ):
-            distribution = self.predict(points)
-            return distribution.mean, distribution.covariance_matrix
+def _has_posterior(
+    model: Any, prior: Callable[[Tensor], Moments], subset: Tensor, x: Tensor, y: Tensor, unit: Tensor | float
+) -> bool:
+    count, points = len(subset), _with_points_between(x[subset])
+    mean, covariance = prior(points)
+    jitter = _JITTER * covariance.diagonal().max()
+    noise, residual = unit * model.likelihood.noise.expand(len(x))[subset] + jitter, y[subset] - mean[:count]
+    gain = torch.linalg.solve(covariance[:count, :count] + noise.diag(), covariance[:count])
+    mean, covariance = mean + residual @ gain, covariance - covariance[:, :count] @ gain
+
+    model.set_train_data(model.train_inputs[0][subset], model.train_targets[subset], strict=False)
+    with settings.min_fixed_noise(float_value=0.0, double_value=0.0):
+        model.likelihood = FixedNoiseGaussianLikelihood(noise / unit).eval()
+    variance = covariance.diagonal().max() + jitter
+    tolerances = _POSTERIOR_TOL * (variance.sqrt() + residual.abs().max()), _POSTERIOR_TOL * variance
+    return _close(_prediction(model, points, prior=False), (mean, covariance), *tolerances)
+
+
+def _prediction(model: Any, points: Tensor, prior: bool) -> Moments:
+    with (
+        settings.prior_mode(prior),
+        settings.debug(False),
+        settings.fast_computations(False, False, False),
+        settings.fast_pred_var(False),
+        settings.fast_pred_samples(False),
+        settings.skip_posterior_variances(False),
+    ):
+        distribution = model.posterior(points).distribution if is_botorch(model, "Model") else model(points)
+        return distribution.mean, distribution.covariance_matrix
+
+
+def is_botorch(value: Any, name: str) -> bool:
+    """`isinstance` for a class of BoTorch, which need not be installed."""
+    return any(
+        base.__name__ == name and base.__module__.startswith("botorch") for base in type(value).__mro__
+    )
 
 
 def _with_points_between(x: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from linear_operator import LinearOperator
 from torch import Tensor
 
 from torchrf._core.devices import precise_dtype
-from torchrf.conditioning.agreement import Agreement
+from torchrf.conditioning.agreement import check_agreement, is_botorch
 from torchrf.conditioning.observation import Observation
 from torchrf.covariance import Covariance, Mapped
 from torchrf.covariance.mean import Mean
@@ -87,17 +87,9 @@ def read_model(model: Any) -> tuple[gpytorch.kernels.Kernel, Observation, torch.
         if getattr(model, "_has_transformed_inputs", False):
             # They were rounded to the model's own dtype.
             model.set_train_data(model.input_transform(x), strict=False)
-        predict = (lambda at: model.posterior(at).distribution) if _is_a(model, "Model") else model
-        agreement = Agreement(model, predict, lambda at: (frozen_mean.values(at), covariance(at, at)), x)
-        try:
-            agreement.check_prior()
-            agreement.check_noise(noise.expand(len(x)))
-            agreement.check_posterior(y.to(precise), unit * noise.expand(len(x)), unit)
-        except (RuntimeError, IndexError) as error:
-            raise ValueError(
-                "model.forward is not mean_module(x) with covar_module(x), or they do not run in float64 "
-                f"({error}); build that kernel and call condition yourself"
-            ) from error
+        check_agreement(
+            model, lambda at: (frozen_mean.values(at), covariance(at, at)), x, y.to(precise), unit
+        )
     return kernel, observation, mean
 
 
@@ -181,7 +173,7 @@ def _fold_inputs(
     kernel: gpytorch.kernels.Kernel, transform: Any, x: Tensor
 ) -> tuple[gpytorch.kernels.Kernel, torch.nn.Module]:
     """The kernel of the raw inputs. An affine map keeps a stationary kernel's fast methods."""
-    if all(_is_a(step, "AffineInputTransform") for step in _steps(transform)):
+    if all(is_botorch(step, "AffineInputTransform") for step in _steps(transform)):
         origin = x[:1]
         with torch.enable_grad():
             factor = torch.autograd.functional.vjp(transform, origin, torch.ones_like(origin))[1][0]
@@ -196,7 +188,7 @@ def _outcome_map(transform: Any, dtype: torch.dtype) -> Rescaling:
     shift: Any = 0.0
     factor: Any = 1.0
     for step in _steps(transform):
-        if not _is_a(step, "Standardize") or step.means.numel() != 1:
+        if not is_botorch(step, "Standardize") or step.means.numel() != 1:
             raise ValueError(
                 f"the outcome transform {type(step).__name__} leaves no Gaussian posterior; only Standardize "
                 "does. Transform the outcomes before building the model, and map the paths back"
@@ -204,10 +196,3 @@ def _outcome_map(transform: Any, dtype: torch.dtype) -> Rescaling:
         shift = shift + factor * step.means.detach().to(dtype).reshape(())
         factor = factor * step.stdvs.detach().to(dtype).reshape(())
     return Rescaling(shift, factor)
-
-
-def _is_a(value: Any, name: str) -> bool:
-    """`isinstance` for a class of BoTorch, which need not be installed."""
-    return any(
-        base.__name__ == name and base.__module__.startswith("botorch") for base in type(value).__mro__
-    )

@@ -100,9 +100,12 @@ def _handicap(candidate: Candidate, request: Request) -> float:
     """The seconds that a candidate must save to be preferred to one with a fixed basis."""
     if candidate.method.fixed_basis:
         return 0.0
-    if request.varying:
-        # Inference needs a fixed basis. A posterior's paths are also drawn for their own sake.
-        return 2 * costs.HOPELESS if request.conditioned else math.inf
+    if request.varying and not request.conditioned:
+        return math.inf
+    if request.varying and request.domain.dim <= 3:
+        # Inference needs a fixed basis. But a posterior's paths are also drawn for their own sake, and in many
+        # dimensions mostly so: there its ranges are only what is left of a trained model's priors.
+        return 2 * costs.HOPELESS
     if isinstance(request.domain, PointSet) and not request.conditioned:
         return ON_SCATTERED_POINTS
     return FIXED_BASIS_WORTH if request.domain.dim <= 3 else IN_MANY_DIMENSIONS

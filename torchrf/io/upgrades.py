@@ -69,6 +69,11 @@ def _partition(fields: Fields) -> None:
         fields[name], fields[f"{name}_by_part"] = selection["flat"], selection["parts"]
 
 
+@upgrade("covariance/posterior")
+def _posterior_covariance(fields: Fields) -> None:
+    del fields["caches_solves"]
+
+
 @upgrade("basis/posterior_translates")
 def _posterior_translates(fields: Fields) -> None:
     del fields["centers"], fields["grouping"]

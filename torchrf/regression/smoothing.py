@@ -13,7 +13,7 @@ from torchrf.covariance import Covariance
 Curve = Callable[[float], tuple[float, float]]
 
 
-class Spectrum:
+class SmoothingCriteria:
     """The data's orthonormal contrasts, in the eigenbasis of their covariance.
 
     With eigenvalues e and smoothing λ, the residual keeps the share λ/(e + λ) of each coordinate, so every

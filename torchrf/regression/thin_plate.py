@@ -13,13 +13,14 @@ from torch import Tensor
 from torchrf._core.checks import as_constant, as_count, as_real, drop_masked
 from torchrf._core.devices import precise_dtype
 from torchrf.conditioning import Observation, Posterior, condition
+from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.observation import stated_dtype
 from torchrf.conditioning.solvers.solver import DENSE_LIMIT
 from torchrf.errors import warn_accuracy
 from torchrf.io import stored
 from torchrf.kernels import PolyharmonicKernel, freeze
 from torchrf.regression.inputs import numeric, query_points, training_points
-from torchrf.regression.smoothing import Spectrum
+from torchrf.regression.smoothing import SmoothingCriteria
 
 _SUBSET = 4000
 _USE_CONDITION = (
@@ -106,16 +107,16 @@ class ThinPlateRegressor:
                 f"got {tuple(values.shape)}"
             )
         data = Observation(points, values.to(points.device, precise_dtype(points.device)).t())
-        smoothing, spectrum = self._choose_smoothing(data)
-        unit = condition(PolyharmonicKernel(2), Observation(data.x, data.y, noise=smoothing))
-        amplitude = self._amplitude(unit, smoothing)
+        smoothing, criteria = self._choose_smoothing(data)
+        kriging = Kriging(PolyharmonicKernel(2), [Observation(data.x, data.y, noise=smoothing)])
+        unit, amplitude = Posterior(kriging), self._amplitude(kriging, smoothing)
         noise, df, score = smoothing * amplitude, None, None
-        if spectrum is not None:
-            shares = spectrum.shares(smoothing)
-            residual = (shares**2 @ spectrum.squares).reshape(amplitude.shape)
+        if criteria is not None:
+            shares = criteria.shares(smoothing)
+            residual = (shares**2 @ criteria.squares).reshape(amplitude.shape)
             df, score = (
-                float(spectrum.count - shares.sum()),
-                (spectrum.count * residual / shares.sum() ** 2)[()],
+                float(criteria.count - shares.sum()),
+                (criteria.count * residual / shares.sum() ** 2)[()],
             )
             noise = residual / shares.sum() if self.noise == "gcv" else noise
         self._unit, self._dtype = unit, stated_dtype(x, y) or torch.float64
@@ -203,7 +204,7 @@ class ThinPlateRegressor:
         if not isinstance(self.fit_amplitude, bool | np.bool_):
             raise TypeError(f"fit_amplitude must be True or False; got {self.fit_amplitude!r}")
 
-    def _choose_smoothing(self, data: Observation) -> tuple[float, Spectrum | None]:
+    def _choose_smoothing(self, data: Observation) -> tuple[float, SmoothingCriteria | None]:
         given = None if isinstance(self.noise, str) else float(self.noise)
         x, y = data.x.to(data.y), torch.atleast_2d(data.y)
         if (given is not None and not (given and self.fit_amplitude)) or len(x) <= x.shape[1] + 1:
@@ -216,13 +217,13 @@ class ThinPlateRegressor:
             )
             subset = torch.as_tensor(np.random.default_rng(0).permutation(len(x))[:_SUBSET], device=x.device)
             x, y = x[subset], y[:, subset]
-        spectrum = Spectrum(freeze(PolyharmonicKernel(2), dtype=x.dtype, device=x.device), x, y)
-        curve = spectrum.reml_given(given) if given else getattr(spectrum, str(self.noise))
-        return spectrum.minimise(curve), spectrum if whole else None
+        criteria = SmoothingCriteria(freeze(PolyharmonicKernel(2), dtype=x.dtype, device=x.device), x, y)
+        curve = criteria.reml_given(given) if given else getattr(criteria, str(self.noise))
+        return criteria.minimise(curve), criteria if whole else None
 
-    def _amplitude(self, unit: Posterior, smoothing: float) -> np.ndarray:
+    def _amplitude(self, unit: Kriging, smoothing: float) -> np.ndarray:
         """The amplitude that a given noise implies, or else REML's at this smoothing."""
-        system, fitted = unit._kriging.fit()
+        system, fitted = unit.fit()
         (data,) = unit.observations
         if (not isinstance(self.noise, str) and self.noise > 0) or not len(system.contrasts):
             return np.full(data.y.shape[:-1], float(self.noise) / smoothing if smoothing else 1.0)

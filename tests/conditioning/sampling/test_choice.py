@@ -3,6 +3,9 @@
 import gpytorch.kernels as gk
 import pytest
 import torch
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from gpytorch.priors import GammaPrior
 
 import torchrf as rf
 from torchrf._core import work
@@ -72,6 +75,21 @@ def test_ordinary_posteriors_plan_quickly(name):
     with work.allowance(1.0):
         field = posterior.field(domain, **options)
     assert dense_error(field, kernel, x, noise) <= 1e-3
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [None, GammaPrior(3.0, 6.0), GammaPrior(20.0, 10.0)],
+    ids=["default", "vague", "narrow"],
+)
+def test_so_do_those_of_botorch(prior):
+    x, t = torch.rand(20, 4), torch.rand(30, 4)
+    kernel = prior and gk.ScaleKernel(gk.MaternKernel(ard_num_dims=4, lengthscale_prior=prior))
+    model = SingleTaskGP(x, x.sum(1, keepdim=True).sin(), covar_module=kernel, input_transform=Normalize(4))
+    with work.allowance(1.0):
+        field = rf.Posterior.from_gpytorch(model).field(cube(4))
+    wanted = model.posterior(t).distribution.covariance_matrix
+    assert (field.covariance(t) - wanted).abs().max() <= 1e-3 * wanted.max()
 
 
 def test_a_posterior_entry_is_charged_for_its_solve():

@@ -61,7 +61,7 @@ CASES = {
     "brownian": lambda: (rf.BrownianKernel(), data(6, 1), None, rf.Grid(50), "auto"),
     "cubic": lambda: (rf.PolyharmonicKernel(3), data(8, 1), None, rf.Box(0, 1), "auto"),
     "thin plate grid": lambda: (rf.PolyharmonicKernel(2), data(20, 2), None, rf.Grid((16, 16)), "auto"),
-    "thin plate box": lambda: (rf.PolyharmonicKernel(2), data(20, 2), None, rf.Box([0, 0], [1, 1]), "auto"),
+    "thin plate box": lambda: (rf.PolyharmonicKernel(2), data(8, 2), None, rf.Box([0, 0], [1, 1]), "auto"),
     "linear variogram": lambda: (
         rf.scaled(rf.PolyharmonicKernel(1), 3.0),
         data(20, 2),
@@ -115,7 +115,7 @@ def test_samples_match_the_textbook(dtype):
 
 
 @pytest.mark.parametrize("method", ["newton", "fft"])
-def test_derivatives_and_averages_are_met_and_promised(method):
+def test_derivatives_and_averages_are_met_within_tol(method):
     items = [
         data(4, 1),
         rf.Observation([0.3, 0.6], [2.0, -1.0], rf.Partial((1,))),
@@ -205,7 +205,7 @@ def test_copies(method, nu, duplicate):
 @pytest.mark.parametrize("method", ["newton", "fft"])
 def test_paths_are_differentiable_in_x(method):
     f = (
-        rf.condition(matern(3.5), data(8, 2), drift=1)
+        rf.condition(matern(3.5, 1.0), data(8, 2), drift=1)
         .field(rf.Box([0, 0], [1, 1]), method=method, derivatives=1)
         .sample()
     )
@@ -214,7 +214,7 @@ def test_paths_are_differentiable_in_x(method):
     assert_near(torch.func.vmap(torch.func.grad(lambda p: f(p[None])[0]))(x), f(x, rf.Gradient()), 1e-8)
 
 
-def test_many_rows_are_traced_through_the_heaviest(monkeypatch):
+def test_many_observations_are_traced_through_the_heaviest(monkeypatch):
     monkeypatch.setattr(error_estimate, "TRACED", 60)
     monkeypatch.setattr(matheron, "_EXACT", 140)
     post, grid = rf.condition(matern(1.5, 0.05), data(150, 1, 1e-3), solver="iterative"), rf.Grid(400)

@@ -22,8 +22,7 @@ from torchrf.operators import Functionals, functionals
 @stored(
     "covariance/posterior",
     objects="system drift [fit] [prior_mean]",
-    numbers="padding caches_solves",
-    caches="half_cache",
+    numbers="padding",
 )
 class Conditioned(Covariance):
     """The posterior's covariance, with its mean `prior_mean` + `fit` beside it.
@@ -45,8 +44,6 @@ class Conditioned(Covariance):
 
     def __init__(self, system: System, drift: Drift, padding: float) -> None:
         self.system, self.drift, self.padding = system, drift, padding
-        self.caches_solves = False
-        self.half_cache: tuple[Functionals, Tensor] | None = None
 
     @classmethod
     def for_paths(cls, kriging: Kriging, prior: Covariance) -> Self:
@@ -63,7 +60,6 @@ class Conditioned(Covariance):
         made.fit = Coefficients(
             torch.zeros_like(contrasts.observation_noise), contrasts.noise.new_zeros(contrasts.drift_size)
         )
-        made.caches_solves = True
         return made
 
     @property
@@ -112,22 +108,12 @@ class Conditioned(Covariance):
             matrix = self.system.covariance(left, design, left, design)
             rounding = torch.nn.functional.pad(self.rounding(left), (0, 1)).amax(-1, keepdim=True)
             return matrix + torch.diag_embed(rounding.expand(matrix.shape[:-1]))
-        prior = contrasts.prior(left, design, right, self.drift(right))
-        if self.half_cache is not None and self.half_cache[0] is b:
-            return prior - self.system.halves(contrasts.cross(left, design))[1] @ self.half_cache[1].mT
         if len(left) > len(right):
             return self(b, a).mT
-        crosses = (contrasts.cross(right[block], self.drift(right[block])) for block in self._blocks(right))
-        # Greedy planning sets one block of pivots after another against the same many candidates.
-        if (
-            self.caches_solves
-            and isinstance(b, Functionals)
-            and 2**10 <= len(b) <= 2**26 // max(len(contrasts), 1)
-        ):
-            self.half_cache = b, torch.cat([self.system.left_half(cross) for cross in crosses], -2)
-            return prior - self.system.halves(contrasts.cross(left, design))[1] @ self.half_cache[1].mT
         solved = self.system.solve_columns(contrasts.cross(left, design).mT).mT
-        return prior - torch.cat([solved @ cross.mT for cross in crosses], -1)
+        crosses = (contrasts.cross(right[block], self.drift(right[block])) for block in self._blocks(right))
+        explained = torch.cat([solved @ cross.mT for cross in crosses], -1)
+        return contrasts.prior(left, design, right, self.drift(right)) - explained
 
     def diagonal(self, a: Tensor | Functionals, b: Tensor | Functionals | None = None) -> Tensor:
         left = functionals(a).to(self.dtype)
