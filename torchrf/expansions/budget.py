@@ -46,8 +46,10 @@ WALK_CELLS = 0.9
 
 # Newton bases on a continuous domain: the power function on the candidates, as it is larger between them.
 CANDIDATES = 0.75
-# The Newton basis from which Karhunen-Loève takes its eigenfunctions.
-EIGENFUNCTION_SPAN = 0.5
+# The Newton basis from which Karhunen-Loève takes its eigenfunctions, and how far a small one is refined.
+EIGENFUNCTION_SPAN, FINEST_SPAN = 0.5, 1e-4
+# The pivots that a singular Cholesky factorisation drops.
+DROPPED_PIVOTS = 0.5
 # A product of one basis for each axis: differences of neighbours take the errors of the other axes too.
 OTHER_AXES = 0.1
 
@@ -55,6 +57,9 @@ OTHER_AXES = 0.1
 # keep more points, which lets the parameters move before a new plan is needed; between probes the error is larger.
 ITERATION = 0.1
 INDUCING_POINTS, FEW_INDUCING_POINTS, INDUCING_POINTS_ON_PROBES = 0.85, 0.25, 0.3
+# The polynomial that stands in for the iteration under a compiler: of the iteration's share, and what it may lose
+# once the parameters have moved.
+POLYNOMIAL, POLYNOMIAL_GROWTH = 0.1, 0.5
 # The jitter, of the inducing points' share.
 JITTER = 0.1
 

@@ -178,8 +178,10 @@ class Krylov(Expansion):
         if len(intervals) == len(request.members):
             lower, upper = min(low for low, _ in intervals) / 1.25, 1.5 * max(high for _, high in intervals)
             with contextlib.suppress(ToleranceError):
-                rule.polynomial = inverse_root_polynomial(lower, upper, rule.tol / 10, MAX_ITERATIONS)
-                rule.growth_limit = max(2.0, 0.5 * request.target / rule.tol)
+                rule.polynomial = inverse_root_polynomial(
+                    lower, upper, budget.POLYNOMIAL * rule.tol, MAX_ITERATIONS
+                )
+                rule.growth_limit = max(2.0, budget.POLYNOMIAL_GROWTH * request.target / rule.tol)
         return basis
 
     def _with_iteration(self, kriging: Accuracy, rule: Iteration) -> Accuracy:

@@ -118,7 +118,11 @@ def _plain_embedding_is_cheaper(lattice: Lattice, request: Request) -> bool:
     if all(len(term.factors) == 1 for term in terms(members[0])):
         return False
     rules = _quadrature(
-        members, lattice, request, budget.QUADRATURE * request.tol / 2, _roughness_order(request)
+        members,
+        lattice,
+        request,
+        budget.QUADRATURE * budget.TRUNCATION_ON_NODES * request.tol,
+        _roughness_order(request),
     )
     count = count_gaussians(members[0], rules)
     if count > MOST_GAUSSIANS:

@@ -12,7 +12,7 @@ from torchrf._core.work import spend
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import FiniteDomain
-from torchrf.expansions import costs
+from torchrf.expansions import budget, costs
 from torchrf.expansions.accuracy import Truncation, largest_variances
 from torchrf.expansions.base import Accuracy, Expansion, Request
 from torchrf.expansions.translates.basis import TranslateBasis
@@ -83,7 +83,7 @@ class Cholesky(Dense):
             jitter = torch.finfo(torch.float64).eps * math.sqrt(len(sites))
             return cls(sites, jitter, complete=True), Accuracy(noise, True)
         search = CenterSearch(request, cls.method)
-        accuracy = search.run(min(SINGULAR, request.target / 2))
+        accuracy = search.run(min(SINGULAR, budget.DROPPED_PIVOTS * request.target))
         return cls(search.sites, search.jitter, complete=False), _padded(accuracy, 0.0)
 
     def basis(self, covariance: Covariance) -> TranslateBasis:

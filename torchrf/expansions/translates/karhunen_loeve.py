@@ -115,7 +115,7 @@ def _centers(request: Request, rank: int | None) -> CenterSearch:
             return searched(count, 0)
         except MemoryLimitError:
             return searched(rank, 0)
-    goal, floor = budget.EIGENFUNCTION_SPAN * request.target, max(1e-9, 1e-4 * request.target)
+    goal, floor = budget.EIGENFUNCTION_SPAN * request.target, max(1e-9, budget.FINEST_SPAN * request.target)
     try:
         search = searched(None, goal)
     except ToleranceError:
