@@ -114,8 +114,10 @@ class PosteriorPlanner:
     ) -> Iterator[Candidate]:
         """The candidate, if the method can draw this prior; a named one is left to say why it cannot."""
         request, name = self.request, method.method
-        between_nodes = name in _ON_LATTICES and not isinstance(request.domain, Grid)
-        share = budget.PRIOR_BETWEEN_NODES if between_nodes else budget.PRIOR
+        share = budget.PRIOR
+        if name in _ON_LATTICES and not isinstance(request.domain, Grid):
+            # Between its nodes a lattice errs at the data too, so it will be tightened and measured again.
+            share, measurements = budget.PRIOR_BETWEEN_NODES, measurements + 1
 
         def seconds() -> float:
             job = prior.request(request, self.members, share * request.tol / self._shrinkage)
