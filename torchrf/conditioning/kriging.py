@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.batches import broadcast_shapes
-from torchrf._core.checks import as_points, require_finite
+from torchrf._core.checks import require_finite
 from torchrf._core.devices import precise_dtype
 from torchrf._core.memory import MEMORY_LIMIT, require_memory
 from torchrf.conditioning.observation import Observation, check_operator, stated_dtype
@@ -21,7 +21,8 @@ from torchrf.conditioning.trend import Drift, checked_mean
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.covariance.mean import Mean
-from torchrf.domains import Grid
+from torchrf.domains import FiniteDomain, Grid
+from torchrf.field.queries import apply_operator, query_points
 from torchrf.io import stored
 from torchrf.kernels import freeze
 from torchrf.operators import Functionals, Operator, functionals
@@ -144,26 +145,22 @@ class Kriging:
 
     def points(self, x: Any, name: str = "x") -> Tensor:
         """A user's points or Grid as float64 points on the data's device."""
-        points = as_points(x.points if isinstance(x, Grid) else x, name, self.dim)
-        return points.to(self.device)
+        return query_points(x, self.dim, self.device, name)
 
     def targets(self, points: Tensor, op: Operator | None) -> Functionals:
         return functionals(points, op).to(precise_dtype(self.device))
 
     def result_dtype(self, *queries: Any) -> torch.dtype:
         """The data's dtype, or the queries' where that is wider."""
-        stated = [x.dtype if isinstance(x, Grid) else stated_dtype(x) for x in queries]
+        stated = [x.dtype if isinstance(x, FiniteDomain) else stated_dtype(x) for x in queries]
         return max([self.dtype, *[kind for kind in stated if kind]], key=lambda kind: kind.itemsize)
 
     def at(self, function: Callable[[Functionals], Tensor], x: Any, op: Operator | None) -> Tensor:
         """`function` of a user's points and operator, shaped and typed as a Path would give it."""
         check_operator(op)
-        points = self.points(x)
-        parts = None if op is None else op.components(self.dim)
-        shape = tuple(x.shape) if isinstance(x, Grid) else (len(points),)
-        results = [function(self.targets(points, part)) for part in parts or [op]]  # type: ignore[list-item]
-        results = [result.reshape(*result.shape[:-1], *shape) for result in results]
-        return (torch.stack(results, -1) if parts else results[0]).to(self.result_dtype(x))
+        dtype, shape = precise_dtype(self.device), x.shape if isinstance(x, Grid) else None
+        values = apply_operator(lambda at: function(at.to(dtype)), self.points(x), op, shape)
+        return values.to(self.result_dtype(x))
 
 
 def _check_arguments(kernel: Any, observations: Sequence[Any]) -> None:

@@ -91,7 +91,7 @@ class Path(torch.nn.Module):
         with host_checks(self.validate):
             if op is None and isinstance(x, Grid) and self._has_route_to(x):
                 return self._values_on(x.to(self.coefficients.dtype, self.coefficients.device))
-            points = query_points(x, self.domain, self.coefficients.device)
+            points = query_points(x, self.domain.dim if self.domain else None, self.coefficients.device)
             return apply_operator(self._evaluate, points, op, x.shape if isinstance(x, Grid) else None)
 
     @full_precision

@@ -1,4 +1,4 @@
-"""Where fields and paths are evaluated: the one reader of query points, and the one shaper of results."""
+"""Where fields, paths and posteriors are evaluated: the one reader of query points, and the one shaper of results."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,16 +8,14 @@ from torch import Tensor
 
 from torchrf._core.checks import as_points, require_finite
 from torchrf._core.devices import move
-from torchrf.domains import Domain, FiniteDomain
+from torchrf.domains import FiniteDomain
 from torchrf.operators import Functionals, Operator, functionals
 
 
-def query_points(x: Any, domain: Domain | None, device: torch.device, name: str = "x") -> Tensor:
+def query_points(x: Any, dim: int | None, device: torch.device, name: str = "x") -> Tensor:
     """Points `(n, d)` on a device, from an array, a Grid or a point set."""
-    points = as_points(
-        x.points if isinstance(x, FiniteDomain) else x, name, domain.dim if domain else None, validate=False
-    )
-    points = move(points, device)
+    given = x.points if isinstance(x, FiniteDomain) else x
+    points = move(as_points(given, name, dim, validate=False), device)
     require_finite(points, name)
     return points
 

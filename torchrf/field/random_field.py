@@ -264,7 +264,8 @@ class RandomField(torch.nn.Module):
             return found.to(self.domain.dtype)
 
     def _precise_points(self, x: Any, name: str) -> Tensor:
-        return query_points(x, self.domain, self.domain.device, name).to(precise_dtype(self.domain.device))
+        device = self.domain.device
+        return query_points(x, self.domain.dim, device, name).to(precise_dtype(device))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         dtype, device = converted(fn, self.domain.dtype, self.domain.device)

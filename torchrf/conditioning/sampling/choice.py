@@ -51,16 +51,15 @@ class PosteriorPlanner:
         self.member = self.members[0]
 
     def plan(self) -> Choice:
-        with work.progress("Planning", self.request.progress):
-            candidates = [candidate for method in self.methods for candidate in self._candidates(method)]
-            try:
-                choice = choose(self.request, candidates, self.options, self.named)
-            except ToleranceError as failure:
-                shrunk = min(float(estimate.largest[0]) for estimate in self.estimates)
-                raise type(failure)(
-                    f"the posterior's paths cannot reach tol={self.request.tol:g} of its largest variance, "
-                    f"{shrunk:.3g}. {failure}"
-                ) from None
+        candidates = [candidate for method in self.methods for candidate in self._candidates(method)]
+        try:
+            choice = choose(self.request, candidates, self.options, self.named)
+        except ToleranceError as failure:
+            shrunk = min(float(estimate.largest[0]) for estimate in self.estimates)
+            raise type(failure)(
+                f"the posterior's paths cannot reach tol={self.request.tol:g} of its largest variance, "
+                f"{shrunk:.3g}. {failure}"
+            ) from None
         unit = "the error is relative to the largest posterior variance"
         return choice._replace(
             reason="; ".join(filter(None, [choice.reason, choice.expansion.remarks(), unit]))

@@ -76,9 +76,7 @@ class PosteriorTarget(Target):
         jittered = any(member.system.jitter for member in request.members if isinstance(member, Conditioned))
         planner = PosteriorPlanner(request, method, dict(options), self._has_noise() or jittered)
         expansion, accuracy, reason = planner.plan()
-        unresolved = [
-            estimate for estimate in planner.estimates if bool((estimate.largest < estimate.scale).any())
-        ]
+        unresolved = [one for one in planner.estimates if bool((one.largest < one.scale).any())]
         if unresolved:
             floor = max(float(estimate.scale[0]) for estimate in unresolved)
             note = (
