@@ -9,7 +9,7 @@ from torch.distributions.transforms import Transform, _InverseTransform
 from torchrf.io import modules
 from torchrf.io.foreign import find_foreign, foreign_name
 from torchrf.io.priors import Closure
-from torchrf.io.schema import BY_CLASS, Schema, find_schema, schema_of
+from torchrf.io.schema import BY_CLASS, Field, Schema, find_schema, schema_of
 
 
 class NotSavableError(TypeError):
@@ -111,10 +111,16 @@ def _check_fields(item: Any, schema: Schema, fields: dict[str, Any]) -> None:
         elif not (
             field.optional
             or name in schema.defaults
-            or hasattr(kind, field.attribute)
+            or _has_class_default(kind, field)
             or modules.has_member(item, field.attribute)
         ):
             raise ValueError(f"{schema.name} lacks its field {name!r}")
+
+
+def _has_class_default(kind: type, field: Field) -> bool:
+    """The attribute of a registered base that lacks the field speaks for that base alone."""
+    bases = [base for base in kind.__mro__ if base not in BY_CLASS or field.name in BY_CLASS[base].fields]
+    return any(field.attribute in vars(base) for base in bases)
 
 
 def _may_hold(kind: type, name: str) -> bool:
