@@ -72,9 +72,7 @@ def choose(
 ) -> Choice:
     """The plan of the first candidate that reaches `tol`. `named` says that the user chose the method."""
     newton = [candidate for candidate in candidates if candidate.name == "newton"]
-    own_functions = [
-        candidate for candidate in candidates if candidate.name == "basis" and not candidate.seconds
-    ]
+    own_functions = [candidate for candidate in candidates if candidate.name == "basis"]
 
     if named:
         return _first_to_reach(request, iter([(c, math.inf) for c in candidates]), "it was asked for")
