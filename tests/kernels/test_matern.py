@@ -18,6 +18,7 @@ pytestmark = pytest.mark.usefixtures("double")
 
 
 @functools.cache
+@functools.cache
 def exact(nu, r):
     with mpmath.workdps(30):
         z = mpmath.sqrt(2 * mpmath.mpf(nu)) * r

@@ -13,11 +13,21 @@ from torchrf.special.wendland import wendland
 pytestmark = pytest.mark.usefixtures("double")
 
 
+def exact_bessel_k(nu, z):
+    """mpmath takes seconds at a high whole order, where the upward recurrence is stable."""
+    if nu < 2 or nu % 1:
+        return mpmath.besselk(nu, z)
+    below, value = mpmath.besselk(0, z), mpmath.besselk(1, z)
+    for order in range(1, nu):
+        below, value = value, below + 2 * order * value / z
+    return value
+
+
 @pytest.mark.parametrize("nu", [0, 1e-9, 0.004, 0.3, 0.9, 1, -2.5, 7, 50, 200])
 def test_log_bessel_k(nu):
     z = [1e-200, 1e-30, 1e-10, 3e-10, 1e-4, 0.5, 2.0, 30.0, 700.0, 1e6]
     with mpmath.workdps(30):
-        expected = torch.tensor([float(mpmath.log(mpmath.besselk(nu, value))) for value in z])
+        expected = torch.tensor([float(mpmath.log(exact_bessel_k(nu, value))) for value in z])
     torch.testing.assert_close(log_bessel_k(nu, z), expected, rtol=1e-14, atol=1e-13)
 
 

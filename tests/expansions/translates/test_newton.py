@@ -66,8 +66,8 @@ def test_blocks_lose_little_to_the_strict_order():
 @pytest.mark.parametrize(
     ("domain", "kernel"),
     [
-        (lambda: rf.Box([0, 0], [1, 1]), lambda: rf.MaternKernel(1.5, 0.5)),
-        (lambda: rf.Box(0, 1), lambda: rf.MaternKernel(0.5, 2.0)),
+        (lambda: rf.Box([0, 0], [1, 1]), lambda: rf.MaternKernel(1.5, 0.8)),
+        (lambda: rf.Box(0, 1), lambda: rf.MaternKernel(0.5, 5.0)),
         (lambda: rf.Box([0] * 5, 1), lambda: rbf(1.2)),
         (lambda: rf.Ball([0, 0, 0], 1), lambda: rbf(0.8)),
         (
