@@ -27,12 +27,13 @@ MANY_DIMENSIONS, SAMPLE = 5, 128
 def search_seconds(request: Request, rank: float) -> float:
     """The time to find this many centres: each is a pivot, and is set against every candidate that is visited."""
     domain = request.domain
+    partials = len(multi_indices(domain.dim, request.derivatives))
     if isinstance(domain, FiniteDomain):
-        visited, start = domain.size * len(multi_indices(domain.dim, request.derivatives)), costs.POINT_SEARCH
+        visited, start = domain.size, costs.POINT_SEARCH
     else:
         # The stages of the search, and the probes that check it, come to about five sets of candidates.
-        visited, start = 5 * CANDIDATES_PER_CENTER * round(rank) + 8000, costs.DOMAIN_SEARCH
-    per_center = costs.PIVOT + visited * (costs.MATRIX_ENTRY + costs.MULTIPLY_ADD * rank)
+        visited, start = 5 * CANDIDATES_PER_CENTER * round(rank) + 8000, partials * costs.DOMAIN_SEARCH
+    per_center = costs.PIVOT + partials * visited * (costs.MATRIX_ENTRY + costs.MULTIPLY_ADD * rank)
     return len(request.members) * (start + rank * per_center)
 
 
