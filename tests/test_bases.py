@@ -1,5 +1,7 @@
+import itertools
 import math
 
+import numpy as np
 import pytest
 import torch
 from scipy import integrate
@@ -64,9 +66,10 @@ def test_smoothing_integrates_over_the_box_alone(kind, size, order, profile):
     for row, point in zip(smoothed, x, strict=True):
 
         def integrand(u, point=point):
-            return profile(abs(point - u)) * math.exp(-abs(point - u)) * plain([u])[0].numpy()
+            return profile(abs(point - u)) * np.exp(-abs(point - u)) * plain(u).numpy().T
 
-        wanted, _ = integrate.quad_vec(integrand, 0, 1, points=[0.25, 0.3, 0.5, 0.75])
+        smooth_pieces = itertools.pairwise([0, 0.25, 0.3, 0.5, 0.75, 1])
+        wanted = sum(integrate.fixed_quad(integrand, *ends, n=20)[0] for ends in smooth_pieces)
         assert row.detach().numpy() == pytest.approx(wanted, abs=1e-6)
 
 

@@ -162,9 +162,11 @@ def test_bad_input(build, error, message):
 
 @pytest.mark.parametrize(("nu", "op"), [(0.5, None), (1.3, None), (2.5, rf.Laplacian() + rf.Identity())])
 @pytest.mark.parametrize("axes", [1, 2])
-def test_large_matrices_have_right_gradients_in_the_lengthscale(nu, op, axes):
+def test_large_matrices_have_right_gradients_in_the_lengthscale(nu, op, axes, monkeypatch):
+    # Two blocks of unequal size.
+    monkeypatch.setattr("torchrf.covariance.pairs._CPU_BLOCK", 2**13)
     kernel = rf.MaternKernel(nu, batch_shape=[2], ard_num_dims=axes if axes > 1 else None)
-    at, weights = functionals(torch.rand(260, 2), op), torch.randn(260, 260)
+    at, weights = functionals(torch.rand(70, 2), op), torch.randn(70, 70)
 
     def total(lengthscale):
         covariance = freeze(kernel, {"lengthscale": lengthscale})

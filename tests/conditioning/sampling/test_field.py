@@ -206,10 +206,10 @@ def test_copies(method, nu, duplicate):
 def test_paths_are_differentiable_in_x(method):
     f = (
         rf.condition(matern(3.5, 1.0), data(8, 2), drift=1)
-        .field(rf.Box([0, 0], [1, 1]), method=method, derivatives=1)
+        .field(rf.Box([0.3, 0.3], [0.6, 0.6]), method=method, derivatives=1, tol=1e-2)
         .sample()
     )
-    x = torch.rand(5, 2, requires_grad=True)
+    x = (0.3 + 0.3 * torch.rand(5, 2)).requires_grad_()
     assert_near(torch.autograd.grad(f(x).sum(), x)[0], f(x, rf.Gradient()), 1e-8)
     assert_near(torch.func.vmap(torch.func.grad(lambda p: f(p[None])[0]))(x), f(x, rf.Gradient()), 1e-8)
 

@@ -10,12 +10,20 @@ from scipy.optimize import brentq
 import torchrf as rf
 from tests.battery import check_promise
 from tests.jobs import DOMAINS, KERNELS, rbf
+from torchrf.expansions.translates import karhunen_loeve
 
 pytestmark = pytest.mark.usefixtures("double")
 
 
 def expanded(kernel, domain, **options):
     return rf.RandomField(kernel, domain, method="karhunen_loeve", **options)
+
+
+@pytest.fixture
+def fewer_centers(options, monkeypatch):
+    """The search under `tol` overshoots its least number of centres, which the cases with `rank` put to the test."""
+    if "tol" in options:
+        monkeypatch.setattr(karhunen_loeve, "LEAST_CENTERS", 320)
 
 
 def exponential_eigenvalues(lengthscale, length, count):
@@ -37,7 +45,7 @@ def exponential_eigenvalues(lengthscale, length, count):
         (rf.Grid(1000, 0, 2), {"rank": 30}),
     ],
 )
-def test_brownian_motion(domain, options):
+def test_brownian_motion(domain, options, fewer_centers):
     field = expanded(rf.BrownianKernel(), domain.to(torch.float64), **options)
     frequencies = (torch.arange(20) + 0.5) * math.pi / 2
     torch.testing.assert_close(field.expansion.eigenvalues[:20], frequencies**-2, rtol=5e-3, atol=0)
@@ -48,7 +56,7 @@ def test_brownian_motion(domain, options):
 
 
 @pytest.mark.parametrize(("lengthscale", "options"), [(4.0, {"tol": 5e-3}), (0.2, {"rank": 20})])
-def test_the_exponential_kernel(lengthscale, options, dtype):
+def test_the_exponential_kernel(lengthscale, options, dtype, fewer_centers):
     field = expanded(rf.scaled(rf.MaternKernel(0.5, lengthscale), 3.0), rf.Box(-1, 2, dtype=dtype), **options)
     wanted = 3 * exponential_eigenvalues(lengthscale, 3, 20)
     torch.testing.assert_close(field.expansion.eigenvalues[:20], wanted, rtol=5e-3, atol=0)
