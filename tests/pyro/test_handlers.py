@@ -161,7 +161,8 @@ def test_a_pyro_sample_inside_the_field_is_refused():
     field.mean.raw_constant = PyroSample(dist.Normal(0.0, 1.0))
     with pytest.raises(ValueError, match=r"mean\.raw_constant is a PyroSample"):
         paths("f", lambda: sample("f", field), draws)
-    to_pyro_module_(field.kernel)
+    # Recursing would convert the one Softplus module that all of GPyTorch shares.
+    to_pyro_module_(field.kernel, recurse=False)
     field.kernel.raw_outputscale = PyroSample(dist.Normal(0.0, 1.0))
     with pytest.raises(ValueError, match="raw_outputscale is a PyroSample"):
         sample("f", field)
