@@ -1,5 +1,6 @@
 """Small fields, short chains and Monte Carlo errors."""
 
+import gpytorch
 import pyro
 import torch
 from pyro import poutine
@@ -9,12 +10,19 @@ from pyro.ops.integrator import potential_grad
 from pyro.ops.stats import effective_sample_size
 
 import torchrf as rf
+from tests.jobs import planned_once
 
 
 def small_field(kernel=None, **options):
     return rf.RandomField(
         kernel or rf.MaternKernel(lengthscale=0.4), rf.Box(0, 1), **{"method": "newton"} | options
     )
+
+
+@planned_once
+def field_with_a_prior(scaled=False):
+    kernel = rf.MaternKernel(lengthscale=0.4, lengthscale_prior=gpytorch.priors.UniformPrior(0.3, 0.5))
+    return small_field(rf.scaled(kernel, 1.0) if scaled else kernel)
 
 
 def run_nuts(model, *args, draws=5, warmup=5, chains=1, nuts=None, **kwargs):

@@ -9,12 +9,14 @@ import pytest
 import torch
 
 import torchrf as rf
+from tests.jobs import planned_once
 from tests.pyro.helpers import assert_compiles, potential_of, run_nuts, small_field
 from torchrf.field.random_field import path_map
 from torchrf.pyro import models, paths, sample
 
 X, Y = torch.linspace(0, 1, 6), torch.tensor([0.1, 0.8, 0.9, 0.0, -0.7, -0.2])
 JIT = pytest.mark.parametrize("jit", [False, True], ids=["eager", "jit"])
+shared_field = planned_once(small_field)
 
 
 def with_latent_lengthscale(field):
@@ -47,7 +49,7 @@ def test_leaving_the_range_is_reported_once(ranges, jit):
 @pytest.mark.parametrize("method", ["newton", "fft", "karhunen_loeve", "convolution"])
 @pytest.mark.filterwarnings("ignore::torchrf.errors.AccuracyWarning")
 def test_a_diverging_trajectory_is_turned_down_without_an_error(method, jit):
-    potential = started(small_field(method=method, tol=1e-2, ranges={"lengthscale": (0.3, 0.5)}), jit)
+    potential = started(shared_field(method=method, tol=1e-2, ranges={"lengthscale": (0.3, 0.5)}), jit)
     usual = potential(math.log(0.4))[1]
     for log, z in [(-200.0, 0.5), (200.0, 0.5), (-80.0, 0.5), (80.0, 0.5), (math.nan, 0.5), (-1.0, math.inf)]:
         assert not potential(log, z)[1] < usual + 1000

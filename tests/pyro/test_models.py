@@ -9,7 +9,13 @@ from pyro.infer.autoguide import AutoDelta
 from scipy import special, stats
 
 import torchrf as rf
-from tests.pyro.helpers import assert_chain_mean, log_density, potential_of, run_nuts, small_field
+from tests.pyro.helpers import (
+    assert_chain_mean,
+    field_with_a_prior,
+    log_density,
+    potential_of,
+    run_nuts,
+)
 from torchrf.pyro import models, paths
 
 X, Y = np.array([0.2, 0.4, 0.7]), np.array([0.5, -1.0, 2.0])
@@ -107,7 +113,7 @@ def test_interval_data_give_the_truncated_normal():
 )
 def test_each_model_runs_under_nuts_particles_and_predictive(model, data):
     kernel = rf.MaternKernel(lengthscale=0.4, lengthscale_prior=gpytorch.priors.UniformPrior(0.3, 0.5))
-    field = rf.RandomField(kernel, rf.Grid(3)) if model is models.cox_process else small_field(kernel)
+    field = rf.RandomField(kernel, rf.Grid(3)) if model is models.cox_process else field_with_a_prior()
     guide, many = AutoDelta(model), Trace_ELBO(num_particles=3, vectorize_particles=True)
     one = Trace_ELBO().loss(model, guide, field, *data)
     assert many.loss(model, guide, field, *data) == pytest.approx(one, rel=1e-5)

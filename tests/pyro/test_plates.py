@@ -1,4 +1,3 @@
-import gpytorch
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -7,7 +6,7 @@ from pyro import poutine
 from pyro.infer import SVI, JitTrace_ELBO, Predictive, Trace_ELBO, autoguide
 
 import torchrf as rf
-from tests.pyro.helpers import run_nuts, small_field
+from tests.pyro.helpers import field_with_a_prior, run_nuts, small_field
 from torchrf.pyro import paths, sample
 
 X, Y = torch.linspace(0, 1, 4), torch.tensor([0.1, 0.8, -0.7, -0.2])
@@ -15,8 +14,7 @@ X, Y = torch.linspace(0, 1, 4), torch.tensor([0.1, 0.8, -0.7, -0.2])
 
 @pytest.fixture(scope="module")
 def field():
-    base = rf.MaternKernel(lengthscale=0.4, lengthscale_prior=gpytorch.priors.UniformPrior(0.3, 0.5))
-    return small_field(rf.scaled(base, 1.0))
+    return field_with_a_prior(scaled=True)
 
 
 def latent_function(field, law):
