@@ -100,8 +100,10 @@ def methods_for(method: str, options: Mapping[str, Any]) -> list[type[Expansion]
 
 
 def candidates(request: Request, method: str, options: Mapping[str, Any]) -> list[Candidate]:
-    """The methods of `methods_for` that support the request. A `ValueError` if none does."""
+    """The methods of `methods_for`. If the user narrowed them, those that support the request; or a `ValueError`."""
     able = methods_for(method, options)
+    if method == "auto" and not options:
+        return [Candidate.of(kind, request, options) for kind in able]
     found = [Candidate.of(kind, request, options) for kind in able if kind.supports(request)]
     if not found:
         raise ValueError(f"method {able[0].method!r} {able[0].obstacle(request)}")

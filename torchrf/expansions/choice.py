@@ -53,8 +53,12 @@ class Candidate:
 
     @classmethod
     def of(cls, method: type[Expansion], request: Request, options: Mapping[str, Any]) -> "Candidate":
-        """A method applied to the request as it stands."""
-        return cls(method, lambda: method.cost(request), lambda: method.plan(request, **options))
+        """A method applied to the request as it stands. One that does not support it takes for ever."""
+
+        def estimate() -> float:
+            return method.cost(request) if method.supports(request) else math.inf
+
+        return cls(method, estimate, lambda: method.plan(request, **options))
 
     @property
     def name(self) -> str:
@@ -72,7 +76,7 @@ def choose(
 ) -> Choice:
     """The plan of the first candidate that reaches `tol`. `named` says that the user chose the method."""
     newton = [candidate for candidate in candidates if candidate.name == "newton"]
-    own_functions = [candidate for candidate in candidates if candidate.name == "basis"]
+    own_functions = [each for each in candidates if each.name == "basis" and each.seconds < math.inf]
 
     if named:
         return _first_to_reach(request, iter([(c, math.inf) for c in candidates]), "it was asked for")

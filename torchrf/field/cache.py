@@ -21,7 +21,7 @@ from torchrf.field.parameters import Params, require_valid
 from torchrf.field.ranges import plan_over, prior_ranges
 from torchrf.field.remeasure import accuracy_at
 from torchrf.io import stored
-from torchrf.kernels import natural_parameters, parameter_event_shapes
+from torchrf.kernels import freeze, natural_parameters, parameter_event_shapes
 
 # The wanted covariance and the plan's basis, at some values of the parameters.
 Frozen = tuple[Covariance, Basis]
@@ -149,8 +149,10 @@ def _make_plan(job: Job) -> Plan:
         if request.domain.device != job.domain.device:
             expansion = map_tensors(expansion, lambda tensor: move(tensor, job.domain.device))
         buffers = [tensor.clone() for tensor in fixed_tensors(job.kernel)]
-        known = job.covariance().batch_shape, job.fingerprint(parameters), request.erratic
-        return Plan(expansion, accuracy, reason, parameters, buffers, *known)
+        plan = Plan(expansion, accuracy, reason, parameters, buffers, job.covariance().batch_shape)
+        plan.erratic = request.erratic
+        plan.kernel_cache = freeze(job.kernel, device=request.domain.device), request.domain
+        return plan
 
 
 def _state(job: Job) -> list[Tensor]:

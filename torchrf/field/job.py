@@ -7,6 +7,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
+from torchrf._core.caching import lasting
 from torchrf._core.devices import precise_dtype
 from torchrf._core.execution import full_precision, readable
 from torchrf.coefficients import Law
@@ -78,12 +79,17 @@ class Job(NamedTuple):
 
     @full_precision
     def fingerprint(self, params: Params) -> Tensor:
-        """The kernel on a fixed set of pairs, from coincident to as far apart as the domain allows."""
+        """The `fingerprint` of the kernel at these parameters."""
         domain = self.planning_domain
-        x, kernel = domain.probes(64), freeze(self.kernel, params, device=domain.device)
-        shares = torch.logspace(-3, 0.5, len(x), dtype=x.dtype, device=x.device).clamp(max=1)
-        shares[0] = 0
-        return kernel.diagonal(x, torch.lerp(x, x.roll(len(x) // 3 + 1, 0), shares[:, None])).nan_to_num()
+        return fingerprint(freeze(self.kernel, params, device=domain.device), domain)
+
+
+def fingerprint(kernel: Covariance, domain: Domain) -> Tensor:
+    """The kernel on a fixed set of pairs, from coincident to as far apart as the domain allows."""
+    x = domain.probes(64)
+    shares = torch.logspace(-3, 0.5, len(x), dtype=x.dtype, device=x.device).clamp(max=1)
+    shares[0] = 0
+    return kernel.diagonal(x, torch.lerp(x, x.roll(len(x) // 3 + 1, 0), shares[:, None])).nan_to_num()
 
 
 @stored(
@@ -92,6 +98,7 @@ class Job(NamedTuple):
     tensors="parameters buffers [fingerprint?]",
     numbers="batch_shape [erratic]",
     text="reason",
+    caches="kernel_cache",
 )
 @dataclass
 class Plan:
@@ -99,6 +106,7 @@ class Plan:
 
     Attributes:
         fingerprint: Some values of the kernel, by which a copied or loaded field knows it again.
+        kernel_cache: The frozen kernel and the domain, from which the first copy takes the fingerprint.
         erratic: Whether the error can jump between nearby values in the ranges, as it does with a period.
     """
 
@@ -110,3 +118,13 @@ class Plan:
     batch_shape: torch.Size
     fingerprint: Tensor | None = None
     erratic: bool = False
+    kernel_cache: tuple[Covariance, Domain] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self.kernel_cache is not None:
+            with lasting():
+                self.fingerprint, self.kernel_cache = fingerprint(*self.kernel_cache), None
+        return vars(self)
+
+    def __copy__(self) -> "Plan":
+        return Plan(**self.__getstate__())

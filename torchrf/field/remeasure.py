@@ -28,7 +28,8 @@ def accuracy_at(job: Job, plan: Plan, params: Params, excused: Collection[str] =
     values, free = natural_parameters(job.kernel) | params, {*job.scales, *excused}
     moved = [name for name in values if name not in free and not planned_for(name, values[name])]
     # A plan from an older file lists the buffers alone, which come first.
-    fixed = fixed_tensors(job.kernel)[: len(plan.buffers) if plan.fingerprint is None else None]
+    older = plan.fingerprint is None and plan.kernel_cache is None
+    fixed = fixed_tensors(job.kernel)[: len(plan.buffers) if older else None]
     same_parameters = not moved or same_values(values, plan.parameters)
     if same_parameters and same_values(fixed, plan.buffers) and job.target.is_as_planned():
         if not plan.erratic or excused:

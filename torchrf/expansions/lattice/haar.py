@@ -122,7 +122,8 @@ class Haar(Expansion):
         if self.levels > _LEAST_DEPTH[request.domain.dim - 1]:
             return found
         while enough - too_few > 1:
-            levels = (too_few + enough + 1) // 2
+            # Mostly there are none to spare, which the first trial settles.
+            levels = enough - 1 if enough == self.levels else (too_few + enough + 1) // 2
             shorter = measured(type(self)(self._filter, self._shapes, levels), request)
             if request.excess(shorter[1]) > 1:
                 too_few = levels

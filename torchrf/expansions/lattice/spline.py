@@ -1,5 +1,6 @@
 """A regular lattice, and tensor-product B-splines on it."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -164,6 +165,7 @@ def _window(sizes: Sequence[int], firsts: list[Tensor], taps: int) -> tuple[Tens
     return start, offsets
 
 
+@functools.cache
 def _spline_pieces(degree: int) -> list[list[list[float]]]:
     """Entry [r][j][k]: the coefficient of tᵏ in the r-th derivative of a cell's j-th B-spline."""
     span = range(degree + 1)

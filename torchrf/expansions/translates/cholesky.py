@@ -13,7 +13,7 @@ from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import FiniteDomain
 from torchrf.expansions import budget, costs
-from torchrf.expansions.accuracy import Truncation, largest_variances
+from torchrf.expansions.accuracy import Truncation
 from torchrf.expansions.base import Accuracy, Expansion, Request
 from torchrf.expansions.translates.basis import TranslateBasis
 from torchrf.expansions.translates.newton import CenterSearch
@@ -78,7 +78,7 @@ class Cholesky(Dense):
     def plan(cls, request: Request) -> tuple[Self, Accuracy]:
         sites = cls.all_sites(request)
         spend(cls.cost(request), f"factorising a matrix of {len(sites)} rows")
-        noise = max(_rounding_error(member, sites, request) for member in request.members)
+        noise = max(_rounding_error(member, sites) for member in request.members)
         if noise <= min(1e-9, request.target):
             jitter = torch.finfo(torch.float64).eps * math.sqrt(len(sites))
             return cls(sites, jitter, complete=True), Accuracy(noise, True)
@@ -101,9 +101,8 @@ def _padded(accuracy: Accuracy, noise: float) -> Accuracy:
     return dataclasses.replace(accuracy, error=accuracy.error + min(accuracy.error, SINGULAR) + noise)
 
 
-def _rounding_error(member: Covariance, sites: FunctionalList, request: Request) -> float:
+def _rounding_error(member: Covariance, sites: FunctionalList) -> float:
     """The error of paths from the factor without pivoting; infinite if there is none."""
-    largest_variances(member, request)
     factor, failed = torch.linalg.cholesky_ex(sites.against(member, sites))
     return math.inf if failed else _amplified_rounding(factor)
 
