@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 from gpytorch import kernels
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline
 
@@ -69,6 +69,9 @@ def test_grids_where_plain_embedding_fails(name, dtype):
         check_promise(field)
 
 
+@example(nu=0.21875, log_lengthscales=[0, 0, 0], shape=[4], log_tol=-7)
+@example(nu=0.3, log_lengthscales=[1, -1.2, 0], shape=[11, 5], log_tol=-3)
+@example(nu=6.3, log_lengthscales=[0.8, -1.2, 0], shape=[7, 12, 3], log_tol=-8)
 @given(
     nu=st.floats(0.2, 8),
     log_lengthscales=st.lists(st.floats(-2, 1), min_size=3, max_size=3),

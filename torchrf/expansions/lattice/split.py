@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy.special import ellipkinc
 from torch import Tensor
 
 from torchrf.expansions import budget
@@ -48,6 +49,9 @@ class ModeRule(NamedTuple):
 
     Its frequencies are 2π/(length + reach) apart at zero and about 2π/length apart further out, as every
     Gaussian needs whose spectrum reaches that far. Its error falls like exp(−π·crowding/4).
+
+    That u′ has a kink at π, which would leave an error of up to 1e-3 in a rule over the whole circle. There u′ goes
+    without its factor cos(θ/2), so that it is smooth and periodic, and the asinh becomes an elliptic integral.
     """
 
     length: float
@@ -56,12 +60,16 @@ class ModeRule(NamedTuple):
     cutoff: float
 
     def position(self, angles: Any) -> Any:
-        crowded = self.crowding * np.arcsinh(2 * self.reach * np.sin(angles / 2) / self.crowding)
+        if self.cutoff == math.pi:
+            crowded = 2 * self.reach * ellipkinc(angles / 2, -((2 * self.reach / self.crowding) ** 2))
+        else:
+            crowded = self.crowding * np.arcsinh(2 * self.reach * np.sin(angles / 2) / self.crowding)
         return (self.length * angles + crowded) / (2 * math.pi)
 
     def density(self, angles: np.ndarray) -> np.ndarray:
         damping = np.hypot(1, 2 * self.reach * np.sin(angles / 2) / self.crowding)
-        return (self.length + self.reach * np.cos(angles / 2) / damping) / (2 * math.pi)
+        taper = 1.0 if self.cutoff == math.pi else np.cos(angles / 2)
+        return (self.length + self.reach * taper / damping) / (2 * math.pi)
 
     @property
     def steps(self) -> int:
