@@ -13,8 +13,11 @@ settings.load_profile("seeded")
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
-if "PYTEST_XDIST_WORKER" in os.environ:
-    torch.set_num_threads(1)
+
+def pytest_configure(config):
+    if config.getoption("numprocesses", None):
+        # The workers inherit this. Their idle threads, torch's and NumPy's, would spin on one another's cores.
+        os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 
 def pytest_addoption(parser):

@@ -6,6 +6,7 @@ one all the same has no gradient to lead it back, so it is probed by value. Tole
 log-likelihood's differences have no unit, whereas its value moves with the units of the data.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.optimize
 import torch
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from torchrf.conditioning.fitting.parameters import Parameters
@@ -115,10 +117,17 @@ def _round(loss: Objective, start: Minimum, iterations: int, tol: float) -> tupl
     bounds = np.clip((np.stack([space.low, space.high]) - start.point) / steps, -_TRUST, _TRUST).T
     stops = {"maxiter": iterations, "ftol": tol / scale, "gtol": math.sqrt(tol) / scale}
     options = stops | {"maxls": 12, "maxcor": 30}
-    result = scipy.optimize.minimize(
-        scaled, 0 * steps, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-    )
+    # SciPy's idle BLAS threads would spin against torch's, which doubles the time of a fit.
+    with _blas_of_scipy().limit(limits=1):
+        result = scipy.optimize.minimize(
+            scaled, 0 * steps, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
     return best, result.nit
+
+
+@functools.cache
+def _blas_of_scipy() -> ThreadpoolController:
+    return ThreadpoolController().select(prefix="libscipy_openblas")
 
 
 def _off_plateau(loss: Objective, end: Minimum) -> np.ndarray | None:
