@@ -154,26 +154,35 @@ def choose_split(
         *((order, error, False) for order in range(1, derivatives + 1)),
         *[(roughness_order, budget.ROUGHNESS, True)] * (roughness_order > 1),
     ]
-    axes = [
-        _axis_needs(weights, precisions[..., axis], bands[..., axis], wide, n, criteria, lattice.dim)
-        for axis, n in enumerate(lattice.shape)
-    ]
+    axes: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+    for axis, n in enumerate(lattice.shape):
+        own = precisions[..., axis], bands[..., axis]
+        as_first = axis and n == lattice.shape[0] and np.array_equal(own, (precisions[..., 0], bands[..., 0]))
+        axes.append(axes[0] if as_first else _axis_needs(weights, *own, wide, n, criteria, lattice.dim))
     digits = math.log(4 / min(error, increment_error))
     crowding, spread = 4 / math.pi * digits + 2 * derivatives, math.sqrt(2 * digits) + 0.5 * derivatives
     # A rotated spectrum is a ridge, which stays narrow out to high frequencies.
     crowding *= math.sqrt((bands / precisions).max())
-    splits = []
-    for k, threshold in enumerate(thresholds.tolist()):
-        torus = [n - 1 + math.ceil(pads[k]) for n, (pads, _, _) in zip(lattice.shape, axes, strict=True)]
+
+    def torus_at(k: int) -> list[int]:
+        return [n - 1 + math.ceil(pads[k]) for n, (pads, _, _) in zip(lattice.shape, axes, strict=True)]
+
+    *shared, last = thresholds.tolist()
+    best = Split(last, torus_at(-1), [])
+    least = best.cost(lattice.shape)
+    for k, threshold in enumerate(shared):
+        torus = torus_at(k) if k else []
+        if math.prod(torus) > least:
+            # The padding only grows with the threshold.
+            break
         rules = [
             ModeRule(n + crowding / 2, spread * widest[k], crowding, cutoffs[k])
             for n, (_, cutoffs, widest) in zip(lattice.shape, axes, strict=True)
         ]
-        if k == len(thresholds) - 1:
-            splits.append(Split(threshold, torus, []))
-        elif mixtures[0].is_diagonal or max(rule.cutoff for rule in rules) < 2:
-            splits.append(Split(threshold, torus if k else [], rules))
-    best = min(splits, key=lambda split: split.cost(lattice.shape))
+        if mixtures[0].is_diagonal or max(rule.cutoff for rule in rules) < 2:
+            split = Split(threshold, torus, rules)
+            if (cost := split.cost(lattice.shape)) < least:
+                best, least = split, cost
     return best._replace(torus=[fast_length(n) for n in best.torus])
 
 
