@@ -27,6 +27,13 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
         exec(compile(block, f"{page.name}, block {number}", "exec"), names)
 
 
+def test_the_walk_from_a_field_to_its_values_stays_short():
+    walk = (ROOT / "docs/contributing.md").read_text().split("## From a field to its values")[1]
+    files = re.findall(r"^\| `(\w+/[\w/]+\.py)` ", walk.split("\n## ")[0], re.MULTILINE)
+    assert len(files) > 10
+    assert sum(len((ROOT / "torchrf" / file).read_text().splitlines()) for file in files) < 2000
+
+
 def pictures(notebook):
     return sum(
         "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
