@@ -117,3 +117,9 @@ def test_rounding_in_a_nearly_pinned_posterior_is_no_fault_of_the_kernel():
         field = posterior.field(cube(4))
     assert (field.covariance(t) - posterior.covariance(t)).abs().max() < 1e-12
     assert field.sample((3,))(x).abs().max() < 1e-5
+
+
+def test_an_option_of_a_method_that_cannot_serve_names_the_obstacle():
+    posterior = rf.condition(rf.MaternKernel(), rf.Observation(torch.rand(5, 4), torch.rand(5)))
+    with pytest.raises(ValueError, match=r"'convolution' .* 3 dimensions"):
+        posterior.field(rf.Box([0] * 4, 1), cell=0.1)

@@ -52,6 +52,12 @@ class PosteriorPlanner:
 
     def plan(self) -> Choice:
         candidates = [candidate for method in self.methods for candidate in self._candidates(method)]
+        if not candidates:
+            method, job = (
+                self.methods[0],
+                self._on_own_domain.request(self.request, self.members, self.request.tol),
+            )
+            raise ValueError(f"method {method.method!r} {method.obstacle(job)}")
         try:
             choice = choose(self.request, candidates, self.options, self.named)
         except ToleranceError as failure:
