@@ -1,11 +1,12 @@
 """The fallback for a kernel whose formula is unknown: a private copy is called, and autograd differentiates it."""
 
-from typing import Self
+from typing import Any, Self
 
 import torch
 from gpytorch.kernels import Kernel, PiecewisePolynomialKernel, RFFKernel
 from linear_operator import to_dense
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.execution import readable
@@ -21,9 +22,22 @@ from torchrf.operators.autodiff import autograd_partials
 # Diagonals are taken in runs: a kernel may build the whole matrix in spite of `diag=True`, or we may have to.
 _DIAGONAL_RUN = 1024
 _DENSE_RUN = 96
+# A length that a kernel's own tensors are unlikely to have.
+_TRIAL_RUN = 37
 # In units of the points' extent: pairs this close count as coincident, and are compared with pairs a step apart.
 _COINCIDENT = 1e-6
 _STEP = 1e-4
+
+
+class _SquareWatch(TorchFunctionMode):
+    """Notes whether any tensor is made that has two axes as long as the trial run."""
+
+    seen = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        self.seen |= isinstance(result, Tensor) and result.shape.count(_TRIAL_RUN) > 1
+        return result
 
 
 @stored("covariance/opaque", objects="function", tensors="unit", numbers="own_shape index?")
@@ -91,7 +105,7 @@ class Opaque(Covariance):
             return self._one_by_one(pairs, lambda member, own: [member._evaluate(own, use_diag)])[0]
         with self.function.in_place(pairs.x):
             if pairs.paired:
-                run = _DIAGONAL_RUN if use_diag else _DENSE_RUN
+                run = _DIAGONAL_RUN if use_diag and not self._builds_matrix(pairs) else _DENSE_RUN
                 runs = zip(pairs.x.split(run, -2), pairs.y.split(run, -2), strict=True)
                 values = torch.cat([self._diagonal(x, y, use_diag) for x, y in runs], -1).unsqueeze(-1)
             else:
@@ -101,6 +115,14 @@ class Opaque(Covariance):
             member: tuple = (..., *self.index, slice(None), slice(None))
             values = values.expand(*batch, -1, -1)[member]
         return values.to(pairs.x.dtype)
+
+    def _builds_matrix(self, pairs: Pairs) -> bool:
+        """Whether the kernel builds the whole matrix in spite of `diag=True`. Only long diagonals ask."""
+        if pairs.shape[-2] <= _DIAGONAL_RUN or not readable(pairs.x):
+            return False
+        with torch.no_grad(), _SquareWatch() as watch:
+            self._diagonal(pairs.x[..., :_TRIAL_RUN, :], pairs.y[..., :_TRIAL_RUN, :], True)
+        return watch.seen
 
     def _diagonal(self, x: Tensor, y: Tensor, use_diag: bool) -> Tensor:
         values = to_dense(self.kernel.forward(x, y, diag=use_diag))
