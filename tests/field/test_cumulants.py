@@ -2,6 +2,7 @@ import math
 
 import pytest
 import torch
+from gpytorch.kernels import LinearKernel
 from torch import distributions as td
 
 import torchrf as rf
@@ -81,6 +82,14 @@ def test_the_report_says_what_is_left_of_the_law():
     for method in ("fft", "convolution"):
         assert "all but Gaussian" in make_field(rf.Grid((128, 128)), "laplace", method=method).report.reason
     assert "kurtosis" not in make_field(rf.Grid(8), "normal").report.reason
+
+
+def test_the_report_counts_a_trend_beside_random_features():
+    kernel = LinearKernel() + rf.MaternKernel(1.5, 0.7)
+    field = rf.RandomField(kernel, rf.Box([0] * 8, 1), coefficients="laplace", method="sum", tol=1e-2)
+    assert not field.expansion.fixed_basis and "all but Gaussian" not in field.report.reason
+    stated = float(field.report.reason.rpartition("typical point is ")[2])
+    assert stated == pytest.approx(field.excess_kurtosis(field.domain.probes(200)).median().item(), rel=0.3)
 
 
 def test_infinite_kurtosis_stays_infinite():

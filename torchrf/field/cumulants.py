@@ -32,7 +32,8 @@ def remark_on_law(expansion: Expansion, basis: Basis, law: Law, domain: Domain) 
     """The report's sentence on how far the field is from Gaussian, from a few points of the domain."""
     if law.is_normal:
         return ""
-    if not (expansion.linear and expansion.fixed_basis):
+    # Beside a sum's random features there may be a trend of a few functions, which keeps the law.
+    if not (expansion.linear and (expansion.fixed_basis or expansion.method == "sum")):
         return f"this method sums so many {law.name} coefficients that the field is all but Gaussian"
     # A basis with no features of its own pays a backward pass for each point.
     most = _PROBES // 8 if type(basis).features is Basis.features else _PROBES
