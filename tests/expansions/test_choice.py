@@ -104,6 +104,12 @@ def test_paths_of_a_sum_draw_their_random_part_anew():
     ) ** 0.5 * wanted.max()
 
 
+@pytest.mark.parametrize(("count", "dim"), [(4000, 2), (4000, 3)])
+def test_a_trend_on_scattered_points_keeps_a_fixed_basis(count, dim):
+    field = rf.RandomField(gk.LinearKernel() + rf.MaternKernel(0.5, 0.2), torch.rand(count, dim))
+    assert field.expansion.fixed_basis
+
+
 def test_parts_that_peak_at_different_places_share_tol():
     def bump(center):
         return rf.ExpansionKernel(lambda x: (-(((x - center) / 0.1) ** 2)).exp()) * rf.MaternKernel(2.5, 0.1)

@@ -67,6 +67,7 @@ class Request:
         erratic: Whether the members differ as cosines of different periods do, so that points which suit each
             of them can alias one in between.
         conditioned: Whether the paths are for a posterior.
+        in_sum: Whether the members are some terms of a kernel that `"sum"` has taken apart.
     """
 
     members: tuple[Covariance, ...]
@@ -79,6 +80,7 @@ class Request:
     varying: bool = False
     erratic: bool = False
     conditioned: bool = False
+    in_sum: bool = False
 
     @property
     def rounding(self) -> float:
