@@ -55,7 +55,7 @@ def take_apart(item: Any) -> Contents:
         state = item._asdict() if hasattr(type(item), "_asdict") else dict(vars(item))
         if schema is not None and "__getstate__" in vars(schema.kind):
             # One of ours that works something out before it is copied.
-            state = dict(schema.kind.__getstate__(item))
+            state = dict(vars(schema.kind)["__getstate__"](item))
     if isinstance(item, Transform) and not isinstance(item, _InverseTransform):
         # The inverse points back here, and is made again on demand.
         state["_inv"] = None
