@@ -104,12 +104,6 @@ def test_paths_of_a_sum_draw_their_random_part_anew():
     ) ** 0.5 * wanted.max()
 
 
-@pytest.mark.parametrize(("count", "dim"), [(4000, 2), (4000, 3)])
-def test_a_trend_on_scattered_points_keeps_a_fixed_basis(count, dim):
-    field = rf.RandomField(gk.LinearKernel() + rf.MaternKernel(0.5, 0.2), torch.rand(count, dim))
-    assert field.expansion.fixed_basis
-
-
 def test_parts_that_peak_at_different_places_share_tol():
     def bump(center):
         return rf.ExpansionKernel(lambda x: (-(((x - center) / 0.1) ** 2)).exp()) * rf.MaternKernel(2.5, 0.1)
@@ -146,7 +140,14 @@ def test_a_method_that_overruns_gives_way():
     assert log == ["newton", "lanczos"] and "'newton' would take too long" in choice.reason
 
 
-def test_and_gets_its_time_if_nothing_else_serves():
+def test_a_method_is_not_begun_if_its_estimate_passes_the_allowance():
+    log = []
+    with work.allowance(5), pytest.raises(work.OverrunError):
+        choose(REQUEST, [candidate("lanczos", 60, 0, log)], {})
+    assert not log
+
+
+def test_a_method_that_overran_gets_its_time_if_nothing_else_serves():
     log = []
     choice = choose(
         REQUEST, [candidate("newton", 0.1, 50, log), candidate("lanczos", 2, 2, log, error=1)], {}

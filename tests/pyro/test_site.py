@@ -16,6 +16,7 @@ from torch.distributions import biject_to
 
 import torchrf as rf
 from tests.pyro.helpers import potential_of, run_nuts, small_field
+from torchrf.expansions import choice
 from torchrf.pyro import paths, sample
 
 
@@ -206,6 +207,23 @@ def test_posterior_fields_are_priors(double, latent, jit):
     f = paths("f", model, run_nuts(model, nuts={"jit_compile": jit}).get_samples())
     torch.testing.assert_close(f(x), y.expand(5, 2), atol=1e-4, rtol=0)
     assert f([0.5]).std() > 1e-3
+
+
+def test_a_random_basis_that_auto_chose_gives_way_to_a_fixed_one(monkeypatch):
+    monkeypatch.setattr(choice, "ON_SCATTERED_POINTS", -1.0)
+    kernel, x = rf.MaternKernel(0.5, 0.3), torch.rand(30, 2)
+    field = rf.RandomField(kernel, x)
+    assert not field.expansion.fixed_basis
+    sample("f", field)
+    functions = field.path(torch.eye(field.num_coefficients)).values()
+    torch.testing.assert_close(functions.T @ functions, kernel(x).to_dense(), atol=1e-3, rtol=0)
+
+
+def test_unless_none_reaches_tol():
+    field = rf.RandomField(rf.MaternKernel(0.5, 0.3), rf.Box([0] * 6, 1))
+    with pytest.raises(ValueError, match="new basis"):
+        sample("f", field)
+    assert field.report.method == "fourier"
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,7 @@ class Request:
         erratic: Whether the members differ as cosines of different periods do, so that points which suit each
             of them can alias one in between.
         conditioned: Whether the paths are for a posterior.
-        in_sum: Whether the members are some terms of a kernel that `"sum"` has taken apart.
+        fixed_basis: Whether only a fixed basis will do.
     """
 
     members: tuple[Covariance, ...]
@@ -80,7 +80,7 @@ class Request:
     varying: bool = False
     erratic: bool = False
     conditioned: bool = False
-    in_sum: bool = False
+    fixed_basis: bool = False
 
     @property
     def rounding(self) -> float:

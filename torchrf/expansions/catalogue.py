@@ -1,6 +1,5 @@
 """Every method by name, and the way from a request to its plan."""
 
-import dataclasses
 import functools
 import importlib
 import inspect
@@ -62,7 +61,6 @@ def _groups(request: Request) -> list[list[int]]:
 
 def _jobs(request: Request) -> tuple[list[tuple[list[int], Request]], int]:
     overlap = sum(not term.stationary for term in terms(request.members[0]))
-    request = dataclasses.replace(request, in_sum=True)
     return [(group, request_for(request, group, overlap)) for group in _groups(request)], overlap
 
 

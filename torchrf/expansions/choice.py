@@ -22,8 +22,6 @@ NEWTON_FOR_A_LAW = 10.0
 # A random basis is Gaussian only in the limit and serves no inference, so it must save this many seconds. In up to
 # three dimensions its modes can show in a picture; on scattered points they cannot.
 FIXED_BASIS_WORTH, IN_MANY_DIMENSIONS, ON_SCATTERED_POINTS = 3.0, 0.5, 0.25
-# On scattered points in up to three dimensions, Krylov methods give a sum with a trend a fixed basis for inference.
-IN_A_SUM = 10.0
 # While another candidate waits, each may take this many times its estimate, and at least this many seconds.
 OVERRUN, LEAST_ALLOWANCE = 1.5, 0.5
 
@@ -104,14 +102,12 @@ def _handicap(candidate: Candidate, request: Request) -> float:
     """The seconds that a candidate must save to be preferred to one with a fixed basis."""
     if candidate.method.fixed_basis:
         return 0.0
-    if request.varying and not request.conditioned:
+    if request.fixed_basis or (request.varying and not request.conditioned):
         return math.inf
     if request.varying and request.domain.dim <= 3:
         # Inference needs a fixed basis. But a posterior's paths are also drawn for their own sake, and in many
         # dimensions mostly so: there its ranges are only what is left of a trained model's priors.
         return 2 * costs.HOPELESS
-    if isinstance(request.domain, PointSet) and request.in_sum and request.domain.dim <= 3:
-        return IN_A_SUM
     if isinstance(request.domain, PointSet) and not request.conditioned:
         return ON_SCATTERED_POINTS
     return FIXED_BASIS_WORTH if request.domain.dim <= 3 else IN_MANY_DIMENSIONS
@@ -158,6 +154,8 @@ class _Queue:
             yield candidate, math.inf if self.insist else OVERRUN * NEWTON_FOR_A_LAW
         while self.least() < math.inf or self.heap:
             candidate = self.candidates[heapq.heappop(self.heap)[1]]
+            # The rest are dearer still, so an allowance that the caller set ends the search here.
+            work.require_time(candidate.seconds, f"method {candidate.name!r}")
             own = max(LEAST_ALLOWANCE, OVERRUN * candidate.seconds)
             # Small jobs are not worth the other estimates; their floors will do.
             following = self.least() if own > LEAST_ALLOWANCE else self.heap[0][0] if self.heap else math.inf

@@ -36,6 +36,7 @@ class Job(NamedTuple):
     options: dict[str, Any]
     memory_limit: float
     progress: bool
+    fixed_basis: bool = False
 
     @property
     def readable(self) -> bool:
@@ -71,7 +72,8 @@ class Job(NamedTuple):
             kernel = freeze(self.kernel, params, device=domain.device)
             members += self.target.members(kernel, domain, self.tol)
         options = self.tol, self.derivatives, self.memory_limit, self.progress
-        return Request(tuple(members), domain, *options, normal=self.law.is_normal, varying=bool(self.ranges))
+        wishes = {"normal": self.law.is_normal, "varying": bool(self.ranges), "fixed_basis": self.fixed_basis}
+        return Request(tuple(members), domain, *options, **wishes)
 
     def plan(self, request: Request) -> tuple[Expansion, Accuracy, str]:
         require_positive_definite(request)

@@ -1,10 +1,13 @@
 """A random function as a Pyro site."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any
 
+from torchrf._core import work
 from torchrf._core.checks import as_real
 from torchrf._core.execution import host_checks
+from torchrf.errors import ToleranceError
 from torchrf.field import Path, RandomField
 from torchrf.field.parameters import resolve
 from torchrf.field.path_map import PathMap
@@ -15,6 +18,9 @@ from torchrf.pyro._draws import offer_to_replay
 from torchrf.pyro._guard import guard_sites
 from torchrf.pyro._plates import Plates, in_plates
 from torchrf.pyro._priors import pyro_samples, sample_priors
+
+# The estimated seconds that planning anew may take, where "auto" first chose a random basis.
+_FOR_A_FIXED_BASIS = 30.0
 
 
 def sample(
@@ -83,6 +89,10 @@ def _inferable(name: str, field: RandomField) -> PathMap:
             "it on the model and pass its value in params=, or register a GPyTorch prior on the kernel"
         )
     paths = path_map(field)
+    if not paths.expansion.fixed_basis and paths.job.method == "auto" and not paths.job.options:
+        # "auto" took a random basis to save time, not knowing that the field is for inference.
+        with contextlib.suppress(ToleranceError), work.allowance(_FOR_A_FIXED_BASIS), host_checks(True):
+            paths.cache.replan(paths.job._replace(fixed_basis=True))
     method = paths.expansion.method
     if not paths.expansion.fixed_basis:
         raise ValueError(
