@@ -18,6 +18,8 @@ def pytest_configure(config):
     if config.getoption("numprocesses", None):
         # The workers inherit this. Their idle threads, torch's and NumPy's, would spin on one another's cores.
         os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+        # And glibc would hand each large tensor back to the system, only to fault its pages in again.
+        os.environ["MALLOC_MMAP_THRESHOLD_"] = os.environ["MALLOC_TRIM_THRESHOLD_"] = str(2**28)
 
 
 def pytest_addoption(parser):
