@@ -16,6 +16,21 @@ def network():
     return torch.nn.Sequential(torch.nn.Linear(2, 6), torch.nn.Tanh())
 
 
+def widening(x):
+    return 0.4 + 0.3 * (2 * x[:, 0]).sin() ** 2 + 0.1 * x[:, -1] ** 2
+
+
+class Stretches(torch.nn.Module):
+    """A field of matrices of lengthscales."""
+
+    def __init__(self):
+        super().__init__()
+        self.layer = torch.nn.Linear(2, 4)
+
+    def forward(self, x):
+        return 0.2 * self.layer(x).tanh().unflatten(-1, (2, 2)) + 0.6 * torch.eye(2, device=x.device)
+
+
 def shaken(kernel):
     """The kernel with its parameters moved off their defaults, differently in each member of a batch."""
     for parameter in kernel.parameters():
@@ -41,6 +56,10 @@ OURS = {
     "thin-plate-exact": lambda **kw: rf.ThinPlateKernel(0.3, exact=True, **kw),
     "brownian": lambda **kw: rf.BrownianKernel(**kw),
     "anisotropic": lambda **kw: rf.AnisotropicKernel.from_angles(rf.MaternKernel(3.5), [0.9, 0.4], 0.5, **kw),
+    "nonstationary": lambda **kw: rf.NonstationaryKernel(rf.MaternKernel(2.5), widening, **kw),
+    "nonstationary-module": lambda **kw: rf.NonstationaryKernel(
+        rf.scaled(rf.MaternKernel(1.5, **kw), 0.7) + rf.RBFKernel(2.0), Stretches()
+    ),
     "expansion": lambda **kw: rf.ExpansionKernel(waves, **kw),
     "expansion-module": lambda **kw: rf.ExpansionKernel(network(), **kw),
     "convolution-matern": lambda **kw: rf.ConvolutionKernel(rf.MaternKernel(0.8, 0.4), **kw),

@@ -222,7 +222,7 @@ def compare_with_eager(trace, kernel, derivative=True):
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
 def test_jit_trace(name):
     # The tracer cannot follow autograd through a network.
-    derivative = name != "expansion-module"
+    derivative = not name.endswith("-module")
     compare_with_eager(
         lambda f, example: torch.jit.trace(f, example, check_trace=False), make(name), derivative
     )

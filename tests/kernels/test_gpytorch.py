@@ -11,7 +11,7 @@ from botorch.optim.utils import sample_all_priors
 from gpytorch.test import base_kernel_test_case
 
 import torchrf as rf
-from tests.kernels.cases import OURS, make
+from tests.kernels.cases import OURS, make, widening
 
 
 class Conformance(base_kernel_test_case.BaseKernelTestCase):
@@ -44,6 +44,12 @@ TestThinPlate = conformance(lambda **kw: rf.ThinPlateKernel(0.05, **kw))
 TestBrownian = conformance(rf.BrownianKernel, positive=True)
 TestAnisotropic = conformance(
     lambda **kw: rf.AnisotropicKernel(rf.MaternKernel(), [[1, 2], [0, 1]], **kw), inapplicable=WIDE
+)
+TestNonstationary = conformance(
+    lambda **kw: rf.NonstationaryKernel(rf.MaternKernel(1.5, 4.0), widening, **kw)
+)
+TestNonstationaryOnBatch = conformance(
+    lambda ard_num_dims=None, **kw: rf.NonstationaryKernel(rf.MaternKernel(1.5, 4.0, **kw), widening)
 )
 TestExpansion = conformance(lambda **kw: rf.ExpansionKernel(torch.sin, **kw))
 TestConvolution = conformance(lambda **kw: rf.ConvolutionKernel(rf.MaternKernel(), **kw))

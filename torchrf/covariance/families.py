@@ -22,6 +22,7 @@ class GaussianProfile(Profile):
     """exp(−s/2)."""
 
     analytic = True
+    gaussian_mixture = True
 
     def derivatives(self, s: Tensor, orders: Sequence[int]) -> list[Tensor]:
         value = (s * (-LOG2_E / 2)).exp2()
@@ -36,6 +37,7 @@ class RationalProfile(Profile):
     """(1 + s/2α)^(−α), for α of shape (*batch,)."""
 
     analytic = True
+    gaussian_mixture = True
     _event_dims: ClassVar = {"alpha": 0}
 
     def __init__(self, alpha: Tensor) -> None:
@@ -66,6 +68,7 @@ class RationalProfile(Profile):
 class MaternProfile(Profile):
     """2^(1 − ν) / Γ(ν) z^ν K_ν(z) at z = √(2νs), for a number ν or a tensor (*batch,)."""
 
+    gaussian_mixture = True
     _event_dims: ClassVar = {"nu": 0}
 
     def __init__(self, nu: float | Tensor) -> None:

@@ -23,6 +23,8 @@ class Profile(Batched):
     analytic = False
     # Whether g is 0 from s = 1 on.
     compact = False
+    # Whether g is a mixture of Gaussians, which is to say positive definite in every dimension (Schoenberg).
+    gaussian_mixture = False
     trusted = True
     drift_degree = -1
 

@@ -11,6 +11,7 @@ from torchrf.kernels.expansion import ExpansionKernel
 from torchrf.kernels.freezing import freeze
 from torchrf.kernels.laplacian import ShiftedLaplacianKernel
 from torchrf.kernels.matern import MaternKernel
+from torchrf.kernels.nonstationary import NonstationaryKernel
 from torchrf.kernels.parameters import natural_parameters, parameter_event_shapes
 from torchrf.kernels.polyharmonic import AnchoredKernel, PolyharmonicKernel
 from torchrf.kernels.rbf import RBFKernel
@@ -25,6 +26,7 @@ __all__ = [
     "ExpansionKernel",
     "GradientKernel",
     "MaternKernel",
+    "NonstationaryKernel",
     "OperatorKernel",
     "PolyharmonicKernel",
     "RBFKernel",

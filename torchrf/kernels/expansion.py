@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchrf._core.checks import as_constant
 from torchrf.covariance import Covariance
 from torchrf.covariance.features import Features
 from torchrf.io import stored
 from torchrf.kernels.base import FreezableKernel
 from torchrf.kernels.freezing import Freezer
+from torchrf.kernels.parameters import require_function
 
 
 @stored("kernel/expansion", objects="basis")
@@ -30,17 +30,7 @@ class ExpansionKernel(FreezableKernel):
 
     def __init__(self, basis: Callable[[Tensor], Tensor], **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        if not callable(basis):
-            raise TypeError(f"basis must be a callable (n, d) -> (n, m), got {basis!r}")
-        for module in basis.modules() if isinstance(basis, nn.Module) else ():
-            for name, value in vars(module).items():
-                # One with a history is a cache, such as that of `weight_norm`.
-                if isinstance(value, Tensor) and value.is_leaf:
-                    as_constant(
-                        value,
-                        f"the basis's attribute {name!r}",
-                        "As an nn.Parameter it trains, and params= can stand in for it",
-                    )
+        require_function(basis, "basis", "(n, d) -> (n, m)")
         self.basis = basis
         self._mark_placement()
 

@@ -16,6 +16,18 @@ def require_kernel(kernel: Any, name: str = "kernel") -> None:
         raise TypeError(f"{name} must be a gpytorch.kernels.Kernel, such as MaternKernel(); got {kernel!r}")
 
 
+def require_function(function: Any, name: str, shapes: str) -> None:
+    """Refuse what cannot be called, and a module with a trainable tensor that a frozen copy would cut off."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a callable {shapes}, got {function!r}")
+    for module in function.modules() if isinstance(function, nn.Module) else ():
+        for key, value in vars(module).items():
+            # One with a history is a cache, such as that of `weight_norm`.
+            if isinstance(value, Tensor) and value.is_leaf:
+                remedy = "As an nn.Parameter it trains, and params= can stand in for it"
+                as_constant(value, f"the {name}'s attribute {key!r}", remedy)
+
+
 def own_parameters(module: nn.Module) -> dict[str, str]:
     """The attribute that holds each parameter of one module, by the parameter's natural name."""
     # GPyTorch's random modules replace a parameter with a plain tensor, but keep its constraint.
