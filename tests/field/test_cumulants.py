@@ -1,4 +1,5 @@
 import math
+import warnings
 
 import pytest
 import torch
@@ -74,22 +75,67 @@ def test_levy_noise_needs_cells():
         make_field(rf.Grid(8), VarianceGammaNoise(1.0), method="newton")
 
 
-def test_the_report_says_what_is_left_of_the_law():
-    kept = make_field(rf.Grid((32, 32)), "laplace")
-    assert kept.report.method == "newton" and "all but Gaussian" not in kept.report.reason
-    stated = float(kept.report.reason.rpartition("typical point is ")[2])
-    assert stated == pytest.approx(kept.excess_kurtosis(kept.domain.points).median().item(), rel=0.3)
-    for method in ("fft", "convolution"):
-        assert "all but Gaussian" in make_field(rf.Grid((128, 128)), "laplace", method=method).report.reason
-    assert "kurtosis" not in make_field(rf.Grid(8), "normal").report.reason
+def quietly(make):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        return make()
+
+
+@pytest.mark.parametrize("method", ["newton", "cholesky", "lanczos"])
+def test_the_report_gives_the_medians(method):
+    field = make_field(rf.Grid((9, 9), upper=0.3), td.Gamma(2.0, 3.0), method=method, tol=0.02)
+    w = field.path(torch.eye(field.num_coefficients))(field.domain.points)
+    w, report = w / w.norm(dim=0), field.report
+    assert report.skewness == pytest.approx(math.sqrt(2) * w.pow(3).sum(0).median().item(), rel=1e-4)
+    assert report.excess_kurtosis == pytest.approx(3 * w.pow(4).sum(0).median().item(), rel=1e-4)
+    assert f"kurtosis      {report.excess_kurtosis:.2g}" in str(report) and "skewness" in str(report)
+
+
+def test_a_law_that_shows_brings_no_warning():
+    kept = quietly(lambda: make_field(rf.Grid((32, 32)), "laplace", method="newton"))
+    assert "all but Gaussian" not in kept.report.reason
+    median = kept.excess_kurtosis(kept.domain.points).median().item()
+    assert kept.report.excess_kurtosis == pytest.approx(median, rel=0.2)
+    gaussian = quietly(lambda: make_field(rf.Grid((128, 128)), "normal")).report
+    assert gaussian.excess_kurtosis == 0 and "kurtosis" not in str(gaussian)
+
+
+@pytest.mark.parametrize(
+    ("law", "method"),
+    [("laplace", "fft"), ("uniform", "fft"), (td.StudentT(3.5), "fft"), ("laplace", "fourier")],
+)
+def test_a_law_that_washes_out_brings_one_warning(law, method, tmp_path):
+    with pytest.warns(UserWarning, match="all but Gaussian.*white noise.*convolution") as caught:
+        field = make_field(rf.Grid((128, 128)), law, method=method)
+    assert len(caught) == 1 and caught[0].filename == __file__
+    assert "all but Gaussian" in quietly(lambda: field.report).reason
+    rf.save(field, tmp_path / "field")
+    assert quietly(lambda: rf.load(tmp_path / "field").report).method == method
+    field.kernel.lengthscale = 0.3
+    quietly(field.sample)
+
+
+def test_the_warning_follows_a_new_plan():
+    kernel = rf.RBFKernel(lengthscale=0.3)
+    field = quietly(lambda: rf.RandomField(kernel, rf.Box(0, 1), coefficients="laplace", method="fft"))
+    kernel.lengthscale = 0.003
+    with pytest.warns(UserWarning, match="all but Gaussian"):
+        field.sample()
+
+
+def test_smoothed_white_noise_is_only_remarked_on():
+    field = quietly(lambda: make_field(rf.Grid((128, 128)), "laplace", method="convolution"))
+    assert "all but Gaussian" in field.report.reason
+    jumps = quietly(lambda: make_field(rf.Grid((128, 128)), VarianceGammaNoise(100.0))).report
+    assert jumps.excess_kurtosis > 1 and "all but Gaussian" not in jumps.reason
 
 
 def test_the_report_counts_a_trend_beside_random_features():
     kernel = LinearKernel() + rf.MaternKernel(1.5, 0.7)
     field = rf.RandomField(kernel, rf.Box([0] * 8, 1), coefficients="laplace", method="sum", tol=1e-2)
     assert not field.expansion.fixed_basis and "all but Gaussian" not in field.report.reason
-    stated = float(field.report.reason.rpartition("typical point is ")[2])
-    assert stated == pytest.approx(field.excess_kurtosis(field.domain.probes(200)).median().item(), rel=0.3)
+    median = field.excess_kurtosis(field.domain.probes(200)).median().item()
+    assert field.report.excess_kurtosis == pytest.approx(median, rel=0.3)
 
 
 def test_infinite_kurtosis_stays_infinite():

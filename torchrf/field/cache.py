@@ -16,6 +16,7 @@ from torchrf._core.trees import fixed_tensors, map_tensors, same_values, structu
 from torchrf.covariance import Covariance
 from torchrf.errors import ToleranceError
 from torchrf.expansions import Accuracy, Basis
+from torchrf.field.cumulants import Remainder, warn_if_washed_out
 from torchrf.field.job import Job, Plan
 from torchrf.field.parameters import Params, require_valid
 from torchrf.field.ranges import plan_over, prior_ranges
@@ -34,10 +35,10 @@ class Measured:
     state: list[Tensor]
     accuracy: Accuracy
     frozen_cache: Frozen | None = None
-    remark_cache: str | None = None
+    remainder_cache: Remainder | None = None
 
 
-@stored("field/plan_cache", objects="plan", numbers="warned_outside_ranges", caches="measured structure")
+@stored("field/plan_cache", objects="plan", numbers="warned_outside_ranges", caches="measured structure told")
 class PlanCache:
     """A plan, and what has been measured of it at the kernel's present parameters."""
 
@@ -45,6 +46,7 @@ class PlanCache:
         self.plan, self.warned_outside_ranges = plan, warned_outside_ranges
         self.measured: Measured | None = None
         self.structure: list[Any] | None = None
+        self.told = False  # that the law washes out
 
     @classmethod
     def start(cls, job: Job) -> tuple[Job, "PlanCache"]:
@@ -72,6 +74,9 @@ class PlanCache:
         with lasting():
             self.measured = Measured([tensor.clone() for tensor in _state(job)], self.plan.accuracy)
         self.structure = structure(job.kernel)
+        if not (job.law.is_normal or self.told) and job.readable:
+            with torch.no_grad():
+                self.told = warn_if_washed_out(job, self.plan.expansion, self.frozen(job)[1])
 
     def fits(self, job: Job) -> bool:
         """False if the kernel, a part of it or a plain attribute was replaced since the plan was made."""

@@ -1,21 +1,25 @@
 """How much of the coefficients' law is left in the field: cumulants of f = Σ zₖ wₖ at a point."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchrf._core.execution import full_precision
 from torchrf._core.memory import chunks
 from torchrf.coefficients import Law
 from torchrf.domains import Domain
+from torchrf.errors import warn
 from torchrf.expansions import Basis, Expansion
+from torchrf.field.job import Job
 from torchrf.operators import Functionals, functionals
 
-# Below both of these, it takes over 10,000 draws to tell the field from a Gaussian one.
-_FAINT_KURTOSIS = 0.05
-_FAINT_SKEWNESS = 0.025
-_PROBES = 128
-_PROBED_NUMBERS = 2**21
+# A law has washed out below this share of its own skewness and excess kurtosis. For Laplace's that is a kurtosis of
+# 0.1, which takes some 10,000 draws to tell from a Gaussian's.
+_WASHED_OUT = 1 / 30
+# A few points clear most plans of the warning. The report's medians take more, within a budget of numbers.
+_FIRST_PROBES, _PROBES, _PROBED_NUMBERS = 8, 128, 2**23
 
 
 def standard_cumulant(basis: Basis, law: Law, at: Functionals, order: int) -> Tensor:
@@ -28,31 +32,60 @@ def standard_cumulant(basis: Basis, law: Law, at: Functionals, order: int) -> Te
     return torch.cat([_weighted(shares, own, order) for shares in parts], -1)
 
 
-def remark_on_law(expansion: Expansion, basis: Basis, law: Law, domain: Domain) -> str:
-    """The report's sentence on how far the field is from Gaussian, from a few points of the domain."""
-    if law.is_normal:
-        return ""
-    # Beside a sum's random features there may be a trend of a few functions, which keeps the law.
-    if not (expansion.linear and (expansion.fixed_basis or expansion.method == "sum")):
-        return f"this method sums so many {law.name} coefficients that the field is all but Gaussian"
+class Remainder(NamedTuple):
+    """What is left of the law in a point's value, as medians over the domain; None if paths are not linear in z."""
+
+    skewness: float | None
+    excess_kurtosis: float | None
+    washed_out: bool
+
+
+@torch.no_grad()
+@full_precision
+def remainder(job: Job, expansion: Expansion, basis: Basis, probes: int = _PROBES) -> Remainder:
+    """Estimate it from the basis at up to `probes` points."""
+    if not expansion.linear:
+        return Remainder(None, None, True)
+    law, width = expansion.coefficient_law(job.law), basis.size * math.prod(basis.batch_shape)
     # A basis with no features of its own pays a backward pass for each point.
-    most = _PROBES // 8 if type(basis).features is Basis.features else _PROBES
-    count = max(2, min(most, _PROBED_NUMBERS // max(basis.size, 1)))
-    with torch.no_grad():
-        shares = _shares(basis, functionals(_inner_points(domain, count)))
-        skewness, kurtosis = (
-            float(_weighted(shares, own, order).nanmedian())
-            for own, order in ((law.skewness, 3), (law.excess_kurtosis, 4))
-        )
-    left = f"with {law.name} coefficients, the excess kurtosis at a typical point is {kurtosis:.2g}"
-    if abs(skewness) >= 1e-3:
-        left += f" and the skewness {skewness:.2g}"
-    if abs(kurtosis) < _FAINT_KURTOSIS and abs(skewness) < _FAINT_SKEWNESS:
-        remedy = (
-            "a lower intensity" if law.needs_cells else "'newton', or 'convolution' with cell= or Lévy noise,"
-        )
-        left += f", so the field is all but Gaussian; {remedy} keeps more of the law"
-    return left
+    cost = max(width, 2**17) if type(basis).features is Basis.features else width
+    points = _inner_points(job.domain, min(probes, max(2, _PROBED_NUMBERS // max(cost, 1))))
+    rows = []
+    for part in chunks(len(points), width // 8, points.device):
+        shares = _shares(basis, functionals(points[part]))
+        figures = [(law.skewness, 3), (law.excess_kurtosis, 4), (1.0, 3), (1.0, 4)]
+        found = torch.stack(torch.broadcast_tensors(*(_weighted(shares, *each) for each in figures)))
+        # A point without variance has no law.
+        rows.append(found.where(shares.any(-1), math.nan).flatten(1))
+    skewness, kurtosis, third, fourth = torch.cat(rows, 1).nanmedian(1).values.tolist()
+    skewed = bool((torch.as_tensor(law.skewness).abs() > 1e-6).any())
+    if job.law.needs_cells:
+        # Lévy noise has ever larger cumulants on ever smaller cells, so it is held to Laplace's kurtosis.
+        third, fourth = skewness, kurtosis / 3
+    return Remainder(skewness, kurtosis, max(fourth, abs(third) if skewed else 0) < _WASHED_OUT)
+
+
+def warn_if_washed_out(job: Job, expansion: Expansion, basis: Basis) -> bool:
+    """Warn of a law that hardly shows, and say whether it did. Smoothed white noise is meant to average its law."""
+    if expansion.cell_volumes is not None or not remainder(job, expansion, basis, _FIRST_PROBES).washed_out:
+        return False
+    if (left := remainder(job, expansion, basis)).washed_out:
+        # The covariance is right, so this is no AccuracyWarning.
+        warn(washed_out_remark(job.law, expansion, left))
+    return left.washed_out
+
+
+def washed_out_remark(law: Law, expansion: Expansion, left: Remainder) -> str:
+    """That the law hardly shows, and the remedy."""
+    remark = f"the field is all but Gaussian: the {law.name} law washes out under method {expansion.method!r}"
+    if left.excess_kurtosis is not None:
+        remark += f", which leaves an excess kurtosis of {left.excess_kurtosis:.2g} at a typical point"
+    if law.needs_cells:
+        return f"{remark}. A lower intensity keeps more of it"
+    return (
+        f"{remark}. To keep it, smooth white noise by method='convolution', with a coarse cell= or with Lévy "
+        "noise such as torchrf.coefficients.NormalInverseGaussianNoise; a Newton basis keeps some of it too"
+    )
 
 
 def _shares(basis: Basis, at: Functionals) -> Tensor:
@@ -71,7 +104,8 @@ def _weighted(shares: Tensor, own: float | Tensor, order: int) -> Tensor:
 
 
 def _inner_points(domain: Domain, count: int) -> Tensor:
-    # The first probes are the domain's extremes, where a Newton basis has its first, untypical, centres.
-    points = domain.probes(256)
+    # The first probes are the domain's extremes, where a Newton basis has its first, untypical, centres. So that
+    # the others are not its candidates either, their seed is one that no plan uses.
+    points = domain.probes(1024, seed=104729)
     chosen = torch.randperm(len(points), generator=torch.Generator().manual_seed(0), device="cpu")[:count]
     return points[chosen.to(points.device)]
