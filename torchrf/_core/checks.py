@@ -51,8 +51,14 @@ def drop_masked(*columns: tuple[str, Any, int]) -> list[Any]:
     """
     if not any(is_masked(value) for _, value, _ in columns):
         return [value for _, value, _ in columns]
+    return drop_missing(*columns)[0]
+
+
+def drop_missing(*columns: tuple[str, Any, int], nan: bool = False) -> tuple[list[Tensor], Tensor]:
+    """As `drop_masked`, and which rows were kept. With `nan`, a NaN is missing too."""
     tensors: list[tuple[Tensor, int]] = []
     masks: list[Tensor] = []
+    wholly: list[Tensor] = []
     for name, value, axis in columns:
         tensor, mask = as_masked(value, name)
         if not -tensor.dim() <= axis < tensor.dim() or (masks and tensor.shape[axis] != len(masks[0])):
@@ -60,16 +66,19 @@ def drop_masked(*columns: tuple[str, Any, int]) -> list[Any]:
                 f"{name} must match the length of {columns[0][0]}; got shape {tuple(tensor.shape)}"
             )
         tensors.append((tensor, axis))
-        masks.append(mask.movedim(axis, 0).unsqueeze(-1).flatten(1).cpu())
-    missing = torch.stack([mask.any(1) for mask in masks]).any(0)
-    wholly = torch.stack([mask.all(1) for mask in masks[1:]] + [masks[0].any(1)]).any(0)
-    if partly := int((missing & ~wholly).sum()):
+        mask = (tensor.isnan() if nan else mask).movedim(axis, 0).unsqueeze(-1).flatten(1).cpu()
+        masks.append(mask.any(1))
+        # No data set can use a row that lacks a coordinate or a covariate.
+        wholly.append(mask.any(1) if name in ("x", "covariates") else mask.all(1))
+    missing = torch.stack(masks).any(0)
+    if partly := int((missing & ~torch.stack(wholly).any(0)).sum()):
         warn_accuracy(
-            f"{partly} rows are masked in only some data sets or components. These share their points, so the "
-            "rows are dropped from all of them. To use every value, give each data set or component separately"
+            f"{partly} rows are {'missing' if nan else 'masked'} in only some data sets or components. These share "
+            "their points, so the rows are dropped from all of them. To use every value, give each data set or "
+            "component separately"
         )
     kept = (~missing).nonzero()[:, 0]
-    return [tensor.index_select(axis, kept.to(tensor.device)) for tensor, axis in tensors]
+    return [tensor.index_select(axis, kept.to(tensor.device)) for tensor, axis in tensors], ~missing
 
 
 def as_real(value: Any, name: str) -> Tensor:
@@ -86,6 +95,8 @@ def as_real(value: Any, name: str) -> Tensor:
                 value = torch.stack([as_real(item, name) for item in value])
             else:
                 array = np.asarray(value)
+                if array.dtype == object and _is_numeric_table(value):
+                    array = value.to_numpy(dtype=np.float64, na_value=math.nan)
                 if array.dtype.kind not in "fiub":
                     raise TypeError(f"its entries have type {array.dtype}")
                 value = torch.from_numpy(
@@ -96,6 +107,12 @@ def as_real(value: Any, name: str) -> Tensor:
     if value.is_complex():
         raise TypeError(f"{name} must be real, not {value.dtype}")
     return value if value.dtype in (torch.float32, torch.float64) else value.to(precise_dtype(value.device))
+
+
+def _is_numeric_table(value: Any) -> bool:
+    """Whether it is a pandas table of numbers. NumPy makes objects of one with mixed or nullable columns."""
+    kinds = value.dtypes if hasattr(value, "columns") else [getattr(value, "dtype", None)]
+    return hasattr(value, "iloc") and all(getattr(kind, "kind", "O") in "fiub" for kind in kinds)
 
 
 def _holds_tensor(value: Any) -> bool:

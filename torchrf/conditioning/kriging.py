@@ -12,6 +12,7 @@ from torchrf._core.batches import broadcast_shapes
 from torchrf._core.checks import require_finite
 from torchrf._core.devices import precise_dtype
 from torchrf._core.memory import MEMORY_LIMIT, require_memory
+from torchrf.conditioning.covariates import CovariateFunction, Covariates, column_order
 from torchrf.conditioning.observation import Observation, check_operator, stated_dtype
 from torchrf.conditioning.solvers.problem import Problem
 from torchrf.conditioning.solvers.solver import Solver
@@ -60,7 +61,7 @@ class Kriging:
         covariance, observed = self.frozen(), self.observed()
         covariance.check_dimension(self.dim)
         self.given_mean = checked_mean(mean, observed.points.detach())
-        self.drift = Drift(drift, covariance.drift_degree, observed, self._epsilon)
+        self.drift = self._new_drift(drift, covariance, observed)
         self.solver = Solver(solver, tol, memory_limit, self.drift.resolution)
         shapes = [item._flat_values().shape[:-1] for item in observations]
         prior = observed.map(self.prior_mean)
@@ -77,9 +78,25 @@ class Kriging:
     def device(self) -> torch.device:
         return self.observations[0].x.device
 
+    def _new_drift(self, given: Any, covariance: Covariance, observed: FunctionalList) -> Drift:
+        epsilon = max(torch.finfo(item.x.dtype).eps for item in self.observations)
+        drift, values = Drift(given, covariance.drift_degree, observed, epsilon), self._covariates()
+        if values.shape[1]:
+            tables = [item.covariates for item in self.observations if item.covariates is not None]
+            epsilon = max(torch.finfo(table.dtype).eps for table in tables)
+            drift.add_covariates(observed, values, self._covariate_names, epsilon)
+        return drift
+
     @property
-    def _epsilon(self) -> float:
-        return max(torch.finfo(item.x.dtype).eps for item in self.observations)
+    def _covariate_names(self) -> list[str] | None:
+        return next((item.covariate_names for item in self.observations if item.covariate_names), None)
+
+    def _covariates(self) -> Tensor:
+        """Those of all the data, `(n, q)`."""
+        names, items = self._covariate_names, self.observations
+        return torch.cat(
+            [item._flat_covariates()[:, column_order(item.covariate_names, names)] for item in items]
+        )
 
     @property
     def prior_mean(self) -> Mean:
@@ -99,9 +116,13 @@ class Kriging:
         given, degree = self.drift.asked()
         if self.drift.degree != max(degree, covariance.drift_degree):
             # A part of the kernel was replaced by one that implies another polynomial.
-            self.drift = Drift(given, covariance.drift_degree, observed, self._epsilon)
-            self.solver.resolution = self.drift.resolution
-        return Problem(covariance, observed, noise, observed.map(self.drift, dim=0))
+            source, self.drift = self.drift.source, self._new_drift(given, covariance, observed)
+            self.drift.source, self.solver.resolution = source, self.drift.resolution
+        return Problem(covariance, observed, noise, self.design(observed))
+
+    def design(self, observed: FunctionalList) -> Tensor:
+        """The drift's functions and covariates on all the data, `(n, p)`."""
+        return self.drift.on_data(observed, self._covariates())
 
     def data(self, observed: FunctionalList) -> Tensor:
         """The observed values less the prior mean, `(..., n)`."""
@@ -118,23 +139,25 @@ class Kriging:
         problem = self.problem(covariance)
         return self.solver.fit(problem, self.data(problem.observed))
 
-    def mean(self, targets: Functionals) -> Tensor:
+    def mean(self, targets: Functionals, covariates: Tensor | None = None) -> Tensor:
         system, fit = self.fit()
-        return system.evaluate(fit, targets, self.drift(targets)) + self.prior_mean(targets)
+        return system.evaluate(fit, targets, self.drift(targets, covariates)) + self.prior_mean(targets)
 
-    def variance(self, targets: Functionals) -> Tensor:
+    def variance(self, targets: Functionals, covariates: Tensor | None = None) -> Tensor:
         system = self.solver.system_for(self.problem(), len(targets))
-        return variance_by_tiles(system, targets, self.drift(targets), self.solver.memory_limit)
+        return variance_by_tiles(system, targets, self.drift(targets, covariates), self.solver.memory_limit)
 
-    def covariance(self, a: Functionals, b: Functionals) -> Tensor:
+    def covariance(
+        self, a: Functionals, b: Functionals, of_a: Tensor | None = None, of_b: Tensor | None = None
+    ) -> Tensor:
         problem = self.problem()
         count = len(a) * len(b) + (len(a) + len(b)) * len(problem.observed)
         size = 24 * count * math.prod(problem.covariance.batch_shape)
         require_memory(size, self.solver.memory_limit, "this covariance", "use variance, or fewer points")
         system = self.solver.system_for(problem, len(b))
+        design = self.drift(a, of_a)
         if a is not b:
-            return system.covariance(a, self.drift(a), b, self.drift(b))
-        design = self.drift(a)
+            return system.covariance(a, design, b, self.drift(b, of_b))
         matrix = system.covariance(a, design, a, design)
         matrix = (matrix + matrix.mT) / 2
         return matrix - torch.diag_embed(matrix.diagonal(dim1=-2, dim2=-1).clamp_max(0))
@@ -162,6 +185,47 @@ class Kriging:
         values = apply_operator(lambda at: function(at.to(dtype)), self.points(x), op, shape)
         return values.to(self.result_dtype(x))
 
+    def predict(
+        self,
+        function: Callable[[Functionals, Tensor | None], Tensor],
+        x: Any,
+        op: Operator | None,
+        covariates: Any,
+    ) -> Tensor:
+        """`at` for a function that also takes the targets' covariates."""
+        check_operator(op)
+        each = iter(self.covariates_at(x, op, covariates))
+        return self.at(lambda targets: function(targets, next(each)), x, op)
+
+    def needs_covariates(self, given: Any, name: str = "covariates") -> Covariates | None:
+        """The data's covariates, if a prediction needs some. Absent and unwanted ones are refused."""
+        known = self.drift.covariates
+        if known is None and given is not None:
+            raise ValueError(f"{name} were given, but the data have none; give them to Observation too")
+        if known is not None and given is None:
+            raise ValueError(
+                f"{name} are missing: the data have {known.names or len(known)}, so a prediction needs "
+                f"their values at its own points, as {name}="
+            )
+        return known
+
+    def covariates_at(
+        self, x: Any, op: Operator | None, given: Any, name: str = "covariates"
+    ) -> list[Tensor | None]:
+        """A user's covariates at their points: `(t, q)` for each of the operator's components."""
+        parts = None if op is None else op.components(self.dim)
+        known = self.needs_covariates(given, name)
+        if known is None:
+            return [None] * len(parts or [op])
+        points = self.points(x)
+        if callable(given):
+            function = CovariateFunction(given, points[:8].detach().to(precise_dtype(self.device)))
+            return [known.checked(function(self.targets(points, part))) for part in parts or [op]]  # type: ignore[list-item]
+        last = () if parts is None else (self.dim,)
+        shapes = [(len(points),), *([x.shape] if isinstance(x, Grid) else [])]
+        values = known.read(given, *[(*shape, *last) for shape in shapes])
+        return [values] if parts is None else [*values.unbind(1)]
+
 
 def _check_arguments(kernel: Any, observations: Sequence[Any]) -> None:
     if not isinstance(kernel, gpytorch.kernels.Kernel):
@@ -175,5 +239,13 @@ def _check_arguments(kernel: Any, observations: Sequence[Any]) -> None:
             )
     if len(dims := {item.x.shape[1] for item in observations}) > 1:
         raise ValueError(f"all observations' x must have one dimension; got {sorted(dims)}")
+    counts = [0 if item.covariates is None else item.covariates.shape[-1] for item in observations]
+    if len(set(counts)) > 1:
+        raise ValueError(
+            f"all observations must have the same covariates, but their numbers of columns are {counts}; "
+            "give zeros where a covariate does not act"
+        )
+    if all(item.kept is not None and not len(item.x) for item in observations):
+        raise ValueError("all data are missing: every row is masked")
     if len(devices := {str(item.x.device) for item in observations}) > 1:
         raise ValueError(f"all observations must be on one device; got {sorted(devices)}")

@@ -1,14 +1,16 @@
 """Data on linear functionals of a field."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchrf._core.checks import as_masked, as_points, as_real, drop_masked, is_masked
+from torchrf._core.checks import as_masked, as_points, as_real, drop_missing, is_masked
 from torchrf._core.devices import precise_dtype
 from torchrf._core.execution import readable
+from torchrf.conditioning.covariates import as_columns, column_names
 from torchrf.io import stored
 from torchrf.operators import Functionals, Operator, functionals
 
@@ -39,7 +41,14 @@ def check_operator(op: Any) -> None:
         raise TypeError(f"op must be an operator such as Partial or Average, or None; got {op!r}")
 
 
-@stored("conditioning/observation", objects="op?", tensors="x y noise", numbers="_shape", text="dtype?")
+@stored(
+    "conditioning/observation",
+    objects="op?",
+    tensors="x y noise covariates? kept?",
+    numbers="_shape",
+    text="dtype? covariate_names?",
+    defaults={"covariates": None, "covariate_names": None, "kept": None},
+)
 class Observation:
     """Measurements `y = (op f)(x) + ε` of a field f, with independent errors ε ~ N(0, noise).
 
@@ -48,25 +57,50 @@ class Observation:
         y: Values, `(..., n)`; leading axes are separate data sets. With `Gradient()`, `(..., n, d)`.
         op: A linear operator, or None for plain values.
         noise: The variance of the errors: one number, or one per point.
+        covariates: Values c, `(n, p)` or `(n,)`, that add cβ to `y`, for unknown coefficients β. Under an
+            operator they are the operator applied to the covariates: `(n, d, p)` with `Gradient()`.
+        missing: What a NaN in `x`, `y`, `noise` or `covariates` does: "raise" an error, or "drop" its row.
+
+    Attributes:
+        kept: For each row that was given, whether it is still there; None if none was dropped.
 
     The data are copied, except for tensors that require a gradient: those are followed as they train.
-    A row with a masked entry in `x`, `y` or `noise` is missing, and is dropped.
+    A row with a masked entry is always dropped.
 
     Examples:
         >>> import torchrf as rf
         >>> slopes = rf.Observation([0.0, 1.0], [1.0, -1.0], op=rf.Partial((1,)), noise=0.01)
         >>> slopes.x.shape
         torch.Size([2, 1])
+        >>> rf.Observation([0.0, 0.5, 1.0], [1.0, float("nan"), 3.0], missing="drop").kept
+        tensor([ True, False,  True])
     """
 
-    def __init__(self, x: Any, y: Any, op: Operator | None = None, noise: Any = 0.0) -> None:
+    def __init__(
+        self,
+        x: Any,
+        y: Any,
+        op: Operator | None = None,
+        noise: Any = 0.0,
+        *,
+        covariates: Any = None,
+        missing: str = "raise",
+    ) -> None:
         check_operator(op)
+        if missing not in ("raise", "drop"):
+            raise ValueError(f'missing must be "raise" or "drop"; got {missing!r}')
+        if callable(covariates):
+            raise TypeError("the data's covariates must be values; give a function of x to condition(drift=)")
         self.dtype = stated_dtype(x, y)
         devices = [value.device for value in (x, y) if isinstance(value, Tensor)]
         device = devices[0] if devices else torch.get_default_device()
-        masked = is_masked((x, y, noise))
-        if masked:
-            x, y, noise = _present_rows(x, y, noise, op)
+        self.covariate_names = column_names(covariates)
+        self.kept: Tensor | None = None
+        if missing == "drop" or is_masked((x, y, noise, covariates)):
+            given = {"x": x, "y": y, "noise": noise, "covariates": covariates}
+            present, kept = _present_rows(given, op, nan=missing == "drop")
+            if not bool(kept.all()):
+                (x, y, noise, covariates), self.kept = (given | present).values(), _own(kept, device)
         self.x = _own(as_points(x, "x"), device)
         self.y = _own(as_real(y, "y"), device)
         self.noise = _own(as_real(noise, "noise"), device)
@@ -75,19 +109,24 @@ class Observation:
         self._shape = (count,) if op is None or op.components(dim) is None else (count, dim)
         if self.y.dim() == 0 and self._shape == (1,):
             self.y = self.y.reshape(1)
+        self.covariates: Tensor | None = None
+        if covariates is not None:
+            self.covariates = as_columns(_own(as_real(covariates, "covariates"), device), self._shape)
+            _require_present(self.covariates, "covariates hold", 0)
         self._check_values()
         self._check_noise()
         try:
             self._functionals()
         except ValueError as error:
-            if masked:
+            if self.kept is not None:
                 error.add_note(
-                    "Masked rows were dropped; an op with values per point must leave them out too."
+                    "Masked or missing rows were dropped; an op with values per point must leave them out too."
                 )
             raise
 
     def __repr__(self) -> str:
-        return f"Observation(x: {tuple(self.x.shape)}, y: {tuple(self.y.shape)}, op={self.op!r})"
+        more = "" if self.covariates is None else f", covariates: {tuple(self.covariates.shape)}"
+        return f"Observation(x: {tuple(self.x.shape)}, y: {tuple(self.y.shape)}{more}, op={self.op!r})"
 
     def _check_values(self) -> None:
         axes = len(self._shape)
@@ -96,9 +135,7 @@ class Observation:
                 f"y must have shape (..., {', '.join(map(str, self._shape))}) to match the {len(self.x)} "
                 f"points of x; got {tuple(self.y.shape)}. The lengths must agree, and data sets come first"
             )
-        if readable(self.y) and not bool(torch.isfinite(self.y).all()):
-            rows = (~torch.isfinite(self.y)).nonzero()[:, -axes].unique().tolist()
-            raise ValueError(f"y holds NaN or infinity in {name_rows(rows)}; drop them from x and y")
+        _require_present(self.y, "y holds", -axes)
 
     def _check_noise(self) -> None:
         if tuple(self.noise.shape) not in ((), (1,), self._shape[:1], self._shape):
@@ -132,14 +169,44 @@ class Observation:
         noise = self.noise.to(precise_dtype(self.noise.device))
         return (noise.mT if noise.dim() == 2 else noise).expand(self._shape[::-1]).flatten()
 
+    def _flat_covariates(self) -> Tensor:
+        """`covariates` in the order of `functionals`, `(rows, p)`; p is 0 without any."""
+        values = self.x.new_zeros(*self._shape, 0) if self.covariates is None else self.covariates
+        values = values.to(precise_dtype(values.device))
+        return values if len(self._shape) == 1 else values.transpose(0, 1).flatten(0, 1)
 
-def _present_rows(x: Any, y: Any, noise: Any, op: Operator | None) -> list[Any]:
-    points = as_points(as_masked(x, "x")[0], "x", validate=False)
+    def _take(self, rows: Tensor) -> Self:
+        """Some rows, in rising order. The noise must be one number."""
+        taken = copy.copy(self)
+        taken.x, taken.y = self.x[rows], self.y.index_select(-len(self._shape), rows)
+        taken._shape = (len(rows), *self._shape[1:])
+        taken.covariates = None if self.covariates is None else self.covariates[rows]
+        kept = torch.ones_like(self.x[:, 0], dtype=torch.bool) if self.kept is None else self.kept
+        taken.kept = torch.zeros_like(kept).index_fill(0, kept.nonzero()[rows, 0], True)
+        return taken
+
+
+def _require_present(values: Tensor, subject: str, axis: int) -> None:
+    if readable(values) and not bool(torch.isfinite(values).all()):
+        rows = (~torch.isfinite(values)).nonzero()[:, axis].unique().tolist()
+        raise ValueError(
+            f'{subject} NaN or infinity in {name_rows(rows)}; drop them from x and y. missing="drop" does so for NaN'
+        )
+
+
+def _present_rows(given: dict[str, Any], op: Operator | None, nan: bool) -> tuple[dict[str, Tensor], Tensor]:
+    """The arguments that have rows, without the missing ones, and which rows were kept."""
+    points = as_points(as_masked(given["x"], "x")[0], "x", validate=False)
     is_vector = op is not None and op.components(points.shape[1]) is not None
-    columns = [("x", x, 0), ("y", y, -2 if is_vector else -1)]
-    if as_masked(noise, "noise")[0].shape[:1] == (len(points),):
-        return drop_masked(*columns, ("noise", noise, 0))
-    return [*drop_masked(*columns), noise]
+    axes = {"x": 0, "y": -2 if is_vector else -1}
+    if as_masked(given["noise"], "noise")[0].shape[:1] == (len(points),):
+        axes["noise"] = 0
+    if given["covariates"] is not None:
+        axes["covariates"] = 0
+    present, kept = drop_missing(*[(name, given[name], axis) for name, axis in axes.items()], nan=nan)
+    if nan and len(kept) and not bool(kept.any()):
+        raise ValueError(f"all data are missing: each of the {len(kept)} rows holds a NaN or a masked entry")
+    return dict(zip(axes, present, strict=True)), kept
 
 
 def _own(tensor: Tensor, device: torch.device) -> Tensor:

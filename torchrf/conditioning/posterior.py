@@ -3,6 +3,7 @@
 from typing import Any
 
 import gpytorch
+import torch
 from torch import Tensor
 
 from torchrf._core.execution import full_precision
@@ -55,34 +56,66 @@ class Posterior:
         self._kriging.fit()
         return self._kriging.solver.report
 
+    @property
     @full_precision
-    def mean(self, x: Any, op: Operator | None = None) -> Tensor:
+    def drift_coefficients(self) -> Tensor:
+        """The drift's coefficients by generalised least squares, `(*data sets and kernel batch, p)`.
+
+        They are in the units of the data. First come those of the plain monomials, by rising degree: 1, x₁, x₂,
+        x₁², x₁x₂, x₂², … in two dimensions. Then those of a drift function's columns, then the covariates'.
+
+        Examples:
+            >>> import torchrf as rf
+            >>> data = rf.Observation([0.0, 1.0, 2.0], [1.0, 13.0, 5.0], covariates=[0.0, 1.0, 0.0])
+            >>> rf.condition(rf.MaternKernel(), data, drift=1).drift_coefficients.detach().round(decimals=6)
+            tensor([ 1.,  2., 10.], dtype=torch.float64)
+        """
+        coefficients = self._kriging.fit()[1].drift
+        return self._kriging.drift.in_user_units(coefficients).to(self._kriging.dtype)
+
+    @full_precision
+    def mean(self, x: Any, op: Operator | None = None, *, covariates: Any = None) -> Tensor:
         """E[(op f)(x) | data] = m + kᵀ(K + N)⁻¹(y − m), plus the estimated drift's share.
 
         Args:
             x: Points `(n, d)`, or a Grid, whose shape then replaces n.
             op: A linear operator. `Gradient()` adds a last axis of size d.
+            covariates: Needed if the data have some. Their values at x, `(n, p)` or `(*grid.shape, p)`, with `op`
+                already applied; or a function `(n, d) -> (n, p)`. A data frame's columns are matched by name.
 
         Returns:
             Shape `(*data sets and kernel batch, n)`.
         """
-        return self._kriging.at(self._kriging.mean, x, op)
+        return self._kriging.predict(self._kriging.mean, x, op, covariates)
 
     @full_precision
-    def variance(self, x: Any, op: Operator | None = None) -> Tensor:
+    def variance(self, x: Any, op: Operator | None = None, *, covariates: Any = None) -> Tensor:
         """Var[(op f)(x) | data] of the noise-free field, the drift's uncertainty included.
 
         Takes what `mean` takes. It is the same for all data sets, so its shape is `(*kernel batch, n)`.
         """
-        return self._kriging.at(self._kriging.variance, x, op)
+        return self._kriging.predict(self._kriging.variance, x, op, covariates)
+
+    def std(self, x: Any, op: Operator | None = None, *, covariates: Any = None) -> Tensor:
+        """The square root of `variance`. Where that is zero, so is the gradient."""
+        variance = self.variance(x, op, covariates=covariates)
+        return torch.where(variance == 0, 1, variance).sqrt() * (variance != 0)
 
     @full_precision
     def covariance(
-        self, x1: Any, x2: Any = None, op1: Operator | None = None, op2: Operator | None = None
+        self,
+        x1: Any,
+        x2: Any = None,
+        op1: Operator | None = None,
+        op2: Operator | None = None,
+        *,
+        covariates: Any = None,
+        covariates2: Any = None,
     ) -> Tensor:
         """Cov[(op1 f)(x1), (op2 f)(x2) | data] of the noise-free field, `(*kernel batch, n1, n2)`.
 
-        Without `x2`, it is `x1`, and `op2` defaults to `op1`.
+        Without `x2`, it is `x1`, and `op2` defaults to `op1`. `covariates` belong to `x1`, as in `mean`.
+        With `x2` or `op2`, the second side needs `covariates2`, unless `covariates` is a function.
         """
         kriging = self._kriging
         for op in (op1, op2):
@@ -91,9 +124,14 @@ class Posterior:
                 raise ValueError("covariance takes scalar operators; ask for each Partial of a Gradient")
         points = kriging.points(x1, "x1")
         a = b = kriging.targets(points, op1)
+        of_a = of_b = kriging.covariates_at(x1, op1, covariates)[0]
+        if x2 is None and op2 is None and covariates2 is not None:
+            op2, x2 = op1, x1
         if x2 is not None or op2 is not None:
+            given = covariates if covariates2 is None and callable(covariates) else covariates2
+            of_b = kriging.covariates_at(x1 if x2 is None else x2, op2, given, "covariates2")[0]
             b = kriging.targets(points if x2 is None else kriging.points(x2, "x2"), op2)
-        return kriging.covariance(a, b).to(kriging.result_dtype(x1, x2))
+        return kriging.covariance(a, b, of_a, of_b).to(kriging.result_dtype(x1, x2))
 
     @full_precision
     def log_likelihood(self) -> Tensor:
@@ -105,7 +143,7 @@ class Posterior:
         """
         return self._kriging.log_likelihood().to(self._kriging.dtype)
 
-    def field(self, domain: Any, **options: Any) -> RandomField:
+    def field(self, domain: Any, *, covariates: Any = None, **options: Any) -> RandomField:
         """A `RandomField` of posterior paths, f + kriging(y − f − ε) for prior paths f and errors ε.
 
         The paths pass through noise-free data. Their covariance is the posterior's within `tol` of the largest
@@ -114,6 +152,8 @@ class Posterior:
 
         Args:
             domain: As for `RandomField`. The data may lie outside it.
+            covariates: Needed if the data have some: a function `(n, d) -> (n, p)`, or their values on a Grid or
+                a point set. With values, the paths exist on the domain's own points only.
             **options: Those of `RandomField`, but for `mean`.
 
         Examples:
@@ -124,7 +164,7 @@ class Posterior:
             tensor([[ 1., -1.],
                     [ 1., -1.]])
         """
-        return PosteriorField(self._kriging, domain, **options)
+        return PosteriorField(self._kriging, domain, covariates, **options)
 
     @classmethod
     def from_gpytorch(cls, model: gpytorch.models.ExactGP, **options: Any) -> "Posterior":
@@ -160,6 +200,7 @@ def condition(
         mean: The known prior mean: a number, or a function `(n, d) -> (n,)` such as a GPyTorch mean.
         drift: Functions with unknown coefficients: a polynomial degree (0 is ordinary kriging), or a
             function `(n, d) -> (n, p)`. A conditionally positive definite kernel adds the polynomial it needs.
+            The observations' covariates join the drift.
         solver: "dense", "iterative", or "auto", which iterates past 8,000 observations.
         tol: The relative residual that the iterative solver must reach.
         memory_limit: The most bytes that a dense matrix may take.

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.checks import as_count, as_real, require_finite
+from torchrf.conditioning.covariates import CovariateFunction, Covariates, CovariateTable
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.covariance.user_function import UserFunction
 from torchrf.io import stored
@@ -31,15 +32,19 @@ def checked_mean(mean: Any, points: Tensor) -> Any:
 
 @stored(
     "conditioning/drift",
-    objects="function?",
+    objects="function? covariates? source?",
     tensors="center scale columns?",
     numbers="degree asked_degree? powers resolution",
-    defaults={"asked_degree": None},
+    defaults={"asked_degree": None, "covariates": None, "source": None},
 )
 class Drift:
-    """Functions whose coefficients are unknown: monomials up to a degree, then a user's own columns.
+    """Functions whose coefficients are unknown: monomials up to a degree, then a user's function, then covariates.
 
     The monomials are centred and scaled to the data, so that map coordinates lose no digits.
+
+    Attributes:
+        covariates: How the data's covariates enter, if they have any.
+        source: Where the covariates of a field's targets come from.
     """
 
     def __init__(self, drift: Any, least_degree: int, observed: FunctionalList, epsilon: float) -> None:
@@ -68,11 +73,61 @@ class Drift:
         rounding = epsilon * float(torch.where(high > low, locations.abs().amax(0) / self.scale, 0.0).max())
         self.resolution = max(1e-13, rounding if self.degree > 0 else 0.0)
         self.columns: Tensor | None = None
+        self.covariates: Covariates | None = None
+        self.source: CovariateFunction | CovariateTable | None = None
         if self.function is not None and self.powers:
             self.columns = self._new_columns(observed)
 
-    def __call__(self, targets: Functionals) -> Tensor:
-        """The functionals of the drift's functions, `(n, p)`."""
+    def add_covariates(
+        self, observed: FunctionalList, values: Tensor, names: list[str] | None, epsilon: float
+    ) -> None:
+        """Take on the data's covariates `(n, q)`, whose relative rounding error is `epsilon`."""
+        functions, values = observed.map(self._functions, dim=0).detach(), values.detach()
+        require_finite(functions, "drift")
+        self.covariates = Covariates(values, names, epsilon, self._constant(functions))
+        self.covariates.check_rank(self._joined(functions, values), values, self.resolution)
+
+    def __call__(self, targets: Functionals, covariates: Tensor | None = None) -> Tensor:
+        """The functionals of the drift's functions, `(n, p)`, given the targets' covariates or a `source`."""
+        if self.covariates is not None and covariates is None:
+            assert self.source is not None
+            covariates = self.covariates.checked(self.source(targets))
+        return self._joined(self._functions(targets), covariates)
+
+    def on_data(self, observed: FunctionalList, covariates: Tensor) -> Tensor:
+        """The design matrix, `(n, p)`."""
+        return self._joined(observed.map(self._functions, dim=0), covariates)
+
+    def in_user_units(self, coefficients: Tensor) -> Tensor:
+        """The coefficients `(..., p)` of our columns, as those of plain monomials and of all the user's columns."""
+        size, count = len(self.powers), len(self.covariates or ())
+        polynomial, own, slopes = coefficients.split([size, coefficients.shape[-1] - size - count, count], -1)
+        if self.covariates is not None:
+            slopes = slopes / self.covariates.scale
+        if self.covariates is not None and size:
+            polynomial = polynomial - torch.nn.functional.pad(
+                (slopes @ self.covariates.center)[..., None], (0, size - 1)
+            )
+        origin = torch.zeros_like(self.center)[None]
+        if size:
+            # Taylor's formula at the origin.
+            derivatives = torch.cat(self._monomials(origin, self.powers), 1)
+            factorials = origin.new_tensor([math.prod(map(math.factorial, power)) for power in self.powers])
+            polynomial = polynomial @ derivatives / factorials
+        if self.function is not None and self.columns is not None:
+            width = self.function(self.center[None]).numel()
+            own = own.new_zeros(*own.shape[:-1], width).index_copy(-1, self.columns, own)
+        return torch.cat([polynomial, own, slopes], -1)
+
+    def _joined(self, functions: Tensor, covariates: Tensor | None) -> Tensor:
+        if self.covariates is None or covariates is None:
+            return functions
+        return torch.cat([functions, self.covariates.standardised(covariates, self._constant(functions))], 1)
+
+    def _constant(self, functions: Tensor) -> Tensor:
+        return functions[:, :1] if self.powers else functions.new_zeros(len(functions), 1)
+
+    def _functions(self, targets: Functionals) -> Tensor:
         pieces = [targets.points.new_zeros(0, len(targets))]
         if self.powers:
             pieces.append(targets.apply(self._monomials))
@@ -111,7 +166,7 @@ class Drift:
 
     def _new_columns(self, observed: FunctionalList) -> Tensor | None:
         """Those of the user's columns that the kernel's own polynomial does not already hold."""
-        design = observed.map(self, dim=0).detach()
+        design = observed.map(self._functions, dim=0).detach()
         require_finite(design, "drift")
         size = len(self.powers)
         if len(observed) <= size:

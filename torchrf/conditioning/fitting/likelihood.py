@@ -1,5 +1,6 @@
 """The likelihood of the data, or of a subset that stands for them."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 
@@ -30,7 +31,7 @@ class DenseLikelihood:
         self.solver = Solver("dense", 1e-8, kriging.solver.memory_limit, kriging.drift.resolution)
         self.index = representative_subset(kriging, len(self.all_observed) if size is None else size)
         self.observed = self.all_observed.take(self.all_observed.by_part(self.index))
-        self.design = self.observed.map(kriging.drift, dim=0).detach()
+        self.design = kriging.design(self.all_observed)[self.index].detach()
         self.partition: Partition | None = None
 
     def __call__(self, covariance: Covariance) -> Tensor:
@@ -50,7 +51,12 @@ class DenseLikelihood:
     @torch.no_grad()
     def variance_ratio(self, covariance: Covariance, differences: bool) -> float:
         """Roughly, the factor by which the data, or their differences, vary more than this covariance says."""
-        contrasts = self.solver.contrasts(self._problem(covariance, noisy=False))
+        problem = self._problem(covariance, noisy=False)
+        # Without noise a repeated point counts once, which may leave a covariate's coefficient undetermined.
+        noise = problem.noise + (self.kriging.drift.covariates is not None)
+        contrasts = Contrasts(
+            problem, self.solver.contrasts(dataclasses.replace(problem, noise=noise)).partition
+        )
         values, gram = contrasts.of(self.data()), contrasts.gram()
         if differences:
             values, gram = values.diff(), gram.diff().diff(dim=-2)

@@ -1,6 +1,5 @@
 """Readings that were entered twice. Two equal readings at one point would prove that there is no noise."""
 
-import copy
 from collections.abc import Sequence
 
 import torch
@@ -18,9 +17,9 @@ def without_copies(item: Observation) -> Observation:
     axis, kept = -len(item._shape), first.unique()
     if len(kept) == len(first) or not torch.equal(item.y.index_select(axis, first), item.y):
         return item
-    merged = copy.copy(item)
-    merged.x, merged.y = item.x[kept], item.y.index_select(axis, kept)
-    merged._shape = (len(kept),) if axis == -1 else (len(kept), item.x.shape[1])
+    if item.covariates is not None and not torch.equal(item.covariates[first], item.covariates):
+        return item
+    merged = item._take(kept)
     try:
         merged._functionals()
     except ValueError:

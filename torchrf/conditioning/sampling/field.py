@@ -99,7 +99,7 @@ class PosteriorTarget(Target):
 class PosteriorField(RandomField):
     """What `Posterior.field` returns. Other parameters, by training or `params=`, condition anew."""
 
-    def __init__(self, kriging: Kriging, domain: Any, **options: Any) -> None:
+    def __init__(self, kriging: Kriging, domain: Any, covariates: Any = None, **options: Any) -> None:
         if "mean" in options:
             raise TypeError(
                 "a posterior's field has the posterior's mean; give the prior's to condition(mean=)"
@@ -110,6 +110,9 @@ class PosteriorField(RandomField):
         if domain.periodic:
             raise ValueError("domain is periodic, but the posterior is not; use periodic=False")
         own = _moved(kriging, domain.device)
+        if (known := own.needs_covariates(covariates)) is not None:
+            own.drift = copy.copy(own.drift)
+            own.drift.source = known.on(domain, covariates)
         if isinstance(domain, Grid) and domain.dtype == torch.float32:
             own.observations = [_on_nodes(item, domain) for item in own.observations]
         super().__init__(kriging.kernel, domain, target=PosteriorTarget(own), **options)

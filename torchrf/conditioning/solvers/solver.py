@@ -146,6 +146,7 @@ class Solver:
 
     def _checked_solve(self, data: Tensor) -> Tensor:
         assert self.problem is not None
+        _check_repeated_design(self.partition.first, self.problem.design)
         repeats = check_repeats(self.partition.first, data)
         system = self.system(self.problem)
         if isinstance(system, IterativeSystem):
@@ -200,6 +201,16 @@ def _geometry(problem: Problem) -> tuple:
 def _dense_bytes(problem: Problem) -> int:
     """The matrix and its factor."""
     return 16 * len(problem.observed) ** 2 * math.prod(problem.covariance.batch_shape)
+
+
+def _check_repeated_design(first: Tensor, design: Tensor) -> None:
+    """A repeat with other covariates would fix their coefficients exactly, so it cannot be left out."""
+    clashes = ((design - design[first]).abs() > 1e-10 * design.norm(dim=0)).any(1).nonzero()[:, 0].tolist()
+    if clashes:
+        raise ValueError(
+            f"repeated noise-free points have different covariates, in {name_rows(clashes)}, counting through "
+            "all the observations; set noise above zero"
+        )
 
 
 def check_repeats(first: Tensor, data: Tensor) -> int:
