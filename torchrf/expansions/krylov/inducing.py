@@ -15,10 +15,10 @@ from torch import Tensor
 
 from torchrf._core.memory import require_memory
 from torchrf._core.work import require_time, spend
-from torchrf.covariance import Covariance, Periodic
+from torchrf.covariance import Covariance
+from torchrf.covariance.chart import chart_of
 from torchrf.covariance.functional_lists import FunctionalList, distinct
-from torchrf.covariance.normal_form import factors
-from torchrf.domains import Domain, FiniteDomain
+from torchrf.domains import FiniteDomain
 from torchrf.expansions import budget, costs
 from torchrf.expansions.accuracy import largest_variances, least_increment
 from torchrf.expansions.base import Accuracy, Request
@@ -107,7 +107,7 @@ def _thinned(points: Tensor, allowed: float, request: Request) -> tuple[Inducing
     require_time(costs.NEIGHBORHOOD * len(members) * len(sites), f"thinning {len(sites)} points")
     grams = [_gram(member, sites, jitter) for member in members]
     scales = torch.stack([largest_variances(member, request)[sites.kinds] for member in members])
-    places = coordinates(sites.points, members[-1], request.domain)
+    places = chart_of(members[-1], request.domain).places(sites.points)
 
     def rounds() -> Iterator[np.ndarray]:
         for visited in coarse_to_fine(places[:count]):
@@ -138,7 +138,7 @@ def _among_candidates(request: Request, method: str) -> tuple[InducingPoints, Ac
         thinned = _thinned(candidates, budget.INDUCING_POINTS_ON_PROBES * request.target, request)[0]
         kept, size = thinned.kept, len(thinned.kept)
         probes = FunctionalList.partials(domain.probes(max(2048, 3 * size), seed=1), request.derivatives)
-        places = coordinates((kept + probes).points, request.members[-1], domain)
+        places = chart_of(request.members[-1], domain).places((kept + probes).points)
         table = nearest(places[:size], places[size:], 3 * thinned.conditioning_sets.shape[1] // 2)[1]
         sets, order = torch.as_tensor(table, device=domain.device), thinned.order
         inducing = InducingPoints(kept, probes, thinned.jitter, sets, order, order[:0])
@@ -168,30 +168,3 @@ def jitter_of(kernel: Covariance, sites: FunctionalList, share: float) -> Tensor
 
 def _gram(kernel: Covariance, sites: FunctionalList, share: float) -> KernelMatrix:
     return KernelMatrix(kernel, sites, diagonal=jitter_of(kernel, sites, share))
-
-
-def coordinates(points: Tensor, kernel: Covariance, domain: Domain) -> np.ndarray:
-    """The points in a space where near means correlated."""
-    centred = points - domain.lower
-    charts = [centred]
-    if domain.periodic:
-        radius = (domain.upper - domain.lower) / (2 * math.pi)
-        charts = [radius * (centred / radius).cos(), radius * (centred / radius).sin()]
-    return torch.cat([_stretched(kernel, chart) for chart in charts], 1).cpu().numpy()
-
-
-def _stretched(kernel: Covariance, points: Tensor) -> Tensor:
-    """The points in the units of each factor of the kernel, side by side."""
-    columns, identity = [], torch.diag(points.new_ones(points.shape[1]))
-    for factor in factors(kernel):
-        base, seen = factor.base, points @ factor.matrix(identity).mT
-        if isinstance(base, Periodic):
-            angles, radius = 2 * math.pi * seen / base.period, base.lengthscale.rsqrt()
-            columns += [radius * angles.cos(), radius * angles.sin()]
-        elif isinstance(wrapped := getattr(base, "base", None), Covariance):
-            columns.append(_stretched(wrapped, seen))
-        elif isinstance(lengthscale := getattr(base, "lengthscale", None), Tensor):
-            columns.append(seen / lengthscale)
-        else:
-            columns.append(seen / (seen.amax(0) - seen.amin(0)).max().clamp_min(1e-300))
-    return torch.cat(columns or [points], 1)

@@ -17,12 +17,13 @@ from torchrf._core.memory import require_memory
 from torchrf._core.trees import same_values
 from torchrf._core.work import OverrunError, spend
 from torchrf.covariance import Covariance
+from torchrf.covariance.chart import chart_of
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.errors import MemoryLimitError, ToleranceError
 from torchrf.expansions import budget, costs
 from torchrf.expansions.base import Accuracy, Expansion, Request
-from torchrf.expansions.krylov.inducing import InducingPoints, choose_inducing_points, coordinates
+from torchrf.expansions.krylov.inducing import InducingPoints, choose_inducing_points
 from torchrf.expansions.krylov.textbook import TEXTBOOK_JITTER, Steps, TextbookBasis
 from torchrf.expansions.krylov.weights import DENSE_LIMIT, ConvergedBasis, Iteration, Setup, WeightedBasis
 from torchrf.io import stored
@@ -122,7 +123,7 @@ class Krylov(Expansion):
     def _precondition(self, request: Request, rule: Iteration, neighbors: int | None) -> ConvergedBasis:
         """Try ever stronger preconditioners, until a trial run on every member converges soon enough."""
         inducing = self.setup.inducing
-        places = coordinates(inducing.kept.points, request.members[-1], request.domain)
+        places = chart_of(request.members[-1], request.domain).places(inducing.kept.points)
 
         def trial(width: int | None, patience: int) -> ConvergedBasis:
             table = None if width is None else neighbor_table(places, width, inducing.order.cpu().numpy())

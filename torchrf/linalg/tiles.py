@@ -1,0 +1,241 @@
+"""The pattern of a tiled sparse factor: levels, tiles, colours and conditioning sets. Host work.
+
+Points are ordered in levels, from coarse to fine. A level is cut into tiles of near points, and each tile is
+conditioned on some earlier points around it, which screen it from the rest (Schäfer, Katzfuss and Owhadi, 2021).
+Tiles that are not adjacent share a colour and do not depend on one another, so a colour is one batched step.
+
+All functions take `places`, `(n, k)`: the points in coordinates where near means correlated. Tables of indices are
+padded with -1.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from scipy.spatial import cKDTree
+from torch import Tensor
+
+from torchrf.io import stored
+
+# A level has at most this many times the points before it.
+GROWTH = 3.3
+# A conditioning set takes this many times fewer points from each fourfold coarser prefix of the order. A third of
+# it is then distant, which rough kernels and three dimensions need: their screening decays only as a power.
+COARSER = 2.0
+
+# Points of the level in hand that are already drawn: a tree of them, and their indices.
+Late = tuple[cKDTree, np.ndarray]
+
+
+@stored("linalg/stage", tensors="own given")
+@dataclasses.dataclass
+class Stage:
+    """Tiles that are handled at once: their own points `(tiles, T)`, and their conditioning sets `(tiles, N)`."""
+
+    own: Tensor
+    given: Tensor
+
+    @property
+    def index(self) -> Tensor:
+        """The conditioning set and then the own points of each tile, `(tiles, N + T)`."""
+        return torch.cat([self.given, self.own], 1)
+
+
+def levels(places: np.ndarray) -> list[np.ndarray]:
+    """All indices from coarse to fine, in linear time. Each level is spread evenly; repeated points come last.
+
+    A lattice is halved again and again, and each node with no point yet takes the nearest. So a level holds one
+    scale, however the points cluster, and the boundary comes early.
+    """
+    noise = np.random.default_rng(0)
+    lower, extent = places.min(0), np.ptp(places, axis=0)
+    # Each side holds a whole number of cells, and the cells are about as wide as long.
+    side = extent.max() or 1.0
+    halvings = np.round(np.log2(side / np.maximum(extent, 1e-12 * side)))
+    unit = (places - lower) / (np.maximum(extent, 1e-12 * side) * 2**halvings)
+    hashing = noise.integers(1, 2**62, places.shape[1]) | 1
+    waiting, placed = noise.permutation(len(places)), np.empty(0, dtype=np.int64)
+    found, count = [], 0
+    for step in range(44):
+        if not len(waiting):
+            break
+        # Many times faster than taking rows with brackets.
+        scaled = unit.take(waiting, 0) * 2.0**step
+        nodes = np.rint(scaled)
+        keys = nodes.astype(np.int64) @ hashing
+        taken = np.rint(unit.take(placed, 0) * 2.0**step).astype(np.int64) @ hashing
+        offsets = scaled - nodes
+        chosen = _nearest_of_each(keys, np.einsum("ij,ij->i", offsets, offsets), taken)
+        # The middles of the coarser cells are furthest from the earlier points, so they lead.
+        chosen = chosen[np.argsort(-(nodes[chosen] % 2).sum(1), kind="stable")]
+        new, waiting = waiting[chosen], np.delete(waiting, chosen)
+        placed = np.concatenate([placed, new])
+        while len(new):
+            size = len(new) if len(new) <= GROWTH * count + 8 else max(count, 8)
+            found.append(new[:size])
+            new, count = new[size:], count + size
+    return [*found, waiting] if len(waiting) else found
+
+
+def _nearest_of_each(keys: np.ndarray, distances: np.ndarray, taken: np.ndarray) -> np.ndarray:
+    """The rising positions of the least distance for each key that is not `taken`."""
+    keys, count = np.concatenate([taken, keys]), len(taken)
+    order = np.argsort(keys)
+    keys, distances = keys[order], np.concatenate([np.full(count, -1.0), distances])[order]
+    new = np.concatenate([[True], keys[1:] != keys[:-1]])
+    starts = np.flatnonzero(new)
+    least = np.minimum.reduceat(distances, starts)[new.cumsum() - 1]
+    chosen = np.minimum.reduceat(np.where(distances == least, order, len(order)), starts) - count
+    return np.sort(chosen[chosen >= 0])
+
+
+def bisect(places: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cut the points in halves, each along its longest side, into tiles of about `size`, within a factor √2.
+
+    Returns the tiles `(2ᵖ, T)`, each in rising order; and the axis and the place of each cut `(2ᵖ − 1,)`, where the
+    halves of cut i are 2i + 1 and 2i + 2.
+    """
+    count = len(places)
+    depth = min(max(0, round(math.log2(count / size))), count.bit_length() - 1)
+    width = -(-count // 2**depth)
+    # Copies of some points even out the halves, and are dropped at the end.
+    copied = np.linspace(0, count - 1, width * 2**depth - count).astype(np.int64)
+    columns = np.concatenate([places, places[copied]]).T[:, None].copy()
+    index = np.concatenate([np.arange(count), np.full(len(copied), count)])[None]
+    axes, cuts = [np.empty(0, dtype=np.int64)], [np.empty(0)]
+    for _ in range(depth):
+        rows, half = np.arange(len(index)), index.shape[1] // 2
+        axes.append((columns.max(2) - columns.min(2)).argmax(0))
+        along = columns[axes[-1], rows]
+        order = (np.argpartition(along, half, axis=1) + 2 * half * rows[:, None]).reshape(-1, half)
+        along = along.take(order)
+        cuts.append((along[::2].max(1) + along[1::2, 0]) / 2)
+        index, columns = index.take(order), columns.reshape(len(columns), -1).take(order, 1)
+    index.sort(1)
+    return np.where(index < count, index, -1), np.concatenate(axes), np.concatenate(cuts)
+
+
+def middles(places: np.ndarray, tiles: np.ndarray) -> np.ndarray:
+    """The mean place of each tile."""
+    present = (tiles >= 0)[..., None]
+    return (places.take(tiles, 0) * present).sum(1) / np.maximum(present.sum(1), 1)
+
+
+def colors(centers: np.ndarray, adjacent: int) -> np.ndarray:
+    """A colour 0, 1, … for each tile, which none of the `adjacent` nearest has."""
+    near = cKDTree(centers).query(centers, min(adjacent + 1, len(centers)))[1].reshape(len(centers), -1)
+    barred, found = [0] * len(centers), [0] * len(centers)
+    for tile, others in enumerate(near.tolist()):
+        used = barred[tile]
+        for other in others:
+            used |= found[other]
+        found[tile] = lowest_free = ~used & (used + 1)
+        for other in others:
+            barred[other] |= lowest_free
+    return np.array([bit.bit_length() - 1 for bit in found])
+
+
+def first_distinct(table: np.ndarray, count: int) -> np.ndarray:
+    """The first `count` distinct indices of each row, or as many as the fullest row has."""
+    width = table.shape[1]
+    coded = np.sort(table * width + np.arange(width), 1)
+    values, position = np.divmod(coded, max(width, 1))
+    position[:, 1:][values[:, 1:] == values[:, :-1]] = width
+    position[values < 0] = width
+    position = np.sort(position, 1)[:, : min(count, int((position < width).sum(1).max()))]
+    return np.take_along_axis(padded(table, width + 1), position, 1)
+
+
+class Ordered:
+    """Points that are listed from coarse to fine, and searches among the first of them.
+
+    Args:
+        places: `(n, k)`, in that order.
+        dim: The dimension of the set that they fill, which may be less than k.
+    """
+
+    def __init__(self, places: np.ndarray, dim: int) -> None:
+        self.places, self.dim = places, dim
+        self._trees: dict[int, cKDTree] = {}
+
+    def tiles(self, start: int, stop: int, size: float) -> np.ndarray:
+        """The points from `start` to `stop` in tiles of about this size."""
+        tiles = bisect(self.places[start:stop], size)[0]
+        return np.where(tiles < 0, -1, tiles + start)[tiles[:, 0] >= 0]
+
+    def by_color(self, tiles: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The tiles of each colour, and the points of the colours before it."""
+        color = colors(middles(self.places, tiles), min(3**self.dim - 1, 26))
+        for each in range(color.max() + 1):
+            before = tiles[color < each]
+            yield tiles[color == each], before[before >= 0]
+
+    def conditioning_sets(
+        self, tiles: np.ndarray, size: int, count: int, also: np.ndarray | None = None
+    ) -> np.ndarray:
+        """For each tile, up to `size` of the first `count` points and of those in `also`, the most useful first.
+
+        They are the nearest few of each of its points, as a tile can be long or scattered; the nearest to the whole
+        of it; and fewer from each coarser prefix, which reach further.
+        """
+        also = np.empty(0, dtype=np.int64) if also is None else also
+        late = (cKDTree(self.places[also], balanced_tree=False), also) if len(also) else None
+        step = max(1, 2**20 // (size * max(1, tiles.shape[1] // 16)))
+        sets = [self._sets(tiles[row : row + step], size, count, late) for row in range(0, len(tiles), step)]
+        width = max(each.shape[1] for each in sets)
+        return np.vstack([padded(each, width) for each in sets])
+
+    def _sets(self, tiles: np.ndarray, size: int, count: int, late: Late | None) -> np.ndarray:
+        own, centers = (
+            self.places.take(np.where(tiles < 0, tiles[:, :1], tiles), 0),
+            middles(self.places, tiles),
+        )
+        offsets = torch.from_numpy(own - centers[:, None])
+
+        def around(wanted: float, prefix: int, late: Late | None = None) -> np.ndarray:
+            """The points of a prefix, by their distance from the nearest point of the tile."""
+            table = self._nearest(centers, int(wanted), prefix, late)
+            others = torch.from_numpy(self.places.take(table, 0) - centers[:, None])
+            return np.take_along_axis(table, torch.cdist(offsets, others).amin(1).numpy().argsort(1), 1)
+
+        few = max(1, size // (2 * tiles.shape[1]))
+        beside = self._nearest(own.reshape(-1, own.shape[2]), few, count, late)
+        beside = beside.reshape(*tiles.shape, -1).transpose(0, 2, 1).reshape(len(tiles), -1)
+        tables = [beside, around(size, count, late)]
+        ranks = [np.arange(beside.shape[1]) / 2, np.arange(tables[1].shape[1]) + 0.5]
+        prefix, weight = 4 ** int(math.log(max(count + (len(late[1]) if late else 0), 3) / 2.5, 4)), COARSER
+        while prefix >= 16 and weight < size / 2:
+            if prefix < count:
+                tables.append(around(size / weight, prefix))
+                ranks.append(weight * (np.arange(tables[-1].shape[1]) + 1.0))
+            prefix, weight = prefix // 4, weight * COARSER
+        return first_distinct(np.hstack(tables)[:, np.argsort(np.concatenate(ranks), kind="stable")], size)
+
+    def _nearest(self, queries: np.ndarray, size: int, count: int, late: Late | None = None) -> np.ndarray:
+        if count not in self._trees:
+            if int(count).bit_count() > 1:
+                # Prefixes of powers of four serve every level; any other serves one.
+                self._trees = {key: tree for key, tree in self._trees.items() if int(key).bit_count() == 1}
+            self._trees[count] = cKDTree(self.places[:count], balanced_tree=False, compact_nodes=False)
+        distance, index = _query(self._trees[count], queries, size)
+        if late is None:
+            return index
+        further, other = _query(late[0], queries, size)
+        order = np.argsort(np.hstack([distance, further]), 1, kind="stable")[:, :size]
+        return np.take_along_axis(np.hstack([index, late[1][other]]), order, 1)
+
+
+def padded(table: np.ndarray, width: int) -> np.ndarray:
+    """A table of indices, widened by -1."""
+    return np.pad(table, ((0, 0), (0, width - table.shape[1])), constant_values=-1)
+
+
+def _query(tree: cKDTree, queries: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    size = min(size, tree.n)
+    if size == 0:
+        return np.empty((len(queries), 0)), np.empty((len(queries), 0), dtype=np.int64)
+    workers = torch.get_num_threads() if len(queries) * size > 10_000 else 1
+    distance, index = tree.query(queries, size, eps=0.0 if tree.m <= 4 else 1.0, workers=workers)
+    return distance.reshape(-1, size), index.reshape(-1, size)
