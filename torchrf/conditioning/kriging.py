@@ -1,5 +1,6 @@
 """A kernel bound to observations: the float64 machinery behind a posterior, in terms of functionals."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,11 +18,14 @@ from torchrf.conditioning.observation import Observation, check_operator, stated
 from torchrf.conditioning.solvers.problem import Problem
 from torchrf.conditioning.solvers.solver import Solver
 from torchrf.conditioning.solvers.system import Coefficients, System
+from torchrf.conditioning.solvers.term import TermSystem
 from torchrf.conditioning.solvers.variances import variance_by_tiles
+from torchrf.conditioning.terms import find_term
 from torchrf.conditioning.trend import Drift, checked_mean
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.covariance.mean import Mean
+from torchrf.covariance.normal_form import summands
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.field.queries import apply_operator, query_points
 from torchrf.io import stored
@@ -32,15 +36,19 @@ from torchrf.operators import Functionals, Operator, functionals
 @stored(
     "conditioning/kriging",
     objects="kernel observations drift solver",
-    numbers="dim [batch_shape]",
+    numbers="dim [batch_shape] term?",
     text="dtype",
     mixed="given_mean",
+    defaults={"term": None},
 )
 class Kriging:
     """Reads the kernel, the operators and the mean as they are now on each call, so nothing goes stale.
 
     The factorisation is reused for as long as they give the same matrix. `observed` lists the observations'
     functionals in order; data are `(..., n)` over those, less the prior mean.
+
+    Attributes:
+        term: The kernel's `summands` that are predicted, without mean and drift; None for the whole field.
     """
 
     def __init__(
@@ -55,6 +63,7 @@ class Kriging:
     ) -> None:
         _check_arguments(kernel, observations)
         self.kernel, self.observations = kernel, list(observations)
+        self.term: list[int] | None = None
         self.dim = observations[0].x.shape[1]
         stated = [item.dtype for item in observations if item.dtype is not None]
         self.dtype = max(stated, key=lambda kind: kind.itemsize, default=precise_dtype(self.device))
@@ -103,6 +112,35 @@ class Kriging:
         given = self.given_mean
         return Mean(given.reshape(()) if isinstance(given, Tensor) else given)
 
+    @property
+    def target_mean(self) -> Mean:
+        """The prior mean of what is predicted."""
+        return self.prior_mean if self.term is None else Mean(0.0)
+
+    def of_term(self, term: Any) -> "Kriging":
+        """A view that predicts one term of the kernel, and shares the solver."""
+        view = copy.copy(self)
+        view.term, view.drift = find_term(self.kernel, term), copy.copy(self.drift)
+        view.drift.muted = True
+        return view
+
+    def for_targets(self, system: System) -> System:
+        """The system as what is predicted sees it."""
+        return system if self.term is None else TermSystem(system, self.term)
+
+    def require_variance(self, *targets: Functionals) -> None:
+        """Refuse a term that is fixed only up to a polynomial, unless all the targets remove that."""
+        if self.term is None:
+            return
+        parts = summands(self.frozen())
+        degree = max(parts[place].drift_degree for place in self.term)
+        orders = [sum(index) for at in targets for stencil in at.stencils for index in stencil.weights]
+        if min(orders, default=0) <= degree:
+            raise ValueError(
+                f"this term is fixed only up to a polynomial of degree {degree}, which the drift takes up, so it "
+                "has a mean but no variance and no paths; use the whole posterior, or the other terms"
+            )
+
     def frozen(self) -> Covariance:
         return freeze(self.kernel, dtype=precise_dtype(self.device), device=self.device)
 
@@ -116,8 +154,9 @@ class Kriging:
         given, degree = self.drift.asked()
         if self.drift.degree != max(degree, covariance.drift_degree):
             # A part of the kernel was replaced by one that implies another polynomial.
-            source, self.drift = self.drift.source, self._new_drift(given, covariance, observed)
-            self.drift.source, self.solver.resolution = source, self.drift.resolution
+            old, self.drift = self.drift, self._new_drift(given, covariance, observed)
+            self.drift.source, self.drift.muted = old.source, old.muted
+            self.solver.resolution = self.drift.resolution
         return Problem(covariance, observed, noise, self.design(observed))
 
     def design(self, observed: FunctionalList) -> Tensor:
@@ -137,14 +176,16 @@ class Kriging:
     def fit(self, covariance: Covariance | None = None) -> tuple[System, Coefficients]:
         """The system, and the function that fits the observed data."""
         problem = self.problem(covariance)
-        return self.solver.fit(problem, self.data(problem.observed))
+        system, fit = self.solver.fit(problem, self.data(problem.observed))
+        return self.for_targets(system), fit
 
     def mean(self, targets: Functionals, covariates: Tensor | None = None) -> Tensor:
         system, fit = self.fit()
-        return system.evaluate(fit, targets, self.drift(targets, covariates)) + self.prior_mean(targets)
+        return system.evaluate(fit, targets, self.drift(targets, covariates)) + self.target_mean(targets)
 
     def variance(self, targets: Functionals, covariates: Tensor | None = None) -> Tensor:
-        system = self.solver.system_for(self.problem(), len(targets))
+        self.require_variance(targets)
+        system = self.for_targets(self.solver.system_for(self.problem(), len(targets)))
         return variance_by_tiles(system, targets, self.drift(targets, covariates), self.solver.memory_limit)
 
     def covariance(
@@ -154,7 +195,8 @@ class Kriging:
         count = len(a) * len(b) + (len(a) + len(b)) * len(problem.observed)
         size = 24 * count * math.prod(problem.covariance.batch_shape)
         require_memory(size, self.solver.memory_limit, "this covariance", "use variance, or fewer points")
-        system = self.solver.system_for(problem, len(b))
+        self.require_variance(a, b)
+        system = self.for_targets(self.solver.system_for(problem, len(b)))
         design = self.drift(a, of_a)
         if a is not b:
             return system.covariance(a, design, b, self.drift(b, of_b))
@@ -199,6 +241,8 @@ class Kriging:
 
     def needs_covariates(self, given: Any, name: str = "covariates") -> Covariates | None:
         """The data's covariates, if a prediction needs some. Absent and unwanted ones are refused."""
+        if self.term is not None:
+            return None
         known = self.drift.covariates
         if known is None and given is not None:
             raise ValueError(f"{name} were given, but the data have none; give them to Observation too")

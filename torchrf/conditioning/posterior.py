@@ -1,5 +1,6 @@
 """A Gaussian field given data."""
 
+import copy
 from typing import Any
 
 import gpytorch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from torchrf._core.execution import full_precision
 from torchrf._core.memory import MEMORY_LIMIT
+from torchrf.conditioning.cross_validation import CrossValidation, cross_validate
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.models import read_model
 from torchrf.conditioning.observation import Observation, check_operator
@@ -38,7 +40,8 @@ class Posterior:
         kriging.fit()
 
     def __repr__(self) -> str:
-        return f"Posterior({type(self.kernel).__name__}, {', '.join(map(repr, self.observations))})"
+        term = "" if self._kriging.term is None else f"terms {self._kriging.term} of "
+        return f"Posterior({term}{type(self.kernel).__name__}, {', '.join(map(repr, self.observations))})"
 
     @property
     def kernel(self) -> gpytorch.kernels.Kernel:
@@ -142,6 +145,52 @@ class Posterior:
         generalised least squares. Noise-free repeats count once. It needs the dense factorisation.
         """
         return self._kriging.log_likelihood().to(self._kriging.dtype)
+
+    @full_precision
+    def cross_validate(self, folds: Any = None) -> CrossValidation:
+        """Predict each datum from those outside its fold, with the kernel and the noise as they are.
+
+        The drift's and the covariates' coefficients are estimated anew for each fold. With the dense solver this
+        is exact, and costs about as much as the factorisation.
+
+        Args:
+            folds: None to leave out one point at a time. A number, for that many random folds of equal size,
+                which are the same at each call. Or a label for each point of the observations in turn, such as its
+                spatial block; rows that were dropped may have one too.
+
+        Raises:
+            ValueError: If the data outside some fold cannot determine the drift.
+
+        Examples:
+            >>> import torchrf as rf
+            >>> data = rf.Observation([0.0, 1.0, 2.0], [1.0, 5.0, 3.0], noise=0.1)
+            >>> post = rf.condition(rf.MaternKernel(), data, drift=0)
+            >>> post.cross_validate(folds=["end", "middle", "end"]).mean.detach().round(decimals=6)
+            tensor([5., 2., 5.], dtype=torch.float64)
+        """
+        return cross_validate(self._kriging, folds)
+
+    @full_precision
+    def term(self, kernel: gpytorch.kernels.Kernel) -> "Posterior":
+        """The posterior of one term f₁ of a sum of kernels, whose mean is k₁ᵀ(K + N)⁻¹r for the residual r.
+
+        It leaves out the prior mean, the drift and the covariates; with those, the terms' means add up to `mean`.
+        Its `log_likelihood`, `cross_validate` and `drift_coefficients` are still the whole model's.
+
+        Args:
+            kernel: A term of this posterior's kernel, the very object, or a sum of such terms. It may lie in nested
+                sums and `ScaleKernel`s, whose scales it then carries.
+
+        Examples:
+            >>> import torchrf as rf
+            >>> long, short = rf.RBFKernel(lengthscale=5.0), rf.MaternKernel(lengthscale=0.1)
+            >>> post = rf.condition(long + short, rf.Observation([0.0], [4.0]))
+            >>> round(post.term(long).mean([0.0]).item(), 6)
+            2.0
+        """
+        view = copy.copy(self)
+        view._kriging = self._kriging.of_term(kernel)
+        return view
 
     def field(self, domain: Any, *, covariates: Any = None, **options: Any) -> RandomField:
         """A `RandomField` of posterior paths, f + kriging(y − f − ε) for prior paths f and errors ε.

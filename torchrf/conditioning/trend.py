@@ -34,8 +34,8 @@ def checked_mean(mean: Any, points: Tensor) -> Any:
     "conditioning/drift",
     objects="function? covariates? source?",
     tensors="center scale columns?",
-    numbers="degree asked_degree? powers resolution",
-    defaults={"asked_degree": None, "covariates": None, "source": None},
+    numbers="degree asked_degree? powers resolution muted",
+    defaults={"asked_degree": None, "covariates": None, "source": None, "muted": False},
 )
 class Drift:
     """Functions whose coefficients are unknown: monomials up to a degree, then a user's function, then covariates.
@@ -45,6 +45,7 @@ class Drift:
     Attributes:
         covariates: How the data's covariates enter, if they have any.
         source: Where the covariates of a field's targets come from.
+        muted: Whether the targets have no drift, as those of one term of the kernel do not.
     """
 
     def __init__(self, drift: Any, least_degree: int, observed: FunctionalList, epsilon: float) -> None:
@@ -72,6 +73,7 @@ class Drift:
         # Points that are collinear but for the rounding of their coordinates determine nothing.
         rounding = epsilon * float(torch.where(high > low, locations.abs().amax(0) / self.scale, 0.0).max())
         self.resolution = max(1e-13, rounding if self.degree > 0 else 0.0)
+        self.muted = False
         self.columns: Tensor | None = None
         self.covariates: Covariates | None = None
         self.source: CovariateFunction | CovariateTable | None = None
@@ -89,6 +91,9 @@ class Drift:
 
     def __call__(self, targets: Functionals, covariates: Tensor | None = None) -> Tensor:
         """The functionals of the drift's functions, `(n, p)`, given the targets' covariates or a `source`."""
+        if self.muted:
+            size = self._functions(Functionals(self.center[None])).shape[1] + len(self.covariates or ())
+            return targets.points.new_zeros(len(targets), size)
         if self.covariates is not None and covariates is None:
             assert self.source is not None
             covariates = self.covariates.checked(self.source(targets))

@@ -19,7 +19,7 @@ from torchrf.conditioning.sampling.enclosing import EnclosingDomain, enclosing_d
 from torchrf.conditioning.sampling.error_estimate import ErrorEstimate
 from torchrf.conditioning.sampling.pathwise import Pathwise, PriorSampler
 from torchrf.conditioning.sampling.subgrid import MOST_LOCATIONS, REACH
-from torchrf.conditioning.solvers.dense import DenseSystem
+from torchrf.conditioning.solvers.term import TermSystem
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.errors import ToleranceError
 from torchrf.expansions import Accuracy, Expansion, Request, budget, costs
@@ -87,7 +87,7 @@ class PosteriorPlanner:
 
     @property
     def _is_dense(self) -> bool:
-        return isinstance(self.member.system, DenseSystem)
+        return self.member.system.is_dense
 
     def _direct(self, method: type[Expansion]) -> Candidate:
         """It costs what the prior would at the same absolute error, and more as each entry passes through a solve."""
@@ -118,7 +118,13 @@ class PosteriorPlanner:
         self, method: type[Expansion], prior: PriorSampler, measurements: int = 1, subgrid: bool = False
     ) -> Iterator[Candidate]:
         """The candidate, if the method can draw this prior; a named one is left to say why it cannot."""
-        request, name = self.request, method.method
+        request, name, system = self.request, method.method, self.member.system
+        if isinstance(system, TermSystem) and not system.can_draw_errors:
+            if self.named:
+                raise ValueError(
+                    f"method {name!r} draws a term only with the dense solver, on well-conditioned data; use 'newton'"
+                )
+            return
         share = budget.PRIOR
         if name in _ON_LATTICES and not isinstance(request.domain, Grid):
             # Between its nodes a lattice errs at the data too, so it will be tightened and measured again.

@@ -50,12 +50,13 @@ class Conditioned(Covariance):
         system, fit = kriging.fit(prior)
         # Paths compare their variance with this one, and must not take rounding for a large relative error.
         made = cls(system, kriging.drift.frozen(), padding=1e3)
-        made.fit, made.prior_mean = fit, kriging.prior_mean
+        made.fit, made.prior_mean = fit, kriging.target_mean
         return made
 
     @classmethod
     def for_planning(cls, kriging: Kriging, prior: Covariance) -> Self:
-        made = cls(copy.copy(kriging.solver).system(kriging.problem(prior)), kriging.drift, padding=1.0)
+        system = kriging.for_targets(copy.copy(kriging.solver).system(kriging.problem(prior)))
+        made = cls(system, kriging.drift, padding=1.0)
         contrasts = made.system.contrasts
         made.fit = Coefficients(
             torch.zeros_like(contrasts.observation_noise), contrasts.noise.new_zeros(contrasts.drift_size)

@@ -16,7 +16,6 @@ from torch import Tensor
 from torchrf._core import work
 from torchrf.conditioning.sampling.conditioned import Conditioned
 from torchrf.conditioning.sampling.matheron import PathwiseBasis
-from torchrf.conditioning.solvers.dense import DenseSystem
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import Box, Grid
@@ -47,7 +46,7 @@ class ErrorEstimate:
     def __init__(self, member: Conditioned, request: Request) -> None:
         self.member, self.request = member, request
         count = len(member.observed)
-        probes = min(2048, 2**21 // max(count, 1)) if isinstance(member.system, DenseSystem) else 48
+        probes = min(2048, 2**21 // max(count, 1)) if member.system.is_dense else 48
         self.points = torch.cat([request.domain.probes(probes), self._near_data(probes // 4)])
         groups = FunctionalList.partials(self.points, request.derivatives).parts
         self.variances = torch.stack([member.diagonal(group) for group in groups])

@@ -74,7 +74,8 @@ class PosteriorTarget(Target):
     ) -> tuple[Expansion, Accuracy, str]:
         # A jitter acts as noise, and may be needed once the parameters vary.
         jittered = any(member.system.jitter for member in request.members if isinstance(member, Conditioned))
-        planner = PosteriorPlanner(request, method, dict(options), self._has_noise() or jittered)
+        noisy = self._has_noise() or jittered or self.kriging.term is not None
+        planner = PosteriorPlanner(request, method, dict(options), noisy)
         expansion, accuracy, reason = planner.plan()
         unresolved = [one for one in planner.estimates if bool((one.largest < one.scale).any())]
         if unresolved:
@@ -109,6 +110,7 @@ class PosteriorField(RandomField):
             raise ValueError(f"domain has dimension {domain.dim}, but the data have dimension {kriging.dim}")
         if domain.periodic:
             raise ValueError("domain is periodic, but the posterior is not; use periodic=False")
+        kriging.require_variance()
         own = _moved(kriging, domain.device)
         if (known := own.needs_covariates(covariates)) is not None:
             own.drift = copy.copy(own.drift)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrf._core.batches import broadcast_shapes
+from torchrf._core.batches import broadcast_shapes, combine
 from torchrf._core.caching import cached
 from torchrf._core.execution import readable
 from torchrf._core.memory import TABLE_LIMIT, chunks
@@ -17,6 +17,7 @@ from torchrf.conditioning.sampling.corrected import PosteriorBasis
 from torchrf.conditioning.sampling.enclosing import EnclosingDomain
 from torchrf.conditioning.sampling.subgrid import SubgridBasis
 from torchrf.conditioning.solvers.system import Coefficients
+from torchrf.conditioning.solvers.term import TermSystem
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import FiniteDomain, Grid
@@ -85,7 +86,9 @@ class PathwiseBasis(PosteriorBasis):
 
     def _correction(self, at_data: Tensor, z: Tensor) -> Coefficients:
         system, at_data = self.posterior.system, at_data.to(self.posterior.dtype)
-        if self.noisy:
+        if isinstance(system, TermSystem):
+            at_data = at_data + combine(z[..., self.prior.size :].to(at_data), system.error_root())
+        elif self.noisy:
             at_data = at_data + z[..., self.prior.size :] * self._spread()
         return self.posterior.fit - system.coefficients(at_data)
 
@@ -156,7 +159,9 @@ class PathwiseBasis(PosteriorBasis):
 
             zeros = weights.new_zeros(len(at[block]), *weights.shape[:-2], prior.size)
             pieces.append(_gradient(corrected, zeros).movedim(0, -1))
-        features = torch.cat(pieces, -1)
+        features, system = torch.cat(pieces, -1), self.posterior.system
+        if isinstance(system, TermSystem):
+            return torch.cat([features, -system.error_root() @ weights.mT], -2)
         return (
             torch.cat([features, -(weights * self._spread()[..., None, :]).mT], -2)
             if self.noisy

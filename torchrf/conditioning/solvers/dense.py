@@ -23,6 +23,10 @@ class DenseSystem(System):
         super().__init__(contrasts, jitter)
         self.factor, self.condition = factor, condition
 
+    @property
+    def is_dense(self) -> bool:
+        return True
+
     def precision(self) -> Tensor:
         """The Z `(n, n)` with dataᵀ Z data = cᵀ A⁻¹ c for the contrasts c. No batch, no gradients."""
         contrasts, size = self.contrasts, len(self.contrasts)

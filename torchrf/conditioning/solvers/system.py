@@ -147,6 +147,11 @@ class System:
     def __init__(self, contrasts: Contrasts, jitter: float = 0.0) -> None:
         self.contrasts, self.jitter = contrasts, jitter
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether a solve costs only two triangular ones."""
+        return False
+
     def solve_columns(self, columns: Tensor) -> Tensor:
         """A⁻¹ columns for the contrasts' covariance A, `(*batch, r, k)`."""
         raise NotImplementedError

@@ -1,0 +1,68 @@
+"""The system for one term of a sum of independent fields."""
+
+import copy
+import math
+
+import torch
+from torch import Tensor
+
+from torchrf.conditioning.solvers.dense import DenseSystem
+from torchrf.conditioning.solvers.system import System
+from torchrf.covariance import Covariance, Scaled, Sum
+from torchrf.covariance.normal_form import summands
+from torchrf.io import stored
+
+# `error_root` adds a jitter, which the kriging weights of a worse system would amplify.
+_LARGEST_CONDITION = 1e10
+
+
+@stored("conditioning/term_system", objects="whole rest")
+class TermSystem(System):
+    """Solves as the whole sum does, but its targets are functionals of one term, and their design is zero.
+
+    To the term, the rest of the sum is a correlated error of the data.
+
+    Args:
+        whole: The sum's system, by any solver.
+        places: Which of its covariance's `summands` make the term.
+    """
+
+    def __init__(self, whole: System, places: list[int]) -> None:
+        super().__init__(copy.copy(whole.contrasts), whole.jitter)
+        parts, batch_shape = summands(whole.contrasts.covariance), whole.contrasts.batch_shape
+        term: Covariance = parts[places[0]] if len(places) == 1 else Sum([parts[k] for k in places])
+        if term.batch_shape != batch_shape:
+            term = Scaled(term, whole.contrasts.noise.new_ones(batch_shape))
+        self.whole, self.contrasts.covariance = whole, term
+        self.rest = [part for k, part in enumerate(parts) if k not in places]
+
+    @property
+    def is_dense(self) -> bool:
+        return self.whole.is_dense
+
+    def solve_columns(self, columns: Tensor) -> Tensor:
+        return self.whole.solve_columns(columns)
+
+    def halves(self, cross: Tensor) -> tuple[Tensor, Tensor]:
+        return self.whole.halves(cross)
+
+    def left_half(self, cross: Tensor) -> Tensor:
+        return self.whole.left_half(cross)
+
+    def noise(self) -> Tensor:
+        return self.whole.noise()
+
+    @property
+    def can_draw_errors(self) -> bool:
+        return isinstance(self.whole, DenseSystem) and self.whole.condition < _LARGEST_CONDITION
+
+    def error_root(self) -> Tensor:
+        """R `(*batch, n, n)`, for which z R has the contrasts of the noise plus the rest, for standard z."""
+        contrasts, observed = self.whole.contrasts, self.contrasts.observed
+        matrix = sum((observed.against(part, observed) for part in self.rest), torch.diag_embed(self.noise()))
+        jitter = 64 * torch.finfo(matrix.dtype).eps * math.sqrt(len(contrasts)) * contrasts.magnitude()
+        factor = torch.linalg.cholesky(contrasts.of(contrasts.of(matrix).mT) + torch.diag_embed(jitter))
+        factor = torch.nn.functional.pad(factor.mT, (0, 0, 0, len(observed) - len(contrasts)))
+        return factor.new_zeros(*factor.shape[:-1], len(observed)).index_copy(
+            -1, contrasts.partition.free, factor
+        )
