@@ -147,9 +147,12 @@ class Kriging:
     def observed(self) -> FunctionalList:
         return FunctionalList([part for item in self.observations for part in item._functionals()])
 
+    def noise(self) -> Tensor:
+        return torch.cat([item._flat_noise() for item in self.observations])
+
     def problem(self, covariance: Covariance | None = None) -> Problem:
         """The matrix's ingredients, for the kernel as it is or for another covariance."""
-        observed, noise = self.observed(), torch.cat([item._flat_noise() for item in self.observations])
+        observed, noise = self.observed(), self.noise()
         covariance = self.frozen() if covariance is None else covariance
         given, degree = self.drift.asked()
         if self.drift.degree != max(degree, covariance.drift_degree):
@@ -206,7 +209,7 @@ class Kriging:
 
     def log_likelihood(self) -> Tensor:
         problem = self.problem()
-        return self.solver.dense_system(problem).log_likelihood(self.data(problem.observed))
+        return self.solver.log_likelihood(problem, self.data(problem.observed))
 
     def points(self, x: Any, name: str = "x") -> Tensor:
         """A user's points or Grid as float64 points on the data's device."""

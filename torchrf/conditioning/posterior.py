@@ -9,7 +9,9 @@ from torch import Tensor
 
 from torchrf._core.execution import full_precision
 from torchrf._core.memory import MEMORY_LIMIT
+from torchrf._core.trees import detached, same_values
 from torchrf.conditioning.cross_validation import CrossValidation, cross_validate
+from torchrf.conditioning.fit_report import FitReport
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.models import read_model
 from torchrf.conditioning.observation import Observation, check_operator
@@ -20,13 +22,21 @@ from torchrf.io import stored
 from torchrf.operators import Operator
 
 
-@stored("conditioning/posterior", objects="_kriging")
+@stored(
+    "conditioning/posterior",
+    objects="_kriging fit_report?",
+    tensors="_fitted_values?",
+    defaults={"fit_report": None, "fitted_values": None},
+)
 class Posterior:
     """A Gaussian field given observations. Make one with `condition`, `fit` or `from_gpytorch`.
 
     It follows its kernel: after the parameters change, the next call factorises again. All results are
     differentiable in the points, the data, the noise and the parameters. They are computed in float64 and
     returned in the data's dtype, or the query's where that is wider.
+
+    Attributes:
+        fit_report: What `fit` found, which `print` shows with the log-likelihood; None for other posteriors.
 
     Examples:
         >>> import torchrf as rf
@@ -35,9 +45,24 @@ class Posterior:
         tensor([2., 3.], dtype=torch.float64)
     """
 
-    def __init__(self, kriging: Kriging) -> None:
-        self._kriging = kriging
+    def __init__(self, kriging: Kriging, fit_report: FitReport | None = None) -> None:
+        self._kriging, self.fit_report = kriging, fit_report
+        self._fitted_values = None if fit_report is None else detached(self._values())
         kriging.fit()
+
+    def __str__(self) -> str:
+        if self.fit_report is None:
+            return repr(self)
+        if not same_values(self._fitted_values, self._values()):
+            return f"{self!r}\nThe parameters have changed since this fit:\n{self.fit_report}"
+        with torch.no_grad():
+            return f"{self!r}\n{self.fit_report.table(float(self._kriging.log_likelihood().sum()))}"
+
+    def _values(self) -> list[Tensor]:
+        modules = [
+            part for part in (self.kernel, self._kriging.given_mean) if isinstance(part, torch.nn.Module)
+        ]
+        return [parameter.detach() for module in modules for parameter in module.parameters()]
 
     def __repr__(self) -> str:
         term = "" if self._kriging.term is None else f"terms {self._kriging.term} of "
@@ -142,7 +167,8 @@ class Posterior:
 
         With a drift F of p functions it is the restricted one: the density of n − p orthonormal contrasts,
         −½[(n − p) ln 2π + ln|G| + ln|FᵀG⁻¹F| − ln|FᵀF| + rᵀG⁻¹r], for G = K + N and the residual r of
-        generalised least squares. Noise-free repeats count once. It needs the dense factorisation.
+        generalised least squares. Noise-free repeats count once. The sparse solver, and "auto" past 8,000 data,
+        give a Vecchia approximation, which on average is lower by under 0.01 for each datum, or warn.
         """
         return self._kriging.log_likelihood().to(self._kriging.dtype)
 

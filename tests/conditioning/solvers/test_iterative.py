@@ -45,8 +45,9 @@ def test_auto_iterates_past_the_size_or_the_memory_limit(monkeypatch):
     assert rf.condition(kernel, data).report.solver == "dense"
     cramped = rf.condition(kernel, data, memory_limit=1e4)
     assert cramped.report.solver == "iterative"
+    assert_near(cramped.log_likelihood(), rf.condition(kernel, data).log_likelihood(), 1e-3)
     with pytest.raises(rf.MemoryLimitError):
-        cramped.log_likelihood()
+        rf.condition(kernel, data, solver="dense", memory_limit=1e4)
     monkeypatch.setattr(solver, "DENSE_LIMIT", 50)
     assert rf.condition(kernel, data).report.solver == "iterative"
 

@@ -4,23 +4,32 @@ import copy
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import gpytorch
 import torch
 
+from torchrf._core import work
 from torchrf._core.checks import as_count
 from torchrf._core.execution import full_precision
 from torchrf._core.memory import MEMORY_LIMIT
+from torchrf.conditioning.fit_report import FitReport
 from torchrf.conditioning.fitting import verdict
+from torchrf.conditioning.fitting.information import Factorised, standard_errors
 from torchrf.conditioning.fitting.likelihood import DenseLikelihood
+from torchrf.conditioning.fitting.optimiser import NEGLIGIBLE
 from torchrf.conditioning.fitting.repeats import doubt_about_copies, without_copies
 from torchrf.conditioning.fitting.search import Search, modules_of
+from torchrf.conditioning.fitting.sparse import SparseLikelihood, climb, refine_sparsely
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.observation import Observation
-from torchrf.conditioning.posterior import Posterior, condition
-from torchrf.conditioning.solvers.solver import check_repeats
+from torchrf.conditioning.posterior import Posterior
+from torchrf.conditioning.solvers.solver import DENSE_LIMIT, check_repeats
 from torchrf.errors import AccuracyWarning, warn_accuracy
+
+# Up to this many data, the exact likelihood is about as quick.
+_DENSE_PAYS = 1000
 
 
 @full_precision
@@ -32,11 +41,12 @@ def fit(
     learn_noise: bool | Sequence[bool] = True,
     max_iterations: int = 200,
     memory_limit: float = MEMORY_LIMIT,
+    solver: str = "auto",
 ) -> Posterior:
     """Fit the kernel and the noise by maximising `log_likelihood`, summed over data sets, and condition.
 
     Every parameter of `kernel` and `mean` that requires a gradient is set in place, within its constraint;
-    priors registered on them add their log density. L-BFGS starts from the given values and from guesses at
+    priors registered on them add their log density. The search starts from the given values and from guesses at
     the data's own scales, so the units of x and y need no care. Wrap a kernel in `scaled` to fit its variance.
     A fit that fails or is interrupted leaves the kernel and the mean as they were.
 
@@ -47,11 +57,17 @@ def fit(
         drift: As for `condition`; the likelihood is then restricted (REML).
         learn_noise: Whether to fit a noise variance, for all observations or for each. Noise given per
             point is taken as known. Where it is fitted, rows that were entered twice count once.
-        max_iterations: The most steps in one run of L-BFGS.
+        max_iterations: The most steps in one run of the optimiser.
         memory_limit: As for `condition`.
+        solver: As for `condition`. "dense" maximises the exact likelihood, and "sparse" its approximation, in linear
+            time. The others take that past 1,000 data, and finish with the exact one if they must and can.
 
     Returns:
-        The posterior at the fitted values. `post.observations[i].noise` is the fitted noise.
+        The posterior at the fitted values, which prints as a table of them; see `post.fit_report`.
+        `post.observations[i].noise` is the fitted noise.
+
+    Raises:
+        ValueError: If the data are all equal, or the drift fits them exactly: the likelihood then has no maximum.
 
     Warns:
         AccuracyWarning: If the fit did not converge, ended on a bound, lacks a scale that the data need, or takes
@@ -72,14 +88,16 @@ def fit(
     with torch.inference_mode(False), torch.enable_grad(), warnings.catch_warnings():
         # What is wrong with a trial is no concern of the user's; the result is checked below.
         warnings.simplefilter("ignore", AccuracyWarning)
-        given = Kriging(kernel, observations, mean, drift, "dense", memory_limit=memory_limit)
+        given = Kriging(kernel, observations, mean, drift, solver, memory_limit=memory_limit)
         if not len(given.observed()):
             raise ValueError("there are no data to fit: every observation is empty, or wholly masked")
         pairs = zip(observations, flags, strict=True)
         flags = [flag and item.noise.numel() == 1 and len(item.x) > 0 for item, flag in pairs]
         pairs = zip(observations, flags, strict=True)
         given.observations = [without_copies(item) if flag else item for item, flag in pairs]
-        search, doubts = _maximise(given, flags, steps)
+        verdict.check_variation(given, flags)
+        with work.progress("Fitting"):
+            search, report = _maximise(given, flags, steps)
     given.observations = [copy.copy(item) for item in given.observations]
     for item, trial in zip(given.observations, search.kriging.observations, strict=True):
         item.noise = trial.noise.detach()
@@ -88,27 +106,41 @@ def fit(
     try:
         for own, new, _ in changes:
             own.copy_(new)
-        posterior = condition(kernel, *given.observations, mean=mean, drift=drift, memory_limit=memory_limit)
-        for doubt in filter(None, [*doubts, verdict.doubt_about_rounding(search, given)]):
+        fitted = Kriging(kernel, given.observations, mean, drift, solver, memory_limit=memory_limit)
+        doubts = tuple(filter(None, [*report.doubts, verdict.doubt_about_rounding(search, given)]))
+        posterior = Posterior(fitted, replace(report, doubts=doubts))
+        for doubt in doubts:
             warn_accuracy(doubt)
+        return posterior
     except BaseException:
         for own, _, old in changes:
             own.copy_(old)
         raise
-    return posterior
 
 
-def _maximise(given: Kriging, flags: list[bool], steps: int) -> tuple[Search, list[str | None]]:
-    """A search that holds the best values, and the reasons to doubt them."""
+def _maximise(given: Kriging, flags: list[bool], steps: int) -> tuple[Search, FitReport]:
+    """A search that holds the best values, and its report."""
     search = Search(given, flags)
-    kriging, whole = search.kriging, DenseLikelihood(search.kriging)
+    kriging, solver = search.kriging, search.kriging.solver
     problem = kriging.problem()
-    check_repeats(kriging.solver.contrasts(problem).partition.first, kriging.data(problem.observed))
-    if not kriging.solver.dense_fits(problem):
+    check_repeats(solver.contrasts(problem).partition.first, kriging.data(problem.observed))
+    count, dense_fits = len(problem.observed), solver.dense_fits(problem)
+    if solver.method == "dense" and not dense_fits:
         # This raises the solver's MemoryLimitError, before any time goes into subsets.
-        whole(problem.covariance)
-    screened = search.screen(steps)
-    end = search.refine(screened, whole, steps)
+        solver.dense_system(problem)
+    whole: DenseLikelihood | SparseLikelihood
+    if solver.method == "dense" or (solver.method != "sparse" and count <= _DENSE_PAYS and dense_fits):
+        whole = DenseLikelihood(kriging)
+        informative: Factorised = whole
+        screened = search.screen(steps)
+        end = search.refine(screened, whole, steps)
+    else:
+        screened = search.screen(steps, NEGLIGIBLE / 5)
+        whole, end, is_close = refine_sparsely(search, screened, steps)
+        informative = whole.sample(max(_DENSE_PAYS, count / 50))
+        if not is_close and solver.method != "sparse" and count <= DENSE_LIMIT and dense_fits:
+            sparse, whole = whole, DenseLikelihood(kriging)
+            end = climb(search, whole, sparse, end, steps)
     if not math.isfinite(end.value):
         search.space.write(search.given)
         whole(kriging.frozen())
@@ -117,9 +149,21 @@ def _maximise(given: Kriging, flags: list[bool], steps: int) -> tuple[Search, li
         )
     about_scale = verdict.doubt_about_scale(given, flags, screened[0], steps)
     about_bounds = verdict.doubt_about_bounds(search, end)
-    doubts = [doubt_about_copies(given, flags), about_scale or verdict.doubt_about_signal(search, whole, end)]
-    doubts.append(about_bounds)
-    if end.exhausted or not about_bounds:
-        doubts.append(verdict.doubt_about_convergence(search, whole, end, steps))
+    about_convergence = (
+        verdict.doubt_about_convergence(end, steps) if end.exhausted or not about_bounds else None
+    )
+    doubts = [
+        doubt_about_copies(given, flags),
+        about_scale or verdict.doubt_about_signal(search, whole, end),
+        about_bounds,
+        about_convergence,
+    ]
+    errors = search.by_name(standard_errors(search, informative, end))
     search.space.write(end.point)
-    return search, doubts
+    return search, FitReport(
+        search.by_name(),
+        errors,
+        converged=not (about_bounds or about_convergence),
+        likelihood="dense" if isinstance(whole, DenseLikelihood) else "sparse",
+        doubts=tuple(filter(None, doubts)),
+    )

@@ -9,6 +9,7 @@ import scipy.spatial
 import torch
 from torch import Tensor
 
+from torchrf._core.batches import by_rows
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.solvers.dense import DenseSystem
 from torchrf.conditioning.solvers.problem import Partition, Problem
@@ -44,6 +45,12 @@ class DenseLikelihood:
         )
         return self.solver.dense_system(problem).log_likelihood(data).sum() if value is None else value
 
+    def innovations(self, covariance: Covariance) -> tuple[Tensor, Tensor, float]:
+        """Each contrast given those before it: (y − μ)/σ, ln σ, and a weight of 1."""
+        system = self.solver.dense_system(self._problem(covariance))
+        residuals = by_rows(system.left_half, system.contrasts.of(self.data()), system.contrasts.batch_shape)
+        return residuals, system.factor.diagonal(dim1=-2, dim2=-1).log(), 1.0
+
     def data(self) -> Tensor:
         """The observations' values less the prior mean, `(..., n)`."""
         return self.kriging.data(self.all_observed)[..., self.index]
@@ -65,7 +72,7 @@ class DenseLikelihood:
         return float(ratios.median()) / _MEDIAN_OF_CHI_SQUARE if len(ratios) else math.nan
 
     def _problem(self, covariance: Covariance, noisy: bool = True) -> Problem:
-        noise = torch.cat([item._flat_noise() for item in self.kriging.observations])[self.index]
+        noise = self.kriging.noise()[self.index]
         return Problem(covariance, self.observed, noise if noisy else torch.zeros_like(noise), self.design)
 
 

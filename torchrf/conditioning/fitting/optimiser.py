@@ -17,22 +17,26 @@ import torch
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
+from torchrf._core import work
 from torchrf.conditioning.fitting.parameters import Parameters
 from torchrf.errors import MemoryLimitError
 
 _TRUST = 5.0
 # A change of the loss that no inference would notice.
 NEGLIGIBLE = 0.01
+# Added to a curvature, so that a direction that does not matter gets a short step.
+_DAMPING = 0.1
 
 
 @dataclass(frozen=True)
 class Minimum:
-    """Where a search ended, and whether that was for want of iterations."""
+    """Where a search ended, and whether that was for want of iterations, or on a slope that no step descends."""
 
     point: np.ndarray
     value: float
     gradient: np.ndarray
     exhausted: bool = False
+    stalled: bool = False
 
 
 @dataclass
@@ -52,6 +56,7 @@ class Objective:
             if isinstance(failure, MemoryLimitError):
                 raise
             return Minimum(point, math.inf, gradient)
+        work.spend(0.0, f"log-likelihood {-loss.item():.6g}")
         if with_gradient:
             gradient = self.space.gradient(loss, point)
         return Minimum(
@@ -77,6 +82,61 @@ def minimise(loss: Objective, start: np.ndarray, iterations: int, tol: float) ->
             break
         best = loss.at(escape)
     return best
+
+
+def scoring(
+    loss: Objective,
+    curvature: Callable[[np.ndarray], np.ndarray],
+    start: np.ndarray,
+    iterations: int,
+    tol: float,
+) -> Minimum:
+    """Descend in few evaluations, until a step promises less than `tol`: Newton's method in a trust region.
+
+    `curvature` estimates the Hessian in units of the space's steps. BFGS corrects it, and a long step renews it.
+    """
+    space, best, radius, matrix = loss.space, loss.at(start), 1.0, None
+    if not math.isfinite(best.value):
+        return best
+    for _ in range(iterations):
+        if matrix is None:
+            matrix, steps = curvature(best.point) + _DAMPING * np.eye(len(start)), space.steps(best.point)
+        move, gain = _newton_step(space, best, matrix, steps, radius)
+        point, length = np.clip(best.point + steps * move, space.low, space.high), np.abs(move).max()
+        if gain < tol:
+            if (escape := _off_plateau(loss, best)) is not None:
+                best, radius, matrix = loss.at(escape), 1.0, None
+            elif length < min(0.2, radius / 2):
+                # So short a step is safe without one more pass over the data.
+                return Minimum(point, best.value - gain, best.gradient + matrix @ move / steps)
+            else:
+                return replace(best, stalled=_newton_step(space, best, matrix, steps, 1.0)[1] > 1 + tol)
+            continue
+        trial = loss.at(point)
+        change, pulled = (trial.gradient - best.gradient) * steps, matrix @ move
+        if math.isfinite(trial.value) and change @ move > 0:
+            matrix = (
+                matrix
+                + np.outer(change, change) / (change @ move)
+                - np.outer(pulled, pulled) / (pulled @ move)
+            )
+        if trial.value < best.value:
+            best, radius = trial, min(max(radius, 2 * length), _TRUST)
+            matrix = None if length > 0.5 else matrix
+        else:
+            radius = length / 3
+    return replace(best, exhausted=True)
+
+
+def _newton_step(
+    space: Parameters, at: Minimum, matrix: np.ndarray, steps: np.ndarray, radius: float
+) -> tuple[np.ndarray, float]:
+    """The move within the bounds and the radius that is best for the quadratic model, and what it would gain."""
+    slopes, (values, vectors) = at.gradient * steps, np.linalg.eigh(matrix)
+    root = vectors * np.sqrt(values.clip(1e-3 * _DAMPING))
+    low, high = np.clip((np.stack([space.low, space.high]) - at.point) / steps, -radius, radius)
+    move = scipy.optimize.lsq_linear(root.T, -np.linalg.solve(root, slopes), (low, high + 1e-12), "bvls").x
+    return move, -float(slopes @ move + move @ matrix @ move / 2)
 
 
 def against_bounds(space: Parameters, end: Minimum) -> np.ndarray:

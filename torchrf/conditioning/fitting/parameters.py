@@ -124,6 +124,12 @@ class Parameters:
         steps[self.tail] = 1
         return steps
 
+    def jacobian(self, point: np.ndarray) -> np.ndarray:
+        """How much each natural value changes with a step along each coordinate."""
+        matrix = np.diag(self.steps(point) * np.exp(np.where(self.logarithmic, point, 0)))
+        matrix[self.tail, self.tail] = self.whitening
+        return matrix
+
     def _pieces(self, point: np.ndarray) -> list[tuple[Unknown, Tensor]]:
         point = point.copy()
         point[self.tail] = self.origin + self.whitening @ point[self.tail]

@@ -7,6 +7,7 @@ larger subsets to the whole, so many starts cost a large fit little, and it begi
 import copy
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import gpytorch
@@ -17,7 +18,7 @@ from torch import Tensor
 from torchrf._core.devices import precise_dtype
 from torchrf.conditioning.fitting.guesses import KernelGuesses, complexity_of, guess_mean, whiten_mean
 from torchrf.conditioning.fitting.likelihood import DenseLikelihood, Likelihood, representative_subset
-from torchrf.conditioning.fitting.optimiser import NEGLIGIBLE, Minimum, Objective, minimise
+from torchrf.conditioning.fitting.optimiser import NEGLIGIBLE, Minimum, Objective, has_stalled, minimise
 from torchrf.conditioning.fitting.parameters import Parameters, Unknown, unknowns_of
 from torchrf.conditioning.fitting.summary import Summary
 from torchrf.conditioning.kriging import Kriging
@@ -62,7 +63,7 @@ class Search:
         priors = self.modules.named_priors()
         return sum(prior.log_prob(closure(owner)).sum() for _, owner, prior, closure, _ in priors)
 
-    def screen(self, iterations: int) -> list[Minimum]:
+    def screen(self, iterations: int, tol: float = _ROUGH_TOL) -> list[Minimum]:
         """The maxima on the first subset, best first."""
         objective = self.objective(self.screening)
         values = [objective.value(point) for point in self.guesses]
@@ -72,19 +73,31 @@ class Search:
         # A start in the wrong units is far below every guess, and would only crawl after them.
         if objective.value(self.given) <= min(values) + self.screening.data().numel():
             starts.append(self.given)
-        ends = [minimise(objective, start, iterations, _ROUGH_TOL) for start in starts]
+        ends = [minimise(objective, start, iterations, tol) for start in starts]
         return sorted(ends, key=lambda end: end.value)
 
     def refine(self, ends: list[Minimum], whole: Likelihood, iterations: int) -> Minimum:
         """The best maximum of the whole likelihood, from those of `screen`."""
         for size in self.sizes[1:]:
             objective = self.objective(whole if size is None else DenseLikelihood(self.kriging, size))
-            starts = _rivals(ends, 3 if size == self.sizes[1] else 2)
+            starts = rivals(ends, 3 if size == self.sizes[1] else 2)
             ends = [minimise(objective, start, iterations, _ROUGH_TOL) for start in starts]
             if not any(math.isfinite(end.value) for end in ends):
                 ends = [minimise(objective, self.given, iterations, _ROUGH_TOL)]
             ends.sort(key=lambda end: end.value)
-        return minimise(self.objective(whole), ends[0].point, iterations, _FINAL_TOL)
+        end = minimise(self.objective(whole), ends[0].point, iterations, _FINAL_TOL)
+        return replace(end, stalled=has_stalled(self.objective(whole), end))
+
+    def by_name(self, numbers: np.ndarray | None = None) -> dict[str, Tensor]:
+        """One number for each coordinate, by default its natural value, in the names and shapes that a user knows."""
+        several = len(self.kriging.observations) > 1
+        names = {item.name: f"noise[{index}]" if several else "noise" for index, item in self.noises.items()}
+        found, start = {}, 0
+        for item, size in zip(self.space.unknowns, self.space.sizes, strict=True):
+            value = item.value if numbers is None else item.tensor.new_tensor(numbers[start : start + size])
+            found[names.get(item.name, item.name.removeprefix("kernel."))] = value.view_as(item.tensor)
+            start += size
+        return found
 
     def _noise(self, index: int) -> Unknown:
         item = self.kriging.observations[index]
@@ -157,7 +170,7 @@ def _subset_sizes(count: int) -> list[int | None]:
     return [*sizes, None]
 
 
-def _rivals(ends: list[Minimum], most: int) -> list[np.ndarray]:
+def rivals(ends: list[Minimum], most: int) -> list[np.ndarray]:
     """The best of sorted maxima, and those of different heights that come close to it."""
     kept = ends[:1]
     for end in ends[1:]:

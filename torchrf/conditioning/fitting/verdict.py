@@ -1,4 +1,4 @@
-"""Reasons to doubt a fit. Each function gives the words of a warning, or None."""
+"""Reasons to doubt a fit. Each function gives the words of a warning, or None; data that allow no fit are refused."""
 
 import copy
 
@@ -13,7 +13,6 @@ from torchrf.conditioning.fitting.optimiser import (
     Minimum,
     Objective,
     against_bounds,
-    has_stalled,
     minimise,
 )
 from torchrf.conditioning.fitting.parameters import Parameters
@@ -23,6 +22,27 @@ from torchrf.covariance import Scaled
 
 # One more parameter gains this much by chance once in 600 fits.
 _SIGNIFICANT = 5.0
+
+
+@torch.no_grad()
+def check_variation(kriging: Kriging, learn_noise: list[bool]) -> None:
+    """Refuse data that a model without variance fits exactly, unless a known noise keeps the likelihood finite."""
+    problem = kriging.problem()
+    if len(problem.observed) <= 1 + problem.design.shape[1] or (problem.noise.all() and not any(learn_noise)):
+        return
+    values = [item._flat_values() for item in kriging.observations if len(item.x)]
+    first, data = values[0][..., :1], kriging.data(problem.observed)
+    basis = torch.linalg.qr(problem.design).Q
+    if problem.observed.is_values and all(bool((each == first).all()) for each in values):
+        cause = "the data are all equal (y is constant)"
+    elif (data - data @ basis @ basis.mT).abs().max() <= 1e-13 * data.abs().max():
+        cause = "the data are all equal to the mean plus the drift and any covariates"
+    else:
+        return
+    raise ValueError(
+        f"{cause}, so they show no variance to fit, and the likelihood has no maximum. Check y, or set the "
+        "parameters yourself and use condition"
+    )
 
 
 def doubt_about_bounds(search: Search, end: Minimum) -> str | None:
@@ -47,10 +67,10 @@ def doubt_about_bounds(search: Search, end: Minimum) -> str | None:
     return "the fit ended on a bound, with the likelihood still rising: " + "; ".join(dict.fromkeys(reasons))
 
 
-def doubt_about_convergence(search: Search, whole: Likelihood, end: Minimum, iterations: int) -> str | None:
+def doubt_about_convergence(end: Minimum, iterations: int) -> str | None:
     if end.exhausted:
         return f"the fit did not converge in {iterations} steps: the likelihood was still rising; raise max_iterations"
-    if has_stalled(search.objective(whole), end):
+    if end.stalled:
         return (
             "the fit did not converge: the likelihood has a slope, but no step along it gains. Its matrix may be "
             "nearly singular; add noise or a drift, or use a rougher kernel"

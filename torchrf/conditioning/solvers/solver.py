@@ -16,6 +16,7 @@ from torchrf._core.trees import detached, same_values
 from torchrf.conditioning.observation import name_rows
 from torchrf.conditioning.solvers.dense import DenseSystem, Factorisation
 from torchrf.conditioning.solvers.iterative import IterativeSystem, precondition
+from torchrf.conditioning.solvers.likelihood import sparse_log_likelihood
 from torchrf.conditioning.solvers.problem import Partition, Problem
 from torchrf.conditioning.solvers.system import Coefficients, Contrasts, System
 from torchrf.errors import ToleranceError, warn_accuracy
@@ -72,8 +73,8 @@ class Solver:
     """Turns problems into systems. A factor is kept, without history, for as long as the problem is the same."""
 
     def __init__(self, method: str, tol: float, memory_limit: float, resolution: float) -> None:
-        if method not in ("auto", "dense", "iterative"):
-            raise ValueError(f'solver must be "auto", "dense" or "iterative"; got {method!r}')
+        if method not in ("auto", "dense", "iterative", "sparse"):
+            raise ValueError(f'solver must be "auto", "dense", "iterative" or "sparse"; got {method!r}')
         self.method, self.resolution = method, resolution
         self.tol, self.memory_limit = as_positive(tol, "tol"), as_positive(memory_limit, "memory_limit")
         self.problem: Problem | None = None
@@ -104,6 +105,16 @@ class Solver:
         if self.method == "auto" and columns > 64 and self.dense_fits(problem):
             return self.dense_system(problem)
         return self.system(problem)
+
+    def log_likelihood(self, problem: Problem, data: Tensor) -> Tensor:
+        """The exact value where the dense factor is asked for or is affordable, and else the sparse approximation."""
+        contrasts = self.contrasts(problem)
+        affordable = self.dense_fits(problem) and (
+            self.method == "iterative" or len(contrasts) <= DENSE_LIMIT
+        )
+        if self.method == "dense" or (self.method != "sparse" and affordable):
+            return self._dense(problem, contrasts).log_likelihood(data)
+        return sparse_log_likelihood(problem, self.partition, data)
 
     def dense_fits(self, problem: Problem) -> bool:
         return _dense_bytes(problem) <= self.memory_limit
