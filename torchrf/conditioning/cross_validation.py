@@ -118,9 +118,9 @@ def _fold_numbers(folds: Any, items: Sequence[Observation]) -> np.ndarray:
     if hasattr(folds, "__array__"):
         folds = (folds if isinstance(folds, Tensor | np.ndarray) else np.asarray(folds)).tolist()
     if isinstance(folds, numbers.Number | str) or not isinstance(folds, Iterable):
-        if as_count(folds, "folds", least=2) > count:
+        if (number := as_count(folds, "folds", least=2)) > count:
             raise ValueError(f"folds must be at most the number of data, {count}; got {folds}")
-        return np.random.default_rng(0).permutation(count) % folds
+        return np.random.default_rng(0).permutation(count) % number
     labels = _of_kept_rows([_key(label) for label in folds], items)
     if absent := [row for row, label in enumerate(labels) if _is_missing(label)]:
         raise ValueError(f"folds has no label in {name_rows(absent)}")

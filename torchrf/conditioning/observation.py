@@ -106,7 +106,7 @@ class Observation:
         self.noise = _own(as_real(noise, "noise"), device)
         self.op = op
         count, dim = self.x.shape
-        self._shape = (count,) if op is None or op.components(dim) is None else (count, dim)
+        self._shape: tuple[int, ...] = (count,) if op is None or op.components(dim) is None else (count, dim)
         if self.y.dim() == 0 and self._shape == (1,):
             self.y = self.y.reshape(1)
         self.covariates: Tensor | None = None

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchrf._core.batches import by_rows
 from torchrf._core.memory import chunks
+from torchrf._core.recompute import recomputed
 from torchrf.conditioning.observation import name_rows
 from torchrf.conditioning.solvers.dense import DenseSystem
 from torchrf.conditioning.solvers.problem import Problem
@@ -89,12 +90,19 @@ def _check_drift(design: Tensor, groups: list[Tensor]) -> None:
 
 def _closed_form(system: System, weights: Tensor, folds: Tensor) -> tuple[Tensor, Tensor]:
     """The errors and variances of folds `(k, size)`, each `(..., k size)`."""
-    contrasts = system.contrasts
-    units = weights.new_zeros(folds.numel(), weights.shape[-1]).scatter_(1, folds.reshape(-1, 1), 1.0)
-    left, right = (half.unflatten(-2, folds.shape) for half in system.halves(contrasts.of(units)))
-    covariance = torch.linalg.inv(left @ right.mT)
+    covariance = recomputed(_error_covariances, system, folds)
     errors = by_rows(lambda rows: rows @ covariance.mT, weights[..., folds], covariance.shape[:-2])
     return errors.flatten(-2), covariance.diagonal(dim1=-2, dim2=-1).flatten(-2)
+
+
+def _error_covariances(system: System, folds: Tensor) -> Tensor:
+    """(Z_II)⁻¹ for each fold, `(*batch, k, size, size)`."""
+    contrasts = system.contrasts
+    units = contrasts.noise.new_zeros(folds.numel(), len(contrasts.observed)).scatter_(
+        1, folds.reshape(-1, 1), 1.0
+    )
+    left, right = (half.unflatten(-2, folds.shape) for half in system.halves(contrasts.of(units)))
+    return torch.linalg.inv(left @ right.mT)
 
 
 def _refitted(
