@@ -54,6 +54,7 @@ OURS = {
     "cubic": lambda **kw: rf.PolyharmonicKernel(3, **kw).anchored([*ANCHORS, [1.0, 1.0]]),
     "thin-plate": lambda **kw: rf.ThinPlateKernel(0.3, **kw),
     "thin-plate-exact": lambda **kw: rf.ThinPlateKernel(0.3, exact=True, **kw),
+    "nugget": lambda **kw: rf.scaled(rf.NuggetKernel(**kw), 0.3) + rf.MaternKernel(1.5, 0.6, **kw),
     "brownian": lambda **kw: rf.BrownianKernel(**kw),
     "anisotropic": lambda **kw: rf.AnisotropicKernel.from_angles(rf.MaternKernel(3.5), [0.9, 0.4], 0.5, **kw),
     "nonstationary": lambda **kw: rf.NonstationaryKernel(rf.MaternKernel(2.5), widening, **kw),

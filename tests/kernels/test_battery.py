@@ -119,8 +119,8 @@ def test_too_many_derivatives_are_refused(name):
     nu = covariance.in_dimension(2).smoothness
     if nu < math.inf:
         with pytest.raises(SmoothnessError, match=r"smoothness.*asked"):
-            covariance(x, rf.Partial((math.ceil(nu), 0)).at(y))
-    order = math.ceil(min(nu, 3)) - 1
+            covariance(x, rf.Partial((math.ceil(nu) or 1, 0)).at(y))
+    order = max(math.ceil(min(nu, 3)) - 1, 0)
     assert (covariance.diagonal(rf.Partial((order, 0)).at(x)) >= 0).all()
 
 

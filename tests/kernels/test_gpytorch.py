@@ -42,6 +42,7 @@ TestPolyharmonic = conformance(lambda **kw: rf.PolyharmonicKernel(3, **kw))
 TestAnchored = conformance(lambda **kw: rf.PolyharmonicKernel(1, **kw).anchored([[0, 0]]), inapplicable=WIDE)
 TestThinPlate = conformance(lambda **kw: rf.ThinPlateKernel(0.05, **kw))
 TestBrownian = conformance(rf.BrownianKernel, positive=True)
+TestNugget = conformance(rf.NuggetKernel)
 TestAnisotropic = conformance(
     lambda **kw: rf.AnisotropicKernel(rf.MaternKernel(), [[1, 2], [0, 1]], **kw), inapplicable=WIDE
 )

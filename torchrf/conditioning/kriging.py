@@ -12,6 +12,7 @@ from torch import Tensor
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.checks import require_finite
 from torchrf._core.devices import precise_dtype
+from torchrf._core.execution import readable
 from torchrf._core.memory import MEMORY_LIMIT, require_memory
 from torchrf.conditioning.covariates import CovariateFunction, Covariates, column_order
 from torchrf.conditioning.observation import Observation, check_operator, stated_dtype
@@ -26,10 +27,11 @@ from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.covariance.mean import Mean
 from torchrf.covariance.normal_form import summands
+from torchrf.covariance.sites import Sites
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.field.queries import apply_operator, query_points
 from torchrf.io import stored
-from torchrf.kernels import freeze
+from torchrf.kernels import NuggetKernel, freeze
 from torchrf.operators import Functionals, Operator, functionals
 
 
@@ -213,7 +215,13 @@ class Kriging:
 
     def points(self, x: Any, name: str = "x") -> Tensor:
         """A user's points or Grid as float64 points on the data's device."""
-        return query_points(x, self.dim, self.device, name)
+        points = query_points(x, self.dim, self.device, name)
+        if not (readable(points) and any(isinstance(part, NuggetKernel) for part in self.kernel.modules())):
+            return points
+        # A point that is a datum's up to rounding shares its nugget.
+        single = any(item.x.dtype == torch.float32 for item in self.observations)
+        placed = Sites(torch.cat([item.x for item in self.observations]), single=single).placed(points)
+        return points if torch.equal(placed, points.to(placed.dtype)) else placed
 
     def targets(self, points: Tensor, op: Operator | None) -> Functionals:
         return functionals(points, op).to(precise_dtype(self.device))

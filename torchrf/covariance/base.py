@@ -47,6 +47,11 @@ class Covariance(Batched):
         return min([math.inf] + [part.smoothness for part in self._parts()])
 
     @property
+    def has_nugget(self) -> bool:
+        """Whether K jumps where points coincide, so that it cannot be interpolated. See `split_nugget`."""
+        return any(part.has_nugget for part in self._parts())
+
+    @property
     def trusted(self) -> bool:
         """Whether K is known to be positive definite, conditionally if `drift_degree` ≥ 0."""
         return all(part.trusted for part in self._parts())
@@ -289,7 +294,12 @@ def _groups(stencil: Stencil) -> list[tuple[dict[MultiIndex, float], Weight]]:
 
 def require_smoothness(nu: float, order: int) -> None:
     """Refuse a derivative that a field of smoothness ν does not have."""
-    if order >= nu:
+    if nu == 0 and order:
+        raise SmoothnessError(
+            f"the kernel has smoothness ν = 0, as a NuggetKernel has, so no derivative, but order {order} was asked "
+            "for; leave out the nugget, or give its variance as the observations' noise"
+        )
+    if order >= nu and order:
         raise SmoothnessError(
             f"the kernel has smoothness ν = {nu:g}, so derivatives up to order {math.ceil(nu) - 1} only, "
             f"but order {order} was asked for; use a kernel with nu > {order}, or an operator of lower order"

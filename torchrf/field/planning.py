@@ -6,21 +6,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrf import expansions
 from torchrf._core.memory import require_memory
-from torchrf.covariance import Covariance
+from torchrf.covariance import Covariance, Sum
 from torchrf.covariance.laplacian import repeats_on
+from torchrf.covariance.nugget import split_nugget
 from torchrf.covariance.wrapped import Wrapped
 from torchrf.domains import Domain, Grid
 from torchrf.errors import SmoothnessError, ToleranceError
 from torchrf.expansions import Accuracy, Expansion, Request, budget
 from torchrf.expansions.lattice.spacing import BYTES_PER_NODE
+from torchrf.expansions.nugget import plan_with_nugget
 
 
 def target_covariance(
     kernel: Covariance, domain: Domain, anchors: Tensor | None, tol: float, reach: list[float] | None = None
 ) -> Covariance:
     """The covariance that paths on this domain should have."""
+    others, white = split_nugget(kernel, domain.dim)
+    if white is not None:
+        return Sum([target_covariance(others, domain, anchors, tol, reach), white])
     if anchors is not None:
         return kernel.anchored(anchors)
     if _needs_wrapping(kernel, domain):
@@ -76,7 +80,7 @@ def require_reachable(request: Request) -> None:
     if request.derivatives >= smoothness and request.derivatives > 0:
         raise SmoothnessError(
             f"derivatives={request.derivatives} needs a kernel of smoothness ν > {request.derivatives}, "
-            f"but this one has ν = {smoothness:g}"
+            f"but this one has ν = {smoothness:g}{'' if smoothness else ', as a NuggetKernel has'}"
         )
 
 
@@ -85,7 +89,7 @@ def make_plan(
 ) -> tuple[Expansion, Accuracy, str]:
     """An expansion, its accuracy, and the report's reason."""
     require_reachable(request)
-    expansion, accuracy, reason = expansions.plan(request, method, options)
+    expansion, accuracy, reason = plan_with_nugget(request, method, options)
     notes = [reason, expansion.remarks()]
     if anchors is not None:
         points = ", ".join(str(tuple(float(f"{value:.8g}") for value in point)) for point in anchors.tolist())

@@ -12,6 +12,7 @@ from torchrf.kernels.freezing import freeze
 from torchrf.kernels.laplacian import ShiftedLaplacianKernel
 from torchrf.kernels.matern import MaternKernel
 from torchrf.kernels.nonstationary import NonstationaryKernel
+from torchrf.kernels.nugget import NuggetKernel
 from torchrf.kernels.parameters import natural_parameters, parameter_event_shapes
 from torchrf.kernels.polyharmonic import AnchoredKernel, PolyharmonicKernel
 from torchrf.kernels.rbf import RBFKernel
@@ -27,6 +28,7 @@ __all__ = [
     "GradientKernel",
     "MaternKernel",
     "NonstationaryKernel",
+    "NuggetKernel",
     "OperatorKernel",
     "PolyharmonicKernel",
     "RBFKernel",

@@ -43,6 +43,8 @@ class ConvolutionKernel(WrapperKernel):
     def __init__(self, smoother: Kernel, **kwargs: Any) -> None:
         super().__init__(smoother, **kwargs)
         covariance = freeze(smoother)
+        if covariance.has_nugget:
+            raise ValueError("smoother must have no NuggetKernel, of which an integral sees nothing")
         if covariance.drift_degree >= 0 or not (covariance.stationary or smoother.is_stationary):
             raise ValueError(
                 "smoother must be a stationary kernel that decays, so that its convolution exists"

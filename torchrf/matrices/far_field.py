@@ -15,6 +15,8 @@ from torchrf._core.execution import readable
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.covariance.isotropy import analytic_metric
+from torchrf.covariance.nugget import split_nugget
+from torchrf.covariance.sites import Sites
 from torchrf.matrices.chebyshev import ChebyshevBox
 from torchrf.matrices.tiled import Tiles
 from torchrf.operators import Functionals
@@ -174,6 +176,10 @@ def interpolated_sums(
     """Σⱼ K(targets, source j) weights[..., j], without gradients; None where the far field does not pay."""
     if len(sources) < _FEWEST_SOURCES or len(targets.parts) > 1 or not weights.numel():
         return None
+    others, white = split_nugget(covariance, sources.parts[0].points.shape[1])
+    if white is not None and not white.batch_shape and targets.is_values and sources.is_values:
+        sums = interpolated_sums(others, targets, sources, weights)
+        return None if sums is None else sums + _nugget_sums(white, targets.points, sources.points, weights)
     field = FarField.where_it_pays(covariance, sources, targets.parts[0])
     if field is None or weights.dtype != torch.float64:
         return None
@@ -187,6 +193,17 @@ def interpolated_sums(
     with torch.no_grad():
         flat = weights.reshape(-1, len(sources))
         return field.results(flat, None, finish, direct).reshape(*weights.shape[:-1], -1)
+
+
+@torch.no_grad()
+def _nugget_sums(white: Covariance, targets: Tensor, sources: Tensor, weights: Tensor) -> Tensor:
+    """The sums for a covariance that is zero between distinct points."""
+    sites = Sites(sources)
+    number, found = sites.find(targets)
+    pooled = weights.new_zeros(*weights.shape[:-1], len(sites)).index_add_(-1, sites.place, weights)
+    return pooled[..., number.clamp(min=0)] * (
+        white.diagonal(targets) * ((number >= 0) & (found == targets).all(1))
+    )
 
 
 def _is_uniform(targets: Functionals) -> bool:

@@ -25,6 +25,7 @@ from torchrf.errors import ToleranceError
 from torchrf.expansions import Accuracy, Expansion, Request, budget, costs
 from torchrf.expansions.catalogue import methods_for
 from torchrf.expansions.choice import Candidate, Choice, choose
+from torchrf.expansions.nugget import require_drawable
 from torchrf.field.planning import require_reachable
 
 _DIRECT = ("newton", "karhunen_loeve")
@@ -47,6 +48,8 @@ class PosteriorPlanner:
         self.methods = methods_for(method, options)
         require_reachable(request)
         self.members = [member for member in request.members if isinstance(member, Conditioned)]
+        for member in self.members:
+            require_drawable(member.prior, request.domain)
         self.estimates = [ErrorEstimate(member, request) for member in self.members]
         self.member = self.members[0]
 
@@ -73,14 +76,16 @@ class PosteriorPlanner:
 
     def _candidates(self, method: type[Expansion]) -> Iterator[Candidate]:
         name, domain = method.method, self.request.domain
-        if name in _DIRECT:
+        # A nugget gives the posterior's own covariance full rank.
+        direct = not self.member.prior.has_nugget
+        if name in _DIRECT and direct:
             yield self._direct(method)
         elif name in _ON_LATTICES and isinstance(domain, Grid):
             # Each is charged for measuring those before it, which keeps them in order.
             for turn, (prior, subgrid) in enumerate(self._grid_samplers(name, domain), 1):
                 yield from self._pathwise(method, prior, turn + subgrid, subgrid)
         else:
-            if name == "cholesky" and self._is_dense and method.supports(self.request):
+            if name == "cholesky" and direct and self._is_dense and method.supports(self.request):
                 yield self._factorised(method)
             for prior in self._split_samplers if name == "fft" else self._whole_samplers:
                 yield from self._pathwise(method, prior)
@@ -176,7 +181,8 @@ class PosteriorPlanner:
             return PriorSampler(self.member, enclosing, self.request.derivatives, self.noisy, name == "fft")
 
         plain = sampler()
-        is_stationary, is_smooth = plain.target(self.member).stationary, self.member.smoothness >= _SMOOTH
+        target = plain.target(self.member)
+        is_stationary, is_smooth = target.stationary, target.smoothness >= _SMOOTH
         corrected = []
         if is_stationary and self._allows_subgrid(grid):
             corrected = [(sampler(margin=REACH[grid.dim] + 1), True)]

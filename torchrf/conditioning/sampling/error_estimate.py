@@ -47,7 +47,9 @@ class ErrorEstimate:
         self.member, self.request = member, request
         count = len(member.observed)
         probes = min(2048, 2**21 // max(count, 1)) if member.system.is_dense else 48
-        self.points = torch.cat([request.domain.probes(probes), self._near_data(probes // 4)])
+        # Under a nugget, a node that is rounded to float32 is another point.
+        domain = request.domain.to(torch.float64) if member.prior.has_nugget else request.domain
+        self.points = torch.cat([domain.probes(probes), self._near_data(probes // 4)])
         groups = FunctionalList.partials(self.points, request.derivatives).parts
         self.variances = torch.stack([member.diagonal(group) for group in groups])
         self.rounding = torch.stack([member.rounding(group).max() for group in groups])

@@ -14,7 +14,8 @@ from torchrf.conditioning.observation import Observation
 from torchrf.conditioning.sampling.choice import PosteriorPlanner
 from torchrf.conditioning.sampling.conditioned import Conditioned
 from torchrf.covariance import Covariance
-from torchrf.domains import Domain, Grid, as_domain
+from torchrf.covariance.sites import Sites
+from torchrf.domains import Domain, FiniteDomain, Grid, as_domain
 from torchrf.errors import warn_accuracy
 from torchrf.expansions import Accuracy, Expansion, Request
 from torchrf.field import RandomField
@@ -115,7 +116,9 @@ class PosteriorField(RandomField):
         if (known := own.needs_covariates(covariates)) is not None:
             own.drift = copy.copy(own.drift)
             own.drift.source = known.on(domain, covariates)
-        if isinstance(domain, Grid) and domain.dtype == torch.float32:
+        if isinstance(domain, FiniteDomain) and own.frozen().has_nugget:
+            own.observations = [_on_sites(item, Sites.of(domain)) for item in own.observations]
+        elif isinstance(domain, Grid) and domain.dtype == torch.float32:
             own.observations = [_on_nodes(item, domain) for item in own.observations]
         super().__init__(kriging.kernel, domain, target=PosteriorTarget(own), **options)
         if isinstance(kriging.given_mean, torch.nn.Module):
@@ -137,6 +140,15 @@ def _on_nodes(data: Observation, grid: Grid) -> Observation:
         return data
     moved = copy.copy(data)
     moved.x = torch.where(rounded, nodes, x)
+    return moved
+
+
+def _on_sites(data: Observation, sites: Sites) -> Observation:
+    """The data, with each point that stands for one of the domain's put on it, so that the two share a nugget."""
+    if data.op is not None or data.x.requires_grad:
+        return data
+    moved = copy.copy(data)
+    moved.x = sites.placed(data.x)
     return moved
 
 

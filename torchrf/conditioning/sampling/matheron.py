@@ -25,6 +25,7 @@ from torchrf.expansions import Basis
 from torchrf.expansions.base import SumBasis, values_on
 from torchrf.expansions.lattice.spline import Lattice
 from torchrf.expansions.lattice.synthesis import LatticeBasis
+from torchrf.expansions.nugget import NuggetBasis
 from torchrf.io import stored
 from torchrf.matrices import KernelMatrix
 from torchrf.operators import Functionals, functionals
@@ -75,6 +76,22 @@ class PathwiseBasis(PosteriorBasis):
         self.table_cache: KernelMatrix | None = None
         self.gap_cache: Tensor | None = None
 
+    @property
+    def _nugget(self) -> NuggetBasis | None:
+        last = self.prior.parts[-1] if isinstance(self.prior, SumBasis) else None
+        return last if isinstance(last, NuggetBasis) else None
+
+    @property
+    def continuous(self) -> Basis:
+        """The prior without its nugget."""
+        return self.prior.parts[0] if isinstance(self.prior, SumBasis) and self._nugget else self.prior
+
+    def _placed(self, at: Functionals) -> Functionals:
+        """In float64 and, under a nugget, on the very points that they stand for, which kriging compares exactly."""
+        if self._nugget and at.is_values:
+            return Functionals(self._nugget.sites.find(at.points)[1])
+        return at.to(self.posterior.dtype)
+
     def _own(self, z: Tensor) -> Tensor:
         """The prior's coefficients: in float64, unless its tolerance leaves room for z's rounding."""
         own = z[..., : self.prior.size]
@@ -93,7 +110,7 @@ class PathwiseBasis(PosteriorBasis):
         return self.posterior.fit - system.coefficients(at_data)
 
     def evaluate(self, prepared: tuple[Any, Coefficients], at: Functionals) -> Tensor:
-        at = at.to(self.posterior.dtype)
+        at = self._placed(at)
         return self._corrected(self.prior.evaluate(prepared[0], at), prepared[1], at)
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:
@@ -147,7 +164,7 @@ class PathwiseBasis(PosteriorBasis):
 
     def features(self, at: Functionals) -> Tensor:
         """By the adjoint of the corrected prior: one transform for each functional, and none for the observations."""
-        at, prior = at.to(self.posterior.dtype), self.prior
+        at, prior = self._placed(at), self.prior
         weights, pieces = self.posterior.weights(at), []
         for block in chunks(len(at), prior.size * math.prod(prior.batch_shape) // 4, at.points.device):
 
@@ -176,16 +193,15 @@ class PathwiseBasis(PosteriorBasis):
     @property
     def has_subgrid(self) -> bool:
         """A sub-grid correction has no covariance in closed form."""
-        return isinstance(
-            self.prior.parts[0] if isinstance(self.prior, SumBasis) else self.prior, SubgridBasis
-        )
+        prior = self.continuous
+        return isinstance(prior.parts[0] if isinstance(prior, SumBasis) else prior, SubgridBasis)
 
     def covariance(self, left: Functionals, right: Functionals) -> Tensor:
         if self.has_subgrid:
             return super().covariance(left, right)
         posterior, same = self.posterior, right is left
-        left = left.to(posterior.dtype)
-        right = left if same else right.to(posterior.dtype)
+        left = self._placed(left)
+        right = left if same else self._placed(right)
         wanted = posterior.system.covariance(left, posterior.drift(left), right, posterior.drift(right))
         a = FunctionalList([left])
         b = a if same else FunctionalList([right])
@@ -194,7 +210,7 @@ class PathwiseBasis(PosteriorBasis):
     def variance(self, at: Functionals) -> Tensor:
         if self.has_subgrid:
             return super().variance(at) + self._padding(at)
-        at = at.to(self.posterior.dtype)
+        at = self._placed(at)
         whole = len(self.observed) <= _EXACT
         shared = self.data_gap(self.observed) if whole else None
         pieces = []
@@ -227,6 +243,8 @@ def _on_grid(basis: Basis, state: Any, enclosing: EnclosingDomain, at: Functiona
             _on_grid(part, own, enclosing, at) for part, own in zip(basis.parts, state, strict=True)
         )
         return sum(others, first)
+    if isinstance(basis, NuggetBasis) and basis.sites.grid is not None:
+        return basis.values(state, basis.sites.grid).flatten(-enclosing.domain.dim)
     if isinstance(basis, SubgridBasis):
         return _on_grid(basis.base, state[0], enclosing, at)
     if isinstance(basis, LatticeBasis) and basis.lattice.shape == enclosing.domain.shape:

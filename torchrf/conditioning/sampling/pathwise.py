@@ -21,11 +21,14 @@ from torchrf.conditioning.sampling.intrinsic import remainder, stationary_part
 from torchrf.conditioning.sampling.matheron import PathwiseBasis
 from torchrf.conditioning.sampling.subgrid import SubgridBasis, SubgridCorrection
 from torchrf.covariance import Covariance, Sum
-from torchrf.domains import Box, Domain, Grid
+from torchrf.covariance.nugget import split_nugget
+from torchrf.covariance.sites import Sites, is_single
+from torchrf.domains import Box, Domain, FiniteDomain, Grid
 from torchrf.errors import ToleranceError
 from torchrf.expansions import Accuracy, Basis, Expansion, Request, budget, catalogue
 from torchrf.expansions.accuracy import largest_variances
 from torchrf.expansions.base import SumBasis
+from torchrf.expansions.nugget import NuggetBasis
 from torchrf.expansions.refinement import refine
 from torchrf.expansions.translates.newton import Newton
 from torchrf.field.planning import choose_anchors
@@ -71,20 +74,33 @@ class PriorSampler:
         self.subgrid: SubgridCorrection | None = None
         self.extent = enclosing.domain.upper - enclosing.domain.lower
         self.split = stationary and self.anchors is not None and bool(self.extent.all())
-        self.split = self.split and stationary_part(member.prior, self.extent) is not None
+        self.split = self.split and stationary_part(self._parts(member)[0], self.extent) is not None
         self.errors = noisy * len(member.observed)
 
+    def _parts(self, member: Conditioned) -> tuple[Covariance, Covariance | None]:
+        return split_nugget(member.prior, self.enclosing.domain.dim)
+
     def target(self, member: Conditioned) -> Covariance:
-        """The covariance that the method draws."""
+        """The covariance that the method draws. A nugget is left to coefficients of its own."""
+        prior = self._parts(member)[0]
         if self.anchors is None:
-            return member.prior
-        part = stationary_part(member.prior, self.extent) if self.split else None
-        return member.prior.anchored(self.anchors) if part is None else part
+            return prior
+        part = stationary_part(prior, self.extent) if self.split else None
+        return prior.anchored(self.anchors) if part is None else part
+
+    def nugget_sites(self, member: Conditioned, domain: Domain) -> Sites | None:
+        """Where a nugget has its coefficients: on the field's points and the data's."""
+        if not member.prior.has_nugget:
+            return None
+        if isinstance(self.enclosing.domain, Grid):
+            return Sites.of(domain, member.observed.locations())
+        assert isinstance(self.enclosing.domain, FiniteDomain)
+        return Sites(self.enclosing.domain.points, single=is_single(domain))
 
     def rest(self, member: Conditioned) -> Covariance:
         """What a split leaves to a Newton basis."""
         assert self.anchors is not None
-        return remainder(member.prior, self.target(member), self.anchors)
+        return remainder(self._parts(member)[0], self.target(member), self.anchors)
 
     def request(self, request: Request, members: list[Conditioned], tol: float) -> Request:
         changes = {
@@ -141,14 +157,23 @@ class PriorSampler:
         self.subgrid.jitter = 2 * max(needed) + max(leak) + 1e-13
 
 
-@stored("expansion/pathwise", objects="remainder=rest? prior", numbers="tol")
+@stored("expansion/pathwise", objects="remainder=rest? prior [sites?]", numbers="tol")
 class Pathwise(PosteriorExpansion):
     """Prior paths by any method on a domain that encloses the field's and the data, corrected by kriging."""
 
-    def __init__(self, inner: Expansion, rest: Newton | None, prior: PriorSampler, tol: float) -> None:
-        subgrid = 0 if prior.subgrid is None else len(prior.subgrid)
-        super().__init__(inner, subgrid + (rest.num_coefficients if rest else 0) + prior.errors)
-        self.rest, self.prior, self.tol = rest, prior, tol
+    sites: Sites | None = None
+
+    def __init__(
+        self,
+        inner: Expansion,
+        rest: Newton | None,
+        prior: PriorSampler,
+        tol: float,
+        sites: Sites | None = None,
+    ) -> None:
+        own = len(prior.subgrid or ()) + len(sites or ())
+        super().__init__(inner, own + (rest.num_coefficients if rest else 0) + prior.errors)
+        self.rest, self.prior, self.tol, self.sites = rest, prior, tol, sites
 
     @classmethod
     def build(
@@ -162,6 +187,7 @@ class Pathwise(PosteriorExpansion):
         """Tighten the prior's tolerance until the posterior's holds, or tightening stops helping."""
         members = [estimate.member for estimate in estimates]
         prior_errors, excesses = [], [math.inf]
+        sites = prior.nugget_sites(members[0], request.domain)
 
         @functools.cache
         def attempt(tol: float) -> tuple[Self, Accuracy]:
@@ -172,7 +198,7 @@ class Pathwise(PosteriorExpansion):
                 rest, further = Newton.plan(smooth)
                 reached = dataclasses.replace(reached, error=reached.error + share * further.error)
             prior_errors.append(reached.error)
-            plan = cls(inner, rest, prior, tol)
+            plan = cls(inner, rest, prior, tol, sites)
             return plan, Accuracy.worst(plan._carried(estimate, reached) for estimate in estimates)
 
         def tighten(tol: float, accuracy: Accuracy) -> float | None:
@@ -203,10 +229,16 @@ class Pathwise(PosteriorExpansion):
         if self.rest is not None:
             rest = prior.rest(posterior)
             basis, target = SumBasis([basis, self.rest.basis(rest)]), Sum([target, rest])
+        if self.sites is not None:
+            white = split_nugget(posterior.prior, prior.enclosing.domain.dim)[1]
+            assert white is not None
+            basis, target = SumBasis([basis, NuggetBasis(white, self.sites)]), Sum([target, white])
         return PathwiseBasis(posterior, basis, target, prior.enclosing, prior.noisy, coarse)
 
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
         assert isinstance(member, Conditioned)
+        if self.sites is not None and not self.sites.holds(member.observed.locations()):
+            return Accuracy(math.inf, False)
         job = self.prior.request(request, [member], self.tol)
         reached = self.inner.accuracy(job.members[0], job)
         if self.rest is not None:
@@ -221,9 +253,11 @@ class Pathwise(PosteriorExpansion):
         if self.fixed_basis:
             return super().draw(basis, law, shape, domain, generator)
         assert isinstance(basis, PathwiseBasis)
-        drawn, z = self.inner.draw(basis.prior, law, shape, self.prior.enclosing.domain, generator)
-        errors = law.sample((*shape, self.prior.errors), domain.dtype, domain.device, generator)
-        return self._conditioned(basis.posterior, drawn), torch.cat([z.to(errors), errors], -1)
+        drawn, z = self.inner.draw(basis.continuous, law, shape, self.prior.enclosing.domain, generator)
+        others = law.sample(
+            (*shape, self.num_coefficients - z.shape[-1]), domain.dtype, domain.device, generator
+        )
+        return self._conditioned(basis.posterior, drawn), torch.cat([z.to(others), others], -1)
 
     def _carried(self, estimate: ErrorEstimate, reached: Accuracy) -> Accuracy:
         """The posterior's accuracy, given the prior's: by the triangle inequality if that does, else measured."""
