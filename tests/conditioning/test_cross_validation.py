@@ -65,6 +65,14 @@ def test_an_intrinsic_kernel_without_noise(folds):
     )
 
 
+@pytest.mark.parametrize("folds", [None, 3])
+def test_the_variance_holds_a_nugget_unless_another_reading_shares_it(folds):
+    x, model = np.r_[X[:28], X[:2]], kernel() + rf.scaled(rf.NuggetKernel(), 0.5).double()
+    result = rf.condition(model, rf.Observation(x, Y, noise=NOISE), drift=1).cross_validate(folds)
+    expected = refitted(result.folds, lambda a, b: matern32(a, b) + 0.5 * (cdist(a, b) == 0), x, drift=linear)
+    assert_same(result, expected, 1e-6)
+
+
 def test_wide_folds_of_an_ill_conditioned_system():
     x = np.linspace(0, 1, 60)
     model, folds = rf.RBFKernel(lengthscale=0.06).double(), (x > 0.3) & (x < 0.7)

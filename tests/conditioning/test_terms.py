@@ -21,11 +21,18 @@ def matern(lengthscale):
     return rf.scaled(rf.MaternKernel(nu=1.5, lengthscale=lengthscale), 2.0).double()
 
 
-def textbook(term, whole, design, t=T, y=Y):
+def textbook(term, whole, design, t=T, y=Y, x=X):
     size, t = design.shape[1], array(t)
-    matrix = np.block([[whole(X, X) + 0.01 * np.eye(25), design], [design.T, np.zeros((size, size))]])
-    weights = term(t, X) @ np.linalg.inv(matrix)[:25, :25]
-    return weights @ y, term(t, t) - weights @ term(X, t)
+    matrix = np.block([[whole(x, x) + 0.01 * np.eye(25), design], [design.T, np.zeros((size, size))]])
+    weights = term(t, x) @ np.linalg.inv(matrix)[:25, :25]
+    return weights @ y, term(t, t) - weights @ term(x, t)
+
+
+def assert_paths(field, mean, covariance, tol):
+    z = torch.eye(field.num_coefficients + 1, dtype=torch.float64)[:, 1:]
+    values = array(torch.cat([field.path(some).values().flatten(1) for some in z.split(512)]))
+    assert_near(values[0], mean, 1e-6)
+    assert_near((values[1:] - mean).T @ (values[1:] - mean), covariance, tol * covariance.max())
 
 
 def both(a, b):
@@ -108,7 +115,7 @@ def test_what_is_not_a_term():
 
 @pytest.mark.parametrize(
     ("method", "solver"),
-    [("fft", "dense"), ("newton", "dense"), ("cholesky", "dense"), ("auto", "iterative")],
+    [("fft", "dense"), ("newton", "dense"), ("cholesky", "dense"), ("newton", "iterative")],
 )
 def test_paths_of_a_term(method, solver, tmp_path):
     kernel, grid = matern(1.0) + matern(0.25), rf.Grid((5, 4), dtype=torch.float64)
@@ -116,12 +123,31 @@ def test_paths_of_a_term(method, solver, tmp_path):
     term = rf.condition(kernel, data, mean=3.0, drift=1, solver=solver).term(kernel.kernels[1])
     mean, covariance = textbook(SHORT, both, np.c_[linear(X), C], grid.points, Y - 3)
     field = term.field(grid, method=method, tol=0.02)
-    z = torch.eye(field.num_coefficients + 1, dtype=torch.float64)[:, 1:]
-    values = array(torch.cat([field.path(some).values().flatten(1) for some in z.split(512)]))
-    assert_near(values[0], mean, 1e-6)
-    assert_near((values[1:] - mean).T @ (values[1:] - mean), covariance, 0.02 * covariance.max())
+    assert_paths(field, mean, covariance, 0.02)
     paths = field.sample((2,))
     for name, item in [("term", term), ("paths", paths)]:
         rf.save(item, tmp_path / name)
     assert_near(rf.load(tmp_path / "term").mean(grid).flatten(), mean, 1e-6)
     assert torch.equal(rf.load(tmp_path / "paths").values(), paths.values())
+
+
+@pytest.mark.parametrize("solver", ["dense", "iterative"])
+@pytest.mark.parametrize("repeated", [False, True])
+def test_filtering_a_nugget(repeated, solver):
+    """Some data lie on the nodes, where the nugget has a posterior mean. Readings at one point share it."""
+    grid = rf.Grid((3, 3), dtype=torch.float64)
+    t = array(grid.points)
+    x = np.r_[X[:22], t[[1, 4, 4 if repeated else 5]]]
+    kernel = matern(0.25) + rf.scaled(rf.NuggetKernel(), 0.5).double()
+    post = rf.condition(kernel, rf.Observation(x, Y, noise=0.01, covariates=C), drift=0, solver=solver)
+
+    def nugget(a, b):
+        return 0.5 * (cdist(a, b) == 0)
+
+    for part, own in zip(kernel.kernels, (SHORT, nugget), strict=True):
+        mean, covariance = textbook(
+            own, lambda a, b: SHORT(a, b) + nugget(a, b), np.c_[np.ones(25), C], t, x=x
+        )
+        assert_near(post.term(part).mean(t), mean, 1e-6)
+        assert_near(post.term(part).covariance(t), covariance, 1e-6)
+        assert_paths(post.term(part).field(grid.points, method="eigen"), mean, covariance, 1e-3)

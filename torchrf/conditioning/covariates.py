@@ -10,15 +10,13 @@ from torch import Tensor
 from torchrf._core.checks import as_real, require_finite
 from torchrf._core.devices import move, precise_dtype
 from torchrf._core.execution import readable
-from torchrf.covariance.functional_lists import distinct
+from torchrf.covariance.sites import Sites
 from torchrf.covariance.user_function import UserFunction
-from torchrf.domains import Domain, FiniteDomain, Grid
+from torchrf.domains import Domain, FiniteDomain
 from torchrf.io import stored
 from torchrf.operators import Functionals, MultiIndex
 
 _USE_FUNCTION = "give covariates as a function of x, (n, d) -> (n, p)"
-# The share of a cell within which a point stands for a node.
-_AT_NODE = 1e-3
 
 
 def column_names(table: Any) -> list[str] | None:
@@ -66,13 +64,15 @@ class CovariateFunction:
         return targets.apply_to(lambda x: as_columns(self.function(x).to(x.dtype), (len(x),)).mT).mT
 
 
-@stored("conditioning/covariate_table", objects="domain", tensors="values")
+@stored("conditioning/covariate_table", objects="sites", tensors="values")
 class CovariateTable:
     """Covariates `(size, p)` that are known on a finite domain's points, and nowhere else."""
 
     def __init__(self, domain: FiniteDomain, values: Tensor) -> None:
-        self.domain, self.values = domain, values
-        if not isinstance(domain, Grid) and not torch.equal(values[self._rows(domain.exact_points)], values):
+        self.sites = Sites.of(domain)
+        rows = self.sites.find(domain.exact_points)[0]
+        self.values = values.new_zeros(len(self.sites), values.shape[1]).index_put((rows,), values)
+        if not torch.equal(self.values[rows], values):
             raise ValueError(
                 "the domain repeats a point with different covariates, but a path has one value there"
             )
@@ -84,27 +84,13 @@ class CovariateTable:
         return targets.apply(self._at).mT
 
     def _at(self, points: Tensor, _: list[MultiIndex]) -> list[Tensor]:
-        rows = self._rows(points.detach())
+        rows = self.sites.find(points)[0]
         if readable(rows) and bool((rows < 0).any()):
             raise ValueError(
                 f"the covariates are known only on the domain's own points, not at {points[rows < 0][0].tolist()}; "
                 f"to evaluate paths elsewhere, {_USE_FUNCTION}"
             )
         return [torch.where(rows >= 0, self.values[rows].mT, math.nan)]
-
-    def _rows(self, points: Tensor) -> Tensor:
-        """Each point's number in the domain, or −1."""
-        domain = self.domain
-        if isinstance(domain, Grid):
-            step, last = points.new_tensor(domain.spacing), points.new_tensor(domain.shape) - 1
-            index = ((points - domain.lower) / step).round().clamp_min(0).minimum(last)
-            nodes = domain.lower + step * index
-            near = ((points - nodes).abs() <= _AT_NODE * step) | (points == nodes.to(domain.dtype))
-            strides = points.new_tensor([math.prod(domain.shape[k + 1 :]) for k in range(domain.dim)])
-            return torch.where(near.all(1), (index * strides).sum(1), -1).long()
-        place = distinct(torch.cat([domain.exact_points, points]))[1]
-        own = torch.arange(domain.size, device=place.device)
-        return torch.full_like(place, -1).scatter_reduce(0, place[own], own, "amax")[place[domain.size :]]
 
 
 @stored("conditioning/covariates", tensors="center scale", numbers="epsilon", text="names?")
@@ -154,7 +140,7 @@ class Covariates:
                 f"values of covariates need a Grid or a point set; on other domains, {_USE_FUNCTION}"
             )
         values = self.read(given, (domain.size,), domain.shape)
-        return CovariateTable(domain, move(values, domain.device).clone())
+        return CovariateTable(domain, move(values, domain.device))
 
     def check_rank(self, design: Tensor, values: Tensor, resolution: float) -> None:
         """Refuse a covariate that the design's earlier columns explain to within the rounding of its values."""

@@ -24,7 +24,7 @@ from torchrf.conditioning.solvers.variances import variance_by_tiles
 from torchrf.conditioning.terms import find_term
 from torchrf.conditioning.trend import Drift, checked_mean
 from torchrf.covariance import Covariance
-from torchrf.covariance.functional_lists import FunctionalList
+from torchrf.covariance.functional_lists import FunctionalList, distinct
 from torchrf.covariance.mean import Mean
 from torchrf.covariance.normal_form import summands
 from torchrf.covariance.sites import Sites
@@ -38,10 +38,10 @@ from torchrf.operators import Functionals, Operator, functionals
 @stored(
     "conditioning/kriging",
     objects="kernel observations drift solver",
-    numbers="dim [batch_shape] term?",
+    numbers="dim [batch_shape] term? separate",
     text="dtype",
     mixed="given_mean",
-    defaults={"term": None},
+    defaults={"term": None, "separate": False},
 )
 class Kriging:
     """Reads the kernel, the operators and the mean as they are now on each call, so nothing goes stale.
@@ -51,6 +51,7 @@ class Kriging:
 
     Attributes:
         term: The kernel's `summands` that are predicted, without mean and drift; None for the whole field.
+        separate: Whether a term's data are values at distinct points.
     """
 
     def __init__(
@@ -66,6 +67,7 @@ class Kriging:
         _check_arguments(kernel, observations)
         self.kernel, self.observations = kernel, list(observations)
         self.term: list[int] | None = None
+        self.separate = False
         self.dim = observations[0].x.shape[1]
         stated = [item.dtype for item in observations if item.dtype is not None]
         self.dtype = max(stated, key=lambda kind: kind.itemsize, default=precise_dtype(self.device))
@@ -123,12 +125,13 @@ class Kriging:
         """A view that predicts one term of the kernel, and shares the solver."""
         view = copy.copy(self)
         view.term, view.drift = find_term(self.kernel, term), copy.copy(self.drift)
-        view.drift.muted = True
+        view.drift.muted, observed = True, self.observed()
+        view.separate = observed.is_values and len(distinct(observed.points)[0]) == len(observed)
         return view
 
     def for_targets(self, system: System) -> System:
         """The system as what is predicted sees it."""
-        return system if self.term is None else TermSystem(system, self.term)
+        return system if self.term is None else TermSystem(system, self.term, self.separate)
 
     def require_variance(self, *targets: Functionals) -> None:
         """Refuse a term that is fixed only up to a polynomial, unless all the targets remove that."""

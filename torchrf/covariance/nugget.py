@@ -52,6 +52,11 @@ def split_nugget(covariance: Covariance, dim: int) -> tuple[Covariance, Covarian
     return Constant(0 * unit), white
 
 
+def is_white(covariance: Covariance, dim: int) -> bool:
+    """Whether it is zero between distinct points."""
+    return all(any(_is_white(factor, dim) for factor in term.factors) for term in terms(covariance))
+
+
 def _is_white(factor: Factor, dim: int) -> bool:
     for step in factor.maps:
         if isinstance(step, tuple):

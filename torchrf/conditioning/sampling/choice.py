@@ -125,9 +125,10 @@ class PosteriorPlanner:
         """The candidate, if the method can draw this prior; a named one is left to say why it cannot."""
         request, name, system = self.request, method.method, self.member.system
         if isinstance(system, TermSystem) and not system.can_draw_errors:
-            if self.named:
+            if self.named or self.member.prior.has_nugget:
                 raise ValueError(
-                    f"method {name!r} draws a term only with the dense solver, on well-conditioned data; use 'newton'"
+                    "this term's paths need the other terms drawn at the data, which are too many or too "
+                    "ill-conditioned for that; a term without a nugget can use method='newton'"
                 )
             return
         share = budget.PRIOR

@@ -103,7 +103,7 @@ class PathwiseBasis(PosteriorBasis):
 
     def _correction(self, at_data: Tensor, z: Tensor) -> Coefficients:
         system, at_data = self.posterior.system, at_data.to(self.posterior.dtype)
-        if isinstance(system, TermSystem):
+        if isinstance(system, TermSystem) and not system.white:
             at_data = at_data + combine(z[..., self.prior.size :].to(at_data), system.error_root())
         elif self.noisy:
             at_data = at_data + z[..., self.prior.size :] * self._spread()
@@ -177,7 +177,7 @@ class PathwiseBasis(PosteriorBasis):
             zeros = weights.new_zeros(len(at[block]), *weights.shape[:-2], prior.size)
             pieces.append(_gradient(corrected, zeros).movedim(0, -1))
         features, system = torch.cat(pieces, -1), self.posterior.system
-        if isinstance(system, TermSystem):
+        if isinstance(system, TermSystem) and not system.white:
             return torch.cat([features, -system.error_root() @ weights.mT], -2)
         return (
             torch.cat([features, -(weights * self._spread()[..., None, :]).mT], -2)

@@ -10,13 +10,16 @@ from torchrf.conditioning.solvers.dense import DenseSystem
 from torchrf.conditioning.solvers.system import System
 from torchrf.covariance import Covariance, Scaled, Sum
 from torchrf.covariance.normal_form import summands
+from torchrf.covariance.nugget import is_white
 from torchrf.io import stored
 
 # `error_root` adds a jitter, which the kriging weights of a worse system would amplify.
 _LARGEST_CONDITION = 1e10
+# The most data for which `error_root` is dense where the solver is not.
+_MOST_DATA = 4000
 
 
-@stored("conditioning/term_system", objects="whole rest")
+@stored("conditioning/term_system", objects="whole rest", numbers="white")
 class TermSystem(System):
     """Solves as the whole sum does, but its targets are functionals of one term, and their design is zero.
 
@@ -25,9 +28,13 @@ class TermSystem(System):
     Args:
         whole: The sum's system, by any solver.
         places: Which of its covariance's `summands` make the term.
+        separate: Whether the data are values at distinct points, where a nugget is only more noise.
+
+    Attributes:
+        white: Whether the rest is part of `noise`. Otherwise it is drawn through `error_root`.
     """
 
-    def __init__(self, whole: System, places: list[int]) -> None:
+    def __init__(self, whole: System, places: list[int], separate: bool) -> None:
         super().__init__(copy.copy(whole.contrasts), whole.jitter)
         parts, batch_shape = summands(whole.contrasts.covariance), whole.contrasts.batch_shape
         term: Covariance = parts[places[0]] if len(places) == 1 else Sum([parts[k] for k in places])
@@ -35,6 +42,8 @@ class TermSystem(System):
             term = Scaled(term, whole.contrasts.noise.new_ones(batch_shape))
         self.whole, self.contrasts.covariance = whole, term
         self.rest = [part for k, part in enumerate(parts) if k not in places]
+        dim = self.contrasts.observed.parts[0].points.shape[-1]
+        self.white = all(separate and is_white(part, dim) for part in self.rest)
 
     @property
     def is_dense(self) -> bool:
@@ -50,11 +59,14 @@ class TermSystem(System):
         return self.whole.left_half(cross)
 
     def noise(self) -> Tensor:
-        return self.whole.noise()
+        nuggets = [self.contrasts.observed.variances(part) for part in self.rest if self.white]
+        return sum(nuggets, self.whole.noise())
 
     @property
     def can_draw_errors(self) -> bool:
-        return isinstance(self.whole, DenseSystem) and self.whole.condition < _LARGEST_CONDITION
+        if isinstance(self.whole, DenseSystem):
+            return self.white or self.whole.condition < _LARGEST_CONDITION
+        return self.white or len(self.contrasts) <= _MOST_DATA
 
     def error_root(self) -> Tensor:
         """R `(*batch, n, n)`, for which z R has the contrasts of the noise plus the rest, for standard z."""
