@@ -52,7 +52,7 @@ class NonstationaryKernel(WrapperKernel):
         if base.active_dims is not None:
             if self.active_dims is not None:
                 raise ValueError("give active_dims to NonstationaryKernel or to its base, not to both")
-            self.active_dims = base.active_dims
+            self.register_buffer("active_dims", base.active_dims)
         require_function(lengthscale, "lengthscale", "(n, d) -> (n,) or (n, d, d)")
         self.lengthscale_field = lengthscale
         with torch.no_grad():
