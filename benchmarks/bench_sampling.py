@@ -158,12 +158,14 @@ def bench_scattered(device):
 
 
 def one_pivot_loop(x, rank):
+    """The plain recursion at its best: each basis function is a contiguous row, and is made in place."""
     basis, residual = x.new_empty(rank, len(x)), x.new_ones(len(x))
     for step in range(rank):
-        pivot = residual.argmax()
-        column = matern((x - x[pivot]).norm(dim=1)) - basis[:step, pivot] @ basis[:step]
-        basis[step] = column / residual[pivot].sqrt()
-        residual -= basis[step] ** 2
+        pivot = int(residual.argmax())
+        scale = float(residual[pivot]) ** -0.5
+        column = matern((x - x[pivot]).norm(dim=1))
+        torch.addmv(column, basis[:step].T, basis[:step, pivot], beta=scale, alpha=-scale, out=basis[step])
+        residual.addcmul_(basis[step], basis[step], value=-1)
     return float(residual.max())
 
 
@@ -176,8 +178,8 @@ def bench_newton(device):
 
     error = float(plan().truncation_variance(x).detach().max())
     peer = (
-        "the one-pivot loop in torch",
-        best_time(lambda: one_pivot_loop(x, 1000), 1),
+        "the one-pivot loop in torch, by contiguous rows",
+        best_time(lambda: one_pivot_loop(x, 1000), 2),
         one_pivot_loop(x, 1000),
     )
     yield Row(

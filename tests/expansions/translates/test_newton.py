@@ -32,9 +32,7 @@ def test_the_papers_number_of_centres(options):
 @pytest.mark.parametrize(("order", "rate"), [(1.5, 0.56), (2.5, 1.70), (4, 3.54), (6, 6.88)])
 def test_the_papers_rates(order, rate):
     kernel = rf.MaternKernel.sobolev(order, 2)
-    history = rf.RandomField(
-        kernel, three_quarter_disc(101), method="newton", rank=400, block=1
-    ).expansion.history
+    history = rf.RandomField(kernel, three_quarter_disc(101), method="newton", rank=400).expansion.history
     steps = np.arange(len(history))
     fitted = (steps >= 20) & (history.cpu().numpy() > 1e-12)
     assert -np.polyfit(np.log(steps[fitted]), np.log(history.cpu().numpy()[fitted]), 1)[0] == pytest.approx(
@@ -42,25 +40,40 @@ def test_the_papers_rates(order, rate):
     )
 
 
-def test_strict_order_is_lapacks_pivoted_cholesky():
+@pytest.mark.parametrize("options", [{}, {"block": 1}])
+def test_strict_order_is_lapacks_pivoted_cholesky(options):
     x = torch.rand(150, 2)
     kernel = rf.scaled(rf.MaternKernel(1.5, 0.4), 3.0)
     factor, pivots, _, _ = lapack.dpstrf(kernel_matrix(kernel, None, x).cpu().numpy(), lower=True)
-    field = rf.RandomField(kernel, x, method="newton", rank=40, block=1)
+    field = rf.RandomField(kernel, x, method="newton", rank=40, **options)
     assert torch.equal(field.expansion.centers, x[pivots[:40] - 1])
     np.testing.assert_allclose(field.expansion.history.cpu(), factor.diagonal()[:40] ** 2, rtol=1e-9)
     basis = field.path(torch.eye(40))(x[pivots - 1]).detach().cpu()
     np.testing.assert_allclose(basis.T, np.tril(factor)[:, :40], atol=1e-10)
 
 
-def test_blocks_lose_little_to_the_strict_order():
-    x, kernel = torch.rand(4000, 2), rf.MaternKernel(1.5, 0.1)
-    blocked, strict = (
-        rf.RandomField(kernel, x, method="newton", rank=400, **options) for options in ({}, {"block": 1})
-    )
-    assert blocked.num_coefficients == 400
-    assert blocked.truncation_variance(x).max() <= 1.5 * strict.truncation_variance(x).max()
-    assert (blocked.expansion.history.diff() <= 0).all()
+@pytest.mark.parametrize(
+    ("dim", "unit", "kernel", "block"),
+    [
+        (2, 1.0, lambda: rf.MaternKernel(1.5, 0.1), 96),
+        (3, 1e4, lambda: rf.scaled(rf.MaternKernel(0.5, 5e3), 1e-6), 20),
+        (2, 1e-3, lambda: rbf(7e-5), 500),
+    ],
+)
+def test_lazy_blocks_keep_the_strict_order(dim, unit, kernel, block):
+    x, kernel = unit * torch.rand(5000, dim), kernel()
+    field = rf.RandomField(kernel, x, method="newton", rank=350, block=block)
+    with torch.no_grad():
+        translates = kernel(field.expansion.centers, x).to_dense()
+        factor = torch.linalg.cholesky(kernel(field.expansion.centers).to_dense())
+    # What every point misses after each step, by a dense solve.
+    missing = factor[0, 0] ** 2 - torch.linalg.solve_triangular(
+        factor, translates, upper=False
+    ).square().cumsum(0)
+    largest = missing.amax(1)
+    torch.testing.assert_close(factor.diagonal()[1:] ** 2, largest[:-1], rtol=1e-7, atol=0)
+    torch.testing.assert_close(field.expansion.history[1:], largest[:-1], rtol=1e-7, atol=0)
+    assert field.report.error == pytest.approx(float(largest[-1] / factor[0, 0] ** 2), rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -1,17 +1,32 @@
-"""P-greedy selection among fixed candidates: a matrix-free pivoted Cholesky factorisation, in blocks."""
+"""P-greedy selection among fixed candidates: a matrix-free pivoted Cholesky factorisation, lazy and in blocks.
+
+A candidate's residual variance only falls as centres are added, so one that is out of date is still an upper bound.
+Only candidates whose bound comes near the largest residual are brought up to date, by many functions at once. That
+saves about half of the arithmetic, and leaves the rest to large matrix products. Pivoting runs on a pool of the largest
+residuals for as long as they exceed every bound outside it, so the centres are those of the one-pivot recursion. The
+constants set only the speed; they were tuned on Matérn and RBF kernels, at 2,000 to 20,000 candidates.
+"""
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrf._core import work
+from torchrf._core.memory import chunks
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.expansions.accuracy import require_nonnegative
 
-# A pivot may join a block while it has this share of the largest residual.
-NEARLY_LARGEST = 0.7
+# Candidates are kept up to date down to this share of the largest residual; all are, while the table is this small.
+WATCHED, SMALL_TABLE = 0.85, 2**19
+# An update has the overhead of this many floating-point operations, and a value of the kernel costs this many.
+UPDATE_COST, KERNEL_COST = 1e7, 300
+# Triangular solves are slower than products, so they take this many functions at a time.
+PANEL = 96
+# Residuals that agree to this share are tied.
+TIE = 1e-13
 
 
 class Greedy:
@@ -22,22 +37,27 @@ class Greedy:
         candidates: The sites to choose from.
         scales: The largest variance of each kind of site. Residuals are relative to it.
         known: The values `(m, n)` on the candidates of basis functions that were chosen before.
+
+    Attributes:
+        residual: A bound on each candidate's missing variance, `(n,)`. The largest is exact.
+        table: A row for each candidate, with the values there of the first `depth` functions.
+        cutoff: Candidates whose bound exceeds it are up to date.
     """
 
     def __init__(
         self, covariance: Covariance, candidates: FunctionalList, scales: Tensor, known: Tensor | None = None
     ) -> None:
         self.covariance, self.candidates = covariance, candidates
-        self.weights = scales[candidates.kinds].rsqrt()
-        self.table = self.weights.new_empty(0, len(candidates)) if known is None else known.mul_(self.weights)
-        self.rank = len(self.table)
-        self.residual = (
-            candidates.variances(covariance) * self.weights**2
-            - torch.linalg.vector_norm(self.table, dim=0) ** 2
-        )
+        self.scales, self.variances = scales[candidates.kinds], candidates.variances(covariance)
+        self.table = scales.new_empty(len(candidates), 0) if known is None else known.T
+        self.rank, self.cutoff = self.table.shape[1], -math.inf
+        self.depth = torch.full_like(self.scales, self.rank, dtype=torch.long)
+        self.residual = (self.variances - torch.linalg.vector_norm(self.table, dim=1) ** 2) / self.scales
         self.pivots: list[int] = []
         self.history: list[float] = []
-        self._generator = torch.Generator(self.weights.device).manual_seed(0)
+        # Tied candidates are often neighbours, of which only one can be a pivot. So they enter the pool at random.
+        generator = torch.Generator(scales.device).manual_seed(0)
+        self._tiebreak = 1 + TIE * torch.empty_like(self.scales).uniform_(generator=generator)
 
     @property
     def largest(self) -> float:
@@ -47,41 +67,32 @@ class Greedy:
     def run(self, threshold: float, rank: int, block: int) -> None:
         """Add functions until no residual exceeds the threshold, or there are `rank` of them."""
         while self.rank < rank and self.largest > threshold:
-            pivots, factor = self._choose(threshold, min(block, rank - self.rank))
-            if not len(pivots):
-                break
-            self._reserve(self.rank + len(pivots), rank)
             work.spend(0.0, f"a Newton basis of {self.rank} functions")
-            self._append(pivots, factor, threshold)
+            count = min(block, rank - self.rank)
+            self._reserve(self.rank + count, rank)
+            self._pivot(*self._pool(min(6 * block, 128 + 4 * self.rank)), threshold, count)
+            self._catch_up()
             # A posterior's covariance is a difference of far larger terms. Its rounding counts toward the error.
             require_nonnegative(self.residual, 1e-2 if self.covariance.trusted else 1e-6)
 
-    def _choose(self, threshold: float, block: int) -> tuple[Tensor, Tensor]:
-        """A block of pivots and its Cholesky factor, by exact pivoting within a pool of large residuals."""
-        top, best = self.residual.max(0, keepdim=True)
-        if block == 1:
-            return best, top.sqrt()[None]
-        count = len(self.residual)
-        if count <= 6 * block:
-            pool, floor = torch.arange(count, device=best.device), threshold
-        else:
-            # The largest residuals crowd into a few holes, so the pool is drawn at random, tilted toward them.
-            tilt = torch.rand(count, generator=self._generator, dtype=top.dtype, device=top.device) ** 0.25
-            pool = (
-                (self.residual * tilt.index_fill_(0, best, 1))
-                .topk(min(6 * block, 64 + 4 * self.rank))
-                .indices
-            )
-            floor = max(threshold, NEARLY_LARGEST * float(top))
-        sites, known, weights = self.candidates[pool], self.table[: self.rank, pool], self.weights[pool]
-        gram = (sites.against(self.covariance, sites) * weights * weights[:, None]).addmm_(
-            known.T, known, alpha=-1
-        )
-        residual, rows, chosen = self.residual[pool], gram.new_empty(block, len(pool)), []
-        for step in range(block):
+    def _pool(self, size: int) -> tuple[Tensor, float]:
+        """Up to `size` candidates with the largest residuals, and a bound on those of all others."""
+        keys = (self.residual * self._tiebreak).index_fill_(0, self.residual.argmax(), math.inf)
+        top = keys.topk(min(size + 1, len(keys))).indices
+        pool, floor = top[:size], float(self.residual[top[-1]]) if len(top) > size else 0.0
+        return pool[self.depth[pool] == self.rank].sort().values, max(floor, self.cutoff) * (1 - TIE)
+
+    def _pivot(self, pool: Tensor, floor: float, threshold: float, count: int) -> None:
+        """Take up to `count` centres from the pool, one by one, while they are the best of all candidates."""
+        start, sites, weights = self.rank, self.candidates[pool], self.scales[pool].rsqrt()
+        gram = (sites.against(self.covariance, sites) * weights).mul_(weights[:, None])
+        residual, rows = self.residual[pool], gram.new_empty(start + count, len(pool))
+        chosen: list[int] = []
+        torch.mul(self.table[:, :start].index_select(0, pool).T, weights, out=rows[:start])
+        for step in range(start, start + count):
             pivot = int(residual.argmax())
             size = float(residual[pivot])
-            if size <= floor:
+            if size <= threshold or (chosen and size < floor):
                 break
             scale = 1 / math.sqrt(size)
             row = torch.addmv(
@@ -90,30 +101,71 @@ class Greedy:
             residual.addcmul_(row, row, value=-1)
             row[pivot], residual[pivot] = 1 / scale, 0
             chosen.append(pivot)
-        return pool[chosen], rows[: len(chosen), chosen].T
+            self.history.append(size)
+        self.rank += len(chosen)
+        self.pivots += pool[chosen].tolist()
+        self.table[pool, start : self.rank] = (rows[start : self.rank] / weights).T
+        self.residual[pool], self.depth[pool] = residual, self.rank
+        # Later functions vanish at a centre, so it is never out of date.
+        self.depth[pool[chosen]] = torch.iinfo(torch.long).max
 
-    def _append(self, pivots: Tensor, factor: Tensor, threshold: float) -> None:
-        known = self.table[: self.rank]
-        rows = self.candidates[pivots].against(self.covariance, self.candidates)
-        rows = (
-            (rows * self.weights).mul_(self.weights[pivots, None]).addmm_(known[:, pivots].T, known, alpha=-1)
-        )
-        rows = torch.linalg.solve_triangular(factor.T, rows.T, upper=True, left=False).T
-        taken = 0
-        for pivot, row in zip(pivots.tolist(), rows, strict=True):
-            largest = self.largest
-            if largest <= threshold:
-                break
-            self.history.append(largest)
-            self.pivots.append(pivot)
-            self.residual.addcmul_(row, row, value=-1)
-            self.residual[pivot] = 0
-            taken += 1
-        self.table[self.rank : self.rank + taken] = rows[:taken]
-        self.rank += taken
+    def _catch_up(self) -> None:
+        """Update the candidates that may be next, until the largest residual is known."""
+        # Residuals below zero show a kernel that is no covariance, or rounding. Where they may, all are wanted.
+        doubtful = not self.covariance.trusted or float(self.residual.min()) < -TIE
+        if doubtful or len(self.residual) * (self.rank + 16) < SMALL_TABLE:
+            self._update(-math.inf)
+            return
+        self._update(WATCHED * self.history[-1])
+        while 0 < (largest := self.largest) <= self.cutoff:
+            self._update(WATCHED * largest)
+
+    def _update(self, cutoff: float) -> None:
+        """Give the candidates above the cutoff their values of all functions so far, and their exact residuals."""
+        stale = ((self.residual > cutoff) & (self.depth < self.rank)).nonzero()[:, 0]
+        depths, order = self.depth[stale].sort(stable=True)
+        starts, sizes = _groups(depths)
+        for start, group in zip(starts, stale[order].split(sizes), strict=True):
+            pivots = group.new_tensor(self.pivots[start - self.rank :])
+            centers, factor = self.candidates[pivots], self.table[:, : self.rank].index_select(0, pivots)
+            for part in chunks(len(group), self.rank, group.device):
+                self._extend(group[part], centers, factor)
+        self.depth[stale], self.cutoff = self.rank, cutoff
+
+    def _extend(self, rows: Tensor, centers: FunctionalList, factor: Tensor) -> None:
+        """Solve for the last functions at some candidates, given their centres and those rows of the factor."""
+        start = self.rank - len(centers)
+        known = self.table[:, :start].index_select(0, rows)
+        values = centers.against(self.covariance, self.candidates[rows])
+        values = torch.addmm(values, factor[:, :start], known.T, alpha=-1)
+        for first in range(0, len(centers), PANEL):
+            panel, lower = values[first : first + PANEL], factor[first : first + PANEL, start:]
+            panel.addmm_(lower[:, :first], values[:first], alpha=-1)
+            triangle = lower[:, first : first + PANEL].T
+            torch.linalg.solve_triangular(triangle, panel.T, upper=True, left=False, out=panel.T)
+        self.table[:, start : self.rank].index_copy_(0, rows, values.T)
+        explained = torch.linalg.vector_norm(known, dim=1) ** 2 + values.square_().sum(0)
+        self.residual[rows] = (self.variances[rows] - explained) / self.scales[rows]
 
     def _reserve(self, needed: int, most: int) -> None:
-        if needed > len(self.table):
-            grown = self.table.new_empty(min(max(4 * needed, 256), most), self.table.shape[1])
-            grown[: self.rank] = self.table[: self.rank]
+        if needed > self.table.shape[1]:
+            shape = len(self.table), min(max(4 * needed, 256), most)
+            # NumPy asks for huge pages, which the system hands out several times faster.
+            on_host = self.table.device.type == "cpu" and self.table.dtype == torch.float64
+            grown = torch.from_numpy(np.empty(shape)) if on_host else self.table.new_empty(shape)
+            grown[:, : self.rank] = self.table[:, : self.rank]
             self.table = grown
+
+
+def _groups(depths: Tensor) -> tuple[list[int], list[int]]:
+    """The first depth and the length of each run of sorted depths that is best updated as one."""
+    starts: list[int] = []
+    sizes: list[int] = []
+    levels, counts = depths.unique_consecutive(return_counts=True)
+    for depth, count in zip(levels.tolist(), counts.tolist(), strict=True):
+        if starts and count * (depth - starts[-1]) * (2 * depth + KERNEL_COST) < UPDATE_COST:
+            sizes[-1] += count
+        else:
+            starts.append(depth)
+            sizes.append(count)
+    return starts, sizes
