@@ -78,6 +78,32 @@ def test_kriging(solver, noise):
     assert_within(post.covariance(new), covariance, 1e-6)
 
 
+@pytest.mark.parametrize("solver", ["dense", "sparse"])
+def test_a_fit_finds_what_noise_would(solver):
+    x = torch.rand(60, 1)
+    data = rf.Observation(x, (5 * x[:, 0]).sin() + 0.3 * torch.randn(60))
+    plain, model = rf.scaled(rf.MaternKernel(1.5), 1.0), rf.scaled(rf.MaternKernel(1.5), 1.0)
+    noise = rf.fit(plain, data).observations[0].noise
+    nugget = rf.scaled(rf.NuggetKernel(), 1.0)
+    post = rf.fit(model + nugget, data, solver=solver)
+    assert post.observations[0].noise == 0
+    torch.testing.assert_close(nugget.outputscale.detach(), noise, rtol=0.02, atol=0)
+    assert_within(post.mean(x), data.y, 1e-6)
+
+
+def test_only_repeated_points_tell_it_from_noise():
+    x = torch.arange(40.0)
+    y = torch.randn(40) + 0.2 * torch.randn(2, 40)
+    nugget = rf.scaled(rf.NuggetKernel(), 1.0)
+    noise = rf.fit(nugget, rf.Observation(x.repeat(2), y.flatten())).observations[0].noise
+    # The analysis of variance of pairs.
+    assert_within(noise, y.diff(dim=0).square().mean() / 2, 1e-4)
+    assert_within(nugget.outputscale + noise / 2, y.mean(0).square().mean(), 1e-3)
+    with pytest.warns(AccuracyWarning) as caught:
+        rf.fit(nugget, rf.Observation(x, y[0], noise=0.1))
+    assert any("split is arbitrary" in str(item.message) for item in caught)
+
+
 def test_repeated_data_without_noise_must_agree():
     post = rf.condition(kernel(), rf.Observation([0.0, 0.5, 0.0], [1.0, 2.0, 1.0]))
     assert_within(post.mean([0.0, 0.2]), kriged([[0.0], [0.5]], [1.0, 2.0], [[0.0], [0.2]])[0], 1e-12)

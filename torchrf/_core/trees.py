@@ -1,5 +1,6 @@
 """Nested containers and plain torchrf objects, treated as trees of tensors."""
 
+import contextlib
 import copy
 import functools
 import types
@@ -107,7 +108,7 @@ def structure(module: torch.nn.Module) -> list[Any]:
 
 
 def fixed_tensors(module: torch.nn.Module) -> list[Tensor]:
-    """A module's buffers, and the tensors that it holds as plain attributes."""
+    """A module's buffers, the tensors that it holds as plain attributes, and those that its functions capture."""
     parts = list(module.modules())
     buffers = {id(value): value for part in parts for value in part._buffers.values() if value is not None}
     loose = [
@@ -119,7 +120,23 @@ def fixed_tensors(module: torch.nn.Module) -> list[Tensor]:
         and f"{name}_constraint" not in part._modules
         and not isinstance(part, gpytorch.priors.Prior)
     ]
-    return [*buffers.values(), *loose]
+    held = [value for part in parts for _, value in _own_attributes(part)]
+    return [*buffers.values(), *loose, *[tensor for value in held for tensor in captured_parameters(value)]]
+
+
+def captured_parameters(function: Any) -> list[Tensor]:
+    """The trainable tensors that a plain function or a method names itself, as `lambda x: net(x).exp()` does."""
+    if not isinstance(getattr(function, "__func__", function), types.FunctionType):
+        return []
+    named = [getattr(function, "__self__", None), *(function.__defaults__ or ())]
+    named += [function.__globals__.get(name) for name in function.__code__.co_names]
+    for cell in function.__closure__ or ():
+        with contextlib.suppress(ValueError):  # The variable is not bound yet.
+            named.append(cell.cell_contents)
+    found = [value for value in named if isinstance(value, Tensor) and value.requires_grad]
+    return found + [
+        value for item in named if isinstance(item, torch.nn.Module) for value in item.parameters()
+    ]
 
 
 def _own_attributes(item: Any) -> list[tuple[str, Any]]:

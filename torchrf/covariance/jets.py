@@ -34,9 +34,14 @@ class Jet:
         both = self.partials, other.partials
         return self._summed({i: [each[i] for each in both if i in each] for i in self.indices})
 
-    def __mul__(self, other: "Jet | Tensor | float") -> "Jet":
-        if not isinstance(other, Jet):
-            return Jet(self.indices, {index: value * other for index, value in self.partials.items()})
+    def scaled(self, factor: Tensor | float) -> "Jet":
+        """Times a constant. The compiler cannot follow an operator between a jet and a tensor."""
+        return Jet(self.indices, {index: value * factor for index, value in self.partials.items()})
+
+    def __neg__(self) -> "Jet":
+        return self.scaled(-1)
+
+    def __mul__(self, other: "Jet") -> "Jet":
         return self._summed({index: self._product_terms(other, index) for index in self.indices})
 
     def __truediv__(self, other: "Jet") -> "Jet":

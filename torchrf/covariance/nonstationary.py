@@ -100,7 +100,7 @@ class Nonstationary(Covariance):
                     Jet(indices, {zero + i: block.right(first + k * count) for k, i in enumerate(in_y)})
                 )
             s, factor = _geometry(lags, lefts, rights)
-            partials = ((s * weight).through(self.base.profile) * factor).partials
+            partials = (s.scaled(weight).through(self.base.profile) * factor).partials
             return [partials[left + right].to(pairs.x.dtype) for left, right in terms]
 
         return Pairs(x, y, pairs.paired).by_rows(evaluate, self.batch_shape.numel() * len(indices))
@@ -202,4 +202,4 @@ def _power(own: Number, exponent: float) -> Number:
 def _add_product(own: Number, first: Number, second: Number, sign: int = 1) -> Number:
     if _may_overwrite(own, first, second):
         return own.addcmul_(first, second, value=sign)
-    return own + first * second if sign == 1 else own + first * second * sign
+    return own + first * second if sign == 1 else own + first * -second

@@ -55,12 +55,24 @@ class FreezableKernel(Kernel):
         if not list(self.parameters()):
             self.register_buffer("_placement", torch.empty(0), persistent=False)
 
+    def _placed_parameters(self) -> list[Tensor]:
+        return list(self.parameters())
+
     def _placed(self, what: str) -> Any:
         markers = [buffer for name, buffer in self.named_buffers() if name.endswith("_placement")]
-        found = {getattr(tensor, what) for tensor in [*self.parameters(), *markers]}
+        found = {getattr(tensor, what) for tensor in [*self._placed_parameters(), *markers]}
         if len(found) > 1 and not self.has_lengthscale:
             raise RuntimeError(f"The kernel's parameters have multiple {what}s: {found}.")
         return found.pop() if len(found) == 1 else getattr(super(), what)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        # GPyTorch's own imports SymPy for a kernel with parts, which takes over a second.
+        return broadcast_shapes(self._batch_shape, *[part.batch_shape for part in self.sub_kernels()])
+
+    @batch_shape.setter
+    def batch_shape(self, shape: torch.Size) -> None:
+        self._batch_shape = shape
 
     @property
     def dtype(self) -> torch.dtype:

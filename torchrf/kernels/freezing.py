@@ -14,6 +14,7 @@ from torch._subclasses import FakeTensor
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.checks import as_real
 from torchrf._core.execution import eager
+from torchrf._core.trees import captured_parameters
 from torchrf.covariance import (
     Constant,
     Cosine,
@@ -131,7 +132,11 @@ class Freezer:
     def function(self, function: Callable[..., Any], name: str) -> UserFunction:
         """A user's function; if it is a module, with copies of its raw tensors."""
         if not isinstance(function, nn.Module):
-            return UserFunction(function, name, {})
+            # It computes with the live tensors. These copies tell whatever is kept that they have changed.
+            captured = captured_parameters(function) if self.lasting else []
+            return UserFunction(
+                function, name, {str(k): self.copy(v.detach()) for k, v in enumerate(captured)}
+            )
         tensors, batched = UserFunction(function, name).tensors(), {}
         for path, (module, attribute) in parameter_owners(function).items():
             key = path[: path.rfind(".") + 1] + attribute

@@ -66,6 +66,10 @@ class NonstationaryKernel(WrapperKernel):
                     "to 1 for the field's values to be the lengthscales"
                 )
 
+    def _placed_parameters(self) -> list[Tensor]:
+        # The field is called in the precision of the points, whatever its own.
+        return [value for name, value in self.named_parameters() if not name.startswith("lengthscale_field.")]
+
     def _freeze(self, freezer: Freezer) -> Covariance:
         base = freezer.freeze_forward(self.base_kernel)
         _require_gaussian_mixture(base)

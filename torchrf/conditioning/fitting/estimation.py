@@ -19,7 +19,12 @@ from torchrf.conditioning.fitting import verdict
 from torchrf.conditioning.fitting.information import Factorised, standard_errors
 from torchrf.conditioning.fitting.likelihood import DenseLikelihood
 from torchrf.conditioning.fitting.optimiser import NEGLIGIBLE
-from torchrf.conditioning.fitting.repeats import doubt_about_copies, without_copies
+from torchrf.conditioning.fitting.repeats import (
+    doubt_about_confounding,
+    doubt_about_copies,
+    noise_is_confounded,
+    without_copies,
+)
 from torchrf.conditioning.fitting.search import Search, modules_of
 from torchrf.conditioning.fitting.sparse import SparseLikelihood, climb, refine_sparsely
 from torchrf.conditioning.kriging import Kriging
@@ -57,6 +62,7 @@ def fit(
         drift: As for `condition`; the likelihood is then restricted (REML).
         learn_noise: Whether to fit a noise variance, for all observations or for each. Noise given per
             point is taken as known. Where it is fitted, rows that were entered twice count once.
+            Only repeated points tell noise from a `NuggetKernel`; without any, a noise of 0 stays 0.
         max_iterations: The most steps in one run of the optimiser.
         memory_limit: As for `condition`.
         solver: As for `condition`. "dense" maximises the exact likelihood, and "sparse" its approximation, in linear
@@ -95,7 +101,11 @@ def fit(
         flags = [flag and item.noise.numel() == 1 and len(item.x) > 0 for item, flag in pairs]
         pairs = zip(observations, flags, strict=True)
         given.observations = [without_copies(item) if flag else item for item, flag in pairs]
+        if len(flags) == 1 and not observations[0].noise.any() and noise_is_confounded(given, flags):
+            flags = [False]
         verdict.check_variation(given, flags)
+        # The search would pass over a kernel that is not valid at some datum, as a bad trial.
+        given.frozen().diagonal(given.observed().points)
         with work.progress("Fitting"):
             search, report = _maximise(given, flags, steps)
     given.observations = [copy.copy(item) for item in given.observations]
@@ -154,6 +164,7 @@ def _maximise(given: Kriging, flags: list[bool], steps: int) -> tuple[Search, Fi
     )
     doubts = [
         doubt_about_copies(given, flags),
+        doubt_about_confounding(given, flags),
         about_scale or verdict.doubt_about_signal(search, whole, end),
         about_bounds,
         about_convergence,

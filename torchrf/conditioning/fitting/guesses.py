@@ -17,7 +17,14 @@ from torch import Tensor, nn
 
 from torchrf.conditioning.fitting.parameters import Unknown
 from torchrf.conditioning.fitting.summary import extent_of, peak_frequencies, spacing_of
-from torchrf.kernels import AnisotropicKernel, MaternKernel, ShiftedLaplacianKernel, freeze
+from torchrf.covariance.user_function import UserFunction
+from torchrf.kernels import (
+    AnisotropicKernel,
+    MaternKernel,
+    NonstationaryKernel,
+    ShiftedLaplacianKernel,
+    freeze,
+)
 
 _AMPLITUDES = ("raw_outputscale", "raw_variance", "raw_constant", "raw_mixture_weights", "raw_sigma")
 _PERIODIC = (kernels.PeriodicKernel, kernels.CosineKernel, kernels.SpectralMixtureKernel)
@@ -103,9 +110,13 @@ class KernelGuesses:
                 self._guess(kernel, attribute, item, points)
         if isinstance(kernel, AnisotropicKernel):
             points = points @ kernel.matrix.reshape(-1, *kernel.matrix.shape[-2:])[0].mT
+        elif isinstance(kernel, NonstationaryKernel):
+            lengths = UserFunction(kernel.lengthscale_field, "lengthscale")(points)
+            points = points / lengths.reshape(len(points), -1).abs().amax(1).median()
         for child in children_of(kernel):
-            # A ScaleKernel has taken over its child's active_dims.
-            self._visit(child, points if isinstance(kernel, kernels.ScaleKernel) else _seen_by(child, points))
+            # These have taken over their child's active_dims.
+            taken = isinstance(kernel, kernels.ScaleKernel | NonstationaryKernel)
+            self._visit(child, points if taken else _seen_by(child, points))
             if isinstance(kernel, kernels.AdditiveKernel):
                 self._give_share(child, points)
 

@@ -8,6 +8,7 @@ from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.observation import Observation, name_rows
 from torchrf.conditioning.solvers.problem import first_equal
 from torchrf.covariance.functional_lists import FunctionalList, distinct
+from torchrf.covariance.nugget import split_nugget
 
 
 def without_copies(item: Observation) -> Observation:
@@ -26,6 +27,24 @@ def without_copies(item: Observation) -> Observation:
         # The operator holds a value for each of the points.
         return item
     return merged
+
+
+def noise_is_confounded(kriging: Kriging, learn_noise: Sequence[bool]) -> bool:
+    """Whether a nugget and all the noise are to be fitted, with no repeated point to tell the two apart."""
+    white = split_nugget(kriging.frozen(), kriging.dim)[1]
+    if white is None or not white.stationary or not all(learn_noise):
+        return False
+    points = kriging.observed().points.detach()
+    return white.diagonal(points[:1]).requires_grad and len(distinct(points)[0]) == len(points)
+
+
+def doubt_about_confounding(kriging: Kriging, learn_noise: Sequence[bool]) -> str | None:
+    if not noise_is_confounded(kriging, learn_noise):
+        return None
+    return (
+        "no point was read twice, so the data give only the sum of the NuggetKernel's variance and the noise, and "
+        "its split is arbitrary; give the measurement error as noise, with learn_noise=False"
+    )
 
 
 def doubt_about_copies(kriging: Kriging, learn_noise: Sequence[bool]) -> str | None:

@@ -15,7 +15,7 @@ from torchrf.conditioning.fitting.optimiser import NEGLIGIBLE, Minimum, minimise
 from torchrf.conditioning.fitting.search import Search, rivals
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.solvers.likelihood import Vecchia, can_grow
-from torchrf.conditioning.solvers.likelihood_tiles import coarse_to_fine, places_of, sample_of
+from torchrf.conditioning.solvers.likelihood_tiles import Tiles, coarse_to_fine, places_of, sample_of
 from torchrf.covariance import Covariance
 
 _FIRST_SAMPLE, _GROWTH = 1000, 12
@@ -27,6 +27,8 @@ _DISTORTION = 1.6
 
 class SparseLikelihood:
     """The sparse, restricted log-likelihood, summed over data sets, on tiles that suit the kernel as it was."""
+
+    tiling: list[Tiles]
 
     def __init__(self, kriging: Kriging) -> None:
         problem = kriging.problem()
@@ -58,7 +60,7 @@ class SparseLikelihood:
         with torch.no_grad():
             places = places_of(self.kriging.frozen(), self.vecchia.sites.points)
         near = np.concatenate(
-            [tiles.index[:8, -tiles.size - 16 :].cpu().numpy().ravel() for tiles in self.tiling]
+            [tiles.table[:8, -tiles.size - 16 :].cpu().numpy().ravel() for tiles in self.tiling]
         )
         new, old = (
             np.linalg.norm(np.diff(each[near[near >= 0]], axis=0), axis=1) for each in (places, self.places)

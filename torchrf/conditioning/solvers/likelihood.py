@@ -88,7 +88,7 @@ def can_grow(tiling: list[Tiles]) -> bool:
 
 def _entries(tiling: list[Tiles]) -> int:
     """How many entries of the kernel one pass evaluates."""
-    return sum(tiles.index.numel() * tiles.index.shape[1] for tiles in tiling)
+    return sum(tiles.table.numel() * tiles.table.shape[1] for tiles in tiling)
 
 
 class Vecchia:
@@ -166,13 +166,13 @@ class Vecchia:
     ) -> Innovations:
         noise, columns, within = self._averaged(noise, torch.cat([data.mT, self.basis], 1))
         # One gather serves all pieces: the gradient of each gather is as long as the data.
-        pieces, flat = list(_pieces(tiling)), torch.cat([tiles.index.flatten() for tiles in tiling])
+        pieces, flat = list(_pieces(tiling)), torch.cat([tiles.table.flatten() for tiles in tiling])
         inputs = torch.cat([columns, noise[:, None]], 1).index_select(0, flat.clamp_min(0))
         run: Callable[..., Tensor] = recomputed if _entries(tiling) > _KEPT else _called
         rows, weights = [within], [within.new_ones(len(within))]
-        for piece, own in zip(pieces, inputs.split([piece.index.numel() for piece in pieces]), strict=True):
+        for piece, own in zip(pieces, inputs.split([piece.table.numel() for piece in pieces]), strict=True):
             work.spend(0.0, "tiles")
-            rows.append(run(_whitened, covariance, self.sites, piece.index, piece.size, own))
+            rows.append(run(_whitened, covariance, self.sites, piece.table, piece.size, own))
             weights.append(within.new_full((len(rows[-1]),), piece.weight))
         values, drift, log_std = torch.cat(rows).mT.split([len(data), self.basis.shape[1], 1])
         weight = torch.cat(weights)

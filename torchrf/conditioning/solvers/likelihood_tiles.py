@@ -22,12 +22,12 @@ class Tiles(NamedTuple):
     """Tiles of one shape.
 
     Attributes:
-        index: Each tile's conditioning set, the most useful first, and then its own data; -1 for none.
+        table: Each tile's conditioning set, the most useful first, and then its own data; -1 for none.
         size: How many of the columns are its own.
         weight: How many tiles each stands for.
     """
 
-    index: Tensor
+    table: Tensor
     size: int
     weight: float = 1.0
 
@@ -84,12 +84,12 @@ def in_sequence(times: Tensor) -> Iterator[list[Tiles]]:
 
 def sample_of(tiling: list[Tiles], count: float) -> list[Tiles]:
     """Weighted tiles with about `count` data, which stand for all. Coarse levels, which show long ranges, get more."""
-    sizes = [len(tiles.index) * tiles.size for tiles in tiling]
+    sizes = [len(tiles.table) * tiles.size for tiles in tiling]
     if 2 * count > sum(sizes):
         return tiling
     rate, sample = count / sum(map(math.sqrt, sizes)), []
     for tiles, size in zip(tiling, sizes, strict=True):
-        total = len(tiles.index)
+        total = len(tiles.table)
         kept = np.random.default_rng(0).permutation(total)[: math.ceil(rate * math.sqrt(size) / tiles.size)]
-        sample.append(Tiles(tiles.index[torch.as_tensor(kept)], tiles.size, total / len(kept)))
+        sample.append(Tiles(tiles.table[torch.as_tensor(kept)], tiles.size, total / len(kept)))
     return sample
