@@ -18,6 +18,7 @@ from torchrf.conditioning.covariates import CovariateFunction, Covariates, colum
 from torchrf.conditioning.observation import Observation, check_operator, stated_dtype
 from torchrf.conditioning.solvers.problem import Problem
 from torchrf.conditioning.solvers.solver import Solver
+from torchrf.conditioning.solvers.sparse.system import SparseSystem
 from torchrf.conditioning.solvers.system import Coefficients, System
 from torchrf.conditioning.solvers.term import TermSystem
 from torchrf.conditioning.solvers.variances import variance_by_tiles
@@ -131,7 +132,10 @@ class Kriging:
 
     def for_targets(self, system: System) -> System:
         """The system as what is predicted sees it."""
-        return system if self.term is None else TermSystem(system, self.term, self.separate)
+        if self.term is None:
+            return system
+        view = TermSystem(system, self.term, self.separate)
+        return system.of_term(view.contrasts.covariance) if isinstance(system, SparseSystem) else view
 
     def require_variance(self, *targets: Functionals) -> None:
         """Refuse a term that is fixed only up to a polynomial, unless all the targets remove that."""

@@ -1,6 +1,7 @@
 """A Gaussian field given data."""
 
 import copy
+import dataclasses
 from typing import Any
 
 import gpytorch
@@ -17,6 +18,7 @@ from torchrf.conditioning.models import read_model
 from torchrf.conditioning.observation import Observation, check_operator
 from torchrf.conditioning.sampling.field import PosteriorField
 from torchrf.conditioning.solvers.solver import SolverReport
+from torchrf.conditioning.solvers.sparse.system import SparseSystem
 from torchrf.field import RandomField
 from torchrf.io import stored
 from torchrf.operators import Operator
@@ -48,7 +50,8 @@ class Posterior:
     def __init__(self, kriging: Kriging, fit_report: FitReport | None = None) -> None:
         self._kriging, self.fit_report = kriging, fit_report
         self._fitted_values = None if fit_report is None else detached(self._values())
-        kriging.fit()
+        if not kriging.solver.refuses(kriging.problem()):
+            kriging.fit()
 
     def __str__(self) -> str:
         if self.fit_report is None:
@@ -81,8 +84,11 @@ class Posterior:
     @property
     def report(self) -> SolverReport:
         """How the system was solved, and what was left out or added."""
-        self._kriging.fit()
-        return self._kriging.solver.report
+        system, report = self._kriging.fit()[0], self._kriging.solver.report
+        if isinstance(system, SparseSystem):
+            error, variance_error = system.errors()
+            return dataclasses.replace(report, error=error, variance_error=variance_error)
+        return report
 
     @property
     @full_precision

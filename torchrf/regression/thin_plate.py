@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchrf._core.checks import as_constant, as_count, as_real, drop_masked
 from torchrf._core.devices import precise_dtype
-from torchrf.conditioning import Observation, Posterior, condition
+from torchrf.conditioning import Observation, Posterior
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.observation import stated_dtype
 from torchrf.conditioning.solvers.solver import DENSE_LIMIT
@@ -108,7 +108,7 @@ class ThinPlateRegressor:
             )
         data = Observation(points, values.to(points.device, precise_dtype(points.device)).t())
         smoothing, criteria = self._choose_smoothing(data)
-        kriging = Kriging(PolyharmonicKernel(2), [Observation(data.x, data.y, noise=smoothing)])
+        kriging = _exact_kriging(PolyharmonicKernel(2), Observation(data.x, data.y, noise=smoothing))
         unit, amplitude = Posterior(kriging), self._amplitude(kriging, smoothing)
         noise, df, score = smoothing * amplitude, None, None
         if criteria is not None:
@@ -172,7 +172,7 @@ class ThinPlateRegressor:
         kernel = gpytorch.kernels.ScaleKernel(PolyharmonicKernel(2)).to(data.y)
         kernel.outputscale = data.y.new_tensor(amplitude)
         noisy = Observation(data.x, y, noise=self.smoothing_ * amplitude)
-        return condition(kernel.requires_grad_(False), noisy)
+        return Posterior(_exact_kriging(kernel.requires_grad_(False), noisy))
 
     def field(self, domain: Any, **options: Any) -> Any:
         """A `RandomField` of posterior paths on a domain; see `Posterior.field`."""
@@ -250,3 +250,10 @@ class ThinPlateRegressor:
 def _column_names(x: Any) -> list[str] | None:
     names = list(getattr(x, "columns", []))
     return names if names and all(isinstance(name, str) for name in names) else None
+
+
+def _exact_kriging(kernel: gpytorch.kernels.Kernel, data: Observation) -> Kriging:
+    """A spline is one function, and its amplitude is not yet known: an error in standard deviations says nothing."""
+    kriging = Kriging(kernel, [data])
+    kriging.solver.exact = True
+    return kriging

@@ -49,6 +49,8 @@ def test_auto_iterates_past_the_size_or_the_memory_limit(monkeypatch):
     with pytest.raises(rf.MemoryLimitError):
         rf.condition(kernel, data, solver="dense", memory_limit=1e4)
     monkeypatch.setattr(solver, "DENSE_LIMIT", 50)
+    assert rf.condition(kernel, data).report.solver == "sparse"
+    data = rf.Observation(data.x, data.y, op=rf.Identity() * 2.0)
     assert rf.condition(kernel, data).report.solver == "iterative"
 
 

@@ -113,6 +113,8 @@ class PosteriorField(RandomField):
             raise ValueError("domain is periodic, but the posterior is not; use periodic=False")
         kriging.require_variance()
         own = _moved(kriging, domain.device)
+        if own.solver.method == "auto" and own.solver.report.solver == "sparse":
+            own.solver.exact, own.solver.fitted = True, None
         if (known := own.needs_covariates(covariates)) is not None:
             own.drift = copy.copy(own.drift)
             own.drift.source = known.on(domain, covariates)

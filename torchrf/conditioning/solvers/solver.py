@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.batches import by_rows
-from torchrf._core.caching import lasting
+from torchrf._core.caching import cached, lasting
 from torchrf._core.checks import as_positive
 from torchrf._core.execution import readable
 from torchrf._core.memory import require_memory
@@ -18,6 +18,8 @@ from torchrf.conditioning.solvers.dense import DenseSystem, Factorisation
 from torchrf.conditioning.solvers.iterative import IterativeSystem, precondition
 from torchrf.conditioning.solvers.likelihood import sparse_log_likelihood
 from torchrf.conditioning.solvers.problem import Partition, Problem
+from torchrf.conditioning.solvers.sparse.model import obstacle
+from torchrf.conditioning.solvers.sparse.system import Memo, SparseSystem
 from torchrf.conditioning.solvers.system import Coefficients, Contrasts, System
 from torchrf.errors import ToleranceError, warn_accuracy
 from torchrf.io import stored
@@ -25,12 +27,14 @@ from torchrf.linalg import InverseCholesky
 from torchrf.matrices import KernelMatrix
 
 DENSE_LIMIT = 8000
+# In more dimensions, the sparse solver's conditioning sets come near to holding all the data.
+_SPARSE_DIMENSIONS = 3
 _MISFIT = 1e-6
 
 
 @stored(
     "report/solver",
-    numbers="num_equations=rows repeats jitter condition? residual? iterations",
+    numbers="num_equations=rows repeats jitter condition? residual? iterations [error?] [variance_error?]",
     text="solver",
 )
 @dataclass(frozen=True)
@@ -38,13 +42,16 @@ class SolverReport:
     """How a posterior's system was solved.
 
     Attributes:
-        solver: "dense" or "iterative".
+        solver: "dense", "iterative" or "sparse".
         rows: The number of observed functionals.
         repeats: How many of them were left out as noise-free repeats of another.
         jitter: The share of its diagonal that was added to a numerically singular matrix.
-        condition: An estimate of the condition number; None for the iterative solver.
+        condition: An estimate of the condition number; None unless the solver is dense.
         residual: The relative residual, where it was measured: after iterations, or at a large condition.
         iterations: The steps of conjugate gradients.
+        error: For the sparse solver, the estimated error of the mean in posterior standard deviations: the largest
+            of any prediction so far, or, before the first, at a few points among the data.
+        variance_error: Likewise, the relative error of the variance.
 
     Examples:
         >>> import torchrf as rf
@@ -60,33 +67,48 @@ class SolverReport:
     condition: float | None = None
     residual: float | None = None
     iterations: int = 0
+    error: float | None = None
+    variance_error: float | None = None
 
 
 @stored(
     "conditioning/solver",
     objects="problem? factorisation? preconditioner? [partition] [report]",
     tensors="fitted?",
-    numbers="resolution tol memory_limit",
+    numbers="resolution tol memory_limit exact",
     text="method",
+    caches="sparse_cache",
+    defaults={"exact": True},
 )
 class Solver:
-    """Turns problems into systems. A factor is kept, without history, for as long as the problem is the same."""
+    """Turns problems into systems. A factor is kept, without history, for as long as the problem is the same.
+
+    Attributes:
+        exact: Whether "auto" must do without the sparse solver, as it did for older files.
+    """
 
     def __init__(self, method: str, tol: float, memory_limit: float, resolution: float) -> None:
         if method not in ("auto", "dense", "iterative", "sparse"):
             raise ValueError(f'solver must be "auto", "dense", "iterative" or "sparse"; got {method!r}')
-        self.method, self.resolution = method, resolution
+        self.method, self.resolution, self.exact = method, resolution, False
         self.tol, self.memory_limit = as_positive(tol, "tol"), as_positive(memory_limit, "memory_limit")
         self.problem: Problem | None = None
         self.factorisation: Factorisation | None = None
         self.preconditioner: InverseCholesky | None = None
         self.fitted: tuple[Tensor, Tensor] | None = None
+        self.sparse_cache: Memo | None = None
 
     def system(self, problem: Problem) -> System:
         """The system, by the method asked for. It carries gradients to the problem's tensors."""
         contrasts = self.contrasts(problem)
-        small = len(contrasts) <= DENSE_LIMIT and self.dense_fits(problem)
-        iterate = self.method == "iterative" or (self.method == "auto" and not small)
+        if self.is_sparse(problem):
+            if lack := obstacle(problem):
+                raise ValueError(f'solver="sparse" {lack}; use solver="dense" or "iterative"')
+            guide = None if self.fitted is None else self.fitted[0]
+            return SparseSystem(
+                contrasts, problem, guide, self.memory_limit, cached(self, "sparse_cache", Memo)
+            )
+        iterate = self.method == "iterative" or (self.method == "auto" and not self.is_small(problem))
         if self.factorisation is not None and self.method != "iterative":
             iterate = False
         if not iterate or not len(contrasts):
@@ -96,13 +118,35 @@ class Solver:
                 self.preconditioner = precondition(self._kept())
         return IterativeSystem(contrasts, self.preconditioner, self.tol, self.memory_limit / 4)
 
+    def is_small(self, problem: Problem) -> bool:
+        """Whether the dense factor is quick. The problem must have been through `contrasts`."""
+        return len(self.partition.free) <= DENSE_LIMIT and self.dense_fits(problem)
+
+    def is_sparse(self, problem: Problem) -> bool:
+        """Likewise, whether the sparse solver is asked for or pays."""
+        if self.method != "auto":
+            return self.method == "sparse" and len(problem.observed) > 0
+        is_large = len(self.partition.free) > DENSE_LIMIT
+        dim = problem.observed.parts[0].points.shape[1]
+        return is_large and not self.exact and dim <= _SPARSE_DIMENSIONS and not obstacle(problem)
+
+    def refuses(self, problem: Problem) -> bool:
+        """Whether it gives this problem only a likelihood."""
+        return self.method == "sparse" and obstacle(problem) is not None
+
     def dense_system(self, problem: Problem) -> DenseSystem:
         """The system with a Cholesky factor, whatever its size."""
         return self._dense(problem, self.contrasts(problem))
 
     def system_for(self, problem: Problem, columns: int) -> System:
         """The cheaper system for that many right-hand sides."""
-        if self.method == "auto" and columns > 64 and self.dense_fits(problem):
+        self.contrasts(problem)
+        if (
+            self.method == "auto"
+            and columns > 64
+            and self.dense_fits(problem)
+            and not self.is_sparse(problem)
+        ):
             return self.dense_system(problem)
         return self.system(problem)
 
@@ -129,7 +173,7 @@ class Solver:
                 kept = detached(data)
                 self.fitted = kept, self._checked_solve(kept)
             system = self.system(problem)
-        solved = recomputed(System.solve_contrasts, system, data, value=self.fitted[1])
+        solved = recomputed(type(system).solve_contrasts, system, data, value=self.fitted[1])
         return system, system.coefficients(data, solved)
 
     def contrasts(self, problem: Problem) -> Contrasts:
@@ -140,6 +184,7 @@ class Solver:
                 if self.problem is None or not same_values(_geometry(self.problem), _geometry(kept)):
                     self.partition = Partition(kept, self.resolution)
             self.problem, self.factorisation, self.preconditioner, self.fitted = kept, None, None, None
+            self.sparse_cache = None
         return Contrasts(problem, self.partition)
 
     def _kept(self) -> Contrasts:
@@ -160,6 +205,9 @@ class Solver:
         _check_repeated_design(self.partition.first, self.problem.design)
         repeats = check_repeats(self.partition.first, data)
         system = self.system(self.problem)
+        if isinstance(system, SparseSystem):
+            self.report = SolverReport("sparse", data.shape[-1], repeats)
+            return system.solve_contrasts(data)
         if isinstance(system, IterativeSystem):
             iterate = system.iterate
 

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchrf._core.memory import chunks
 from torchrf._core.recompute import recomputed
 from torchrf.conditioning.solvers.dense import DenseSystem
+from torchrf.conditioning.solvers.sparse.system import SparseSystem
 from torchrf.conditioning.solvers.system import System
 from torchrf.matrices.far_field import FarField
 from torchrf.operators import Functionals
@@ -21,6 +22,8 @@ def variance_in_blocks(
     system: System, targets: Functionals, design: Tensor, known: Tensor | None = None
 ) -> Tensor:
     """The posterior variance in bounded memory. One that is `known` only gets its gradients."""
+    if isinstance(system, SparseSystem):
+        return system.variance(targets, design)
     # Blocks are wide enough to keep matrix products fast.
     width = max(len(system.contrasts) * system.contrasts.batch_shape.numel() // 2, 16)
     blocks = list(chunks(len(targets), width, design.device))

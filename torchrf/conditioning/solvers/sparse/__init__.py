@@ -1,0 +1,1 @@
+"""Kriging from many data, in time that grows linearly with their number."""
