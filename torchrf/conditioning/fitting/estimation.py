@@ -150,7 +150,7 @@ def _maximise(given: Kriging, flags: list[bool], steps: int) -> tuple[Search, Fi
         informative = whole.sample(max(_DENSE_PAYS, count / 50))
         if not is_close and solver.method != "sparse" and count <= DENSE_LIMIT and dense_fits:
             sparse, whole = whole, DenseLikelihood(kriging)
-            end = climb(search, whole, sparse, end, steps)
+            end = climb(search, search.objective(whole), sparse, end, steps)
     if not math.isfinite(end.value):
         search.space.write(search.given)
         whole(kriging.frozen())

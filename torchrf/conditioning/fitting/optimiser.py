@@ -67,6 +67,22 @@ class Objective:
         return self.at(point, with_gradient=False).value
 
 
+class Corrected(Objective):
+    """A rough loss plus the linear function that gives it the value and the gradient of an `exact` one at a point."""
+
+    def __init__(self, rough: Objective, exact: Minimum) -> None:
+        super().__init__(rough.space, rough.log_density)
+        own = rough.at(exact.point)
+        self.exact, self.shift, self.tilt = exact, exact.value - own.value, exact.gradient - own.gradient
+
+    def at(self, point: np.ndarray, with_gradient: bool = True) -> Minimum:
+        if np.array_equal(point, self.exact.point):
+            return self.exact
+        own = super().at(point, with_gradient)
+        value = own.value + self.shift + self.tilt @ (point - self.exact.point)
+        return Minimum(point, value if math.isfinite(value) else math.inf, own.gradient + self.tilt)
+
+
 def minimise(loss: Objective, start: np.ndarray, iterations: int, tol: float) -> Minimum:
     """Descend until an iteration gains less than `tol`."""
     best = loss.at(start)

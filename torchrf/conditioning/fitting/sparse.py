@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrf.conditioning.fitting.information import MOST_PARAMETERS, information
-from torchrf.conditioning.fitting.likelihood import Likelihood
-from torchrf.conditioning.fitting.optimiser import NEGLIGIBLE, Minimum, minimise, scoring
+from torchrf.conditioning.fitting.optimiser import NEGLIGIBLE, Corrected, Minimum, Objective, minimise, scoring
 from torchrf.conditioning.fitting.search import Search, rivals
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.solvers.likelihood import Vecchia, can_grow
@@ -21,6 +20,8 @@ from torchrf.covariance import Covariance
 _FIRST_SAMPLE, _GROWTH = 1000, 12
 # With a shortfall of this share of the signal's part, estimates were within 0.25 standard errors of the exact ones.
 _SHORTFALL = 0.07
+# A sample of m data misjudges a gain g so that about 20 g/m is left, which should be under 0.05.
+_SAFE_GAIN = 1 / 400
 # Neighbours are chosen anew once the kernel has stretched some distances by this much more than others.
 _DISTORTION = 1.6
 
@@ -109,21 +110,41 @@ def refine_sparsely(
         if share * len(whole) > 3 * size:
             search.space.write(end.point)
             whole.follow()
-            end = climb(search, whole.sample(share * len(whole)), whole, end, iterations, 0.3 / share)
+            end = climb(search, search.objective(whole.sample(share * len(whole))), whole, end, iterations, 0.3 / share)
     for attempt in range(4):
         search.space.write(end.point)
         if not whole.follow() and attempt:
             break
         is_close = whole.widen()
-        end = climb(search, whole, whole, end, iterations)
+        end = _finish(search, whole, end, iterations)
         if not math.isfinite(end.value):
             break
     return whole, end, is_close
 
 
+def _finish(search: Search, whole: SparseLikelihood, end: Minimum, iterations: int) -> Minimum:
+    """The maximum in as few passes as can be: a pass gives the gradient, and a sample the curvature around it.
+
+    This is the variance-reduced step of Johnson and Zhang (2013), taken to the maximum of each corrected sample.
+    """
+    loss, size = search.objective(whole), len(whole) / _GROWTH
+    if size > 3 * _FIRST_SAMPLE and len(end.point) <= MOST_PARAMETERS:
+        rough, best = search.objective(whole.sample(size)), loss.at(end.point)
+        for _ in range(4 if math.isfinite(best.value) else 0):
+            end = climb(search, Corrected(rough, best), whole, best, min(iterations, 8))
+            length = np.abs((end.point - best.point) / search.space.steps(best.point)).max(initial=0)
+            if best.value - end.value < _SAFE_GAIN * size and length < 0.3 and not (end.exhausted or end.stalled):
+                return end
+            if not (trial := loss.at(end.point)).value < best.value:
+                break
+            best = trial
+        end = best
+    return climb(search, loss, whole, end, iterations)
+
+
 def climb(
     search: Search,
-    likelihood: Likelihood,
+    loss: Objective,
     sparse: SparseLikelihood,
     start: Minimum,
     iterations: int,
@@ -131,7 +152,7 @@ def climb(
 ) -> Minimum:
     """The maximum near `start`, by Fisher scoring with the information of a sample of the sparse likelihood."""
     if not 0 < len(start.point) <= MOST_PARAMETERS:
-        return minimise(search.objective(likelihood), start.point, iterations, tol)
+        return minimise(loss, start.point, iterations, tol)
     sample = sparse.sample(max(_FIRST_SAMPLE, len(sparse) / _GROWTH**2))
     curvature = functools.partial(information, search, sample)
-    return scoring(search.objective(likelihood), curvature, start.point, iterations, tol)
+    return scoring(loss, curvature, start.point, iterations, tol)
