@@ -6,7 +6,7 @@ import torch
 
 import torchrf as rf
 from tests.conditioning.reference import assert_near, krige, linear, matern32
-from torchrf.conditioning.solvers import likelihood
+from torchrf.conditioning.solvers import likelihood, likelihood_series
 
 pytestmark = pytest.mark.usefixtures("double")
 
@@ -52,7 +52,7 @@ def gradient(value, *tensors):
     return torch.cat([part.flatten() for part in torch.autograd.grad(value.sum(), tensors)])
 
 
-@pytest.mark.parametrize("name", ["uniform", "tracks", "clusters", "series", "cube"])
+@pytest.mark.parametrize("name", ["uniform", "tracks", "clusters", "cube"])
 @pytest.mark.parametrize("noise", [0.01, 2.0])
 def test_is_within_a_hundredth_for_each_datum_with_the_fewest_neighbours(name, noise, narrow):
     x = design(name, 600)
@@ -78,6 +78,33 @@ def test_restricted_likelihood_with_noise_by_point_repeats_and_covariates_in_map
     exact = krige(matern32, x, y, x, noise, lambda points: np.c_[linear(points), covariate])[2]
     data = rf.Observation(5e6 + 1e3 * x, y + 1e6, noise=noise, covariates=covariate)
     assert_near(rf.condition(matern(300.0), data, drift=1, solver="sparse").log_likelihood(), exact, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "noise"),
+    [
+        (lambda: matern(3e3), 1.0),
+        (lambda: matern(300.0, nu=0.5), 0.0),
+        (lambda: matern(30.0), 0.0),
+        (lambda: matern(1e-3, nu=2.5) + rf.MaternKernel(3.5, 2e3), 1e-4),
+        (lambda: matern(2e3) + rf.scaled(rf.NuggetKernel(), 0.1) + gpytorch.kernels.ConstantKernel(), 0.1),
+    ],
+)
+def test_a_series_under_a_markov_kernel_is_exact(kernel, noise, monkeypatch):
+    monkeypatch.setattr(likelihood_series, "_RUN", 500)
+    kernel, times = kernel(), 1.7e9 + 1e4 * torch.rand(200)
+    times = times[torch.arange(211) % 200] if noise else times
+    noise = (noise * torch.rand(len(times)) * (torch.arange(len(times)) != 3)).requires_grad_(noise > 0)
+    data = rf.Observation(times, drawn(kernel, times, noise.detach(), (2,)), noise=noise)
+    sparse, dense = both(kernel, data, drift=1)
+    assert_near(sparse, dense, 1e-4)
+    tensors = [noise, *kernel.parameters()][not noise.requires_grad :]
+    torch.testing.assert_close(gradient(sparse, *tensors), gradient(dense, *tensors), rtol=1e-4, atol=1e-4)
+
+
+def test_a_series_under_another_kernel(narrow):
+    kernel, x = matern(nu=1.2), design("series", 600)
+    assert_near(*both(kernel, rf.Observation(x, drawn(kernel, x, 0.1), noise=0.1)), 0.01 * 600)
 
 
 def test_noise_free_repeats_count_once():

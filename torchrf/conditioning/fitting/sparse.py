@@ -10,10 +10,18 @@ import torch
 from torch import Tensor
 
 from torchrf.conditioning.fitting.information import MOST_PARAMETERS, information
-from torchrf.conditioning.fitting.optimiser import NEGLIGIBLE, Corrected, Minimum, Objective, minimise, scoring
+from torchrf.conditioning.fitting.optimiser import (
+    NEGLIGIBLE,
+    Corrected,
+    Minimum,
+    Objective,
+    minimise,
+    scoring,
+)
 from torchrf.conditioning.fitting.search import Search, rivals
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.solvers.likelihood import Vecchia, can_grow
+from torchrf.conditioning.solvers.likelihood_series import is_markov
 from torchrf.conditioning.solvers.likelihood_tiles import Tiles, coarse_to_fine, places_of, sample_of
 from torchrf.covariance import Covariance
 
@@ -27,7 +35,11 @@ _DISTORTION = 1.6
 
 
 class SparseLikelihood:
-    """The sparse, restricted log-likelihood, summed over data sets, on tiles that suit the kernel as it was."""
+    """The sparse, restricted log-likelihood, summed over data sets, on tiles that suit the kernel as it was.
+
+    Attributes:
+        is_exact: Whether a Kalman filter gives it, so that only its samples use the tiles.
+    """
 
     tiling: list[Tiles]
 
@@ -36,25 +48,30 @@ class SparseLikelihood:
         problem.design = problem.design.detach()
         self.kriging, self.observed = kriging, problem.observed
         self.vecchia = Vecchia(problem, kriging.solver.contrasts(problem).partition)
+        self.is_exact = is_markov(problem.covariance, self.vecchia.sites)
         self._retile()
 
     def __len__(self) -> int:
         return len(self.vecchia.sites)
 
     def __call__(self, covariance: Covariance) -> Tensor:
-        return self.vecchia.log_likelihood(covariance, *self._noise_and_data(), self.tiling).sum()
+        return self.vecchia.log_likelihood(covariance, *self._inputs()).sum()
 
     def innovations(self, covariance: Covariance) -> tuple[Tensor, Tensor, Tensor]:
         """Each datum given its neighbours: (y − μ)/σ, ln σ, and the data that it stands for."""
-        found = [each for _, each in self.vecchia.by_member(covariance, *self._noise_and_data(), self.tiling)]
+        found = [each for _, each in self.vecchia.by_member(covariance, *self._inputs())]
         residuals, log_std = torch.stack([each.residuals for each in found]), [each.log_std for each in found]
         return residuals, torch.stack(log_std)[:, None], found[0].weights
 
     def sample(self, count: float) -> Self:
         """An estimate of this likelihood from about `count` data."""
         sample = copy.copy(self)
-        sample.tiling = sample_of(self.tiling, count)
+        sample.tiling, sample.is_exact = sample_of(self.tiling, count), False
         return sample
+
+    def informative(self, count: float) -> Self:
+        """What to take the Fisher information from. Tiles would miss some of what a filter sees."""
+        return self if self.is_exact else self.sample(count)
 
     def follow(self) -> bool:
         """Choose new neighbours if the kernel's directions have changed, and say whether they had."""
@@ -74,13 +91,14 @@ class SparseLikelihood:
 
     def widen(self) -> bool:
         """Take more neighbours while they are needed and cheap, and say whether the result is close to exact."""
-        while True:
+        while not self.is_exact:
             error, signal = self.vecchia.shortfall(self.kriging.frozen(), self.kriging.noise(), self.tiling)
             if error <= max(_SHORTFALL * signal, 0.1):
                 return True
             if not can_grow(self.tiling) or (wider := next(self.tilings, None)) is None:
                 return False
             self.tiling = wider
+        return True
 
     @torch.no_grad()
     def _retile(self) -> None:
@@ -88,8 +106,8 @@ class SparseLikelihood:
         self.tilings = coarse_to_fine(self.places, self.vecchia.sites.points)
         self.tiling = next(self.tilings)
 
-    def _noise_and_data(self) -> tuple[Tensor, Tensor]:
-        return self.kriging.noise(), self.kriging.data(self.observed)
+    def _inputs(self) -> tuple[Tensor, Tensor, list[Tiles] | None]:
+        return self.kriging.noise(), self.kriging.data(self.observed), None if self.is_exact else self.tiling
 
 
 def refine_sparsely(
@@ -110,7 +128,14 @@ def refine_sparsely(
         if share * len(whole) > 3 * size:
             search.space.write(end.point)
             whole.follow()
-            end = climb(search, search.objective(whole.sample(share * len(whole))), whole, end, iterations, 0.3 / share)
+            end = climb(
+                search,
+                search.objective(whole.sample(share * len(whole))),
+                whole,
+                end,
+                iterations,
+                0.3 / share,
+            )
     for attempt in range(4):
         search.space.write(end.point)
         if not whole.follow() and attempt:
@@ -128,12 +153,16 @@ def _finish(search: Search, whole: SparseLikelihood, end: Minimum, iterations: i
     This is the variance-reduced step of Johnson and Zhang (2013), taken to the maximum of each corrected sample.
     """
     loss, size = search.objective(whole), len(whole) / _GROWTH
-    if size > 3 * _FIRST_SAMPLE and len(end.point) <= MOST_PARAMETERS:
+    if size > 3 * _FIRST_SAMPLE and len(end.point) <= MOST_PARAMETERS and not whole.is_exact:
         rough, best = search.objective(whole.sample(size)), loss.at(end.point)
         for _ in range(4 if math.isfinite(best.value) else 0):
             end = climb(search, Corrected(rough, best), whole, best, min(iterations, 8))
             length = np.abs((end.point - best.point) / search.space.steps(best.point)).max(initial=0)
-            if best.value - end.value < _SAFE_GAIN * size and length < 0.3 and not (end.exhausted or end.stalled):
+            if (
+                best.value - end.value < _SAFE_GAIN * size
+                and length < 0.3
+                and not (end.exhausted or end.stalled)
+            ):
                 return end
             if not (trial := loss.at(end.point)).value < best.value:
                 break
@@ -153,6 +182,6 @@ def climb(
     """The maximum near `start`, by Fisher scoring with the information of a sample of the sparse likelihood."""
     if not 0 < len(start.point) <= MOST_PARAMETERS:
         return minimise(loss, start.point, iterations, tol)
-    sample = sparse.sample(max(_FIRST_SAMPLE, len(sparse) / _GROWTH**2))
+    sample = sparse.informative(max(_FIRST_SAMPLE, len(sparse) / _GROWTH**2))
     curvature = functools.partial(information, search, sample)
     return scoring(loss, curvature, start.point, iterations, tol)

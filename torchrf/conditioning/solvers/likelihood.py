@@ -6,7 +6,7 @@ drift's functions into innovations, (y − μ)/σ, and generalised least squares
 
 The expected shortfall from the exact value is Σ ln(σ/σ_exact). It is estimated, on a sample of tiles, as what the less
 useful half of the neighbours takes off Σ ln σ. That is right where it falls as 1/neighbours, as under much noise, and
-too large where it falls faster.
+too large where it falls faster. A series under a Markov kernel needs no tiles, and its innovations are exact.
 """
 
 import math
@@ -19,6 +19,7 @@ from torch import Tensor
 from torchrf._core import work
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.recompute import recomputed
+from torchrf.conditioning.solvers.likelihood_series import filtered, is_markov
 from torchrf.conditioning.solvers.likelihood_tiles import (
     Tiles,
     coarse_to_fine,
@@ -67,6 +68,8 @@ def sparse_log_likelihood(problem: Problem, partition: Partition, data: Tensor) 
     if not count:
         return data.new_zeros(broadcast_shapes(data.shape[:-1], problem.covariance.batch_shape))
     with work.progress("Log-likelihood"):
+        if is_markov(problem.covariance, vecchia.sites):
+            return vecchia.log_likelihood(problem.covariance, problem.noise, data, None)
         points = vecchia.sites.points.detach()
         places = places_of(problem.covariance, points)
         for tiling in in_sequence(points[:, 0]) if places.shape[1] == 1 else coarse_to_fine(places, points):
@@ -110,9 +113,9 @@ class Vecchia:
         self.count = int(used.sum()) - self.basis.shape[1]
 
     def log_likelihood(
-        self, covariance: Covariance, noise: Tensor, data: Tensor, tiling: list[Tiles]
+        self, covariance: Covariance, noise: Tensor, data: Tensor, tiling: list[Tiles] | None
     ) -> Tensor:
-        """For each data set and member of the kernel's batch."""
+        """For each data set and member of the kernel's batch. With no tiling, by the Kalman filter."""
         values, numbers = [], []
         for sets, (residuals, log_std, weights, logdet) in self.by_member(covariance, noise, data, tiling):
             constant = logdet + 2 * log_std @ weights + self.count * math.log(2 * math.pi)
@@ -122,7 +125,7 @@ class Vecchia:
         return torch.cat(values)[torch.cat(numbers).argsort()].reshape(shape)
 
     def by_member(
-        self, covariance: Covariance, noise: Tensor, data: Tensor, tiling: list[Tiles]
+        self, covariance: Covariance, noise: Tensor, data: Tensor, tiling: list[Tiles] | None
     ) -> Iterator[tuple[Tensor, Innovations]]:
         """For each member of the kernel's batch, the numbers of its data sets, and their innovations."""
         batch = covariance.batch_shape
@@ -162,25 +165,37 @@ class Vecchia:
         return covariance.anchored(covariance.choose_anchors(centre + math.sqrt(2) * (points - centre)))
 
     def _innovations(
-        self, covariance: Covariance, noise: Tensor, data: Tensor, tiling: list[Tiles]
+        self, covariance: Covariance, noise: Tensor, data: Tensor, tiling: list[Tiles] | None
     ) -> Innovations:
         noise, columns, within = self._averaged(noise, torch.cat([data.mT, self.basis], 1))
-        # One gather serves all pieces: the gradient of each gather is as long as the data.
-        pieces, flat = list(_pieces(tiling)), torch.cat([tiles.table.flatten() for tiles in tiling])
-        inputs = torch.cat([columns, noise[:, None]], 1).index_select(0, flat.clamp_min(0))
-        run: Callable[..., Tensor] = recomputed if _entries(tiling) > _KEPT else _called
-        rows, weights = [within], [within.new_ones(len(within))]
-        for piece, own in zip(pieces, inputs.split([piece.table.numel() for piece in pieces]), strict=True):
-            work.spend(0.0, "tiles")
-            rows.append(run(_whitened, covariance, self.sites, piece.table, piece.size, own))
-            weights.append(within.new_full((len(rows[-1]),), piece.weight))
-        values, drift, log_std = torch.cat(rows).mT.split([len(data), self.basis.shape[1], 1])
-        weight = torch.cat(weights)
+        if tiling is None:
+            parts = [(filtered(covariance, self.sites.points[:, 0], noise, columns), 1.0)]
+        else:
+            parts = self._by_tiles(covariance, noise, columns, tiling)
+        parts.append((within, 1.0))
+        values, drift, log_std = torch.cat([rows for rows, _ in parts]).mT.split(
+            [len(data), self.basis.shape[1], 1]
+        )
+        weight = torch.cat([rows.new_full((len(rows),), weight) for rows, weight in parts])
         gram = (drift * weight) @ drift.mT
         # A sample of the tiles may miss the few data on which a covariate is not zero.
         root = torch.linalg.cholesky_ex(gram + 1e-13 * gram.diagonal().diag()).L
         residuals = values - torch.cholesky_solve((drift * weight) @ values.mT, root).mT @ drift
         return Innovations(residuals, log_std[0], weight, 2 * root.diagonal().log().sum())
+
+    def _by_tiles(
+        self, covariance: Covariance, noise: Tensor, columns: Tensor, tiling: list[Tiles]
+    ) -> list[tuple[Tensor, float]]:
+        """For each run of tiles, the columns' innovations beside ln σ, and its weight."""
+        # One gather serves all pieces: the gradient of each gather is as long as the data.
+        pieces, flat = list(_pieces(tiling)), torch.cat([tiles.table.flatten() for tiles in tiling])
+        inputs = torch.cat([columns, noise[:, None]], 1).index_select(0, flat.clamp_min(0))
+        run: Callable[..., Tensor] = recomputed if _entries(tiling) > _KEPT else _called
+        parts = []
+        for piece, own in zip(pieces, inputs.split([piece.table.numel() for piece in pieces]), strict=True):
+            work.spend(0.0, "tiles")
+            parts.append((run(_whitened, covariance, self.sites, piece.table, piece.size, own), piece.weight))
+        return parts
 
     def _averaged(self, noise: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each site's noise and weighted mean; and for each repeat, its innovation given that mean beside ln σ."""
