@@ -75,6 +75,18 @@ def test_standard_errors_are_those_of_the_fisher_information(solver):
     assert_near(flat(report.standard_errors).cpu().numpy() / expected, 1, 0.05)
 
 
+def test_a_matrix_is_fitted_without_its_redundant_rotation():
+    x = design("uniform", 150)
+    y = drawn(rf.AnisotropicKernel.from_angles(rf.MaternKernel(1.5), [1.0, 0.2], 0.7), x, 0.01, (4,))
+    base = rf.MaternKernel(1.5).requires_grad_(False)
+    kernel = rf.AnisotropicKernel(base, [[0.0, -1.0], [1.0, 0.0]])
+    errors = rf.fit(rf.scaled(kernel, 1.0), rf.Observation(x, y)).fit_report.standard_errors
+    truth = rf.AnisotropicKernel.from_angles(base, [1.0, 0.2], 0.7).matrix
+    miss = (kernel.matrix - torch.linalg.cholesky(truth.mT @ truth, upper=True)).abs()
+    assert (miss <= 3 * errors["base_kernel.matrix"]).all()
+    assert errors["base_kernel.matrix"].max() < 0.5
+
+
 def test_a_prior_counts_and_redundant_parameters_are_named():
     inner = rf.scaled(rf.MaternKernel(1.5, lengthscale_prior=gpytorch.priors.NormalPrior(0.3, 1e-3)), 1.0)
     post = rf.fit(rf.scaled(inner, 1.0), small())

@@ -57,13 +57,14 @@ def information(search: Search, likelihood: Factorised, point: np.ndarray) -> np
 
 
 def standard_errors(search: Search, likelihood: Factorised, end: Minimum) -> np.ndarray:
-    """Of the natural values: infinite for one that is not determined, and NaN on a bound or among too many."""
+    """Of the natural values: 0 if fixed, infinite if not determined, and NaN on a bound or among too many."""
     space = search.space
     if not 0 < len(end.point) <= MOST_PARAMETERS:
         return np.full(len(end.point), math.nan)
     matrix = information(search, likelihood, end.point)
     pinned = against_bounds(space, end) > _LEAST_INFORMATION
-    return np.where(pinned, math.nan, _natural_errors(space, end.point, matrix * np.outer(~pinned, ~pinned)))
+    errors = _natural_errors(space, end.point, matrix * np.outer(~pinned, ~pinned))
+    return np.select([space.low == space.high, pinned], [0.0, math.nan], errors)
 
 
 def _natural_errors(space: Parameters, point: np.ndarray, matrix: np.ndarray) -> np.ndarray:

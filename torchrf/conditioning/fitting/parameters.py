@@ -19,6 +19,7 @@ class Unknown:
         allowed: The constraint's bounds, in coordinates.
         reach: How far below and above its typical value a logarithm is searched.
         step: From natural values to a moderate change of the coordinates.
+        canonical: From natural values to those that are searched, where several give the same model.
     """
 
     def __init__(self, name: str, tensor: Tensor, constraint: Any, logarithmic: bool) -> None:
@@ -32,6 +33,7 @@ class Unknown:
             self.allowed = low + margin, high - margin
         self.reach = (40.0, 40.0)
         self.step: Callable[[Tensor], Tensor] = torch.ones_like if logarithmic else _own_size
+        self.canonical: Callable[[Tensor], Tensor] = torch.clone
 
     @property
     def value(self) -> Tensor:
@@ -41,7 +43,8 @@ class Unknown:
 
     def set(self, value: Tensor | float) -> None:
         """Take the allowed values that are nearest to these natural ones, unless they are not finite."""
-        raw = self.raw(self.coordinates(torch.as_tensor(value, dtype=self.tensor.dtype).to(self.tensor)))
+        value = self.canonical(torch.as_tensor(value, dtype=self.tensor.dtype).to(self.tensor))
+        raw = self.raw(self.coordinates(value))
         with torch.no_grad():
             self.tensor.copy_(torch.where(raw.isfinite(), raw, self.tensor))
 

@@ -49,7 +49,7 @@ def doubt_about_bounds(search: Search, end: Minimum) -> str | None:
     """A bound matters if the likelihood still rises there. A noise or a term that has faded out is an answer."""
     space, reasons = search.space, []
     gains = against_bounds(space, end)
-    for index in np.flatnonzero(gains > NEGLIGIBLE / 10):
+    for index in np.flatnonzero((gains > NEGLIGIBLE / 10) & (space.low < space.high)):
         is_lower, name = end.gradient[index] > 0, space.names[index]
         side = "lower" if is_lower else "upper"
         if space.low[index] == space.least[index] if is_lower else space.high[index] == space.most[index]:

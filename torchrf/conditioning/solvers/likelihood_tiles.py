@@ -1,5 +1,6 @@
 """Which data each tile of the sparse likelihood is conditioned on. Host work."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,9 +13,11 @@ from torchrf._core import work
 from torchrf.covariance import Covariance
 from torchrf.covariance.chart import chart_of
 from torchrf.domains import PointSet
-from torchrf.linalg.tiles import GROWTH, Ordered, levels, padded
+from torchrf.linalg.tiles import Ordered, levels, padded
 
 _NEIGHBORS = (48, 96, 192, 384)
+# A level multiplies the data by at most this. From 4 to 9, the error was about the same.
+_GROWTH = 6
 _RUNS = (16, 32, 64, 128, 256, 512)
 
 
@@ -52,16 +55,16 @@ def places_of(covariance: Covariance, points: Tensor) -> np.ndarray:
 
 def coarse_to_fine(places: np.ndarray, points: Tensor) -> Iterator[list[Tiles]]:
     """Tilings with ever more neighbours: a dense first tile, then each level in tiles a third their neighbours."""
-    found = levels(places)
-    order, ends = np.concatenate(found), np.cumsum([len(level) for level in found])
+    order = np.concatenate(levels(places))
     ordered, numbers = Ordered(places[order], points.shape[1]), np.append(order, -1)
     for neighbors in _NEIGHBORS:
         start = min(len(order), 2 * neighbors)
         tiling = [Tiles(torch.as_tensor(order[None, :start], device=points.device), start)]
-        while start < len(order):
+        # The levels grow evenly. A small last one would have scattered tiles, and ten times the error.
+        count = math.ceil(math.log(len(order) / start, _GROWTH))
+        ends = np.geomspace(start, len(order), count + 1).round().astype(int).tolist()
+        for start, stop in itertools.pairwise(ends):
             work.spend(0.0, "finding neighbours")
-            # Small levels are joined: alone, their tiles would be scattered.
-            stop = int(max(ends[ends > start][0], ends[ends <= (1 + GROWTH) * start].max(initial=0)))
             colors = list(ordered.by_color(ordered.tiles(start, stop, neighbors / 3)))
             sets = [ordered.conditioning_sets(own, neighbors, start, before) for own, before in colors]
             given = np.vstack([padded(each, neighbors) for each in sets])
@@ -69,7 +72,6 @@ def coarse_to_fine(places: np.ndarray, points: Tensor) -> Iterator[list[Tiles]]:
             tiling.append(
                 Tiles(torch.as_tensor(numbers[np.c_[given, own]], device=points.device), own.shape[1])
             )
-            start = stop
         yield tiling
 
 
