@@ -39,6 +39,7 @@ nav:
       - non-gaussian.md
   - Data and equations:
       - conditioning.md
+      - large-data.md
       - thin-plate.md
       - pyro.md
       - spde.md

@@ -195,20 +195,32 @@ class Kriging:
         system, fit = self.fit()
         return system.evaluate(fit, targets, self.drift(targets, covariates)) + self.target_mean(targets)
 
+    def _system_for(self, problem: Problem, columns: int) -> System:
+        system = self.solver.system_for(problem, columns)
+        # Its tiles are fitted to the data, and the variance shares them with the mean.
+        return (
+            self.solver.fit(problem, self.data(problem.observed))[0]
+            if isinstance(system, SparseSystem)
+            else system
+        )
+
     def variance(self, targets: Functionals, covariates: Tensor | None = None) -> Tensor:
         self.require_variance(targets)
-        system = self.for_targets(self.solver.system_for(self.problem(), len(targets)))
+        system = self.for_targets(self._system_for(self.problem(), len(targets)))
         return variance_by_tiles(system, targets, self.drift(targets, covariates), self.solver.memory_limit)
 
     def covariance(
         self, a: Functionals, b: Functionals, of_a: Tensor | None = None, of_b: Tensor | None = None
     ) -> Tensor:
         problem = self.problem()
-        count = len(a) * len(b) + (len(a) + len(b)) * len(problem.observed)
+        self.solver.contrasts(problem)
+        # The sparse solver checks its own share.
+        rows = 0 if self.solver.is_sparse(problem) else len(problem.observed)
+        count = len(a) * len(b) + (len(a) + len(b)) * rows
         size = 24 * count * math.prod(problem.covariance.batch_shape)
         require_memory(size, self.solver.memory_limit, "this covariance", "use variance, or fewer points")
         self.require_variance(a, b)
-        system = self.for_targets(self.solver.system_for(problem, len(b)))
+        system = self.for_targets(self._system_for(problem, len(b)))
         design = self.drift(a, of_a)
         if a is not b:
             return system.covariance(a, design, b, self.drift(b, of_b))

@@ -17,7 +17,7 @@ from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.models import read_model
 from torchrf.conditioning.observation import Observation, check_operator
 from torchrf.conditioning.sampling.field import PosteriorField
-from torchrf.conditioning.solvers.solver import SolverReport
+from torchrf.conditioning.solvers.solver import SPARSE_AFTER_FIT, SolverReport
 from torchrf.conditioning.solvers.sparse.system import SparseSystem
 from torchrf.field import RandomField
 from torchrf.io import stored
@@ -50,6 +50,8 @@ class Posterior:
     def __init__(self, kriging: Kriging, fit_report: FitReport | None = None) -> None:
         self._kriging, self.fit_report = kriging, fit_report
         self._fitted_values = None if fit_report is None else detached(self._values())
+        if fit_report is not None and fit_report.likelihood == "sparse" and kriging.dim <= 2:
+            kriging.solver.sparse_past = SPARSE_AFTER_FIT
         if not kriging.solver.refuses(kriging.problem()):
             kriging.fit()
 
@@ -104,7 +106,8 @@ class Posterior:
             >>> rf.condition(rf.MaternKernel(), data, drift=1).drift_coefficients.detach().round(decimals=6)
             tensor([ 1.,  2., 10.], dtype=torch.float64)
         """
-        coefficients = self._kriging.fit()[1].drift
+        system, fit = self._kriging.fit()
+        coefficients = system.drift_coefficients(fit)
         return self._kriging.drift.in_user_units(coefficients).to(self._kriging.dtype)
 
     @full_precision
@@ -282,7 +285,9 @@ def condition(
         drift: Functions with unknown coefficients: a polynomial degree (0 is ordinary kriging), or a
             function `(n, d) -> (n, p)`. A conditionally positive definite kernel adds the polynomial it needs.
             The observations' covariates join the drift.
-        solver: "dense", "iterative", or "auto", which iterates past 8,000 observations.
+        solver: "dense", "iterative", "sparse" or "auto". The sparse one takes plain values, in linear time; its mean
+            is within 0.05 posterior standard deviations and its variance within 3%, or it warns. Past 8,000
+            observations, "auto" takes it in up to three dimensions, and otherwise iterates.
         tol: The relative residual that the iterative solver must reach.
         memory_limit: The most bytes that a dense matrix may take.
 

@@ -255,5 +255,5 @@ def _column_names(x: Any) -> list[str] | None:
 def _exact_kriging(kernel: gpytorch.kernels.Kernel, data: Observation) -> Kriging:
     """A spline is one function, and its amplitude is not yet known: an error in standard deviations says nothing."""
     kriging = Kriging(kernel, [data])
-    kriging.solver.exact = True
+    kriging.solver = kriging.solver.exact()
     return kriging

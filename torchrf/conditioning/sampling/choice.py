@@ -16,9 +16,10 @@ from torchrf._core import work
 from torchrf.conditioning.sampling.conditioned import Conditioned
 from torchrf.conditioning.sampling.direct import Direct
 from torchrf.conditioning.sampling.enclosing import EnclosingDomain, enclosing_domain, enclosing_grid
-from torchrf.conditioning.sampling.error_estimate import ErrorEstimate
+from torchrf.conditioning.sampling.error_estimate import estimate_for
 from torchrf.conditioning.sampling.pathwise import Pathwise, PriorSampler
 from torchrf.conditioning.sampling.subgrid import MOST_LOCATIONS, REACH
+from torchrf.conditioning.solvers.sparse.system import SparseSystem
 from torchrf.conditioning.solvers.term import TermSystem
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.errors import ToleranceError
@@ -28,7 +29,7 @@ from torchrf.expansions.choice import Candidate, Choice, choose
 from torchrf.expansions.nugget import require_drawable
 from torchrf.field.planning import require_reachable
 
-_DIRECT = ("newton", "karhunen_loeve")
+DIRECT = ("newton", "karhunen_loeve")
 _ON_LATTICES = ("fft", "convolution", "haar")
 _REFINEMENTS = [1, 2, 3, 4, 6, 8, 12, 16]
 # From this smoothness on, a spline converges fast, and the nodes around a datum screen off the others poorly.
@@ -50,7 +51,7 @@ class PosteriorPlanner:
         self.members = [member for member in request.members if isinstance(member, Conditioned)]
         for member in self.members:
             require_drawable(member.prior, request.domain)
-        self.estimates = [ErrorEstimate(member, request) for member in self.members]
+        self.estimates = [estimate_for(member, request) for member in self.members]
         self.member = self.members[0]
 
     def plan(self) -> Choice:
@@ -76,9 +77,9 @@ class PosteriorPlanner:
 
     def _candidates(self, method: type[Expansion]) -> Iterator[Candidate]:
         name, domain = method.method, self.request.domain
-        # A nugget gives the posterior's own covariance full rank.
-        direct = not self.member.prior.has_nugget
-        if name in _DIRECT and direct:
+        # A nugget gives the posterior's own covariance full rank, and the sparse solver has none to expand.
+        direct = not (self.member.prior.has_nugget or isinstance(self.member.system, SparseSystem))
+        if name in DIRECT and direct:
             yield self._direct(method)
         elif name in _ON_LATTICES and isinstance(domain, Grid):
             # Each is charged for measuring those before it, which keeps them in order.

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchrf._core.memory import chunks
 from torchrf.conditioning.kriging import Kriging
+from torchrf.conditioning.solvers.sparse.system import SparseSystem
 from torchrf.conditioning.solvers.system import Coefficients, System
 from torchrf.conditioning.solvers.variances import variance_in_blocks
 from torchrf.conditioning.trend import Drift
@@ -109,6 +110,8 @@ class Conditioned(Covariance):
             matrix = self.system.covariance(left, design, left, design)
             rounding = torch.nn.functional.pad(self.rounding(left), (0, 1)).amax(-1, keepdim=True)
             return matrix + torch.diag_embed(rounding.expand(matrix.shape[:-1]))
+        if isinstance(self.system, SparseSystem):
+            return self.system.covariance(left, design, right, self.drift(right))
         if len(left) > len(right):
             return self(b, a).mT
         solved = self.system.solve_columns(contrasts.cross(left, design).mT).mT
@@ -123,6 +126,8 @@ class Conditioned(Covariance):
                 left
             )
         right = functionals(b).to(self.dtype)
+        if isinstance(self.system, SparseSystem):
+            return self(left, right).diagonal()
         return torch.cat([self._paired(left[block], right[block]) for block in self._blocks(left)], -1)
 
     def _paired(self, a: Functionals, b: Functionals) -> Tensor:

@@ -16,6 +16,7 @@ from torch import Tensor
 from torchrf._core import work
 from torchrf.conditioning.sampling.conditioned import Conditioned
 from torchrf.conditioning.sampling.matheron import PathwiseBasis
+from torchrf.conditioning.solvers.sparse.system import SparseSystem
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import Box, Grid
@@ -30,6 +31,8 @@ RESOLVED = 1e4
 TRACED = 768
 # The pairs of a probe and an observation that are spent on finding the worst probes, and the fewest probes tried.
 _SEARCHED_PAIRS, _FEWEST_SEARCHED = 2**16, 128
+# Under the sparse solver: the probes, and the observations through which the error at one is traced.
+_LOCAL_PROBES, _LOCALLY_TRACED = 12, 256
 
 
 class ErrorEstimate:
@@ -45,8 +48,7 @@ class ErrorEstimate:
 
     def __init__(self, member: Conditioned, request: Request) -> None:
         self.member, self.request = member, request
-        count = len(member.observed)
-        probes = min(2048, 2**21 // max(count, 1)) if member.system.is_dense else 48
+        count, probes = len(member.observed), self._probe_count()
         # Under a nugget, a node that is rounded to float32 is another point.
         domain = request.domain.to(torch.float64) if member.prior.has_nugget else request.domain
         self.points = torch.cat([domain.probes(probes), self._near_data(probes // 4)])
@@ -59,6 +61,12 @@ class ErrorEstimate:
         self.resolved = max(float((self.largest / self.scale).max()), 1e-300)
         self._groups = groups
         self.seconds = costs.DOMAIN_SEARCH + costs.TRACED_PAIR * min(count, TRACED) ** 2
+
+    def _probe_count(self) -> int:
+        return min(2048, 2**21 // max(len(self.member.observed), 1)) if self.member.system.is_dense else 48
+
+    def _increment_variances(self, left: Tensor, right: Tensor) -> Tensor:
+        return increment_variances(self.member, left, right)
 
     @functools.cached_property
     def weights(self) -> Tensor:
@@ -76,7 +84,7 @@ class ErrorEstimate:
     @functools.cached_property
     def least_increment(self) -> float:
         """About the least variance of a difference of neighbours that must be held, over `scale`; or infinite."""
-        wanted = increment_variances(self.member, *self._neighbors(self.points[-32:]))
+        wanted = self._increment_variances(*self._neighbors(self.points[-32:]))
         least = float(wanted.min()) if len(wanted) else math.inf
         return max(least, self.smallest_increment * float(self.largest[0])) / float(self.scale[0])
 
@@ -109,7 +117,9 @@ class ErrorEstimate:
         work.spend(self.seconds, "measuring the posterior's error")
         whole = len(basis.observed) <= TRACED or basis.has_subgrid
         points = self.points[self._suspects(basis, 12 if whole else 4)]
-        pairs = self._neighbors(points[:: 3 if whole else 2])
+        return self._measured(basis, points, self._neighbors(points[:: 3 if whole else 2]))
+
+    def _measured(self, basis: PathwiseBasis, points: Tensor, pairs: tuple[Tensor, Tensor]) -> Accuracy:
         targets = FunctionalList.partials(torch.cat([points, *pairs]), self.request.derivatives)
         deviation, slack = self._deviation(basis, targets)
         unit = self.scale.sqrt().repeat_interleave(len(targets) // len(self.scale))
@@ -119,7 +129,7 @@ class ErrorEstimate:
         )
         missed = deviation[first, first] + deviation[second, second] - 2 * deviation[first, second]
         floor = self.smallest_increment * float(self.largest[0])
-        increments = increment_error(missed, increment_variances(self.member, *pairs), floor)
+        increments = increment_error(missed, self._increment_variances(*pairs), floor)
         return Accuracy(budget.PEAK_MARGIN * error, False, increments)
 
     def _deviation(self, basis: PathwiseBasis, targets: FunctionalList) -> tuple[Tensor, Tensor]:
@@ -176,3 +186,41 @@ class ErrorEstimate:
         index, each = torch.arange(len(points), device=points.device), len(left) // len(points)
         chosen = each * index + index % each
         return left[chosen], right[chosen]
+
+
+class LocalErrorEstimate(ErrorEstimate):
+    """The same under the sparse solver, where each probe costs a solve and leans on data of its own.
+
+    Their weights are too many to bound, so each probe is traced through its own heaviest observations. The solver's
+    error is not counted.
+    """
+
+    def _probe_count(self) -> int:
+        return _LOCAL_PROBES
+
+    def _increment_variances(self, left: Tensor, right: Tensor) -> Tensor:
+        """Each from one conditioning set, as the errors of two would not cancel."""
+        signs = left.new_tensor([1.0, -1.0], dtype=self.member.dtype)
+        found = [signs @ self.member(pair, pair) @ signs for pair in torch.stack([left, right], 1)]
+        return torch.stack(found) if found else signs[:0]
+
+    def measure(self, basis: PathwiseBasis) -> Accuracy:
+        work.spend(self.seconds, "measuring the posterior's error")
+        suspects = self._highest(
+            [self.weights.square().sum(-1), self.weights.abs().sum(-1), self.variances], 1
+        )
+        return Accuracy.worst(
+            self._measured(basis, x, self._neighbors(x)) for x in self.points[suspects, None]
+        )
+
+    def _deviation(self, basis: PathwiseBasis, targets: FunctionalList) -> tuple[Tensor, Tensor]:
+        if basis.has_subgrid:
+            return super()._deviation(basis, targets)
+        weights = targets.map(self.member.weights, -2)
+        observed, kept = basis.observed.heaviest(weights, min(_LOCALLY_TRACED, len(basis.observed)))
+        weights = weights[:, kept]
+        return basis.deviation(targets, weights, targets, weights, observed), weights.new_zeros(len(weights))
+
+
+def estimate_for(member: Conditioned, request: Request) -> ErrorEstimate:
+    return (LocalErrorEstimate if isinstance(member.system, SparseSystem) else ErrorEstimate)(member, request)

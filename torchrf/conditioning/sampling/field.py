@@ -11,8 +11,9 @@ from torchrf._core.devices import move
 from torchrf._core.trees import detached, map_tensors, same_values, tensors_of
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.observation import Observation
-from torchrf.conditioning.sampling.choice import PosteriorPlanner
+from torchrf.conditioning.sampling.choice import DIRECT, PosteriorPlanner
 from torchrf.conditioning.sampling.conditioned import Conditioned
+from torchrf.conditioning.solvers.solver import DENSE_LIMIT
 from torchrf.covariance import Covariance
 from torchrf.covariance.sites import Sites
 from torchrf.domains import Domain, FiniteDomain, Grid, as_domain
@@ -113,8 +114,9 @@ class PosteriorField(RandomField):
             raise ValueError("domain is periodic, but the posterior is not; use periodic=False")
         kriging.require_variance()
         own = _moved(kriging, domain.device)
-        if own.solver.method == "auto" and own.solver.report.solver == "sparse":
-            own.solver.exact, own.solver.fitted = True, None
+        # The sparse solver corrects paths of the whole prior, and does nothing else.
+        pathwise = own.term is None and options.get("method") not in DIRECT
+        own.solver = own.solver.exact(DENSE_LIMIT if pathwise else None)
         if (known := own.needs_covariates(covariates)) is not None:
             own.drift = copy.copy(own.drift)
             own.drift.source = known.on(domain, covariates)

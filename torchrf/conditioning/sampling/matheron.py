@@ -16,6 +16,7 @@ from torchrf.conditioning.sampling.conditioned import Conditioned
 from torchrf.conditioning.sampling.corrected import PosteriorBasis
 from torchrf.conditioning.sampling.enclosing import EnclosingDomain
 from torchrf.conditioning.sampling.subgrid import SubgridBasis
+from torchrf.conditioning.solvers.sparse.system import SparseSystem
 from torchrf.conditioning.solvers.system import Coefficients
 from torchrf.conditioning.solvers.term import TermSystem
 from torchrf.covariance import Covariance
@@ -127,6 +128,8 @@ class PathwiseBasis(PosteriorBasis):
         else:
             return None
         posterior = self.posterior
+        if isinstance(posterior.system, SparseSystem):
+            return self._corrected(values, function, at).unflatten(-1, domain.shape)
         matrix = cached(self, "table_cache", lambda: self._to_nodes(domain), reusable=readable(values))
         values = values + matrix.apply(function.kernel) + posterior.prior_mean(at)
         if posterior.system.contrasts.drift_size:

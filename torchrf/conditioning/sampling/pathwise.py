@@ -16,7 +16,7 @@ from torchrf.coefficients import Law
 from torchrf.conditioning.sampling.conditioned import Conditioned
 from torchrf.conditioning.sampling.direct import PosteriorExpansion
 from torchrf.conditioning.sampling.enclosing import EnclosingDomain
-from torchrf.conditioning.sampling.error_estimate import ErrorEstimate
+from torchrf.conditioning.sampling.error_estimate import ErrorEstimate, estimate_for
 from torchrf.conditioning.sampling.intrinsic import remainder, stationary_part
 from torchrf.conditioning.sampling.matheron import PathwiseBasis
 from torchrf.conditioning.sampling.subgrid import SubgridBasis, SubgridCorrection
@@ -245,7 +245,7 @@ class Pathwise(PosteriorExpansion):
             smooth, share = self.prior.rest_request(job, [member])
             further = self.rest.accuracy(smooth.members[0], smooth)
             reached = dataclasses.replace(reached, error=reached.error + share * further.error)
-        return self._carried(ErrorEstimate(member, request), reached)
+        return self._carried(estimate_for(member, request), reached)
 
     def draw(
         self, basis: Basis, law: Law, shape: torch.Size, domain: Domain, generator: torch.Generator | None

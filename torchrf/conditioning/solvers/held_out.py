@@ -17,6 +17,7 @@ from torchrf.conditioning.observation import name_rows
 from torchrf.conditioning.solvers.dense import DenseSystem
 from torchrf.conditioning.solvers.problem import Problem
 from torchrf.conditioning.solvers.solver import Solver
+from torchrf.conditioning.solvers.sparse.system import SparseSystem
 from torchrf.conditioning.solvers.system import System
 from torchrf.conditioning.solvers.variances import variance_in_blocks
 
@@ -45,7 +46,10 @@ def held_out(
     known = torch.zeros_like(folds, dtype=torch.bool).index_fill(0, first[folds != folds[first]], True)[first]
     groups = _by_size(rows[(first == rows) & ~known], folds)
     _check_drift(problem.design * (first == rows)[:, None], groups)
-    if small or (isinstance(system, DenseSystem) and system.condition < _LARGEST_CONDITION):
+    if small and isinstance(system, SparseSystem):
+        blocks = groups
+        results = [system.left_out(data, group[:, 0]) for group in groups]
+    elif small or (isinstance(system, DenseSystem) and system.condition < _LARGEST_CONDITION):
         width = len(folds) * system.contrasts.batch_shape.numel() // 4
         blocks = [
             group[some]

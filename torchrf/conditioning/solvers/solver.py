@@ -1,5 +1,6 @@
 """The choice of solver, and what is kept from one call to the next."""
 
+import copy
 import math
 from dataclasses import dataclass, replace
 
@@ -27,6 +28,8 @@ from torchrf.linalg import InverseCholesky
 from torchrf.matrices import KernelMatrix
 
 DENSE_LIMIT = 8000
+# After a fit by the sparse likelihood, the posterior is sparse past this many data.
+SPARSE_AFTER_FIT = 3000
 # In more dimensions, the sparse solver's conditioning sets come near to holding all the data.
 _SPARSE_DIMENSIONS = 3
 _MISFIT = 1e-6
@@ -75,22 +78,23 @@ class SolverReport:
     "conditioning/solver",
     objects="problem? factorisation? preconditioner? [partition] [report]",
     tensors="fitted?",
-    numbers="resolution tol memory_limit exact",
+    numbers="resolution tol memory_limit sparse_past?",
     text="method",
     caches="sparse_cache",
-    defaults={"exact": True},
+    defaults={"sparse_past": None},
 )
 class Solver:
     """Turns problems into systems. A factor is kept, without history, for as long as the problem is the same.
 
     Attributes:
-        exact: Whether "auto" must do without the sparse solver, as it did for older files.
+        sparse_past: The number of data past which "auto" takes the sparse solver. None for never, as in older files.
     """
 
     def __init__(self, method: str, tol: float, memory_limit: float, resolution: float) -> None:
         if method not in ("auto", "dense", "iterative", "sparse"):
             raise ValueError(f'solver must be "auto", "dense", "iterative" or "sparse"; got {method!r}')
-        self.method, self.resolution, self.exact = method, resolution, False
+        self.method, self.resolution = method, resolution
+        self.sparse_past: int | None = DENSE_LIMIT
         self.tol, self.memory_limit = as_positive(tol, "tol"), as_positive(memory_limit, "memory_limit")
         self.problem: Problem | None = None
         self.factorisation: Factorisation | None = None
@@ -104,7 +108,7 @@ class Solver:
         if self.is_sparse(problem):
             if lack := obstacle(problem):
                 raise ValueError(f'solver="sparse" {lack}; use solver="dense" or "iterative"')
-            guide = None if self.fitted is None else self.fitted[0]
+            guide = torch.zeros_like(problem.noise) if self.fitted is None else self.fitted[0]
             return SparseSystem(
                 contrasts, problem, guide, self.memory_limit, cached(self, "sparse_cache", Memo)
             )
@@ -126,9 +130,21 @@ class Solver:
         """Likewise, whether the sparse solver is asked for or pays."""
         if self.method != "auto":
             return self.method == "sparse" and len(problem.observed) > 0
-        is_large = len(self.partition.free) > DENSE_LIMIT
+        is_large = self.sparse_past is not None and len(self.partition.free) > self.sparse_past
         dim = problem.observed.parts[0].points.shape[1]
-        return is_large and not self.exact and dim <= _SPARSE_DIMENSIONS and not obstacle(problem)
+        return is_large and dim <= _SPARSE_DIMENSIONS and not obstacle(problem)
+
+    def exact(self, up_to: int | None = None) -> "Solver":
+        """A copy that takes the sparse solver only past so many data, or never, even if it was asked for."""
+        other = copy.copy(self)
+        other.sparse_past = (
+            None if up_to is None or self.sparse_past is None else max(up_to, self.sparse_past)
+        )
+        if self.method == "sparse" and up_to is None:
+            other.method = "auto"
+        if self.problem is not None and self.is_sparse(self.problem) != other.is_sparse(self.problem):
+            other.fitted = None
+        return other
 
     def refuses(self, problem: Problem) -> bool:
         """Whether it gives this problem only a likelihood."""
@@ -173,7 +189,9 @@ class Solver:
                 kept = detached(data)
                 self.fitted = kept, self._checked_solve(kept)
             system = self.system(problem)
-        solved = recomputed(type(system).solve_contrasts, system, data, value=self.fitted[1])
+        if isinstance(system, SparseSystem):
+            return system, system.coefficients(data)
+        solved = recomputed(System.solve_contrasts, system, data, value=self.fitted[1])
         return system, system.coefficients(data, solved)
 
     def contrasts(self, problem: Problem) -> Contrasts:
@@ -194,7 +212,7 @@ class Solver:
     def _dense(self, problem: Problem, contrasts: Contrasts) -> DenseSystem:
         if self.factorisation is None:
             what = f"the dense factorisation of {len(problem.observed)} observations"
-            remedy = 'use solver="iterative" for means and variances, or fewer data'
+            remedy = 'use solver="iterative" or "sparse", or fewer data'
             require_memory(_dense_bytes(problem), self.memory_limit, what, remedy)
             with lasting():
                 self.factorisation = Factorisation(self._kept())
@@ -207,7 +225,8 @@ class Solver:
         system = self.system(self.problem)
         if isinstance(system, SparseSystem):
             self.report = SolverReport("sparse", data.shape[-1], repeats)
-            return system.solve_contrasts(data)
+            # Making the model checks the kernel; nothing is solved ahead of a prediction.
+            return system.model.design.new_zeros(0)
         if isinstance(system, IterativeSystem):
             iterate = system.iterate
 

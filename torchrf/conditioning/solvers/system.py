@@ -175,6 +175,10 @@ class System:
         at_anchors = data[..., contrasts.partition.anchors] - combine(solved, contrasts.coupling)
         return Coefficients(contrasts.spread(solved), at_anchors @ contrasts.lagrange.mT)
 
+    def drift_coefficients(self, function: Coefficients) -> Tensor:
+        """The drift's share of what `coefficients` gave, `(..., p)`."""
+        return function.drift
+
     def annihilator(self, data: Tensor, moments: Tensor) -> Coefficients:
         """As `coefficients`, but with kernel weights that sum to `moments` `(..., p)` on the drift, not zero.
 

@@ -1,21 +1,18 @@
-"""A problem as the sparse solver takes it: the data's tree, their summaries, and the drift's estimator."""
+"""A problem as the sparse solver takes it: the data's tree and their summaries."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchrf.conditioning.solvers.problem import Problem
+from torchrf.conditioning.solvers.sparse.drift import DriftEstimator
 from torchrf.conditioning.solvers.sparse.summaries import Summaries
-from torchrf.conditioning.solvers.sparse.tree import WIDTH, Tree
+from torchrf.conditioning.solvers.sparse.tree import Tree
 from torchrf.covariance import Covariance, Sum
 from torchrf.covariance.chart import chart_of
 from torchrf.covariance.functional_lists import distinct
 from torchrf.covariance.normal_form import summands
 from torchrf.covariance.nugget import split_nugget
 from torchrf.domains import PointSet
-
-# The nodes that are solved with together for the drift: more, until the details hold this share of the information.
-_DRIFT_NODES, _IN_DETAILS = (64, 128, 256), 0.005
 
 
 def obstacle(problem: Problem) -> str | None:
@@ -35,15 +32,15 @@ class SparseModel:
         first: For each observation, the one that it repeats without noise, else itself.
 
     Attributes:
+        size: The number of observations.
         rows: The observations that are used. The tree and all tensors here run over these.
         covariance: The kernel, anchored if it is only conditionally positive definite; the drift undoes that.
         nugget_is_noise: Whether the summaries average a nugget as they do noise.
-        estimator: The drift's coefficients are data @ estimator, `(n, p)`.
-        drift_covariance: Their covariance, `(p, p)`; `rough_covariance` is the part of it that is approximate.
     """
 
     def __init__(self, problem: Problem, first: Tensor) -> None:
         self.rows = (first == torch.arange(len(first), device=first.device)).nonzero()[:, 0]
+        self.size = len(first)
         self.points, noise = problem.observed.points[self.rows], problem.noise[self.rows]
         fixed = self.points.detach()
         self.covariance = covariance = _positive_definite(problem.covariance, fixed)
@@ -56,33 +53,18 @@ class SparseModel:
         self.tree = Tree(self.chart.places(fixed))
         self.summaries = Summaries(self.tree, covariance, self.points, noise)
         self.design = problem.design[self.rows]
-        self.estimator, self.drift_covariance = self.design, self.design.new_zeros(0, 0)
-        self.rough_covariance = self.drift_covariance
-        if self.design.shape[1]:
-            self._estimate_drift()
+        self._estimators: dict[int, DriftEstimator] = {}
 
-    def _estimate_drift(self) -> None:
-        """Generalised least squares: the top of the tree is solved densely, and the details below are independent."""
-        summaries = self.summaries
-        values, details = summaries.of(self.design)
-        by_signal = np.argsort(summaries.signal[self.tree.leaves :], kind="stable")[::-1] + self.tree.leaves
-        for size in _DRIFT_NODES:
-            opened = by_signal[: size - 1]
-            top = summaries.index(
-                np.setdiff1d([len(self.tree) - 1, *self.tree.children[opened].ravel()], opened)
-            )
-            below, factor = details.index_fill(0, summaries.index(opened), 0), summaries.factor(top)
-            half = torch.linalg.solve_triangular(factor, values[top].flatten(0, 1), upper=False)
-            root = torch.linalg.qr(torch.cat([half, below[self.tree.leaves :].flatten(0, 1)])).R
-            inverse = torch.linalg.solve_triangular(root, torch.diag(root.new_ones(len(root))), upper=True)
-            rough = below.detach().flatten(0, 1) @ inverse.detach()
-            if float(rough.square().sum(0).max()) <= _IN_DETAILS:
-                break
-        self.drift_covariance = inverse @ inverse.mT
-        self.rough_covariance = (inverse @ (rough.mT @ rough) @ inverse.mT).detach()
-        solved = torch.linalg.solve_triangular(factor.mT, half, upper=True).view(len(top), WIDTH, -1)
-        weights = summaries.spread(torch.zeros_like(values).index_copy(0, top, solved), below)
-        self.estimator = weights @ inverse @ inverse.mT
+    def estimator(self, size: int) -> DriftEstimator:
+        """The drift's, from so many nodes."""
+        size = min(size, self.tree.leaves)
+        if size not in self._estimators:
+            self._estimators[size] = DriftEstimator(self.summaries, self.design, size)
+        return self._estimators[size]
+
+    def columns(self, data: Tensor) -> Tensor:
+        """Data sets `(..., n)` over all the observations, as columns over `rows`."""
+        return data.reshape(-1, data.shape[-1]).mT[self.rows]
 
 
 def _positive_definite(covariance: Covariance, points: Tensor) -> Covariance:

@@ -26,8 +26,11 @@ from torchrf.operators import Functionals
 _JITTERS = (1e-14, 1e-13, 1e-12, 1e-11, 1e-10, 1e-9)
 # The noise of the copies that fill the last leaf, as a multiple of the largest variance.
 _PADDING = 1e16
+# The most signal in a quiet node's details. Measured against dense solves, its correction leaves under these shares of
+# the squared error: of the descendants' signal over its own, of its own signal, and in any case.
+_QUIET, _DEEPER, _SECOND_ORDER, _LEAST_LEFT = 2.0, 0.5, 0.1, 1e-3
 # The rows of a symmetric matrix that are evaluated at once.
-_STRIP = 8 * WIDTH
+_STRIP = 128
 
 
 class Summarised(NamedTuple):
@@ -53,6 +56,9 @@ class Summaries:
         to_summary: Gives u from (y_z, y_o), `(nodes, WIDTH, 2 WIDTH)`; `to_details` likewise gives the scaled c.
         own_signal: The degrees of freedom of the field in a node's details, on the host.
         signal: The same with those of its descendants: all that its summary leaves out.
+        quiet: Whether a node's details are mostly noise, so that a conditioning set corrects for them.
+        share: The squared error that a used node leaves, as a multiple of what its own details would change.
+        lost: The signal that it leaves out then.
     """
 
     def __init__(self, tree: Tree, covariance: Covariance, points: Tensor, noise: Tensor) -> None:
@@ -70,6 +76,10 @@ class Summaries:
             self._store(batch, self._gram(rows[batch]), torch.diag_embed(errors[batch]))
         for batch in self._batches(tree.levels):
             self._merge(batch)
+        own, deeper = self.own_signal, (self.signal - self.own_signal) / (self.own_signal + 1e-9)
+        self.quiet = own <= _QUIET
+        self.share = np.where(self.quiet, _DEEPER * deeper + _SECOND_ORDER * own + _LEAST_LEFT, 1 + deeper)
+        self.lost = np.where(self.quiet, self.signal - own + _SECOND_ORDER * own**2, self.signal)
 
     def index(self, numbers: np.ndarray) -> Tensor:
         return torch.as_tensor(numbers, device=self.points.device)

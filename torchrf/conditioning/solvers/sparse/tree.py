@@ -3,8 +3,6 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from torchrf.linalg.neighbors import spatial_order
-
 # The data in a leaf, and the pseudo-observations of any other node.
 WIDTH = 16
 
@@ -24,9 +22,10 @@ class Tree:
     """
 
     def __init__(self, places: np.ndarray) -> None:
-        order = spatial_order(places, WIDTH)
+        self.places, self.leaves = places, -(-len(places) // WIDTH)
+        order, spans = _halve(places, self.leaves)
         self.rows = np.pad(order, (0, -len(order) % WIDTH), mode="edge").reshape(-1, WIDTH)
-        self.places, self.leaves, self.leaf_of = places, len(self.rows), order.argsort() // WIDTH
+        self.leaf_of = order.argsort() // WIDTH
         self.finder = cKDTree(places, balanced_tree=False)
         total = 2 * self.leaves - 1
         self.children, self.parent = np.full((total, 2), -1), np.full(total, -1)
@@ -34,16 +33,14 @@ class Tree:
         self.low, self.high = np.empty((2, total, places.shape[1]))
         self.low[: self.leaves], self.high[: self.leaves] = places[self.rows].min(1), places[self.rows].max(1)
         self.levels: list[range] = []
-        waiting, start = np.arange(self.leaves), self.leaves
-        while len(waiting) > 1:
-            # An odd node waits for a later level.
-            pairs = waiting[: len(waiting) // 2 * 2].reshape(-1, 2)
-            new = np.arange(start, start + len(pairs))
-            self.children[new], self.parent[pairs] = pairs, new[:, None]
+        # The highest node so far that starts at each leaf.
+        top, start = np.arange(self.leaves), self.leaves
+        for first, second in spans[::-1]:
+            pairs, new = np.column_stack([top[first], top[second]]), np.arange(start, start + len(first))
+            self.children[new], self.parent[pairs], top[first] = pairs, new[:, None], new
             self.count[new] = self.count[pairs].sum(1)
             self.low[new], self.high[new] = self.low[pairs].min(1), self.high[pairs].max(1)
-            self.levels.append(range(start, start + len(new)))
-            waiting, start = np.concatenate([new, waiting[pairs.size :]]), start + len(new)
+            self.levels.append(range(start, start := start + len(new)))
         self.diameter = np.linalg.norm(self.high - self.low, axis=1)
 
     def __len__(self) -> int:
@@ -67,3 +64,21 @@ class Tree:
             found.append(nodes[~opened[nodes]])
             nodes = self.children[nodes[opened[nodes]]].ravel()
         return np.unique(np.concatenate(found))
+
+
+def _halve(places: np.ndarray, leaves: int) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
+    """An order of the points, and for each depth the leaves at which the two halves of its nodes start."""
+    order, bounds, spans = np.arange(len(places)), np.array([0, leaves]), []
+    while len(bounds) <= leaves:
+        starts, sizes = bounds[:-1] * WIDTH, np.diff(bounds)
+        low = np.minimum.reduceat(places, starts)
+        extent = np.maximum.reduceat(places, starts) - low
+        node = np.arange(len(starts)).repeat(sizes * WIDTH)[: len(places)]
+        axis = extent.argmax(1)[node]
+        along = places[np.arange(len(places)), axis] - low[node, axis]
+        step = np.argsort(node + along / (2 * extent.max(1) + 1e-300)[node])
+        order, places = order[step], places.take(step, 0)
+        first = bounds[:-1][sizes > 1]
+        spans.append((first, first + (sizes[sizes > 1] + 1) // 2))
+        bounds = np.union1d(bounds, spans[-1][1])
+    return order, spans

@@ -1,0 +1,203 @@
+"""Kriging tile by tile.
+
+With S the simple kriging of a tile and β the drift's estimate, of covariance V, the mean is S(y) + uᵀβ for
+u = f − S(F), the part of the drift that S misses. The variance is simple kriging's, plus uᵀVu.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrf._core import work
+from torchrf._core.recompute import recomputed
+from torchrf.conditioning.solvers.sparse.drift import DRIFT_NODES
+from torchrf.conditioning.solvers.sparse.local import ConditioningSet, by_node
+from torchrf.conditioning.solvers.sparse.model import SparseModel
+from torchrf.conditioning.solvers.sparse.summaries import Summaries, Summarised
+from torchrf.conditioning.solvers.sparse.targets import LeftOut, Targets
+from torchrf.conditioning.solvers.sparse.tiles import MEAN_ERROR, PEAK, VARIANCE_ERROR, Tile, TilePlanner
+from torchrf.conditioning.solvers.sparse.tree import WIDTH
+
+# The most nodes in a conditioning set, whose solve then takes a second or two; and in one that holds all the data.
+_MOST_NODES, _MOST_LEAVES = 256, 512
+# The error of the mean that is left to the drift; it adds to a tile's in squares.
+_OF_DRIFT = 0.4 * MEAN_ERROR
+# The data sets to which the tiles are fitted.
+_GUIDES = 16
+
+
+@dataclass
+class Plan:
+    """The discrete choices for some targets, and the estimated errors `(t, 2)` of their means and variances."""
+
+    tiles: list[Tile]
+    drift_nodes: int
+    errors: np.ndarray
+
+
+def plan_and_predict(
+    model: SparseModel,
+    targets: Targets | LeftOut,
+    design: Tensor,
+    guide: Tensor,
+    data: Tensor,
+    variance: bool,
+    memory_limit: float,
+) -> tuple[Plan, Tensor]:
+    """A plan that suits the data sets `guide`, and `predict` by it. Each factor serves both, and is then dropped."""
+    tree, places, tiles = model.tree, model.chart.places(targets.at.points), []
+    guide = model.columns(guide)[:, :_GUIDES]
+    residuals = guide - model.design @ (model.estimator(DRIFT_NODES[0]).weights.mT @ guide)
+    affordable = max(int(math.sqrt(memory_limit / 32)) // WIDTH, 1)
+    can_take_all = tree.leaves <= min(_MOST_LEAVES, affordable)
+    most = tree.leaves if can_take_all else min(_MOST_NODES, affordable)
+    planner = TilePlanner(model.summaries, model.summaries.of(residuals), most, can_take_all)
+
+    def planned() -> Iterator[tuple[Tile, ConditioningSet]]:
+        for tile, local in planner.tiles(targets, places, _own_leaves(model, targets, places)):
+            tiles.append(tile)
+            yield tile, local
+
+    simple = _simple_kriging(model, targets, data, variance, planned())
+    sizes = [size for size in DRIFT_NODES if size <= max(affordable, DRIFT_NODES[0])]
+    plan = _with_drift(model, tiles, _unexplained(design, simple), sizes)
+    return plan, _universal(model, targets, design, data, plan, simple)
+
+
+def predict(
+    model: SparseModel, targets: Targets | LeftOut, design: Tensor, data: Tensor, variance: bool, plan: Plan
+) -> Tensor:
+    """For each target, the mean for each data set `(..., n)`, and last the variance if wanted: `(t, data sets + 1)`."""
+    simple = _simple_kriging(model, targets, data, variance, [(tile, None) for tile in plan.tiles])
+    return _universal(model, targets, design, data, plan, simple)
+
+
+def _own_leaves(model: SparseModel, targets: Targets | LeftOut, places: np.ndarray) -> np.ndarray:
+    """The leaf of the datum that each target is, or shares a nugget with; else −1."""
+    tree = model.tree
+    if isinstance(targets, LeftOut):
+        return tree.leaf_of[targets.own.cpu().numpy()]
+    if not model.nugget_is_noise:
+        return np.full(len(places), -1)
+    distance, nearest = tree.finder.query(places)
+    return np.where(distance <= 1e-12 * tree.diameter[-1], tree.leaf_of[nearest], -1)
+
+
+def _simple_kriging(
+    model: SparseModel,
+    targets: Targets | LeftOut,
+    data: Tensor,
+    variance: bool,
+    tiles: Iterable[tuple[Tile, ConditioningSet | None]],
+) -> Tensor:
+    """S of the data sets and of the drift's functions, and last its variance."""
+    summaries, columns = model.summaries, torch.cat([model.columns(data), model.design], 1)
+    summarised = summaries.of(columns)
+    pieces, order = [columns.new_zeros(0, columns.shape[1] + 1)], [np.zeros(0, dtype=int)]
+    with work.progress("Kriging"):
+        for tile, local in tiles:
+            work.spend(0.0, "tiles")
+            some = targets[summaries.index(tile.members)]
+            if local is None:
+                pieces.append(recomputed(_tile, summaries, tile.nodes, some, [*summarised], variance))
+            else:
+                pieces.append(local.predict(some, summarised, variance))
+            order.append(tile.members)
+    return torch.cat(pieces)[summaries.index(np.concatenate(order).argsort())]
+
+
+def _tile(
+    summaries: Summaries, nodes: np.ndarray, targets: Targets | LeftOut, data: list[Tensor], variance: bool
+) -> Tensor:
+    return ConditioningSet(summaries, nodes).predict(targets, Summarised(*data), variance)
+
+
+def _unexplained(design: Tensor, simple: Tensor) -> Tensor:
+    return design - simple[:, -1 - design.shape[1] : -1]
+
+
+def _with_drift(model: SparseModel, tiles: list[Tile], unexplained: Tensor, sizes: list[int]) -> Plan:
+    """The plan with the first of these estimators of the drift that is accurate at the tiles' probes."""
+    probes = np.concatenate([np.zeros(0, dtype=int), *[tile.probes for tile in tiles]])
+    variances = np.concatenate([np.zeros(0), *[tile.variances for tile in tiles]])
+    errors, shares = np.zeros((len(unexplained), 2)), np.zeros(len(unexplained))
+    missed = unexplained[model.summaries.index(probes)]
+    for size in sizes:
+        estimator = model.estimator(size)
+        forms = [
+            torch.linalg.vecdot(missed @ form, missed) for form in (estimator.excess, estimator.covariance)
+        ]
+        shares[probes] = forms[0].cpu().numpy() / (variances + forms[1].cpu().numpy())
+        if PEAK**2 * shares.max(initial=0) <= _OF_DRIFT**2:
+            break
+    for tile in tiles:
+        share = shares[tile.probes].max()
+        errors[tile.members] = (
+            math.hypot(tile.mean_error, PEAK * math.sqrt(share)),
+            tile.variance_error + share,
+        )
+    return Plan(tiles, size, errors)
+
+
+def _universal(
+    model: SparseModel, targets: Targets | LeftOut, design: Tensor, data: Tensor, plan: Plan, simple: Tensor
+) -> Tensor:
+    estimator, columns, unexplained = (
+        model.estimator(plan.drift_nodes),
+        model.columns(data),
+        _unexplained(design, simple),
+    )
+    means = simple[:, : columns.shape[1]] + unexplained @ (estimator.weights.mT @ columns)
+    of_drift = torch.linalg.vecdot(unexplained @ estimator.covariance, unexplained)
+    # The last column is a precision for data that are left out, and estimating the drift lowers it.
+    last = simple[:, -1] + (-of_drift if isinstance(targets, LeftOut) else of_drift)
+    return torch.cat([means, last[:, None]], 1)
+
+
+def complaint(plan: Plan) -> str | None:
+    """The warning for a plan that misses the promise."""
+    if not (missed := int((~(plan.errors <= (MEAN_ERROR, VARIANCE_ERROR))).any(1).sum())):
+        return None
+    mean, variance = plan.errors.max(0)
+    return (
+        f"at {missed} of {len(plan.errors)} points the sparse solver misses its tolerance: the mean may be {mean:.2g} "
+        f"posterior standard deviations off, and the variance {variance:.1%}. These points lean on more data than "
+        'it solves with at once; use solver="dense" or "iterative"'
+    )
+
+
+# A covariance must be positive semidefinite, so what follows takes no correction. It splits the quiet nodes instead.
+
+
+def plain_nodes(summaries: Summaries, tiles: list[Tile]) -> np.ndarray:
+    """A conditioning set that serves all these tiles without a correction."""
+    tree, nodes = summaries.tree, np.concatenate([np.zeros(0, dtype=int), *[tile.nodes for tile in tiles]])
+    quiet = nodes[summaries.quiet[nodes] & (nodes >= tree.leaves)]
+    return tree.finest(np.concatenate([nodes, tree.children[quiet].ravel()]))
+
+
+class JointKriging:
+    """Universal kriging of any targets from one conditioning set, with the drift's estimator from `drift_nodes`."""
+
+    def __init__(self, model: SparseModel, nodes: np.ndarray, drift_nodes: int, design: Summarised) -> None:
+        self.local, self.estimator = ConditioningSet(model.summaries, nodes), model.estimator(drift_nodes)
+        self.design = self.local.whiten(design.values[self.local.index].flatten(0, 1))
+
+    def halves(self, targets: Targets, design: Tensor) -> tuple[Tensor, Tensor]:
+        """L⁻¹k as rows `(t, m)`, and u `(t, p)`."""
+        half = self.local.whiten(targets.cross(self.local.rows)).mT
+        return half, design - half @ self.design
+
+    def change(self, a: Targets, design_a: Tensor, b: Targets, design_b: Tensor) -> Tensor:
+        """The posterior covariance less the prior's."""
+        (left, of_a), (right, of_b) = self.halves(a, design_a), self.halves(b, design_b)
+        return of_a @ self.estimator.covariance @ of_b.mT - left @ right.mT
+
+    def weights(self, targets: Targets, design: Tensor) -> tuple[Tensor, Tensor]:
+        """The weights `(nodes, WIDTH, t)` of the set's summaries, and u."""
+        half, unexplained = self.halves(targets, design)
+        return by_node(self.local.finish_solve(half.mT)), unexplained
