@@ -10,7 +10,7 @@ padded with -1.
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -24,6 +24,8 @@ GROWTH = 3.3
 # A conditioning set takes this many times fewer points from each fourfold coarser prefix of the order. A third of
 # it is then distant, which rough kernels and three dimensions need: their screening decays only as a power.
 COARSER = 2.0
+# The fewest points of each prefix at which a conditioning set is tested.
+TESTED = 5
 
 # Points of the level in hand that are already drawn: a tree of them, and their indices.
 Late = tuple[cKDTree, np.ndarray]
@@ -123,11 +125,10 @@ def middles(places: np.ndarray, tiles: np.ndarray) -> np.ndarray:
     return (places.take(tiles, 0) * present).sum(1) / np.maximum(present.sum(1), 1)
 
 
-def colors(centers: np.ndarray, adjacent: int) -> np.ndarray:
-    """A colour 0, 1, … for each tile, which none of the `adjacent` nearest has."""
-    near = cKDTree(centers).query(centers, min(adjacent + 1, len(centers)))[1].reshape(len(centers), -1)
-    barred, found = [0] * len(centers), [0] * len(centers)
-    for tile, others in enumerate(near.tolist()):
+def colors(adjacent: list[list[int]]) -> np.ndarray:
+    """A colour 0, 1, … for each tile, which none of the other tiles in its list has."""
+    barred, found = [0] * len(adjacent), [0] * len(adjacent)
+    for tile, others in enumerate(adjacent):
         used = barred[tile]
         for other in others:
             used |= found[other]
@@ -162,15 +163,41 @@ class Ordered:
 
     def tiles(self, start: int, stop: int, size: float) -> np.ndarray:
         """The points from `start` to `stop` in tiles of about this size."""
+        if size < 1.5:
+            return np.arange(start, stop)[:, None]
         tiles = bisect(self.places[start:stop], size)[0]
         return np.where(tiles < 0, -1, tiles + start)[tiles[:, 0] >= 0]
 
-    def by_color(self, tiles: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The tiles of each colour, and the points of the colours before it."""
-        color = colors(middles(self.places, tiles), min(3**self.dim - 1, 26))
+    def by_color(self, tiles: np.ndarray, apart: float = 0.0) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The tiles of each colour, and the points of the colours before it.
+
+        Tiles with the nearest middles differ in colour. Uneven ones can touch all the same, so those differ too
+        whose enclosing balls overlap once they are `apart` times as wide.
+        """
+        centers = middles(self.places, tiles)
+        least = 3 ** min(self.dim, 3)
+        distance, index = _query(cKDTree(centers), centers, (3 if apart else 1) * least)
+        radii = self._radii(tiles, centers)
+        adjacent = (distance < apart * (radii[:, None] + radii[index])) | (np.arange(index.shape[1]) < least)
+        color = colors(np.where(adjacent, index, np.arange(len(index))[:, None]).tolist())
         for each in range(color.max() + 1):
             before = tiles[color < each]
             yield tiles[color == each], before[before >= 0]
+
+    def compact(self, tiles: np.ndarray, count: int, most: int) -> np.ndarray:
+        """The tiles, halved until the ball around each holds at `most` so many of the first `count` points."""
+        found = []
+        while len(tiles) and count > most and tiles.shape[1] > 1:
+            own, centers = self._own(tiles), middles(self.places, tiles)
+            radius = self._radii(tiles, centers)
+            wide = self._tree(count).query_ball_point(centers, radius, return_length=True) > most
+            found.append(tiles[~wide])
+            own, tiles = own[wide], padded(tiles[wide], tiles.shape[1] + tiles.shape[1] % 2)
+            along = own[np.arange(len(own)), :, np.ptp(own, axis=1).argmax(1)]
+            order = padded(along.argsort(1), tiles.shape[1])
+            tiles = -np.sort(-np.take_along_axis(tiles, order, 1).reshape(-1, tiles.shape[1] // 2), 1)
+            tiles = tiles[tiles[:, 0] >= 0]
+        return stacked([each for each in (*found, tiles) if len(each)])
 
     def conditioning_sets(
         self, tiles: np.ndarray, size: int, count: int, also: np.ndarray | None = None
@@ -180,46 +207,73 @@ class Ordered:
         They are the nearest few of each of its points, as a tile can be long or scattered; the nearest to the whole
         of it; and fewer from each coarser prefix, which reach further.
         """
+        return self.sets_and_rivals(tiles, size, count, also, False)[0]
+
+    def sets_and_rivals(
+        self, tiles: np.ndarray, size: int, count: int, also: np.ndarray | None = None, rivals: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`conditioning_sets`, and points of every prefix that were passed over, at which to test them."""
         also = np.empty(0, dtype=np.int64) if also is None else also
         late = (cKDTree(self.places[also], balanced_tree=False), also) if len(also) else None
         step = max(1, 2**20 // (size * max(1, tiles.shape[1] // 16)))
-        sets = [self._sets(tiles[row : row + step], size, count, late) for row in range(0, len(tiles), step)]
-        width = max(each.shape[1] for each in sets)
-        return np.vstack([padded(each, width) for each in sets])
+        found = [
+            self._sets(tiles[row : row + step], size, count, late, rivals)
+            for row in range(0, len(tiles), step)
+        ]
+        sets, others = (stacked(each) for each in zip(*found, strict=True))
+        # Where rivals are lacking, the first point is as good a test as any.
+        return sets, others.clip(0)
 
-    def _sets(self, tiles: np.ndarray, size: int, count: int, late: Late | None) -> np.ndarray:
-        own, centers = (
-            self.places.take(np.where(tiles < 0, tiles[:, :1], tiles), 0),
-            middles(self.places, tiles),
-        )
-        offsets = torch.from_numpy(own - centers[:, None])
-
-        def around(wanted: float, prefix: int, late: Late | None = None) -> np.ndarray:
-            """The points of a prefix, by their distance from the nearest point of the tile."""
-            table = self._nearest(centers, int(wanted), prefix, late)
-            others = torch.from_numpy(self.places.take(table, 0) - centers[:, None])
-            return np.take_along_axis(table, torch.cdist(offsets, others).amin(1).numpy().argsort(1), 1)
-
-        few = max(1, size // (2 * tiles.shape[1]))
+    def _sets(
+        self, tiles: np.ndarray, size: int, count: int, late: Late | None, rivals: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        own, centers = self._own(tiles), middles(self.places, tiles)
+        few = size // (2 * tiles.shape[1]) if tiles.shape[1] > 1 and tiles.max() >= count else 0
         beside = self._nearest(own.reshape(-1, own.shape[2]), few, count, late)
-        beside = beside.reshape(*tiles.shape, -1).transpose(0, 2, 1).reshape(len(tiles), -1)
-        tables = [beside, around(size, count, late)]
-        ranks = [np.arange(beside.shape[1]) / 2, np.arange(tables[1].shape[1]) + 0.5]
-        prefix, weight = 4 ** int(math.log(max(count + (len(late[1]) if late else 0), 3) / 2.5, 4)), COARSER
-        while prefix >= 16 and weight < size / 2:
-            if prefix < count:
-                tables.append(around(size / weight, prefix))
-                ranks.append(weight * (np.arange(tables[-1].shape[1]) + 1.0))
-            prefix, weight = prefix // 4, weight * COARSER
-        return first_distinct(np.hstack(tables)[:, np.argsort(np.concatenate(ranks), kind="stable")], size)
+        beside = beside.reshape(*tiles.shape, beside.shape[1]).transpose(0, 2, 1).reshape(len(tiles), -1)
+        tables, ranks, others = [beside], [np.arange(beside.shape[1]) / 2], []
+        coarser = 4 ** np.arange(int(math.log(max(count + (len(late[1]) if late else 0), 3) / 2.5, 4)), 1, -1)
+        for scale, prefix in enumerate([count, *coarser.tolist()]):
+            weight = COARSER**scale
+            if (scale and prefix >= count) or (weight >= size / 2 and scale and not rivals):
+                continue
+            wanted = max(int(size / weight), rivals * (int(size / weight / 1.5) + TESTED))
+            if tiles.shape[1] > 4 and scale < 2:
+                # A ball must be wider than the tile to reach as far past its ends as past its sides.
+                wider = wanted + (min(tiles.shape[1], wanted // 4) * (self.dim - 1) if rivals else 0)
+                table = self._nearest(centers, wider, prefix, None if scale else late)
+                table = self._by_gap(table, own, centers)[:, :wanted]
+            else:
+                table = self._nearest(centers, wanted, prefix, None if scale else late)
+            tables.append(table)
+            ranks.append(weight * (np.arange(table.shape[1]) + (1.0 if scale else 0.5)))
+            if scale > 1:
+                others.append(table[:, ::-1][:, : max(TESTED, wanted // 3) : 1 + wanted // (5 * TESTED)])
+        order = np.argsort(np.concatenate(ranks), kind="stable")
+        found = first_distinct(np.hstack(tables)[:, order], size + rivals * (2 * TESTED + size // 6))
+        return found[:, :size], np.hstack([found[:, size:], *others, np.zeros_like(tiles[:, :1])])
 
-    def _nearest(self, queries: np.ndarray, size: int, count: int, late: Late | None = None) -> np.ndarray:
+    def _own(self, tiles: np.ndarray) -> np.ndarray:
+        return self.places.take(np.where(tiles < 0, tiles[:, :1], tiles), 0)
+
+    def _radii(self, tiles: np.ndarray, centers: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(self._own(tiles) - centers[:, None], axis=2).max(1)
+
+    def _by_gap(self, table: np.ndarray, own: np.ndarray, centers: np.ndarray) -> np.ndarray:
+        """Each row by its distance from the nearest point of the tile."""
+        near, far = (torch.from_numpy(each - centers[:, None]) for each in (own, self.places.take(table, 0)))
+        return np.take_along_axis(table, torch.cdist(near, far).amin(1).numpy().argsort(1), 1)
+
+    def _tree(self, count: int) -> cKDTree:
         if count not in self._trees:
             if int(count).bit_count() > 1:
                 # Prefixes of powers of four serve every level; any other serves one.
                 self._trees = {key: tree for key, tree in self._trees.items() if int(key).bit_count() == 1}
             self._trees[count] = cKDTree(self.places[:count], balanced_tree=False, compact_nodes=False)
-        distance, index = _query(self._trees[count], queries, size)
+        return self._trees[count]
+
+    def _nearest(self, queries: np.ndarray, size: int, count: int, late: Late | None = None) -> np.ndarray:
+        distance, index = _query(self._tree(count), queries, size)
         if late is None:
             return index
         further, other = _query(late[0], queries, size)
@@ -230,6 +284,12 @@ class Ordered:
 def padded(table: np.ndarray, width: int) -> np.ndarray:
     """A table of indices, widened by -1."""
     return np.pad(table, ((0, 0), (0, width - table.shape[1])), constant_values=-1)
+
+
+def stacked(tables: Sequence[np.ndarray]) -> np.ndarray:
+    """Tables of indices, one under another."""
+    width = max(table.shape[1] for table in tables)
+    return np.vstack([padded(table, width) for table in tables])
 
 
 def _query(tree: cKDTree, queries: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
