@@ -1,10 +1,15 @@
-"""One path of a Matérn 3/2 with ℓ = 0.1 on uniform points of the unit square, in float64. Set-up is included."""
+"""One path of a Matérn 3/2 with ℓ = 0.1 on uniform points of the unit square, in float64. Set-up is included.
 
+Our error is the largest in 16 columns of the paths' covariance, against the kernel's own; so is GPyTorch's.
+"""
+
+import copy
 import warnings
 from collections.abc import Iterator
 
 import gpytorch
 import torch
+from linear_operator.utils import contour_integral_quad
 
 import torchrf as rf
 from benchmarks.harness import Row, best_time, in_new_process, peak_memory
@@ -17,17 +22,36 @@ def _job(count: int, device: torch.device) -> tuple[gpytorch.kernels.Kernel, tor
     return kernel, torch.rand(count, 2, device=device)
 
 
+def _units(points: torch.Tensor) -> torch.Tensor:
+    return torch.eye(16, len(points), device=points.device)
+
+
+@torch.no_grad()
+def _error(rows: torch.Tensor, kernel: gpytorch.kernels.Kernel, points: torch.Tensor) -> float:
+    return float((rows - kernel(points[: len(rows)], points).to_dense()).abs().max())
+
+
 def _ours(
     kernel: gpytorch.kernels.Kernel, points: torch.Tensor, repeats: int, method: str = "lanczos"
 ) -> tuple[float, float]:
-    errors = []
+    seconds = best_time(lambda: rf.RandomField(kernel, points, method=method).sample().values(), repeats)
+    kernel = copy.deepcopy(kernel).requires_grad_(False)
+    # With values A z, a row of the covariance is A (Aᵀ e), and Aᵀ e is a gradient.
+    field = rf.RandomField(kernel, points, method=method)
+    z = points.new_zeros(16, field.num_coefficients, requires_grad=True)
+    (adjoint,) = torch.autograd.grad(field.path(z).values(), z, _units(points))
+    return seconds, _error(field.path(adjoint).values(), kernel, points)
 
-    def draw() -> None:
-        field = rf.RandomField(kernel, points, method=method)
-        field.sample().values()
-        errors.append(field.report.error)
 
-    return best_time(draw, repeats), errors[-1]
+@torch.no_grad()
+def _ciq_error(kernel: gpytorch.kernels.Kernel, points: torch.Tensor) -> float:
+    """The root that `ciq_samples` applies is symmetric, so twice gives the covariance."""
+    rows, matrix = _units(points), kernel(points).evaluate_kernel()
+    nodes = gpytorch.settings.num_contour_quadrature.value()
+    for _ in range(2):
+        solves, weights, _, _ = contour_integral_quad(matrix, rows.T, num_contour_quadrature=nodes)
+        rows = (solves * weights).sum(0).T
+    return _error(rows, kernel, points)
 
 
 def bench_ciq(device: torch.device) -> Iterator[Row]:
@@ -39,16 +63,15 @@ def bench_ciq(device: torch.device) -> Iterator[Row]:
             warnings.simplefilter("ignore")
             gpytorch.distributions.MultivariateNormal(points.new_zeros(len(points)), kernel(points)).sample()
 
-    theirs = best_time(peer, 2)
+    theirs = best_time(peer, 2), _ciq_error(kernel, points)
     for method in ("lanczos", "chebyshev", "cg", "gradient_scan"):
-        ours = _ours(kernel, points, 3, method)
-        target = "10x" if method == "lanczos" else ""
+        ours = _ours(kernel, points, 5, method)
+        target = "15x" if method == "lanczos" else ""
         yield Row(
             f'"{method}", 4,000 points, with set-up',
             *ours,
             "GPyTorch, ciq_samples",
-            theirs,
-            "not stated",
+            *theirs,
             target,
         )
 

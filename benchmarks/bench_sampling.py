@@ -159,12 +159,15 @@ def bench_scattered(device):
 
 def one_pivot_loop(x, rank):
     """The plain recursion at its best: each basis function is a contiguous row, and is made in place."""
-    basis, residual = x.new_empty(rank, len(x)), x.new_ones(len(x))
+    # NumPy's huge pages and a contiguous row for each coordinate make it faster still.
+    basis, axes = torch.from_numpy(np.empty((rank, len(x)))).to(x), x.T.contiguous()
+    residual = x.new_ones(len(x))
     for step in range(rank):
         pivot = int(residual.argmax())
         scale = float(residual[pivot]) ** -0.5
-        column = matern((x - x[pivot]).norm(dim=1))
-        torch.addmv(column, basis[:step].T, basis[:step, pivot], beta=scale, alpha=-scale, out=basis[step])
+        column = matern((axes - axes[:, pivot, None]).square_().sum(0).sqrt_())
+        known = basis[:step, pivot].contiguous()
+        torch.addmv(column, basis[:step].T, known, beta=scale, alpha=-scale, out=basis[step])
         residual.addcmul_(basis[step], basis[step], value=-1)
     return float(residual.max())
 

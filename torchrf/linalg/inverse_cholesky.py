@@ -124,7 +124,7 @@ def vecchia(entries: Entries, points: Any, neighbors: int = 30) -> InverseCholes
 
 
 def regressions(entries: Entries, targets: Tensor, table: Tensor) -> Tensor:
-    """FunctionalList `(*batch, len(targets), m + 1)` of the factor: weights of the neighbours, then of the target.
+    """Rows `(*batch, len(targets), m + 1)` of the factor: weights of the neighbours, then of the target.
 
     The last is 1/√(the target's variance given its neighbours).
     """

@@ -69,9 +69,9 @@ def spatial_order(points: np.ndarray, leaf: int) -> np.ndarray:
     return np.concatenate([half[spatial_order(points[half], leaf)] for half in halves])
 
 
-def neighbor_table(points: np.ndarray, count: int, order: np.ndarray | None = None) -> np.ndarray:
-    """Row i lists the nearest points that precede point i in `order` (default: coarse to fine), or -1."""
-    order = np.concatenate(coarse_to_fine(points)) if order is None else order
+def neighbor_table(points: np.ndarray, count: int) -> np.ndarray:
+    """Row i lists the nearest points that precede point i from coarse to fine, or -1."""
+    order = np.concatenate(coarse_to_fine(points))
     ranks = earlier_neighbors(points[order], min(count, max(len(points) - 1, 0)))
     table = np.empty_like(ranks)
     table[order] = np.where(ranks < 0, -1, order[ranks])

@@ -14,6 +14,7 @@ from torchrf.linalg.inverse_cholesky import DenseInverseCholesky, InverseCholesk
 from torchrf.linalg.matvec import Matvec
 from torchrf.linalg.recurrence import first_steps, random_columns
 from torchrf.linalg.solve import Solution
+from torchrf.linalg.tiled_preconditioner import TiledPreconditioner
 
 # The directions of the Gibbs sweep that ends a draw of the gradient scan.
 DIRECTIONS = 8
@@ -32,7 +33,7 @@ class Sampler:
     """
 
     matvec: Matvec
-    factor: InverseCholesky | DenseInverseCholesky | None
+    factor: TiledPreconditioner | InverseCholesky | DenseInverseCholesky | None
     inverse_root: Callable[[Matvec, Tensor], Solution]
     directions: Tensor | None = None
 

@@ -8,6 +8,19 @@ from torch import Tensor
 
 from torchrf.linalg.inverse_cholesky import Entries, regressions
 from torchrf.linalg.neighbors import nearest
+from torchrf.linalg.tiles import levels
+
+# A round adds this share of the points before it, and a few. Its points do not see one another, so a larger one
+# keeps more of them; a smaller one costs more calls.
+ROUND, SMALLEST_ROUND = 0.3, 16
+
+
+def in_rounds(points: np.ndarray) -> list[np.ndarray]:
+    """All indices from coarse to fine, in rounds for `thin`."""
+    ends = [1]
+    while ends[-1] < len(points):
+        ends.append(int((1 + ROUND) * ends[-1]) + SMALLEST_ROUND)
+    return np.split(np.concatenate(levels(points)), ends[:-1])
 
 
 def leftover_variances(entries: Entries, targets: Tensor, table: Tensor) -> Tensor:

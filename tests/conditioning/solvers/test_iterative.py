@@ -4,10 +4,16 @@ import torch
 
 import torchrf as rf
 from tests.conditioning.reference import assert_near
-from torchrf.conditioning.solvers import solver
+from torchrf.conditioning.solvers import iterative, solver
 from torchrf.covariance import Covariance
 
 pytestmark = pytest.mark.usefixtures("double")
+
+
+@pytest.fixture(autouse=True)
+def _small_tiles(monkeypatch):
+    """At these sizes the default preconditioner is exact, and would leave nothing to iterate on."""
+    monkeypatch.setattr(iterative, "_NEIGHBORS", 64)
 
 
 @pytest.mark.parametrize(
@@ -30,6 +36,12 @@ def test_agrees_with_the_dense_solver(make, drift, noise):
     assert iterated.report.iterations < 25
     assert_near(iterated.mean(t), dense.mean(t), 1e-6)
     assert_near(iterated.variance(t), dense.variance(t), 1e-8)
+
+
+def test_neighbours_follow_the_kernels_anisotropy():
+    data = rf.Observation(torch.rand(600, 2), torch.randn(600), noise=1e-4)
+    posterior = rf.condition(rf.MaternKernel(1.5, [2.0, 0.01]), data, solver="iterative")
+    assert posterior.report.iterations < 10
 
 
 def test_mixed_observations():

@@ -21,6 +21,13 @@ METHODS = ["lanczos", "chebyshev", "cg", "gradient_scan"]
 methods = pytest.mark.parametrize("method", METHODS)
 
 
+@pytest.fixture(autouse=True)
+def _small_tiles(request, monkeypatch):
+    """On a few hundred points the default preconditioner is exact, and would leave nothing to iterate on."""
+    if not request.node.get_closest_marker("slow") or "compile" in request.node.name:
+        monkeypatch.setattr(plan, "NEIGHBORS", 16)
+
+
 def matern(nu=1.5, lengthscale=0.2):
     return rf.scaled(rf.MaternKernel(nu, lengthscale), 2.5)
 

@@ -1,15 +1,21 @@
 """Solving by preconditioned conjugate gradients, which need not store the matrix."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrf._core.batches import broadcast_shapes
+from torchrf.conditioning.solvers.likelihood_tiles import places_of
 from torchrf.conditioning.solvers.system import Contrasts, System
 from torchrf.io import stored
-from torchrf.linalg import InverseCholesky, Solution, conjugate_gradients, vecchia
+from torchrf.linalg import InverseCholesky, Solution, conjugate_gradients
+from torchrf.linalg.tiled_preconditioner import TiledPreconditioner, preconditioner_stages
+from torchrf.linalg.tiles import levels
 from torchrf.matrices import KernelMatrix
+from torchrf.matrices.preconditioner import tiled_preconditioner
 
-_NEIGHBORS = 50
+# A product costs n² and the factor only n, so it pays to be generous.
+_NEIGHBORS = 256
 # Solves that end within this many products, as noise-free ones do, spend no memory on tiles.
 _PATIENCE = 12
 
@@ -19,7 +25,11 @@ class IterativeSystem(System):
     """A system whose matrix is computed tile by tile. A long solve keeps `storage` bytes of them."""
 
     def __init__(
-        self, contrasts: Contrasts, preconditioner: InverseCholesky, tol: float, storage: float
+        self,
+        contrasts: Contrasts,
+        preconditioner: TiledPreconditioner | InverseCholesky,
+        tol: float,
+        storage: float,
     ) -> None:
         super().__init__(contrasts)
         self.preconditioner, self.tol, self.storage = preconditioner, tol, storage
@@ -41,14 +51,14 @@ class IterativeSystem(System):
         return solution
 
 
-def precondition(contrasts: Contrasts) -> InverseCholesky:
-    """Vecchia's factor of the contrasts' covariance, which is proper even where the kernel is not."""
+def precondition(contrasts: Contrasts) -> TiledPreconditioner:
+    """The sparse factor of the contrasts' covariance, which is proper even where the kernel is not."""
     matrix, left, right = _split(contrasts, 0.0)
-
-    def entries(i: Tensor, j: Tensor) -> Tensor:
-        return matrix(i, j) - torch.linalg.vecdot(left.index_select(-2, i), right.index_select(-2, j))
-
-    return vecchia(entries if contrasts.drift_size else matrix, contrasts.free.points, _NEIGHBORS)
+    # A contrast's variance can be far below the terms that it is made of, and so below their rounding.
+    matrix.diagonal = contrasts.noise + _NEIGHBORS * torch.finfo(left.dtype).eps * contrasts.magnitude()
+    places = places_of(contrasts.covariance, contrasts.free.points)
+    stages = preconditioner_stages(places, np.concatenate(levels(places)), _NEIGHBORS, left.device)
+    return tiled_preconditioner(matrix, stages, (left, right) if contrasts.drift_size else None)
 
 
 def _split(contrasts: Contrasts, storage: float) -> tuple[KernelMatrix, Tensor, Tensor]:

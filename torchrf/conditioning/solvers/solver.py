@@ -25,6 +25,7 @@ from torchrf.conditioning.solvers.system import Coefficients, Contrasts, System
 from torchrf.errors import ToleranceError, warn_accuracy
 from torchrf.io import stored
 from torchrf.linalg import InverseCholesky
+from torchrf.linalg.tiled_preconditioner import TiledPreconditioner
 from torchrf.matrices import KernelMatrix
 
 DENSE_LIMIT = 8000
@@ -98,7 +99,7 @@ class Solver:
         self.tol, self.memory_limit = as_positive(tol, "tol"), as_positive(memory_limit, "memory_limit")
         self.problem: Problem | None = None
         self.factorisation: Factorisation | None = None
-        self.preconditioner: InverseCholesky | None = None
+        self.preconditioner: TiledPreconditioner | InverseCholesky | None = None
         self.fitted: tuple[Tensor, Tensor] | None = None
         self.sparse_cache: Memo | None = None
 

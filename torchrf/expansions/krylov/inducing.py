@@ -24,8 +24,8 @@ from torchrf.expansions.accuracy import largest_variances, least_increment
 from torchrf.expansions.base import Accuracy, Request
 from torchrf.expansions.refinement import refine
 from torchrf.io import stored
-from torchrf.linalg.neighbors import coarse_to_fine, nearest, spatial_order
-from torchrf.linalg.thinning import leftover_variances, thin
+from torchrf.linalg.neighbors import nearest, spatial_order
+from torchrf.linalg.thinning import in_rounds, leftover_variances, thin
 from torchrf.matrices import KernelMatrix
 from torchrf.matrices.tiled import SMALLEST_TILE
 
@@ -110,7 +110,7 @@ def _thinned(points: Tensor, allowed: float, request: Request) -> tuple[Inducing
     places = chart_of(members[-1], request.domain).places(sites.points)
 
     def rounds() -> Iterator[np.ndarray]:
-        for visited in coarse_to_fine(places[:count]):
+        for visited in in_rounds(places[:count]):
             spend(costs.NEIGHBORHOOD * len(members) * kinds * len(visited), "thinning")
             yield from (visited + count * kind for kind in range(kinds))
 

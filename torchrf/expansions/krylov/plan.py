@@ -1,6 +1,6 @@
 """The plan that the four Krylov methods share.
 
-Under `tol` it chooses inducing points S, and a sparse inverse Cholesky factor G of their matrix K (Schäfer, Katzfuss
+Under `tol` it chooses inducing points S, and a tiled inverse Cholesky factor G of their matrix K (Schäfer, Katzfuss
 and Owhadi, 2021). A draw iterates on G K Gᵀ to a bound on its error, which gives weights w ~ N(0, K⁻¹), and the path
 is K(x, S) w. Under `iterations=` it is the textbook method, on all points and without G.
 """
@@ -25,18 +25,27 @@ from torchrf.expansions import budget, costs
 from torchrf.expansions.base import Accuracy, Expansion, Request
 from torchrf.expansions.krylov.inducing import InducingPoints, choose_inducing_points
 from torchrf.expansions.krylov.textbook import TEXTBOOK_JITTER, Steps, TextbookBasis
-from torchrf.expansions.krylov.weights import DENSE_LIMIT, ConvergedBasis, Iteration, Setup, WeightedBasis
+from torchrf.expansions.krylov.weights import (
+    BYTES_PER_WEIGHT,
+    DENSE_LIMIT,
+    ConvergedBasis,
+    Iteration,
+    Setup,
+    WeightedBasis,
+)
 from torchrf.io import stored
 from torchrf.linalg.approximation import inverse_root_polynomial
-from torchrf.linalg.neighbors import neighbor_table
 from torchrf.linalg.preconditioned import gradient_directions
 from torchrf.linalg.recurrence import random_columns, spectral_interval
+from torchrf.linalg.tiled_preconditioner import preconditioner_stages
 from torchrf.matrices.circulant import Embedding
 
 # The most products in one run by default, and about how many a run takes.
 MAX_ITERATIONS, TYPICAL_ITERATIONS = 2000, 12
 # Up to this many points a product costs next to nothing, so the iteration runs on to near rounding.
 SMALL, SMALL_TOL = 1024, 1e-9
+# The conditioning sets of the first preconditioner to be tried. With half as many, the further products cost more.
+NEIGHBORS = 128
 
 
 @stored(
@@ -71,7 +80,7 @@ class Krylov(Expansion):
         Args:
             request: The job.
             iterations: Take the textbook form, with this many steps.
-            neighbors: Entries in each row of the preconditioner; by default as many as make it work.
+            neighbors: The size of the preconditioner's conditioning sets; by default as many as make it work.
             max_iterations: The most products in one run, past which `ToleranceError` is raised.
         """
         if iterations is None:
@@ -89,7 +98,7 @@ class Krylov(Expansion):
         inducing, accuracy = choose_inducing_points(request, cls.method)
         small = len(inducing.kept) <= SMALL and max_iterations is None
         tol = min(budget.ITERATION * request.target, SMALL_TOL if small else 0.02)
-        rule = Iteration(max(tol, 1e-13), limit, None)
+        rule = Iteration(max(tol, 1e-13), limit)
         expansion = cls(_setup(cls.method, inducing, request), rule)
         basis = expansion.planned_cache = expansion._precondition(request, rule, neighbors)
         if sweep:
@@ -124,10 +133,10 @@ class Krylov(Expansion):
         """Try ever stronger preconditioners, until a trial run on every member converges soon enough."""
         inducing = self.setup.inducing
         places = chart_of(request.members[-1], request.domain).places(inducing.kept.points)
+        order, device = inducing.order.cpu().numpy(), inducing.order.device
 
         def trial(width: int | None, patience: int) -> ConvergedBasis:
-            table = None if width is None else neighbor_table(places, width, inducing.order.cpu().numpy())
-            rule.table = None if table is None else torch.as_tensor(table, device=inducing.order.device)
+            rule.stages = None if width is None else preconditioner_stages(places, order, width, device)
             return self._try(request, rule, patience)
 
         weaker, strongest = self._preconditioners(request, neighbors)
@@ -146,14 +155,16 @@ class Krylov(Expansion):
         """Numbers of neighbours, each with the steps that it may take; and the last resort, None if it is dense."""
         count = self.num_coefficients
         if neighbors is not None:
-            size = 64 * min(neighbors, count) ** 2
-            require_memory(size, request.memory_limit, "a row of the preconditioner", "use fewer neighbors")
+            size = 32 * min(3 * neighbors, count) ** 2
+            require_memory(size, request.memory_limit, "a tile of the preconditioner", "use fewer neighbors")
             return [], min(neighbors, count)
         if count <= DENSE_LIMIT and 24 * count**2 * len(request.members) <= request.memory_limit:
-            return [(30, 36)], None
-        if count <= DENSE_LIMIT or self.setup.gram(request.members[-1]).cheap:
-            return [(30, 50), (60, 250)], 120
-        return [], 60
+            return [(NEIGHBORS, 20)], None
+        # A row has up to 1.5 times as many weights as neighbours.
+        fitting = request.memory_limit / (1.5 * BYTES_PER_WEIGHT * count * len(request.members))
+        strongest = int(min(3 * NEIGHBORS, max(NEIGHBORS, fitting)))
+        cheap = count <= DENSE_LIMIT or self.setup.gram(request.members[-1]).cheap
+        return [(NEIGHBORS, 50)] if cheap and strongest > NEIGHBORS else [], strongest
 
     def _try(self, request: Request, rule: Iteration, patience: int) -> ConvergedBasis:
         """The last member's basis. Raises `ToleranceError` if any member takes more steps than `patience`."""
@@ -214,11 +225,9 @@ class Krylov(Expansion):
                 "" if self.linear else "; paths are not linear in z, and the error is a Monte Carlo estimate"
             )
             return f"the textbook form with {rule.iterations} iterations{estimate}"
-        kind = (
-            "a dense Cholesky factor" if rule.table is None else f"{rule.table.shape[1]} neighbours a point"
-        )
         return (
-            f"it iterates on {count} points, preconditioned by {kind}, and interpolates the rest by kriging"
+            f"it iterates on {count} points, preconditioned by {rule.preconditioner}, "
+            "and interpolates the rest by kriging"
         )
 
 

@@ -23,12 +23,17 @@ from torchrf.linalg.inverse_cholesky import DenseInverseCholesky
 from torchrf.linalg.matvec import Matvec
 from torchrf.linalg.preconditioned import Sampler
 from torchrf.linalg.roots import InverseRoot
+from torchrf.linalg.tiled_preconditioner import TiledPreconditioner
+from torchrf.linalg.tiles import Stage
 from torchrf.matrices import KernelMatrix
 from torchrf.matrices.circulant import Embedding
+from torchrf.matrices.preconditioner import tiled_preconditioner
 from torchrf.operators import Functionals, functionals
 
 # Up to this many points, a dense Cholesky factor is affordable.
 DENSE_LIMIT = 4096
+# What a weight of the sparse preconditioner takes, with its share of the indices.
+BYTES_PER_WEIGHT = 9
 
 
 @stored(
@@ -169,7 +174,7 @@ class WeightedBasis(Basis):
 
 @stored(
     "krylov/stopping_rule",
-    objects="polynomial?",
+    objects="polynomial? [stages?]",
     tensors="table? directions?",
     numbers="tol max_iterations growth_limit",
 )
@@ -178,18 +183,29 @@ class Iteration:
     """How a basis reaches its tolerance.
 
     Attributes:
-        table: The neighbours of the sparse preconditioner; None for the dense one.
+        table: In plans of release 0.1.0, the neighbours of each point in the sparse preconditioner.
         polynomial: What stands in for the iteration where values cannot be read, as under a compiler.
         growth_limit: How far that polynomial's terms may grow before its result misses `tol`.
         directions: Those of the closing Gibbs sweep, if any.
+        stages: The tiles of the sparse preconditioner. With neither these nor a table, it is dense.
     """
 
     tol: float
     max_iterations: int
-    table: Tensor | None
+    table: Tensor | None = None
     polynomial: Polynomial | None = None
     growth_limit: float = 1.0
     directions: Tensor | None = None
+    stages: list[Stage] | None = None
+
+    @property
+    def preconditioner(self) -> str:
+        """Its description."""
+        if self.table is not None:
+            return f"{self.table.shape[1]} neighbours a point"
+        if self.stages is not None and len(self.stages) > 1:
+            return f"{self.stages[-1].given.shape[1]} neighbours a tile"
+        return "a dense Cholesky factor"
 
 
 @stored("basis/krylov_converged", objects="iteration factor root")
@@ -200,15 +216,26 @@ class ConvergedBasis(WeightedBasis):
         fresh = 0 if iteration.directions is None else iteration.directions.shape[-1]
         super().__init__(kernel, setup, len(setup.inducing.kept) + fresh)
         self.iteration = iteration
-        self.factor: InverseCholesky | DenseInverseCholesky
-        if iteration.table is None:
-            self.factor = self._cholesky()
-        else:
-            size = 48 * iteration.table.numel() * self.batch_shape.numel()
-            require_memory(size, setup.memory_limit, "the preconditioner", "use fewer points or neighbors")
-            self.factor = InverseCholesky(self.gram, iteration.table)
+        self.factor = self._preconditioner()
         method = "cg" if setup.method == "gradient_scan" else setup.method
         self.root = InverseRoot(method, iteration.tol, iteration.max_iterations, setup.memory_limit)
+
+    def _preconditioner(self) -> TiledPreconditioner | InverseCholesky | DenseInverseCholesky:
+        table, stages = self.iteration.table, self.iteration.stages
+
+        def require(size: float) -> None:
+            size *= self.batch_shape.numel()
+            require_memory(
+                size, self.setup.memory_limit, "the preconditioner", "use fewer points or neighbors"
+            )
+
+        if stages is not None:
+            require(BYTES_PER_WEIGHT * sum([stage.index.numel() * stage.own.shape[1] for stage in stages]))
+            return tiled_preconditioner(self.gram, stages)
+        if table is not None:
+            require(48 * table.numel())
+            return InverseCholesky(self.gram, table)
+        return self._cholesky()
 
     def sampler(self) -> Sampler:
         return Sampler(self.gram.matmul, self.factor, self._inverse_root, self.iteration.directions)
@@ -227,7 +254,7 @@ class ConvergedBasis(WeightedBasis):
             return self.root(whitened, columns, learnable, lambda error: spend(0.0, f"error {error:.1e}"))
 
     def _traced_root(self, columns: Tensor) -> Tensor:
-        if not isinstance(self.factor, InverseCholesky):
+        if isinstance(self.factor, DenseInverseCholesky):
             return columns
         gram, factor, polynomial = self._dense_gram(), self.factor.to_dense(), self.iteration.polynomial
         if polynomial is None:

@@ -20,11 +20,9 @@ from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.expansions.accuracy import require_nonnegative
 
 # Candidates are kept up to date down to this share of the largest residual; all are, while the table is this small.
-WATCHED, SMALL_TABLE = 0.85, 2**19
+WATCHED, SMALL_TABLE = 0.89, 2**19
 # An update has the overhead of this many floating-point operations, and a value of the kernel costs this many.
-UPDATE_COST, KERNEL_COST = 1e7, 300
-# Triangular solves are slower than products, so they take this many functions at a time.
-PANEL = 96
+UPDATE_COST, KERNEL_COST = 3e6, 300
 # Residuals that agree to this share are tied.
 TIE = 1e-13
 
@@ -136,15 +134,11 @@ class Greedy:
         """Solve for the last functions at some candidates, given their centres and those rows of the factor."""
         start = self.rank - len(centers)
         known = self.table[:, :start].index_select(0, rows)
-        values = centers.against(self.covariance, self.candidates[rows])
-        values = torch.addmm(values, factor[:, :start], known.T, alpha=-1)
-        for first in range(0, len(centers), PANEL):
-            panel, lower = values[first : first + PANEL], factor[first : first + PANEL, start:]
-            panel.addmm_(lower[:, :first], values[:first], alpha=-1)
-            triangle = lower[:, first : first + PANEL].T
-            torch.linalg.solve_triangular(triangle, panel.T, upper=True, left=False, out=panel.T)
-        self.table[:, start : self.rank].index_copy_(0, rows, values.T)
-        explained = torch.linalg.vector_norm(known, dim=1) ** 2 + values.square_().sum(0)
+        values = self.candidates[rows].against(self.covariance, centers)
+        values = torch.addmm(values, known, factor[:, :start].T, alpha=-1)
+        torch.linalg.solve_triangular(factor[:, start:], values.T, upper=False, out=values.T)
+        self.table[:, start : self.rank].index_copy_(0, rows, values)
+        explained = torch.linalg.vector_norm(known, dim=1) ** 2 + torch.linalg.vector_norm(values, dim=1) ** 2
         self.residual[rows] = (self.variances[rows] - explained) / self.scales[rows]
 
     def _reserve(self, needed: int, most: int) -> None:

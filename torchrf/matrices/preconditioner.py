@@ -1,0 +1,47 @@
+"""The tiled sparse factor of a kernel matrix, as a preconditioner."""
+
+import torch
+from torch import Tensor
+
+from torchrf._core.recompute import recomputed
+from torchrf.linalg.tiled_factor import pieces
+from torchrf.linalg.tiled_preconditioner import TiledPreconditioner, whitening_rows
+from torchrf.linalg.tiles import Stage
+from torchrf.matrices.kernel_matrix import KernelMatrix
+from torchrf.operators import Functionals
+
+
+def tiled_preconditioner(
+    matrix: KernelMatrix, stages: list[Stage], less: tuple[Tensor, Tensor] | None = None
+) -> TiledPreconditioner:
+    """G with G A Gᵀ ≈ I, for a symmetric matrix with a diagonal term, `less` left rightᵀ, each `(*batch, n, r)`."""
+    runs = [piece for stage in stages for piece in pieces(stage, matrix.tiles.batch_shape.numel())]
+    # The blocks are many times the size of the factor, so a large one keeps none for the backward pass.
+    large = len(runs) > 8 and matrix.tiles.learnable()
+    rows = [recomputed(_rows, matrix, run, less) if large else _rows(matrix, run, less) for run in runs]
+    return TiledPreconditioner(runs, rows, len(matrix.rows))
+
+
+def _rows(matrix: KernelMatrix, stage: Stage, less: tuple[Tensor, Tensor] | None) -> Tensor:
+    index = stage.index.clamp(min=0)
+    blocks = _blocks(matrix, index)
+    if less is not None:
+        blocks = blocks - less[0][..., index, :] @ less[1][..., index, :].mT
+    return whitening_rows(blocks, stage)
+
+
+def _blocks(matrix: KernelMatrix, index: Tensor) -> Tensor:
+    """A symmetric matrix among each row of `index`, `(tiles, W)`, as a new tensor `(*batch, tiles, W, W)`."""
+    kernel, sites = matrix.covariance, matrix.rows
+    if sites.is_values and kernel.trusted:
+        points = Functionals(sites.points[index].unflatten(0, (-1, *[1] * len(kernel.batch_shape))))
+        blocks = kernel(points, points).movedim(0, -3)
+    elif sites.is_values:
+        # A kernel of the user's may take no batch of points.
+        blocks = torch.stack([kernel(points, points) for points in sites.points[index]], -3)
+    else:
+        rows, columns = torch.broadcast_tensors(index[:, :, None], index[:, None])
+        blocks = KernelMatrix(kernel, sites)(rows.flatten(), columns.flatten()).unflatten(-1, rows.shape)
+    assert matrix.diagonal is not None
+    diagonal = blocks.diagonal(0, -2, -1) + matrix.diagonal[..., index]
+    return blocks.diagonal_scatter(diagonal, 0, -2, -1)
