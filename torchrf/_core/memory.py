@@ -2,8 +2,11 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import torch
+from torch import Tensor
 
+from torchrf._core.execution import concrete
 from torchrf.errors import MemoryLimitError
 
 MEMORY_LIMIT = 4 * 2**30
@@ -17,6 +20,12 @@ def chunks(count: int, width: int, device: torch.device) -> Iterator[slice]:
     step = max(1, (2**19 if device.type == "cpu" else 2**25) // max(width, 1))
     for start in range(0, max(count, 1), step):
         yield slice(start, min(start + step, count))
+
+
+def large_empty(like: Tensor, *shape: int) -> Tensor:
+    """`like.new_empty(shape)`. NumPy asks for huge pages, which the system hands out several times faster."""
+    on_host = like.device.type == "cpu" and like.dtype == torch.float64 and concrete(like)
+    return torch.from_numpy(np.empty(shape)) if on_host else like.new_empty(shape)
 
 
 def require_memory(size: float, limit: float, what: str, remedy: str) -> None:

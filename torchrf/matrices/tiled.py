@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrf._core.caching import cached, lasting
 from torchrf._core.execution import concrete
-from torchrf._core.memory import chunks
+from torchrf._core.memory import chunks, large_empty
 from torchrf._core.recompute import recomputed
 from torchrf._core.trees import tensors_of
 from torchrf.covariance import Covariance
@@ -109,7 +109,7 @@ class Tiles:
             with lasting():
                 # One block holds them all: kept one by one among temporaries, they fragment the heap.
                 if self.free_cache is None:
-                    self.free_cache = columns.points.new_empty(int(min(self.storage, self.size)) // 8)
+                    self.free_cache = large_empty(columns.points, int(min(self.storage, self.size)) // 8)
                 count = self.batch_shape.numel() * len(rows) * len(columns)
                 if count > len(self.free_cache):
                     return None

@@ -9,12 +9,11 @@ constants set only the speed; they were tuned on Matérn and RBF kernels, at 2,0
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchrf._core import work
-from torchrf._core.memory import chunks
+from torchrf._core.memory import chunks, large_empty
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.expansions.accuracy import require_nonnegative
@@ -143,10 +142,7 @@ class Greedy:
 
     def _reserve(self, needed: int, most: int) -> None:
         if needed > self.table.shape[1]:
-            shape = len(self.table), min(max(4 * needed, 256), most)
-            # NumPy asks for huge pages, which the system hands out several times faster.
-            on_host = self.table.device.type == "cpu" and self.table.dtype == torch.float64
-            grown = torch.from_numpy(np.empty(shape)) if on_host else self.table.new_empty(shape)
+            grown = large_empty(self.table, len(self.table), min(max(4 * needed, 256), most))
             grown[:, : self.rank] = self.table[:, : self.rank]
             self.table = grown
 
