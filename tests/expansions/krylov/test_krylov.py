@@ -319,6 +319,21 @@ def test_a_rough_kernel_on_a_box_is_refused():
         rf.RandomField(matern(0.5), rf.Box([0, 0], [1, 1]), method="lanczos")
 
 
+def test_a_saved_plan_keeps_its_values_when_the_neighbour_search_changes(monkeypatch):
+    points = torch.rand(200, 2)
+    field, file = rf.RandomField(matern(), points, method="lanczos"), io.BytesIO()
+    z = torch.randn(field.num_coefficients)
+    rf.save(field, file)
+    monkeypatch.setattr("torchrf.linalg.tiled_preconditioner.SET_PER_TILE", 2)
+    loaded = rf.load(io.BytesIO(file.getvalue()))
+    replanned = rf.RandomField(matern(), points, method="lanczos")
+    assert not torch.allclose(replanned.path(z).values(), field.path(z).values(), atol=1e-4)
+    # A new lengthscale makes both build their factor again.
+    for each in (field, loaded):
+        each.kernel.base_kernel.lengthscale = 0.21
+    torch.testing.assert_close(loaded.path(z).values(), field.path(z).values(), rtol=0, atol=1e-12)
+
+
 @pytest.mark.slow
 @methods
 def test_a_rough_kernel_on_4000_points_keeps_its_variance(method):
