@@ -163,13 +163,12 @@ class KernelGuesses:
         # The base's lengthscale may be fixed, so the matrix is made to suit it.
         owners = [part for part in kernel.base_kernel.modules() if getattr(part, "has_lengthscale", False)]
         base_length = owners[0].lengthscale.mean().clamp_min(1e-30) if owners else 1.0
-        if rows > 1 and _may_turn(kernel, item):
-            # Left free, the rotation would make a curved valley, and leave no entry with a standard error.
-            high = torch.full_like(item.tensor, math.inf).triu()
-            item.allowed, item.canonical = (0 - high, high), _triangular
-        item.set(turn * base_length / self._lengths(points, per_axis=True))
         least = 1e-3 * base_length / extent_of(points)
         item.step = lambda matrix: matrix.norm(dim=-2, keepdim=True).maximum(least) / 2
+        if rows > 1 and _may_turn(kernel, item):
+            # Left free, the rotation would make a curved valley, and leave no entry with a standard error.
+            item.ignore_rotation()
+        item.set(turn * base_length / self._lengths(points, per_axis=True))
 
     def _guess_frequencies(self, kernel: Kernel, item: Unknown, points: Tensor) -> None:
         if id(kernel) not in self.peaks:
@@ -230,14 +229,6 @@ def _may_turn(kernel: AnisotropicKernel, matrix: Unknown) -> bool:
     """Whether a rotation after the matrix changes nothing."""
     is_free = matrix.constraint is None and not kernel._priors
     return is_free and (radial := as_radial(freeze(kernel.base_kernel))) is not None and radial.is_isotropic
-
-
-def _triangular(matrix: Tensor) -> Tensor:
-    """The upper triangular matrix that gives the same lengths, with no negative number on its diagonal."""
-    upper = torch.linalg.qr(matrix, mode="complete").R
-    signs = torch.where(upper.diagonal(0, -2, -1) < 0, -1, 1)
-    upper[..., : signs.shape[-1], :] *= signs[..., None]
-    return upper
 
 
 def _seen_by(kernel: Kernel, points: Tensor) -> Tensor:

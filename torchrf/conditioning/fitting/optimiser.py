@@ -6,6 +6,7 @@ one all the same has no gradient to lead it back, so it is probed by value. Tole
 log-likelihood's differences have no unit, whereas its value moves with the units of the data.
 """
 
+import copy
 import functools
 import math
 from collections.abc import Callable
@@ -21,7 +22,7 @@ from torchrf._core import work
 from torchrf.conditioning.fitting.parameters import Parameters
 from torchrf.errors import MemoryLimitError
 
-_TRUST = 5.0
+_TRUST, _CORRECTED_REACH = 5.0, 0.5
 # A change of the loss that no inference would notice.
 NEGLIGIBLE = 0.01
 # Added to a curvature, so that a direction that does not matter gets a short step.
@@ -41,13 +42,20 @@ class Minimum:
 
 @dataclass
 class Objective:
-    """Minus a log density, at points of a search space. It is infinite where a trial leaves no valid matrix."""
+    """Minus a log density, at points of a search space. It is infinite where a trial leaves no valid matrix.
+
+    Attributes:
+        known: A point that need not be evaluated again.
+    """
 
     space: Parameters
     log_density: Callable[[], Tensor]
+    known: Minimum | None = None
 
     def at(self, point: np.ndarray, with_gradient: bool = True) -> Minimum:
         self.space.write(point)
+        if self.known is not None and np.array_equal(point, self.known.point):
+            return self.known
         gradient = np.zeros_like(point)
         try:
             with torch.set_grad_enabled(with_gradient):
@@ -68,10 +76,15 @@ class Objective:
 
 
 class Corrected(Objective):
-    """A rough loss plus the linear function that gives it the value and the gradient of an `exact` one at a point."""
+    """A rough loss plus the linear function that gives it the value and the gradient of an `exact` one at a point.
+
+    Where the rough loss levels off, the linear function would lead to infinity, so it holds only near that point.
+    """
 
     def __init__(self, rough: Objective, exact: Minimum) -> None:
-        super().__init__(rough.space, rough.log_density)
+        space, reach = copy.copy(rough.space), _CORRECTED_REACH * rough.space.steps(exact.point)
+        space.low, space.high = np.clip([exact.point - reach, exact.point + reach], space.low, space.high)
+        super().__init__(space, rough.log_density)
         own = rough.at(exact.point)
         self.exact, self.shift, self.tilt = exact, exact.value - own.value, exact.gradient - own.gradient
 
@@ -151,7 +164,10 @@ def _newton_step(
     slopes, (values, vectors) = at.gradient * steps, np.linalg.eigh(matrix)
     root = vectors * np.sqrt(values.clip(1e-3 * _DAMPING))
     low, high = np.clip((np.stack([space.low, space.high]) - at.point) / steps, -radius, radius)
-    move = scipy.optimize.lsq_linear(root.T, -np.linalg.solve(root, slopes), (low, high + 1e-12), "bvls").x
+    # By default it stops after as many steps as there are coordinates, which can be far from the end.
+    move = scipy.optimize.lsq_linear(
+        root.T, -np.linalg.solve(root, slopes), (low, high + 1e-12), "bvls", max_iter=20 * len(slopes)
+    ).x
     return move, -float(slopes @ move + move @ matrix @ move / 2)
 
 
@@ -208,7 +224,7 @@ def _blas_of_scipy() -> ThreadpoolController:
 
 def _off_plateau(loss: Objective, end: Minimum) -> np.ndarray | None:
     """A better point, if there is one on the way back from a remote logarithm to its typical value."""
-    gaps = loss.space.typical - end.point
+    gaps = loss.space.typical.clip(loss.space.low, loss.space.high) - end.point
     for index in np.flatnonzero(loss.space.logarithmic & (np.abs(gaps) > 4)):
         for share in (0.25, 0.5, 0.65, 0.8, 0.9, 1.0):
             trial = end.point.copy()

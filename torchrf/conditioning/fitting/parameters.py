@@ -5,11 +5,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import torch
 from torch import Tensor
 
 # A constraint's inverse is infinite on the bound itself.
 _MARGIN = 1e-7
+# A matrix's columns are at angles of at least about e⁻¹².
+_MOST_SLANT = 12.0
 
 
 class Unknown:
@@ -20,6 +23,7 @@ class Unknown:
         reach: How far below and above its typical value a logarithm is searched.
         step: From natural values to a moderate change of the coordinates.
         canonical: From natural values to those that are searched, where several give the same model.
+        is_root: Whether it is a square triangular matrix, searched by the lengths and the slants of its columns.
     """
 
     def __init__(self, name: str, tensor: Tensor, constraint: Any, logarithmic: bool) -> None:
@@ -34,6 +38,20 @@ class Unknown:
         self.reach = (40.0, 40.0)
         self.step: Callable[[Tensor], Tensor] = torch.ones_like if logarithmic else _own_size
         self.canonical: Callable[[Tensor], Tensor] = torch.clone
+        self.is_root = False
+
+    def ignore_rotation(self) -> None:
+        """Search this matrix among the upper triangular ones, as it matters only for the lengths that it gives.
+
+        Many data fix a variance times a power of the scale far better than either. In the matrix's entries that is a
+        curved valley, which takes dozens of steps; in the logarithms of its columns' lengths it is straight.
+        """
+        self.canonical, self.is_root = _triangular, self.tensor.shape[-2] == self.tensor.shape[-1]
+        high = torch.full_like(self.tensor, math.inf).triu()
+        if self.is_root:
+            high = torch.where(torch.ones_like(high).triu(1) > 0, _MOST_SLANT, high)
+            self.logarithmic, self.reach, self.step = True, (16.0, 16.0), torch.ones_like
+        self.allowed = 0 - high, high
 
     @property
     def value(self) -> Tensor:
@@ -49,14 +67,30 @@ class Unknown:
             self.tensor.copy_(torch.where(raw.isfinite(), raw, self.tensor))
 
     def coordinates(self, value: Tensor) -> Tensor:
+        if self.is_root:
+            value = _triangular(value)
+            slants = (value / value.diagonal(0, -2, -1)[..., None, :]).nan_to_num().asinh().triu(1)
+            return (slants + value.norm(dim=-2).log().diag_embed()).clamp(*self.allowed)
         return (value.clamp_min(0).log() if self.logarithmic else value).clamp(*self.allowed)
 
     def natural(self, coordinates: Tensor) -> Tensor:
+        if self.is_root:
+            lengths = coordinates.diagonal(0, -2, -1).exp()
+            columns = coordinates.triu(1).sinh() + torch.ones_like(lengths).diag_embed()
+            return columns * (lengths / columns.norm(dim=-2))[..., None, :]
         return coordinates.exp() if self.logarithmic else coordinates
 
     def raw(self, coordinates: Tensor) -> Tensor:
         value = self.natural(coordinates)
         return value if self.constraint is None else self.constraint.inverse_transform(value)
+
+
+def _triangular(matrix: Tensor) -> Tensor:
+    """The upper triangular matrix that gives the same lengths, with no negative number on its diagonal."""
+    upper = torch.linalg.qr(matrix, mode="complete").R
+    signs = torch.where(upper.diagonal(0, -2, -1) < 0, -1, 1)
+    upper[..., : signs.shape[-1], :] *= signs[..., None]
+    return upper
 
 
 def _own_size(value: Tensor) -> Tensor:
@@ -129,7 +163,11 @@ class Parameters:
 
     def jacobian(self, point: np.ndarray) -> np.ndarray:
         """How much each natural value changes with a step along each coordinate."""
-        matrix = np.diag(self.steps(point) * np.exp(np.where(self.logarithmic, point, 0)))
+        blocks = [
+            torch.autograd.functional.jacobian(item.natural, at).reshape(at.numel(), -1).cpu().numpy()
+            for item, at in self._pieces(point)
+        ]
+        matrix = scipy.linalg.block_diag(*blocks) * self.steps(point)
         matrix[self.tail, self.tail] = self.whitening
         return matrix
 

@@ -167,7 +167,7 @@ def _finish(search: Search, whole: SparseLikelihood, end: Minimum, iterations: i
             if not (trial := loss.at(end.point)).value < best.value:
                 break
             best = trial
-        end = best
+        end = loss.known = best
     return climb(search, loss, whole, end, iterations)
 
 
