@@ -27,6 +27,14 @@ def test_a_thin_tilted_kernel_becomes_round(kernel, allowed):
     assert torch.linalg.cond(chart.stretch @ torch.tensor(MATRIX).inverse()) < allowed
 
 
+def test_a_faint_term_does_not_set_the_directions():
+    kernel = rf.scaled(rf.MaternKernel(1.5, [0.1, 2.0]), 1e4) + rf.scaled(
+        rf.MaternKernel(1.5, [1, 1e-3]), 1e-6
+    )
+    chart = chart_of(freeze(kernel), rf.Box([5, 5], [7, 6]))
+    assert torch.linalg.cond(chart.stretch * torch.tensor([0.1, 2.0])) < 1.01
+
+
 def test_a_torus_closes():
     grid = rf.Grid((8, 8), 0, [1, 3], periodic=True)
     u = chart_of(freeze(rf.MaternKernel(lengthscale=[0.1, 0.5])), grid)(

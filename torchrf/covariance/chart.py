@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrf.covariance.base import Covariance
-from torchrf.covariance.normal_form import factors
+from torchrf.covariance.normal_form import factors, terms
 from torchrf.covariance.separable import Periodic
 from torchrf.domains import Domain
 from torchrf.io import stored
@@ -58,15 +58,20 @@ def chart_of(kernel: Covariance, domain: Domain) -> Chart:
     origin = domain.lower
     identity, extent = torch.diag(torch.ones_like(origin)), domain.upper - origin
     rows, frequencies, radii, hidden = [identity[:0]], [identity[:0]], [origin[:0]], False
-    for base, matrix in _leaves(kernel, identity):
+    scaled = []
+    for base, matrix, variance in _leaves(kernel, identity):
         if isinstance(base, Periodic):
             frequencies.append(2 * math.pi * matrix / base.period[:, None])
             radii.append(base.lengthscale.rsqrt().expand(len(matrix)))
         elif isinstance(lengthscale := getattr(base, "lengthscale", None), Tensor):
-            rows.append(matrix / lengthscale.reshape(-1, 1))
+            scaled.append((matrix / lengthscale.reshape(-1, 1), variance))
         else:
             rows.append(matrix / (matrix.abs() @ extent).max().clamp(min=1e-300))
             hidden = True
+    if scaled:
+        # A term counts by how fast it makes paths change, so that a faint one cannot set the directions.
+        unit = max(scaled, key=lambda each: float(each[0].square().sum()) * each[1])[1]
+        rows += [matrix * (math.sqrt(variance / unit) if unit > 0 else 1) for matrix, variance in scaled]
     chart = Chart(origin, torch.cat(rows), torch.cat(frequencies), torch.cat(radii))
     stretch = chart.stretch
     floor = THINNEST * (float(stretch.abs().max()) or 1 / (float(extent.max()) or 1.0)) * identity
@@ -79,14 +84,17 @@ def chart_of(kernel: Covariance, domain: Domain) -> Chart:
     return chart
 
 
-def _leaves(kernel: Covariance, matrix: Tensor) -> Iterator[tuple[Covariance, Tensor]]:
-    """Each factor of the kernel, and of the kernels that it wraps, with the map that leads to it."""
+def _leaves(kernel: Covariance, matrix: Tensor) -> Iterator[tuple[Covariance, Tensor, float]]:
+    """Each factor of the kernel, and of the kernels that it wraps, with the map that leads to it and its variance."""
+    found = terms(kernel)
     for factor in factors(kernel):
         seen = factor.matrix(matrix.new_ones(len(matrix)).diag()) @ matrix
+        holders = [term for term in found if factor.position in [each.position for each in term.factors]]
+        variance = sum(abs(float(term.variance)) for term in holders)
         if isinstance(wrapped := getattr(factor.base, "base", None), Covariance):
-            yield from _leaves(wrapped, seen)
+            yield from ((base, inner, variance * own) for base, inner, own in _leaves(wrapped, seen))
         else:
-            yield factor.base, seen
+            yield factor.base, seen, variance
 
 
 def _triangular(rows: Tensor) -> Tensor:
