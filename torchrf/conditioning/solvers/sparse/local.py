@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.memory import chunks
+from torchrf.conditioning.solvers.sparse.precision import DOUBLE, Precision
 from torchrf.conditioning.solvers.sparse.summaries import Summaries, Summarised
 from torchrf.conditioning.solvers.sparse.targets import LeftOut, Targets
 from torchrf.conditioning.solvers.sparse.tree import WIDTH
@@ -39,16 +40,21 @@ class ConditioningSet:
         nodes: On the host: the quiet ones, the other inner ones, and then the leaves. `index` is on the device.
         quiet: The slice of the quiet ones; `inner` is that of all but the leaves.
         rows: The data at which the summaries lie, `(m,)`; `others` are those of the quiet nodes' details.
+        noise: With `to_summary` and `to_details`, the inner nodes' in the set's `precision`.
     """
 
-    def __init__(self, summaries: Summaries, nodes: np.ndarray) -> None:
+    def __init__(self, summaries: Summaries, nodes: np.ndarray, precision: Precision = DOUBLE) -> None:
         kind = np.where(nodes < summaries.tree.leaves, 2, ~summaries.quiet[nodes])
         self.summaries, self.nodes = summaries, nodes[kind.argsort(kind="stable")]
         self.quiet, self.inner = slice(int((kind < 1).sum())), slice(int((kind < 2).sum()))
         self.index = summaries.index(self.nodes)
         self.rows = summaries.sites[self.index].flatten()
         self.others = summaries.others[self.index[self.quiet]].flatten()
-        self.factor = summaries.factor(self.index)
+        self.precision, self.factor = precision, summaries.factor(self.index, precision)
+        self.noise, self.to_summary, self.to_details = (
+            blocks[self.index[self.inner]].to(precision.dtype)
+            for blocks in (summaries.noise, summaries.to_summary, summaries.to_details)
+        )
 
     @functools.cached_property
     def to_others(self) -> Tensor:
@@ -58,7 +64,8 @@ class ConditioningSet:
         """The kernel between some data and the summaries' locations."""
         if not len(rows):
             return self.factor[:0]
-        return self.summaries.covariance(self.summaries.at(rows), self.summaries.at(self.rows))
+        summaries = self.summaries
+        return self.precision.kernel(summaries.covariance, summaries.at(rows), summaries.at(self.rows))
 
     def whiten(self, columns: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.factor, columns, upper=False)
@@ -73,22 +80,21 @@ class ConditioningSet:
 
         For data with the summaries `values`, that is −f̂. Their own details are left to be added.
         """
-        summaries, index = self.summaries, self.index[which]
-        at_sites = summaries.noise[index] @ by_node(weights)[which] - values
+        at_sites = self.noise[which] @ by_node(weights)[which] - values
         both = torch.cat([at_sites, by_node(at_others)], 1)
-        return Leftovers(summaries.to_details[index] @ both, summaries.to_summary[index] @ both - at_sites)
+        return Leftovers(self.to_details[which] @ both, self.to_summary[which] @ both - at_sites)
 
     def fit(self, data: Summarised) -> Tensor:
         """The weights `(m + others, columns)` on the translates of the kernel that give the mean of these data."""
-        summaries, index, values = self.summaries, self.index[self.quiet], data.values[self.index]
+        quiet, index, values = self.quiet, self.index[self.quiet], data.values[self.index].to(self.factor)
         weights = self.finish_solve(self.whiten(values.flatten(0, 1)))
         if not len(index):
             return weights
         details, missed = self.leftovers(self.quiet, weights, -self.to_others @ weights, values[self.quiet])
-        own, details = by_node(weights)[self.quiet], details + data.details[index]
-        both = summaries.to_details[index].mT @ details + summaries.to_summary[index].mT @ own
+        own, details = by_node(weights)[self.quiet], details + data.details[index].to(details)
+        both = self.to_details[quiet].mT @ details + self.to_summary[quiet].mT @ own
         on_others = both[:, WIDTH:].flatten(0, 1)
-        side = (missed + summaries.noise[index] @ (both[:, :WIDTH] - own)).flatten(0, 1)
+        side = (missed + self.noise[quiet] @ (both[:, :WIDTH] - own)).flatten(0, 1)
         side = (
             torch.nn.functional.pad(side, (0, 0, 0, len(weights) - len(side))) - self.to_others.mT @ on_others
         )
@@ -99,9 +105,9 @@ class ConditioningSet:
         weights, rows, pieces = self.fit(data), torch.cat([self.rows, self.others]), []
         for block in chunks(len(targets), min(len(rows), 2048), rows.device):
             some = targets[block]
-            cross = some.cross(rows)
+            cross = some.cross(rows, self.precision)
             last = some.variance(self._explained(cross)) if variance else cross.new_zeros(len(some))
-            pieces.append(torch.cat([cross.mT @ weights, last[:, None]], 1))
+            pieces.append(torch.cat([cross.mT @ weights, last[:, None]], 1).double())
         return torch.cat(pieces)
 
     def _explained(self, cross: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchrf.conditioning.solvers.problem import Problem
-from torchrf.conditioning.solvers.sparse.drift import DriftEstimator
+from torchrf.conditioning.solvers.sparse.drift import DRIFT_NODES, DriftEstimator
 from torchrf.conditioning.solvers.sparse.summaries import Summaries
 from torchrf.conditioning.solvers.sparse.tree import Tree
 from torchrf.covariance import Covariance, Sum
@@ -56,11 +56,19 @@ class SparseModel:
         self._estimators: dict[int, DriftEstimator] = {}
 
     def estimator(self, size: int) -> DriftEstimator:
-        """The drift's, from so many nodes."""
+        """The drift's, from one of the `DRIFT_NODES`."""
         size = min(size, self.tree.leaves)
         if size not in self._estimators:
-            self._estimators[size] = DriftEstimator(self.summaries, self.design, size)
+            fewer = [nodes for nodes in DRIFT_NODES if nodes < size < self.tree.leaves]
+            coarser = self.estimator(fewer[-1]) if fewer else None
+            self._estimators[size] = DriftEstimator(self.summaries, self.design, size, coarser)
         return self._estimators[size]
+
+    def detrended(self, data: Tensor) -> tuple[Tensor, Tensor]:
+        """The `columns` less a rough estimate of their drift, and its coefficients."""
+        columns = self.columns(data)
+        trend = self.estimator(DRIFT_NODES[0]).weights.mT @ columns
+        return columns - self.design @ trend, trend
 
     def columns(self, data: Tensor) -> Tensor:
         """Data sets `(..., n)` over all the observations, as columns over `rows`."""

@@ -17,6 +17,7 @@ from torchrf._core.recompute import recomputed
 from torchrf.conditioning.solvers.sparse.drift import DRIFT_NODES
 from torchrf.conditioning.solvers.sparse.local import ConditioningSet, by_node
 from torchrf.conditioning.solvers.sparse.model import SparseModel
+from torchrf.conditioning.solvers.sparse.precision import DOUBLE, Precision
 from torchrf.conditioning.solvers.sparse.summaries import Summaries, Summarised
 from torchrf.conditioning.solvers.sparse.targets import LeftOut, Targets
 from torchrf.conditioning.solvers.sparse.tiles import MEAN_ERROR, PEAK, VARIANCE_ERROR, Tile, TilePlanner
@@ -49,12 +50,9 @@ def plan_and_predict(
     memory_limit: float,
 ) -> tuple[Plan, Tensor]:
     """A plan that suits the data sets `guide`, and `predict` by it. Each factor serves both, and is then dropped."""
-    tree, places, tiles = model.tree, model.chart.places(targets.at.points), []
-    guide = model.columns(guide)[:, :_GUIDES]
-    residuals = guide - model.design @ (model.estimator(DRIFT_NODES[0]).weights.mT @ guide)
-    affordable = max(int(math.sqrt(memory_limit / 32)) // WIDTH, 1)
-    can_take_all = tree.leaves <= min(_MOST_LEAVES, affordable)
-    most = tree.leaves if can_take_all else min(_MOST_NODES, affordable)
+    places, tiles = model.chart.places(targets.at.points), []
+    residuals = model.detrended(guide)[0][:, :_GUIDES]
+    most, can_take_all = _most_nodes(model, memory_limit)
     planner = TilePlanner(model.summaries, model.summaries.of(residuals), most, can_take_all)
 
     def planned() -> Iterator[tuple[Tile, ConditioningSet]]:
@@ -63,8 +61,7 @@ def plan_and_predict(
             yield tile, local
 
     simple = _simple_kriging(model, targets, data, variance, planned())
-    sizes = [size for size in DRIFT_NODES if size <= max(affordable, DRIFT_NODES[0])]
-    plan = _with_drift(model, tiles, _unexplained(design, simple), sizes)
+    plan = _with_drift(model, tiles, _unexplained(design, simple), drift_sizes(model, memory_limit))
     return plan, _universal(model, targets, design, data, plan, simple)
 
 
@@ -74,6 +71,19 @@ def predict(
     """For each target, the mean for each data set `(..., n)`, and last the variance if wanted: `(t, data sets + 1)`."""
     simple = _simple_kriging(model, targets, data, variance, [(tile, None) for tile in plan.tiles])
     return _universal(model, targets, design, data, plan, simple)
+
+
+def drift_sizes(model: SparseModel, memory_limit: float) -> list[int]:
+    """Those of the `DRIFT_NODES` that are affordable."""
+    most = max(_most_nodes(model, memory_limit)[0], DRIFT_NODES[0])
+    return [size for size in DRIFT_NODES if min(size, model.tree.leaves) <= most]
+
+
+def _most_nodes(model: SparseModel, memory_limit: float) -> tuple[int, bool]:
+    """The most nodes in a conditioning set, and whether those can be all the leaves."""
+    leaves, affordable = model.tree.leaves, max(int(math.sqrt(memory_limit / 32)) // WIDTH, 1)
+    can_take_all = leaves <= min(_MOST_LEAVES, affordable)
+    return leaves if can_take_all else min(_MOST_NODES, affordable), can_take_all
 
 
 def _own_leaves(model: SparseModel, targets: Targets | LeftOut, places: np.ndarray) -> np.ndarray:
@@ -95,7 +105,9 @@ def _simple_kriging(
     tiles: Iterable[tuple[Tile, ConditioningSet | None]],
 ) -> Tensor:
     """S of the data sets and of the drift's functions, and last its variance."""
-    summaries, columns = model.summaries, torch.cat([model.columns(data), model.design], 1)
+    # The drift is taken out and put back, as a large one would swamp single precision.
+    summaries, (residuals, trend) = model.summaries, model.detrended(data)
+    columns = torch.cat([residuals, model.design], 1)
     summarised = summaries.of(columns)
     pieces, order = [columns.new_zeros(0, columns.shape[1] + 1)], [np.zeros(0, dtype=int)]
     with work.progress("Kriging"):
@@ -103,17 +115,28 @@ def _simple_kriging(
             work.spend(0.0, "tiles")
             some = targets[summaries.index(tile.members)]
             if local is None:
-                pieces.append(recomputed(_tile, summaries, tile.nodes, some, [*summarised], variance))
+                pieces.append(
+                    recomputed(_tile, summaries, tile.nodes, tile.centre, some, [*summarised], variance)
+                )
             else:
                 pieces.append(local.predict(some, summarised, variance))
             order.append(tile.members)
-    return torch.cat(pieces)[summaries.index(np.concatenate(order).argsort())]
+    results = torch.cat(pieces)[summaries.index(np.concatenate(order).argsort())]
+    of_data, of_design, last = results.split([trend.shape[1], len(trend), 1], 1)
+    return torch.cat([of_data + of_design @ trend, of_design, last], 1)
 
 
 def _tile(
-    summaries: Summaries, nodes: np.ndarray, targets: Targets | LeftOut, data: list[Tensor], variance: bool
+    summaries: Summaries,
+    nodes: np.ndarray,
+    centre: Tensor | None,
+    targets: Targets | LeftOut,
+    data: list[Tensor],
+    variance: bool,
 ) -> Tensor:
-    return ConditioningSet(summaries, nodes).predict(targets, Summarised(*data), variance)
+    # A derivative amplifies rounding errors.
+    precision = DOUBLE if centre is None or torch.is_grad_enabled() else Precision(centre)
+    return ConditioningSet(summaries, nodes, precision).predict(targets, Summarised(*data), variance)
 
 
 def _unexplained(design: Tensor, simple: Tensor) -> Tensor:

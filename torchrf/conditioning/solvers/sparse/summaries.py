@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.memory import chunks
+from torchrf.conditioning.solvers.sparse.precision import DOUBLE, Precision
 from torchrf.conditioning.solvers.sparse.tree import WIDTH, Tree
 from torchrf.covariance import Covariance
 from torchrf.operators import Functionals
@@ -84,7 +85,7 @@ class Summaries:
     def index(self, numbers: np.ndarray) -> Tensor:
         return torch.as_tensor(numbers, device=self.points.device)
 
-    def at(self, rows: Tensor) -> Functionals:
+    def at(self, rows: Tensor | slice) -> Functionals:
         return Functionals(self.points[rows])
 
     def _batches(self, levels: list[range]) -> list[slice]:
@@ -134,20 +135,24 @@ class Summaries:
             factor, failed = torch.linalg.cholesky_ex(matrix)
             if not bool(failed.any()):
                 return factor
-        if not math.isfinite(matrix.detach().sum()):
+        if not math.isfinite(matrix.detach().tril().sum()):
             raise ValueError("the kernel gives NaN or infinity on the data; check its parameters")
         raise ValueError(
             "the kernel is not positive definite on these data, so there is no posterior. Use another kernel"
         )
 
-    def factor(self, nodes: Tensor) -> Tensor:
-        """The Cholesky factor of the covariance of disjoint nodes' summaries."""
+    def factor(self, nodes: Tensor, precision: Precision = DOUBLE) -> Tensor:
+        """The Cholesky factor for disjoint nodes' summaries. Single precision may raise a LinAlgError."""
         at = self.at(self.sites[nodes].flatten())
-        upper = at.points.new_zeros(len(at), len(at))
+        upper = at.points.new_empty(len(at), len(at), dtype=precision.dtype)
         for start in range(0, len(at), _STRIP):
-            upper[start : start + _STRIP, start:] = self.covariance(at[start : start + _STRIP], at[start:])
+            strip = slice(start, start + _STRIP)
+            upper[strip, start:] = precision.kernel(self.covariance, at[strip], at[start:])
         blocks = upper.view(len(nodes), WIDTH, len(nodes), WIDTH).diagonal(dim1=0, dim2=2)
         blocks += self.noise[nodes].movedim(0, -1)
+        if precision is not DOUBLE:
+            # It is never differentiated, so the factor can take the matrix's place.
+            return torch.linalg.cholesky(upper.mT, out=upper.mT)
         # The factor's gradient is symmetric, so it needs both triangles.
         return self.cholesky(upper.triu() + upper.triu(1).mT if upper.requires_grad else upper.mT)
 

@@ -14,12 +14,12 @@ from torchrf._core.memory import require_memory
 from torchrf._core.recompute import recomputed
 from torchrf._core.trees import detached, same_values
 from torchrf.conditioning.solvers.problem import Problem
-from torchrf.conditioning.solvers.sparse.drift import DRIFT_NODES
 from torchrf.conditioning.solvers.sparse.model import SparseModel
 from torchrf.conditioning.solvers.sparse.prediction import (
     JointKriging,
     Plan,
     complaint,
+    drift_sizes,
     plain_nodes,
     plan_and_predict,
     predict,
@@ -36,6 +36,8 @@ from torchrf.operators import Functionals
 _KEPT_PLANS = 4
 # Up to this many targets, the variance is computed along with the mean: that costs less than factorising again.
 _WITH_VARIANCE = 2**16
+# Up to this many leaves, the drift's coefficients are exact.
+_EXACT_DRIFT = 256
 
 
 @dataclass
@@ -114,7 +116,13 @@ class SparseSystem(System):
         return Coefficients(data, data.new_zeros(*data.shape[:-1], self.contrasts.drift_size))
 
     def drift_coefficients(self, function: Coefficients) -> Tensor:
-        return self._tracked(_drift, function.kernel)
+        """Exact where that is quick; else by the first estimator within a tenth of a standard error, or the last."""
+        sizes = drift_sizes(self.model, self.memory_limit)
+        for size in sizes[-1:] if self.model.tree.leaves <= _EXACT_DRIFT else sizes:
+            estimator = self.model.estimator(size)
+            if bool((estimator.excess.diagonal() <= 0.1**2 * estimator.covariance.diagonal()).all()):
+                break
+        return self._tracked(_drift, function.kernel, size)
 
     def evaluate(self, function: Coefficients, targets: Functionals, design: Tensor) -> Tensor:
         data = function.kernel
@@ -211,8 +219,8 @@ def _with_model(function: Any, problem: Problem, first: Tensor, *inputs: Any) ->
     return function(SparseModel(problem, first), *inputs)
 
 
-def _drift(model: SparseModel, term: Covariance | None, data: Tensor) -> Tensor:
-    return data[..., model.rows] @ model.estimator(DRIFT_NODES[-1]).weights
+def _drift(model: SparseModel, term: Covariance | None, data: Tensor, size: int) -> Tensor:
+    return data[..., model.rows] @ model.estimator(size).weights
 
 
 def _predict(model: SparseModel, term: Covariance | None, at: Functionals | Tensor, *inputs: Any) -> Tensor:

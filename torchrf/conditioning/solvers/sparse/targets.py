@@ -5,6 +5,7 @@ from typing import Self
 
 from torch import Tensor
 
+from torchrf.conditioning.solvers.sparse.precision import DOUBLE, Precision
 from torchrf.covariance import Covariance
 from torchrf.operators import Functionals
 
@@ -26,9 +27,9 @@ class Targets:
     def __getitem__(self, index: Tensor | slice) -> Self:
         return type(self)(self.covariance, self.points, self.at[index])
 
-    def cross(self, rows: Tensor) -> Tensor:
+    def cross(self, rows: Tensor, precision: Precision = DOUBLE) -> Tensor:
         """The right-hand sides at some of the data, `(rows, t)`."""
-        return self.covariance(self.at, Functionals(self.points[rows])).mT
+        return precision.kernel(self.covariance, self.at, Functionals(self.points[rows])).mT
 
     def variance(self, explained: Tensor) -> Tensor:
         """The variances of the errors, given kᵀG⁻¹k."""
@@ -55,11 +56,11 @@ class LeftOut:
     def __getitem__(self, index: Tensor | slice) -> Self:
         return type(self)(self.own[index], self.points)
 
-    def cross(self, rows: Tensor) -> Tensor:
+    def cross(self, rows: Tensor, precision: Precision = DOUBLE) -> Tensor:
         # The copies that fill the last leaf follow their original.
         is_new = rows != rows.roll(1)
         is_new[0] = True
-        return ((rows[:, None] == self.own) & is_new[:, None]).to(self.points.dtype)
+        return ((rows[:, None] == self.own) & is_new[:, None]).to(precision.dtype)
 
     def variance(self, explained: Tensor) -> Tensor:
         return explained

@@ -9,13 +9,16 @@ finds the data on its far side, and one among noisy data reaches far but coarsel
 The safety factors were measured against dense solves. The other constants only set the speed.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchrf.conditioning.solvers.sparse.local import ConditioningSet, by_node
+from torchrf.conditioning.solvers.sparse.precision import DOUBLE, Precision
 from torchrf.conditioning.solvers.sparse.summaries import Summaries, Summarised
 from torchrf.conditioning.solvers.sparse.targets import LeftOut, Targets
 from torchrf.conditioning.solvers.sparse.tree import WIDTH
@@ -24,32 +27,44 @@ from torchrf.conditioning.solvers.sparse.tree import WIDTH
 MEAN_ERROR, VARIANCE_ERROR = 0.05, 0.03
 # The share of the promise that a tile aims at. The rest is left to the drift.
 _AIM = 0.9
+# A set of fewer nodes is cheap and its estimate is rough, so it aims lower in proportion, down to this share.
+_CHEAP_NODES, _LOWEST_AIM = 48, 0.4
 # The largest error over many targets, in units of the worst target's root mean square.
 PEAK = 2.5
-# Nodes are scored one by one, as if independent. That understates the error by up to these factors: more for kernels
-# past this smoothness, and more again for an unused node.
-_SAFETY, _SMOOTH_SAFETY, _SMOOTH, _UNUSED_SAFETY = 1.4, 2.8, 2.0, 1.4
-# A tile is a node with at most this many data in two dimensions, or whose summary leaves out this little signal.
+# Nodes are scored one by one, as if independent. That understates the error by up to these factors, for kernels up to
+# each smoothness, and by a further one for an unused node.
+_SAFETY, _UNUSED_SAFETY = {2.0: 1.4, 3.0: 2.8, math.inf: 7.0}, 1.4
+# A tile is a node with at most this many data, or whose summary leaves out this little signal. Where halos are wide, in
+# three dimensions or for the smoothest kernels, it is four times as large.
 _TILE_DATA, _TILE_SIGNAL = 256, 30.0
 # The first set splits the nodes within this many of their diameters, if they lose this much signal.
-_NEAR, _SPLIT_SIGNAL = 0.3, 0.05
+_NEAR, _SPLIT_SIGNAL = 0.1, 0.05
+# It splits those within this multiple of the targets' distance from the data, until they are smaller than half of that.
+_FACING = 1.75
 # It also splits those in a halo, whose width is learned from tile to tile: its start, in units of the distance between
 # the field's degrees of freedom, and its factors after a set that had to grow and after one that did not.
-_HALO, _GROW, _SHRINK = 2.0, 1.04, 0.98
+_HALO, _GROW, _SHRINK = 1.8, 1.06, 0.992
 # Weights decay exponentially, so that width falls with the logarithm of the lost signal, between these two.
-_FULL_SIGNAL, _FAINT_SIGNAL = 8.0, 0.004
+_FULL_SIGNAL, _FAINT_SIGNAL = 4.0, 0.008
 # A step leaves this share of the aim, and takes no node with less than that share of the best score.
 _LEFT, _WORTHWHILE = 0.5, 0.01
 # An unused node with this share of the aim is not scored again.
 _NEGLIGIBLE = 1e-4
-# The targets of a tile at which its error is estimated.
-_PROBES = 32
+# The targets of a tile at which its error is estimated: some that are spread out, and some beside unused nodes.
+_PROBES, _EXPOSED = 19, 12
+# Single precision may take this share of the promise. It errs by about that share of the variance in each entry.
+_ROUNDING, _SINGLE = 0.25, 1e-7
+# It gains nothing in sets of fewer nodes.
+_SINGLE_FROM = 16
 # The floating-point operations that take as long as one entry of the kernel.
 _ENTRY = 200
 
 
 class Tile(NamedTuple):
-    """Some targets by number and their conditioning set; and from its `probes`, their `variances` and the errors."""
+    """Some targets by number and their conditioning set; and from its `probes`, their `variances` and the errors.
+
+    It has a `centre` if single precision serves it.
+    """
 
     members: np.ndarray
     probes: np.ndarray
@@ -57,6 +72,7 @@ class Tile(NamedTuple):
     variances: np.ndarray
     mean_error: float
     variance_error: float
+    centre: Tensor | None = None
 
 
 class Effects(NamedTuple):
@@ -68,12 +84,14 @@ class Effects(NamedTuple):
         gains: The expected squared change of the mean, `(nodes, probes)`.
         shifts: Its change for each data set, `(nodes, probes, data sets)`.
         biases: The size of the variance's change, `(nodes, probes)`.
+        rounding: The error that single precision causes or would cause, as a share of the promise.
     """
 
     gains: np.ndarray
     shifts: np.ndarray
     biases: np.ndarray
     variances: np.ndarray
+    rounding: float
 
 
 class TilePlanner:
@@ -88,8 +106,12 @@ class TilePlanner:
 
     def __init__(self, summaries: Summaries, guide: Summarised, most: int, can_take_all: bool) -> None:
         self.summaries, self.tree, self.guide, self.most = summaries, summaries.tree, guide, most
-        self.safety = _SMOOTH_SAFETY if summaries.covariance.smoothness > _SMOOTH else _SAFETY
+        self.safety = next(
+            factor for upto, factor in _SAFETY.items() if summaries.covariance.smoothness <= upto
+        )
         self.can_take_all, self.halo, self.spent = can_take_all, _HALO, 0.0
+        # Each tile tells whether the next should try single precision.
+        self.single, self.entry_error = False, _SINGLE * summaries.scale
 
     def tiles(
         self, targets: Targets | LeftOut, places: np.ndarray, own_leaves: np.ndarray
@@ -101,11 +123,14 @@ class TilePlanner:
         for number, members in enumerate(groups):
             spacing, clearance = spacings[members[0]], distance[members].min()
             used, unused = self._first_set(
-                places[members], clearance, self.halo * spacing, own_leaves[members]
+                places[members], distance[members], self.halo * spacing, own_leaves[members]
             )
             ahead, found = self.spent / max(number, 1) * (len(groups) - number), None
             if not self.can_take_all or ahead < _cost(size, 0) + waiting * size**2 / 2:
-                found = self._refine(targets, members, _probes(members, places, distance), used, unused)
+                probes = np.union1d(
+                    _probes(members, places, distance), self._exposed(members, places, unused)
+                )
+                found = self._refine(targets, members, probes, used, unused)
             if found is None:
                 # All the data serve all the remaining targets.
                 members = np.concatenate(groups[number:])
@@ -125,8 +150,8 @@ class TilePlanner:
         """The targets by a node above their nearest datum; those nodes, and their distances."""
         tree = self.tree
         distance, nearest = tree.finder.query(places)
-        size = _TILE_DATA * (1 if places.shape[1] <= 2 else 4)
-        small = (tree.count <= size) | (self.summaries.signal <= _TILE_SIGNAL)
+        size = 4 if places.shape[1] > 2 or self.safety == _SAFETY[math.inf] else 1
+        small = (tree.count <= size * _TILE_DATA) | (self.summaries.signal <= size * _TILE_SIGNAL)
         node = tree.leaf_of[nearest]
         for _ in tree.levels:
             parent = tree.parent[node]
@@ -136,14 +161,17 @@ class TilePlanner:
         return np.split(order, np.flatnonzero(np.diff(node[order])) + 1) if len(order) else [], node, distance
 
     def _first_set(
-        self, places: np.ndarray, clearance: float, halo: float, own_leaves: np.ndarray
+        self, places: np.ndarray, distance: np.ndarray, halo: float, own_leaves: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Nodes to use and the others, which together hold all the data. No datum is within `clearance`."""
+        """Nodes to use and the others, which together hold all the data. `distance` is each place's from the data."""
         tree, low, high = self.tree, places.min(0), places.max(0)
+        clearance, reach = distance.min(), distance.max()
         nodes, found, opened = np.array([len(tree) - 1]), [], tree.above(own_leaves)
         while len(nodes):
             gaps, lost = tree.gaps(nodes, low, high).clip(min=clearance), self.summaries.lost[nodes]
-            near = (gaps <= _NEAR * tree.diameter[nodes]) & (lost > _SPLIT_SIGNAL)
+            # A coarse summary may have no point on the side that faces a distant target, and so hide its worth.
+            faces = (gaps <= _FACING * reach) & (tree.diameter[nodes] > reach / 2)
+            near = (faces | (gaps <= _NEAR * tree.diameter[nodes])) & (lost > _SPLIT_SIGNAL)
             depth = np.log(lost.clip(_FAINT_SIGNAL, _FULL_SIGNAL) / _FAINT_SIGNAL)
             split = opened[nodes] | near | (gaps < halo * depth / np.log(_FULL_SIGNAL / _FAINT_SIGNAL))
             found.append(nodes[~split])
@@ -155,6 +183,11 @@ class TilePlanner:
         near |= np.isin(nodes, own_leaves)
         return nodes[near], nodes[~near]
 
+    def _exposed(self, members: np.ndarray, places: np.ndarray, unused: np.ndarray) -> np.ndarray:
+        """The targets that come closest to unused nodes. Their errors can be several times their neighbours'."""
+        gaps = self.tree.gaps(unused, places[members, None], places[members, None])
+        return members[gaps.argmin(0)[gaps.min(0).argsort()[:_EXPOSED]]]
+
     def _refine(
         self,
         targets: Targets | LeftOut,
@@ -164,26 +197,25 @@ class TilePlanner:
         unused: np.ndarray,
     ) -> tuple[Tile, ConditioningSet] | None:
         """Grow a set until its errors keep the promise or it is too large. None if all the data would serve better."""
-        tree, unscored = self.tree, 0.0
+        tree, unscored, some = self.tree, 0.0, targets[self.summaries.index(probes)]
         while True:
             if self.can_take_all and 2 * len(used) > tree.leaves:
                 return None
-            local = ConditioningSet(self.summaries, used)
+            local, (gains, shifts, biases, variances, _) = self._solved(some, used, unused)
             inner = local.nodes[local.inner]
             self.spent += _cost(WIDTH * len(used), WIDTH * (len(inner) + len(unused)))
-            gains, shifts, biases, variances = self._effects(
-                targets[self.summaries.index(probes)], local, unused
-            )
+            aim = max(_AIM * min(len(used) / _CHEAP_NODES, 1), _LOWEST_AIM)
             # Each is scaled so that its sum over the nodes must stay below 1.
             of_mean = (
-                np.maximum(PEAK**2 * gains, np.square(shifts).max(2, initial=0)) / (_AIM * MEAN_ERROR) ** 2
+                np.maximum(PEAK**2 * gains, np.square(shifts).max(2, initial=0)) / (aim * MEAN_ERROR) ** 2
             )
-            expected = _AIM * MEAN_ERROR * np.sqrt(of_mean.sum(0).max() + unscored)
+            expected = aim * MEAN_ERROR * np.sqrt(of_mean.sum(0).max() + unscored)
             mean_error, variance_error = np.abs(shifts.sum(0)).max(initial=expected), biases.sum(0).max()
-            scores = np.maximum(of_mean, biases / (_AIM * VARIANCE_ERROR))
-            passes = max(mean_error / MEAN_ERROR, variance_error / VARIANCE_ERROR) <= _AIM
+            scores = np.maximum(of_mean, biases / (aim * VARIANCE_ERROR))
+            passes = max(mean_error / MEAN_ERROR, variance_error / VARIANCE_ERROR) <= aim
             if passes or len(used) >= self.most or not scores.size or not np.isfinite(scores).all():
-                return Tile(members, probes, local.nodes, variances, mean_error, variance_error), local
+                errors, centre = (mean_error, variance_error), local.precision.centre
+                return Tile(members, probes, local.nodes, variances, *errors, centre), local
             best = scores.max(1)
             order = best.argsort()
             chosen = order[scores[order].cumsum(0).max(1) >= _LEFT * min(1 - unscored, scores.sum(0).max())]
@@ -195,13 +227,40 @@ class TilePlanner:
             used = np.concatenate([used[~np.isin(used, split)], tree.children[split].ravel(), unused[joins]])
             unused = unused[~joins & ~negligible]
 
+    def _solved(
+        self, probes: Targets | LeftOut, used: np.ndarray, unused: np.ndarray
+    ) -> tuple[ConditioningSet, Effects]:
+        if self.single and len(used) >= _SINGLE_FROM:
+            try:
+                local = ConditioningSet(self.summaries, used, Precision(probes.at.points.mean(0)))
+            except torch.linalg.LinAlgError:
+                self.entry_error *= 2
+            else:
+                exact, rounded = (probes.cross(local.rows[::4], each) for each in (DOUBLE, local.precision))
+                self.entry_error = max(self.entry_error, float((exact - rounded).square().mean().sqrt()))
+                if (effects := self._effects(probes, local, unused)).rounding <= _ROUNDING:
+                    return local, effects
+        local = ConditioningSet(self.summaries, used)
+        effects = self._effects(probes, local, unused)
+        self.single = effects.rounding <= 0.9 * _ROUNDING and 1e-12 < self.summaries.scale < 1e12
+        return local, effects
+
+    def _rounding(self, local: ConditioningSet, weights: Tensor, variance: Tensor) -> float:
+        """Errors E in the matrix move a mean by gᵀEα and a variance by gᵀEg, for weights g of a probe and α of data."""
+        lengths = weights.square().sum(0).double()
+        of_probes, of_data = 1 + lengths[: len(variance)], lengths[len(variance) :]
+        # Data that follow the model have at least this, and paths are corrected by such data.
+        of_data = torch.cat([of_data, local.factor.diagonal().pow(-2).sum()[None]]).max()
+        mean, spread = (of_probes * of_data / variance).sqrt().max(), (of_probes / variance).max()
+        return PEAK * self.entry_error * float(torch.maximum(mean / MEAN_ERROR, 4 * spread / VARIANCE_ERROR))
+
     def _effects(self, probes: Targets | LeftOut, local: ConditioningSet, unused: np.ndarray) -> Effects:
         summaries, guide, count = self.summaries, self.guide, len(probes)
         inner, outer = local.index[local.inner], summaries.index(unused)
         further = torch.cat([summaries.others[inner[local.quiet.stop :]], summaries.sites[outer]]).flatten()
-        cross = probes.cross(torch.cat([local.rows, local.others, further]))
+        cross = probes.cross(torch.cat([local.rows, local.others, further]), local.precision)
         # Columns of the probes hold Cov(r, f) at each point; those of the data sets, minus the predicted mean.
-        values = torch.nn.functional.pad(guide.values[local.index], (count, 0))
+        values = torch.nn.functional.pad(guide.values[local.index].to(cross), (count, 0))
         half = local.whiten(torch.cat([cross[: len(local.rows)], values[..., count:].flatten(0, 1)], 1))
         weights, variance = local.finish_solve(half), probes.variance(half[:, :count].square().sum(0))
         left = -torch.cat([local.to_others @ weights, local.against(further) @ weights])
@@ -210,11 +269,11 @@ class TilePlanner:
         details, missed = local.leftovers(local.inner, weights, at_others, values[local.inner])
         details[..., count:] += guide.details[inner]
         by_node(at_outer)[..., count:] += guide.values[outer]
-        whitened = torch.cat([details, summaries.whiten[outer] @ by_node(at_outer)])
+        whitened = torch.cat([details, summaries.whiten[outer].to(cross) @ by_node(at_outer)])
         covariances, surprises, missed = whitened[..., :count], whitened[..., count:], missed[..., :count]
 
         # A summary that is correlated with r moves the mean too, by about its noise.
-        root = summaries.cholesky(summaries.noise[inner], least=1e-12)
+        root = summaries.cholesky(summaries.noise[inner], least=1e-12).to(cross)
         gains = covariances.square().sum(1)
         gains[: len(inner)] += torch.linalg.solve_triangular(root, missed, upper=False).square().sum(1)
         biases = gains.clone()
@@ -231,6 +290,7 @@ class TilePlanner:
             np.minimum(size, self.safety)[..., None] * shift,
             size * bias,
             variance.cpu().numpy(),
+            self._rounding(local, weights, variance) if isinstance(probes, Targets) else np.inf,
         )
 
 
@@ -240,9 +300,10 @@ def _cost(size: int, scored: int) -> float:
 
 
 def _probes(members: np.ndarray, places: np.ndarray, distance: np.ndarray) -> np.ndarray:
-    """The target farthest from the data, and then always the one farthest from those chosen."""
+    """The target farthest from the data, always the one farthest from those chosen, and the one nearest a datum."""
     if len(members) <= _PROBES:
         return members
+    nearest = members[distance[members].argmin()]
     # A target on a noise-free datum has no error, and so says nothing about its neighbours'.
     members = members[distance[members] > 0] if distance[members].any() else members
     places, chosen, gaps = places[members], [int(distance[members].argmax())], np.full(len(members), np.inf)
@@ -250,4 +311,4 @@ def _probes(members: np.ndarray, places: np.ndarray, distance: np.ndarray) -> np
         steps = places - places[chosen[-1]]
         gaps = np.minimum(gaps, np.einsum("ij,ij->i", steps, steps))
         chosen.append(int(gaps.argmax()))
-    return members[chosen]
+    return np.append(members[chosen], nearest)

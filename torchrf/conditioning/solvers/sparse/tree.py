@@ -47,8 +47,8 @@ class Tree:
         return len(self.parent)
 
     def gaps(self, nodes: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """The distances of nodes from a box."""
-        return np.linalg.norm(np.maximum(self.low[nodes] - high, low - self.high[nodes]).clip(min=0), axis=1)
+        """The distances of nodes from a box, or from each of several `(boxes, 1, d)`."""
+        return np.linalg.norm(np.maximum(self.low[nodes] - high, low - self.high[nodes]).clip(min=0), axis=-1)
 
     def above(self, nodes: np.ndarray) -> np.ndarray:
         """Marks the ancestors of some nodes."""
@@ -56,6 +56,13 @@ class Tree:
         while len(nodes := np.unique(self.parent[nodes[nodes >= 0]])):
             marked[nodes] = True
         return marked[:-1]
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """Each node's value plus those of its descendants."""
+        totals = values.copy()
+        for level in self.levels:
+            totals[level] += totals[self.children[level]].sum(1)
+        return totals
 
     def finest(self, nodes: np.ndarray) -> np.ndarray:
         """Disjoint nodes that hold the same data as these, and are nowhere coarser than any of them."""
