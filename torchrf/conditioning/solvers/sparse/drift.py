@@ -2,8 +2,9 @@
 
 The summaries u of some nodes that hold all the data are solved with densely, and the details c below those nodes are
 taken as independent. That is quick, but it credits every node with an edge of its own. So finer estimators take
-c − E[c | u] as independent, at the price of two passes over the data. Those also measure what the model of u misses,
-and the next estimator splits the nodes where the two faults are largest. Each is unbiased; with all the leaves, exact.
+c − E[c | u] as independent, at the price of two passes over the data. Those also mend the model of u to first
+order, and the next estimator splits the nodes where the two faults are largest. Each is unbiased; with all the leaves
+it is exact.
 """
 
 import numpy as np
@@ -17,8 +18,8 @@ from torchrf.matrices import KernelMatrix
 # The numbers of nodes that are tried in turn. The last is only for data that have no more leaves.
 DRIFT_NODES = (32, 48, 112, 256, 512)
 # Measured against dense solves, the error's covariance is at most these shares: of what the details tell, if they hold
-# this much signal, and for the first estimator of the whole covariance.
-_LOSS, _CORRELATED, _FIRST_LOSS = 0.5, 4.0, 0.2
+# this much signal; of the first-order change; and, for the first estimator, of the whole covariance.
+_LOSS, _CORRELATED, _SECOND_ORDER, _FIRST_LOSS = 0.2, 4.0, 0.25, 0.22
 
 
 class DriftEstimator:
@@ -52,10 +53,16 @@ class DriftEstimator:
         weights = summaries.spread(blank.index_copy(0, top, solved), below)
         root = torch.linalg.qr(torch.cat([half, below[tree.leaves :].flatten(0, 1)])).R
         inverse = torch.linalg.solve_triangular(root, torch.diag(root.new_ones(len(root))), upper=True)
-        self.weights, self.covariance = weights @ inverse @ inverse.mT, inverse @ inverse.mT
+        # In these coordinates the information is the identity, but for the mended summaries.
+        weights = weights @ inverse
+        covariance = torch.linalg.inv(weights.mT @ design @ inverse)
+        self.weights = weights @ covariance.mT @ inverse.mT
+        self.covariance = inverse @ (covariance + covariance.mT) / 2 @ inverse.mT
 
         loss = design.new_tensor(_LOSS * (summaries.signal / _CORRELATED).clip(max=1))
-        faults = (torch.cat([below * loss.sqrt()[:, None, None], missed], 1) @ inverse).detach()
+        faults = (
+            torch.cat([below * loss.sqrt()[:, None, None], _SECOND_ORDER**0.5 * missed], 1) @ inverse
+        ).detach()
         errors = faults.flatten(0, 1) @ inverse.detach().mT
         self.excess = errors.mT @ errors
         if coarser is not None:
@@ -68,7 +75,7 @@ class DriftEstimator:
 def _given_summaries(
     summaries: Summaries, design: Tensor, top: Tensor, split: Tensor, factor: Tensor, solved: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The weights of the summaries `top` and of the details given those, and the whitened residual of the first."""
+    """The weights of the summaries `top` and of the details given those, and the whitened fault that was mended."""
     data, sites = summaries.at(slice(None)), summaries.at(summaries.sites[top].flatten())
     fitted = KernelMatrix(summaries.covariance, data, sites, lazy=True).matmul(solved.flatten(0, 1))
     values, details = summaries.of(design - fitted)
@@ -82,5 +89,5 @@ def _given_summaries(
     residual = (values[top] - summaries.noise[top] @ solved).flatten(0, 1)
     residual = residual + fitted[summaries.sites[top].flatten()] - of_summaries
     missed = torch.linalg.solve_triangular(factor, residual, upper=False).reshape_as(solved)
-    solved = solved - torch.cholesky_solve(of_details, factor).reshape_as(solved)
+    solved = solved - torch.cholesky_solve(of_details - residual, factor).reshape_as(solved)
     return solved, below, blank.index_copy(0, top, missed)
