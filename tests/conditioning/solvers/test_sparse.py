@@ -109,6 +109,43 @@ def test_map_coordinates_covariates_data_sets_and_uneven_noise(dtype):
     assert torch.allclose(sparse.drift_coefficients, dense.drift_coefficients, rtol=1e-4)
 
 
+@pytest.mark.parametrize("fault", ["offset", "step", "last of many"])
+@torch.no_grad()
+def test_data_that_the_kernel_fits_badly(fault):
+    x, kernel = layout("gap", 1200), matern(0.3)
+    y = drawn(kernel, x, 0.01) + {"offset": 300, "step": 100 * (x[:, 0] > 0.5)}.get(fault, 0)
+    if fault == "last of many":
+        y = torch.cat([y.expand(20, -1), 30 * torch.randn(1, len(x))])
+    compare(*both(kernel, rf.Observation(x, y, noise=0.01)), targets(x, 200))
+
+
+@pytest.mark.parametrize(("noise", "single"), [(0.05, True), (1e-8, False)])
+@torch.no_grad()
+def test_single_precision_is_taken_only_where_it_is_harmless(noise, single):
+    x, kernel = layout("uniform", 1200), matern(0.2)
+    data = rf.Observation(x + 1e6, drawn(kernel, x, noise) + 1e6, noise=noise)
+    sparse, dense = both(kernel, data, drift=0)
+    compare(sparse, dense, torch.cat([torch.rand(100, 2), x[:200]]) + 1e6)
+    tiles = sparse._kriging.solver.sparse_cache.kept[0].plan.tiles
+    assert any(tile.centre is not None for tile in tiles) == single
+
+
+@pytest.mark.parametrize("kind", ["rough", "sum"])
+@torch.no_grad()
+def test_each_estimator_of_the_drift_is_unbiased_and_knows_its_error(kind):
+    x, kernel = layout("clusters", 1500), KERNELS[kind]()
+    post = rf.condition(kernel, rf.Observation(x, x[:, 0], noise=0.01), drift=1, solver="sparse")
+    model, gram = post._kriging.system().model, kernel(x).to_dense() + 0.01 * torch.eye(len(x))
+    solved = torch.linalg.solve(gram, model.design)
+    exact = solved @ torch.linalg.inv(model.design.mT @ solved)
+    for size in (32, 48):
+        estimator = model.estimator(size)
+        error = estimator.weights - exact
+        assert_near(estimator.weights.mT @ model.design, torch.eye(3), 1e-9)
+        assert ((error.mT @ gram @ error).diagonal() <= estimator.excess.diagonal()).all()
+    assert (estimator.excess.diagonal() < 0.1**2 * estimator.covariance.diagonal()).all()
+
+
 @torch.no_grad()
 def test_an_intrinsic_kernel_and_noise_free_repeats():
     x = layout("repeats", 1200)

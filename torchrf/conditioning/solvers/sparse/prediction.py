@@ -27,7 +27,7 @@ from torchrf.conditioning.solvers.sparse.tree import WIDTH
 _MOST_NODES, _MOST_LEAVES = 256, 512
 # The error of the mean that is left to the drift; it adds to a tile's in squares.
 _OF_DRIFT = 0.4 * MEAN_ERROR
-# The data sets to which the tiles are fitted.
+# The most data sets to which the tiles are fitted.
 _GUIDES = 16
 
 
@@ -51,9 +51,8 @@ def plan_and_predict(
 ) -> tuple[Plan, Tensor]:
     """A plan that suits the data sets `guide`, and `predict` by it. Each factor serves both, and is then dropped."""
     places, tiles = model.chart.places(targets.at.points), []
-    residuals = model.detrended(guide)[0][:, :_GUIDES]
     most, can_take_all = _most_nodes(model, memory_limit)
-    planner = TilePlanner(model.summaries, model.summaries.of(residuals), most, can_take_all)
+    planner = TilePlanner(model.summaries, _roughest(model, guide), most, can_take_all)
 
     def planned() -> Iterator[tuple[Tile, ConditioningSet]]:
         for tile, local in planner.tiles(targets, places, _own_leaves(model, targets, places)):
@@ -84,6 +83,13 @@ def _most_nodes(model: SparseModel, memory_limit: float) -> tuple[int, bool]:
     leaves, affordable = model.tree.leaves, max(int(math.sqrt(memory_limit / 32)) // WIDTH, 1)
     can_take_all = leaves <= min(_MOST_LEAVES, affordable)
     return leaves if can_take_all else min(_MOST_NODES, affordable), can_take_all
+
+
+def _roughest(model: SparseModel, data: Tensor) -> Summarised:
+    """The data sets with the largest details, less their drift. Their means are the hardest to get right."""
+    values, details = model.summaries.of(model.detrended(data)[0])
+    chosen = details.square().sum((0, 1)).argsort(descending=True)[:_GUIDES]
+    return Summarised(values[..., chosen], details[..., chosen])
 
 
 def _own_leaves(model: SparseModel, targets: Targets | LeftOut, places: np.ndarray) -> np.ndarray:

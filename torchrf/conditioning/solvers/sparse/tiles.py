@@ -19,6 +19,7 @@ from torch import Tensor
 
 from torchrf.conditioning.solvers.sparse.local import ConditioningSet, by_node
 from torchrf.conditioning.solvers.sparse.precision import DOUBLE, Precision
+from torchrf.conditioning.solvers.sparse.probes import choose_probes
 from torchrf.conditioning.solvers.sparse.summaries import Summaries, Summarised
 from torchrf.conditioning.solvers.sparse.targets import LeftOut, Targets
 from torchrf.conditioning.solvers.sparse.tree import WIDTH
@@ -35,8 +36,8 @@ PEAK = 2.5
 # each smoothness, and by a further one for an unused node.
 _SAFETY, _UNUSED_SAFETY = {2.0: 1.4, 3.0: 2.8, math.inf: 7.0}, 1.4
 # A tile is a node with at most this many data, or whose summary leaves out this little signal. Where halos are wide, in
-# three dimensions or for the smoothest kernels, it is four times as large.
-_TILE_DATA, _TILE_SIGNAL = 256, 30.0
+# three dimensions or for the smoothest kernels, it is larger by this factor.
+_TILE_DATA, _TILE_SIGNAL, _WIDE = 256, 30.0, 4
 # The first set splits the nodes within this many of their diameters, if they lose this much signal.
 _NEAR, _SPLIT_SIGNAL = 0.1, 0.05
 # It splits those within this multiple of the targets' distance from the data, until they are smaller than half of that.
@@ -46,12 +47,12 @@ _FACING = 1.75
 _HALO, _GROW, _SHRINK = 1.8, 1.06, 0.992
 # Weights decay exponentially, so that width falls with the logarithm of the lost signal, between these two.
 _FULL_SIGNAL, _FAINT_SIGNAL = 4.0, 0.008
+# The mean square of whitened data that is still put down to chance.
+_MISFIT = 1.5
 # A step leaves this share of the aim, and takes no node with less than that share of the best score.
 _LEFT, _WORTHWHILE = 0.5, 0.01
 # An unused node with this share of the aim is not scored again.
 _NEGLIGIBLE = 1e-4
-# The targets of a tile at which its error is estimated: some that are spread out, and some beside unused nodes.
-_PROBES, _EXPOSED = 19, 12
 # Single precision may take this share of the promise. It errs by about that share of the variance in each entry.
 _ROUNDING, _SINGLE = 0.25, 1e-7
 # It gains nothing in sets of fewer nodes.
@@ -110,6 +111,9 @@ class TilePlanner:
             factor for upto, factor in _SAFETY.items() if summaries.covariance.smoothness <= upto
         )
         self.can_take_all, self.halo, self.spent = can_take_all, _HALO, 0.0
+        self.width = _WIDE if self.tree.places.shape[1] > 2 or self.safety == _SAFETY[math.inf] else 1
+        squares = self.tree.totals(guide.details.square().mean(1).cpu().numpy())
+        self.roughness = squares.max(1, initial=0) / (self.tree.count / WIDTH - 1).clip(min=1)
         # Each tile tells whether the next should try single precision.
         self.single, self.entry_error = False, _SINGLE * summaries.scale
 
@@ -127,17 +131,13 @@ class TilePlanner:
             )
             ahead, found = self.spent / max(number, 1) * (len(groups) - number), None
             if not self.can_take_all or ahead < _cost(size, 0) + waiting * size**2 / 2:
-                probes = np.union1d(
-                    _probes(members, places, distance), self._exposed(members, places, unused)
-                )
+                probes = members[choose_probes(tree, places[members], unused, self.width)]
                 found = self._refine(targets, members, probes, used, unused)
             if found is None:
                 # All the data serve all the remaining targets.
                 members = np.concatenate(groups[number:])
-                whole, probes = (
-                    ConditioningSet(self.summaries, np.arange(tree.leaves)),
-                    _probes(members, places, distance),
-                )
+                whole = ConditioningSet(self.summaries, np.arange(tree.leaves))
+                probes = members[choose_probes(tree, places[members], unused[:0], self.width)]
                 variances = self._effects(targets[self.summaries.index(probes)], whole, unused[:0]).variances
                 yield Tile(members, probes, whole.nodes, variances, 0.0, 0.0), whole
                 return
@@ -150,8 +150,7 @@ class TilePlanner:
         """The targets by a node above their nearest datum; those nodes, and their distances."""
         tree = self.tree
         distance, nearest = tree.finder.query(places)
-        size = 4 if places.shape[1] > 2 or self.safety == _SAFETY[math.inf] else 1
-        small = (tree.count <= size * _TILE_DATA) | (self.summaries.signal <= size * _TILE_SIGNAL)
+        small = (tree.count <= self.width * _TILE_DATA) | (self.summaries.signal <= self.width * _TILE_SIGNAL)
         node = tree.leaf_of[nearest]
         for _ in tree.levels:
             parent = tree.parent[node]
@@ -182,11 +181,6 @@ class TilePlanner:
         near[gaps.argsort()[self.most :]] = False
         near |= np.isin(nodes, own_leaves)
         return nodes[near], nodes[~near]
-
-    def _exposed(self, members: np.ndarray, places: np.ndarray, unused: np.ndarray) -> np.ndarray:
-        """The targets that come closest to unused nodes. Their errors can be several times their neighbours'."""
-        gaps = self.tree.gaps(unused, places[members, None], places[members, None])
-        return members[gaps.argmin(0)[gaps.min(0).argsort()[:_EXPOSED]]]
 
     def _refine(
         self,
@@ -285,8 +279,13 @@ class TilePlanner:
             [summaries.share[local.nodes[local.inner]], np.full(len(unused), _UNUSED_SAFETY**2)]
         )
         size = self.safety * np.sqrt(share)[:, None]
+        # Data that are rougher than the model expects, in a node or in the whole set, move the mean more.
+        misfit = np.maximum(
+            self.roughness[np.concatenate([local.nodes[local.inner], unused])],
+            half[:, count:].square().mean(0).cpu().numpy().max(initial=0),
+        )
         return Effects(
-            size**2 * gain,
+            size**2 * gain * (misfit[:, None] / _MISFIT).clip(min=1),
             np.minimum(size, self.safety)[..., None] * shift,
             size * bias,
             variance.cpu().numpy(),
@@ -297,18 +296,3 @@ class TilePlanner:
 def _cost(size: int, scored: int) -> float:
     """The floating-point operations for a set of this size, and for scoring so many further points."""
     return _ENTRY * size * (size / 2 + scored) + size**3 / 3
-
-
-def _probes(members: np.ndarray, places: np.ndarray, distance: np.ndarray) -> np.ndarray:
-    """The target farthest from the data, always the one farthest from those chosen, and the one nearest a datum."""
-    if len(members) <= _PROBES:
-        return members
-    nearest = members[distance[members].argmin()]
-    # A target on a noise-free datum has no error, and so says nothing about its neighbours'.
-    members = members[distance[members] > 0] if distance[members].any() else members
-    places, chosen, gaps = places[members], [int(distance[members].argmax())], np.full(len(members), np.inf)
-    for _ in range(min(_PROBES, len(members)) - 1):
-        steps = places - places[chosen[-1]]
-        gaps = np.minimum(gaps, np.einsum("ij,ij->i", steps, steps))
-        chosen.append(int(gaps.argmax()))
-    return np.append(members[chosen], nearest)
