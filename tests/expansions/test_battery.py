@@ -34,6 +34,7 @@ class Serves(NamedTuple):
 METHODS = {
     "auto": Serves([*CONTINUOUS, *FINITE, "torus"], list(KERNELS)),
     "newton": Serves([*CONTINUOUS, *FINITE, "torus"], list(KERNELS)),
+    "sparse_newton": Serves([*CONTINUOUS, *FINITE, "torus"], list(KERNELS), slow=True),
     "fft": Serves([*CONTINUOUS, *FINITE, "torus"], STATIONARY),
     "sum": Serves(["grid", "box", "points", "interval"], ["trend", "linear"]),
     "convolution": Serves([*CONTINUOUS, *FINITE, "torus"], DECAYING),

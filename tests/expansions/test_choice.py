@@ -113,7 +113,7 @@ def test_parts_that_peak_at_different_places_share_tol():
     assert covariance_error(field, kernel, grid.points) <= field.report.error <= 1e-2
 
 
-@pytest.mark.parametrize("kernel", [rf.MaternKernel(1.5, 0.1), rbf(0.004)], ids=["rough", "short"])
+@pytest.mark.parametrize("kernel", [rf.MaternKernel(0.5, 0.1), rbf(0.004)], ids=["rough", "short"])
 def test_a_hopeless_newton_basis_is_refused_early(kernel):
     with work.allowance(float("inf")) as account, pytest.raises(rf.ToleranceError, match="memory limit"):
         rf.RandomField(kernel, cube(2), method="newton")

@@ -25,6 +25,7 @@ from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList, distinct
 from torchrf.domains import Domain, FiniteDomain
 from torchrf.expansions.base import Accuracy, Basis, Request
+from torchrf.linalg.neighbors import nearest
 from torchrf.operators import Functionals, functionals
 
 # The points on which a kernel is scanned for narrow features, by dimension: 4e-3 of a side apart in the plane.
@@ -50,6 +51,19 @@ def largest_variances(covariance: Covariance, request: Request) -> Tensor:
     largest = torch.where(largest > 0, largest, 1)
     require_nonnegative(variances / largest[:, None])
     return largest
+
+
+def extremes(request: Request, few: int) -> list[Covariance]:
+    """All members, if there are so few; else those most and least correlated along each axis."""
+    members, domain = request.members, request.domain
+    if len(members) <= few:
+        return list(members)
+    middle = ((domain.lower + domain.upper) / 2).expand(domain.dim, -1)
+    beside = middle + torch.diag(domain.upper - domain.lower) / 64
+    correlations = torch.stack(
+        [member.diagonal(middle, beside) / member.diagonal(middle) for member in members]
+    )
+    return [members[k] for k in sorted({*correlations.argmin(0).tolist(), *correlations.argmax(0).tolist()})]
 
 
 def require_nonnegative(relative_variances: Tensor, rounding: float = 1e-6) -> None:
@@ -215,11 +229,7 @@ class Truncation:
         """About how far apart the centres lie around each point, along each axis: `(n, d)`."""
         lower, extent = self.domain.lower, self.domain.upper - self.domain.lower
         centers, scaled = (distinct(self.centers)[0] - lower) / extent, (points - lower) / extent
-        distances = [
-            torch.cdist(scaled[rows], centers).topk(min(3, len(centers)), largest=False).values[:, -1:]
-            for rows in chunks(len(points), len(centers), points.device)
-        ]
-        return torch.cat(distances) * extent
+        return extent.new_tensor(nearest(centers.cpu().numpy(), scaled.cpu().numpy(), 3)[0][:, -1:]) * extent
 
 
 def _climb(

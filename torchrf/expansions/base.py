@@ -12,7 +12,6 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchrf._core.batches import broadcast_shapes
 from torchrf._core.memory import MEMORY_LIMIT, chunks
 from torchrf.coefficients import Law
 from torchrf.covariance import Covariance
@@ -177,33 +176,9 @@ class Basis:
             -1,
         )
 
-
-@stored("basis/sum", objects="parts", numbers="size batch_shape")
-class SumBasis(Basis):
-    """Independent bases added up; z holds their coefficients one after another."""
-
-    def __init__(self, parts: list[Basis]) -> None:
-        self.parts = parts
-        self.size = sum(part.size for part in parts)
-        self.batch_shape = broadcast_shapes(*(part.batch_shape for part in parts))
-
-    def prepare(self, z: Tensor) -> list[Any]:
-        return [part.prepare(piece) for part, piece in self._pieces(z)]
-
-    def evaluate(self, prepared: list[Any], at: Functionals) -> Tensor:
-        return _total(part.evaluate(state, at) for part, state in zip(self.parts, prepared, strict=True))
-
-    def values(self, z: Tensor, domain: FiniteDomain) -> Tensor:
-        return _total(values_on(part, piece, domain) for part, piece in self._pieces(z))
-
-    def covariance(self, left: Functionals, right: Functionals) -> Tensor:
-        return _total(part.covariance(left, right) for part in self.parts)
-
-    def variance(self, at: Functionals) -> Tensor:
-        return _total(part.variance(at) for part in self.parts)
-
-    def _pieces(self, z: Tensor) -> Iterable[tuple[Basis, Tensor]]:
-        return zip(self.parts, z.split([part.size for part in self.parts], -1), strict=True)
+    def resolved_variance(self, at: Functionals) -> Tensor:
+        """`variance`, or a cheaper figure that shows as well where the basis is too coarse."""
+        return self.variance(at)
 
 
 def values_on(basis: Basis, z: Tensor, domain: FiniteDomain) -> Tensor:
@@ -212,11 +187,6 @@ def values_on(basis: Basis, z: Tensor, domain: FiniteDomain) -> Tensor:
     if values is None:
         values = basis.evaluate(basis.prepare(z), functionals(domain.points)).unflatten(-1, domain.shape)
     return values
-
-
-def _total(terms: Iterable[Tensor]) -> Tensor:
-    first, *rest = terms
-    return sum(rest, first)
 
 
 class Expansion:

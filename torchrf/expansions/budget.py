@@ -53,6 +53,16 @@ DROPPED_PIVOTS = 0.5
 # A product of one basis for each axis: differences of neighbours take the errors of the other axes too.
 OTHER_AXES = 0.1
 
+# Sparse Newton bases. The covariance that one tile may fail to screen, as those of several add up: by dimension
+# where the domain's points are all centres, and beside kriging. The variance that kriging may miss: where it is
+# offered centres, and anywhere.
+SCREENING, SCREENING_WITH_KRIGING = {1: 0.2, 2: 0.2, 3: 0.45}, 0.1
+KRIGING, KRIGING_AT_WORST = 0.4, 0.5
+# What it misses of an analytic kernel is correlated with distant values, and a few more centres remove most of it.
+ANALYTIC_KRIGING = 0.02
+# The jitter at their centres. More would make an analytic kernel screen like white noise, which is not at all.
+SPARSE_JITTER = 1e-5
+
 # Krylov methods: the iteration's stopping error, and kriging from the inducing points. A small job can afford to
 # keep more points, which lets the parameters move before a new plan is needed; between probes the error is larger.
 ITERATION = 0.1

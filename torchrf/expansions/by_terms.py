@@ -11,7 +11,8 @@ from torchrf.covariance import Covariance
 from torchrf.covariance.normal_form import added, sum_of, summands, terms
 from torchrf.covariance.wrapped import Wrapped
 from torchrf.domains import Domain
-from torchrf.expansions.base import Accuracy, Basis, Expansion, Request, SumBasis
+from torchrf.expansions.base import Accuracy, Basis, Expansion, Request
+from torchrf.expansions.sum_basis import SumBasis
 from torchrf.io import stored
 
 

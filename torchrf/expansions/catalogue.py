@@ -12,7 +12,7 @@ from torchrf.covariance.normal_form import terms
 from torchrf.expansions import costs
 from torchrf.expansions.base import Accuracy, Expansion, Request
 from torchrf.expansions.by_terms import ByTerms, request_for
-from torchrf.expansions.choice import Candidate, Choice, choose, least_seconds
+from torchrf.expansions.choice import NEWTON_BASES, Candidate, Choice, choose, least_seconds
 from torchrf.io import stored
 
 
@@ -83,7 +83,7 @@ def option_names(method: str) -> list[str]:
 
 
 def methods_for(method: str, options: Mapping[str, Any]) -> list[type[Expansion]]:
-    """The method of this name or, for `"auto"`, all that take the options."""
+    """The method of this name, and any that it hands over to; for `"auto"`, all that take the options."""
     names = list(methods())
     if method != "auto":
         if not isinstance(method, str) or method not in names:
@@ -91,7 +91,9 @@ def methods_for(method: str, options: Mapping[str, Any]) -> list[type[Expansion]
         for name in set(options) - set(option_names(method)):
             known = ", ".join(option_names(method)) or "none"
             raise TypeError(f"method {method!r} has no option {name!r}; its options are: {known}")
-        return [methods()[method]]
+        return [
+            methods()[name] for name in (NEWTON_BASES if method == "newton" and not options else [method])
+        ]
     able = [methods()[name] for name in names if set(options) <= set(option_names(name))]
     if not able:
         known = ", ".join(sorted({option for name in names for option in option_names(name)}))

@@ -17,13 +17,16 @@ from torchrf.errors import MemoryLimitError, ToleranceError
 from torchrf.expansions import costs
 from torchrf.expansions.base import Accuracy, Expansion, Request
 
-# How many seconds a non-Gaussian field may spend on a Newton basis before another method is taken.
-NEWTON_FOR_A_LAW = 10.0
+# The seconds that each may take where a Newton basis is wanted: by name, or for a non-Gaussian law. The dense one
+# then hands over to the sparse one, and that to the cheapest method.
+NEWTON_BASES = {"newton": 10.0, "sparse_newton": 40.0}
 # A random basis is Gaussian only in the limit and serves no inference, so it must save this many seconds. In up to
 # three dimensions its modes can show in a picture; on scattered points they cannot.
 FIXED_BASIS_WORTH, IN_MANY_DIMENSIONS, ON_SCATTERED_POINTS = 3.0, 0.5, 0.25
 # While another candidate waits, each may take this many times its estimate, and at least this many seconds.
 OVERRUN, LEAST_ALLOWANCE = 1.5, 0.5
+
+_ASKED = "it was asked for"
 
 
 class Choice(NamedTuple):
@@ -76,17 +79,22 @@ def choose(
 ) -> Choice:
     """The plan of the first candidate that reaches `tol`. `named` says that the user chose the method."""
     newton = [candidate for candidate in candidates if candidate.name == "newton"]
+    sparse = [candidate for candidate in candidates if candidate.name == "sparse_newton"]
     own_functions = [each for each in candidates if each.name == "basis" and each.seconds < math.inf]
 
+    if named and newton and sparse:
+        handed_over = "'newton' was asked for, and handed over to its sparse form"
+        turns = iter(_Queue(request, _in_time(newton), candidates))
+        return _first_to_reach(request, turns, lambda taken: _ASKED if taken in newton else handed_over)
     if named:
-        return _first_to_reach(request, iter([(c, math.inf) for c in candidates]), "it was asked for")
+        return _first_to_reach(request, iter([(c, math.inf) for c in candidates]), _ASKED)
     if options:
         queue = _Queue(request, newton if "rank" in options else [], candidates, insist=True)
         return _first_to_reach(request, iter(queue), f"it takes the options {', '.join(options)}")
     if own_functions:
         first, why = own_functions, "the kernel is a finite expansion"
-    elif not request.normal and any(candidate.seconds <= NEWTON_FOR_A_LAW for candidate in newton):
-        first, why = newton, "a Newton basis keeps the most of a non-Gaussian law"
+    elif not request.normal:
+        first, why = _in_time(newton + sparse), "a Newton basis keeps the most of a non-Gaussian law"
     else:
         first, why = [], ""
     queue = _Queue(request, first, candidates)
@@ -96,6 +104,10 @@ def choose(
 def least_seconds(request: Request, candidates: Sequence[Candidate]) -> float:
     """The estimate of the candidate that is cheapest, with what a random basis must save added."""
     return _Queue(request, [], candidates).least()
+
+
+def _in_time(bases: Sequence[Candidate]) -> list[Candidate]:
+    return [basis for basis in bases if basis.seconds <= NEWTON_BASES[basis.name]]
 
 
 def _handicap(candidate: Candidate, request: Request) -> float:
@@ -151,7 +163,7 @@ class _Queue:
 
     def __iter__(self) -> Iterator[tuple[Candidate, float]]:
         for candidate in self.first:
-            yield candidate, math.inf if self.insist else OVERRUN * NEWTON_FOR_A_LAW
+            yield candidate, math.inf if self.insist else OVERRUN * NEWTON_BASES.get(candidate.name, math.inf)
         while self.least() < math.inf or self.heap:
             candidate = self.candidates[heapq.heappop(self.heap)[1]]
             # The rest are dearer still, so an allowance that the caller set ends the search here.

@@ -42,6 +42,12 @@ TRACED_PAIR = 5e-7
 NEIGHBORHOOD = 2e-5
 PIVOT = 4e-5
 
+# The sparse Newton basis: the fixed cost of a plan, and of a tile; an entry of a tile's block; a centre that is
+# ordered, and one whose columns are measured. By dimension, a centre in all, and one that is put into subdomains.
+SPARSE_PLAN, TILE, TILE_ENTRY = 0.1, 1e-4, 1e-8
+ORDERED_CENTER, MEASURED_CENTER = 2e-6, 3e-6
+SPARSE_CENTER, KRIGED_CENTER = {1: 8e-6, 2: 2.5e-5, 3: 4e-4}, {1: 3e-6, 2: 1e-5, 3: 8e-5}
+
 # A value of a posterior's covariance, in values of the prior's: with few data, and more for each datum, which counts
 # many times over if the solve is iterative.
 POSTERIOR_ENTRY, POSTERIOR_ENTRY_PER_DATUM, ITERATIVE_SOLVE = 1.5, 1 / 200, 1000

@@ -16,8 +16,9 @@ from torchrf.covariance.sites import Sites
 from torchrf.domains import Domain, FiniteDomain
 from torchrf.errors import warn_accuracy
 from torchrf.expansions import catalogue
-from torchrf.expansions.base import Accuracy, Basis, Expansion, Request, SumBasis
+from torchrf.expansions.base import Accuracy, Basis, Expansion, Request
 from torchrf.expansions.choice import Choice
+from torchrf.expansions.sum_basis import SumBasis
 from torchrf.io import stored
 from torchrf.operators import Functionals
 

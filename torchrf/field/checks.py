@@ -60,7 +60,7 @@ def warn_if_unresolved(
     allowed = max(2 * tol, 0.1 if isinstance(domain, FiniteDomain) or at.order else 0)
     sample = at[chosen].to(points.dtype)
     wanted = covariance.diagonal(sample)
-    gap = (basis.variance(sample) - wanted).abs().amax(-1)
+    gap = (basis.resolved_variance(sample) - wanted).abs().amax(-1)
     largest = wanted.amax(-1) + 1e-9 * prior.diagonal(sample).abs().amax(-1)
     if bool((gap > allowed * largest).any()):
         everywhere = FunctionalList.partials(domain.probes(1024), at.order).parts[-1 if at.order else 0]

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchrf._core.devices import move
 from torchrf._core.trees import fixed_tensors, map_tensors, same_values
-from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
-from torchrf.expansions import Accuracy, Request
+from torchrf.expansions import Accuracy
+from torchrf.expansions.accuracy import extremes
 from torchrf.field.job import Job, Plan
 from torchrf.field.parameters import Params, require_valid, within
 from torchrf.kernels import natural_parameters
@@ -40,7 +40,7 @@ def accuracy_at(job: Job, plan: Plan, params: Params, excused: Collection[str] =
     request, expansion = job.request(params), plan.expansion
     if request.domain.device != job.domain.device:
         expansion = map_tensors(expansion, lambda tensor: move(tensor, request.domain.device))
-    members = _extremes(request, math.prod(plan.batch_shape))
+    members = extremes(request, max(math.prod(plan.batch_shape), 4))
     return Accuracy.worst(expansion.accuracy(member, request) for member in members)
 
 
@@ -55,16 +55,3 @@ def _aliasing(job: Job, plan: Plan, params: Params) -> Accuracy:
     # These points may miss the largest variance, so only a clear excess counts.
     error = float(torch.stack(errors).max())
     return Accuracy(0.0 if error <= (1 if covariance.stationary else 2) * job.tol else error, True)
-
-
-def _extremes(request: Request, least: int) -> list[Covariance]:
-    """All members of a small batch; of a large one, those most and least correlated along each axis."""
-    members, domain = request.members, request.domain
-    if len(members) <= max(least, 4):
-        return list(members)
-    middle = ((domain.lower + domain.upper) / 2).expand(domain.dim, -1)
-    beside = middle + torch.diag(domain.upper - domain.lower) / 64
-    correlations = torch.stack(
-        [member.diagonal(middle, beside) / member.diagonal(middle) for member in members]
-    )
-    return [members[k] for k in sorted({*correlations.argmin(0).tolist(), *correlations.argmax(0).tolist()})]

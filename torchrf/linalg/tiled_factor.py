@@ -32,7 +32,8 @@ def block_cholesky(blocks: Tensor, present: Tensor, jitter: float) -> Tensor:
         blocks.mul_(present[:, None]).mul_(present[:, :, None])
     variances = blocks.diagonal(dim1=-2, dim2=-1)
     limits = torch.finfo(blocks.dtype)
-    scale = variances + limits.tiny**0.5
+    # A variance that vanishes, as at an anchor, is left with the rounding errors of the others.
+    scale = variances + 1e-4 * variances.detach().abs().amax(-1, keepdim=True) + limits.tiny**0.5
     share = max(jitter, blocks.shape[-1] * limits.eps)
     variances.add_(torch.where(present, share * scale, 1))
     # LAPACK's layout is the transposed one, which spares it a slow copy.
@@ -102,7 +103,7 @@ class TiledFactor:
         """G⁻¹z: a draw, if z is white."""
         values = self._padded(noise)
         for index, own, rows in self._steps(values):
-            values.index_copy_(-2, own, (rows @ _gathered(values, index)).flatten(-3, -2))
+            values[..., own, :] = (rows @ _gathered(values, index)).flatten(-3, -2)
         return values[..., :-1, :]
 
     def rsolve(self, vectors: Tensor) -> Tensor:

@@ -26,6 +26,8 @@ GROWTH = 3.3
 COARSER = 2.0
 # The fewest points of each prefix at which a conditioning set is tested.
 TESTED = 5
+# A tile spans a void if its radius is this many times that of an eighth of a conditioning set around one point.
+SPANNED = 3.0
 
 # Points of the level in hand that are already drawn: a tree of them, and their indices.
 Late = tuple[cKDTree, np.ndarray]
@@ -185,12 +187,19 @@ class Ordered:
             yield tiles[color == each], before[before >= 0]
 
     def compact(self, tiles: np.ndarray, count: int, most: int) -> np.ndarray:
-        """The tiles, halved until the ball around each holds at `most` so many of the first `count` points."""
+        """The tiles, halved until the ball around each holds at `most` so many of the first `count` points.
+
+        So are those that span a void, as from one cluster to another: no one set is near all of their points.
+        """
         found = []
         while len(tiles) and count > most and tiles.shape[1] > 1:
             own, centers = self._own(tiles), middles(self.places, tiles)
             radius = self._radii(tiles, centers)
             wide = self._tree(count).query_ball_point(centers, radius, return_length=True) > most
+            outward = np.linalg.norm(own - centers[:, None], axis=2)
+            for pick in (outward.argmin(1), outward.argmax(1)):
+                reach = _query(self._tree(count), own[np.arange(len(own)), pick], max(most // 8, 4))[0]
+                wide |= radius > SPANNED * reach[:, -1]
             found.append(tiles[~wide])
             own, tiles = own[wide], padded(tiles[wide], tiles.shape[1] + tiles.shape[1] % 2)
             along = own[np.arange(len(own)), :, np.ptp(own, axis=1).argmax(1)]
@@ -229,8 +238,10 @@ class Ordered:
     ) -> tuple[np.ndarray, np.ndarray]:
         own, centers = self._own(tiles), middles(self.places, tiles)
         few = size // (2 * tiles.shape[1]) if tiles.shape[1] > 1 and tiles.max() >= count else 0
-        beside = self._nearest(own.reshape(-1, own.shape[2]), few, count, late)
+        more = TESTED if rivals and tiles.shape[1] > 1 else 0
+        beside = self._nearest(own.reshape(-1, own.shape[2]), few + more, count, late)
         beside = beside.reshape(*tiles.shape, beside.shape[1]).transpose(0, 2, 1).reshape(len(tiles), -1)
+        beside, behind = np.hsplit(beside, [few * tiles.shape[1]])
         tables, ranks, others = [beside], [np.arange(beside.shape[1]) / 2], []
         coarser = 4 ** np.arange(int(math.log(max(count + (len(late[1]) if late else 0), 3) / 2.5, 4)), 1, -1)
         for scale, prefix in enumerate([count, *coarser.tolist()]):
@@ -250,7 +261,12 @@ class Ordered:
             if scale > 1:
                 others.append(table[:, ::-1][:, : max(TESTED, wanted // 3) : 1 + wanted // (5 * TESTED)])
         order = np.argsort(np.concatenate(ranks), kind="stable")
-        found = first_distinct(np.hstack(tables)[:, order], size + rivals * (2 * TESTED + size // 6))
+        # A residual has narrow peaks, so the ring of rivals around a large set must have no gaps.
+        ring = max(2 * TESTED + size // 6, size // 2 - 30)
+        found = first_distinct(np.hstack(tables)[:, order], size + rivals * ring)
+        if more:
+            # The ring can pass by a point of the tile that lies apart, or where the points are denser.
+            found = first_distinct(np.hstack([found, behind]), found.shape[1] + tiles.shape[1])
         return found[:, :size], np.hstack([found[:, size:], *others, np.zeros_like(tiles[:, :1])])
 
     def _own(self, tiles: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from torchrf.conditioning.sampling.error_estimate import ErrorEstimate
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.expansions import Accuracy, Basis, Expansion, Request, catalogue
+from torchrf.expansions.choice import choose
 from torchrf.expansions.translates.basis import TranslateBasis
 from torchrf.expansions.translates.cholesky import Cholesky
 from torchrf.expansions.translates.newton import Newton
@@ -64,7 +65,8 @@ class Direct(PosteriorExpansion):
             raise request.out_of_reach(
                 method, Accuracy(2 * floor, False), "that is float64's rounding; raise tol"
             )
-        inner, accuracy, _ = catalogue.plan(job, method, options)
+        # Neighbours do not screen a posterior's covariance, so Newton must not hand over here.
+        inner, accuracy, _ = choose(job, catalogue.candidates(job, method, options)[:1], options, named=True)
         plan, accuracy = cls(inner), dataclasses.replace(accuracy, error=accuracy.error * leading)
         accuracy = Accuracy.worst([accuracy, *[plan._measure(s) for s in estimates if s.resolved < leading]])
         if not (inner.fixed_size or request.accepts(accuracy)):

@@ -23,10 +23,11 @@ from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.expansions import Basis
-from torchrf.expansions.base import SumBasis, values_on
+from torchrf.expansions.base import values_on
 from torchrf.expansions.lattice.spline import Lattice
 from torchrf.expansions.lattice.synthesis import LatticeBasis
 from torchrf.expansions.nugget import NuggetBasis
+from torchrf.expansions.sum_basis import SumBasis
 from torchrf.io import stored
 from torchrf.matrices import KernelMatrix
 from torchrf.operators import Functionals, functionals

@@ -27,9 +27,9 @@ from torchrf.domains import Box, Domain, FiniteDomain, Grid
 from torchrf.errors import ToleranceError
 from torchrf.expansions import Accuracy, Basis, Expansion, Request, budget, catalogue
 from torchrf.expansions.accuracy import largest_variances
-from torchrf.expansions.base import SumBasis
 from torchrf.expansions.nugget import NuggetBasis
 from torchrf.expansions.refinement import refine
+from torchrf.expansions.sum_basis import SumBasis
 from torchrf.expansions.translates.newton import Newton
 from torchrf.field.planning import choose_anchors
 from torchrf.io import stored

@@ -11,8 +11,9 @@ from torchrf._core.memory import chunks
 from torchrf.covariance import Anchored, Covariance
 from torchrf.covariance.anchoring import AnchorKriging
 from torchrf.domains import FiniteDomain
-from torchrf.expansions.base import Basis, SumBasis
+from torchrf.expansions.base import Basis
 from torchrf.expansions.random_features.cosines import FourierBasis
+from torchrf.expansions.sum_basis import SumBasis
 from torchrf.io import stored
 from torchrf.operators import Functionals, functionals
 

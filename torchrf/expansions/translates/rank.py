@@ -39,12 +39,10 @@ def search_seconds(request: Request, rank: float) -> float:
 
 def estimate_rank(member: Covariance, request: Request) -> float:
     """Roughly how many centres `tol` takes."""
-    domain, order = request.domain, request.derivatives
-    # The missing variance of values at which that of the highest derivative is `tol`.
-    goal = request.tol ** (1 / (1 - order / min(member.smoothness, 2.0 * order + 2)))
+    domain, goal = request.domain, _goal(member, request)
     if domain.dim >= MANY_DIMENSIONS:
         return min(_from_sample(member, request, goal), domain.size) if domain.size > SAMPLE else domain.size
-    rank = min(_from_lines(member, request, goal / domain.dim), domain.size)
+    rank = min(rank_to_fill(member, request), domain.size)
     oscillates = any(isinstance(factor.base, Separable) for factor in factors(member))
     if domain.dim == 1 and rank > 50 and member.stationary and oscillates:
         # A periodic kernel needs close centres, but only in a few of its periods. The largest error is
@@ -53,9 +51,15 @@ def estimate_rank(member: Covariance, request: Request) -> float:
     return rank
 
 
-def _from_lines(member: Covariance, request: Request, goal: float) -> float:
-    """From kriging the middle of six points along each axis, at ever smaller spacings."""
-    domain = request.domain
+def _goal(member: Covariance, request: Request) -> float:
+    """The missing variance of values at which that of the highest derivative is `tol`."""
+    order = request.derivatives
+    return request.tol ** (1 / (1 - order / min(member.smoothness, 2.0 * order + 2)))
+
+
+def rank_to_fill(member: Covariance, request: Request) -> float:
+    """That of the bounding box, from kriging the middle of six points along each axis at ever smaller spacings."""
+    domain, goal = request.domain, _goal(member, request) / request.domain.dim
     lower, upper = domain.lower, domain.upper
     middle, cells = (lower + upper) / 2, 2 ** torch.arange(0, 14, 0.5, dtype=lower.dtype, device=lower.device)
     offsets = lower.new_tensor([-2.5, -1.5, -0.5, 0.5, 1.5, 2.5, 0.0]) / cells[:, None]
