@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchrf._core.batches import broadcast_shapes
-from torchrf._core.execution import readable
+from torchrf._core.execution import eager, readable
 from torchrf.covariance.base import Covariance
 from torchrf.covariance.distances import squared_distance
 from torchrf.covariance.pairs import Derivative, Pairs
@@ -108,13 +108,38 @@ class Opaque(Covariance):
                 run = _DIAGONAL_RUN if use_diag and not self._builds_matrix(pairs) else _DENSE_RUN
                 runs = zip(pairs.x.split(run, -2), pairs.y.split(run, -2), strict=True)
                 values = torch.cat([self._diagonal(x, y, use_diag) for x, y in runs], -1).unsqueeze(-1)
-            else:
+            elif self._takes_stacks(pairs):
                 values = to_dense(self.kernel.forward(pairs.x, pairs.y))
+            else:
+                values = self._in_turn(pairs)
         if self.index:
             batch = broadcast_shapes(self.own_shape, values.shape[:-2])
             member: tuple = (..., *self.index, slice(None), slice(None))
             values = values.expand(*batch, -1, -1)[member]
         return values.to(pairs.x.dtype)
+
+    def _takes_stacks(self, pairs: Pairs) -> bool:
+        """Whether the kernel can be given these points at once. One written for (n, d) alone errs on more axes."""
+        if self.own_shape or max(pairs.x.dim(), pairs.y.dim()) == 2 or not eager():
+            return True
+        x, y = (points.detach().flatten(0, -2) for points in (pairs.x, pairs.y))
+        # Spread over all the points, in shapes that no other reading of the axes would fit.
+        x, y = (z[torch.arange(2 * n, device=z.device) * len(z) // (2 * n)] for z, n in ((x, 5), (y, 7)))
+        few = Pairs(x.unflatten(0, (2, 5)), y.unflatten(0, (2, 7)))
+        with torch.no_grad():
+            try:
+                whole = to_dense(self.kernel.forward(few.x, few.y))
+            except (RuntimeError, IndexError, ValueError):
+                return False
+            if whole.shape != few.shape or not readable(whole):
+                return whole.shape == few.shape
+            wanted = self._in_turn(few)
+            return bool((whole - wanted).abs().max() <= 1e-4 * wanted.abs().max())
+
+    def _in_turn(self, pairs: Pairs) -> Tensor:
+        xs, ys = (points.expand(*pairs.shape[:-2], -1, -1).flatten(0, -3) for points in (pairs.x, pairs.y))
+        blocks = [to_dense(self.kernel.forward(x, y)) for x, y in zip(xs, ys, strict=True)]
+        return torch.stack(blocks).reshape(pairs.shape)
 
     def _builds_matrix(self, pairs: Pairs) -> bool:
         """Whether the kernel builds the whole matrix in spite of `diag=True`. Only long diagonals ask."""
