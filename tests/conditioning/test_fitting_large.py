@@ -197,3 +197,10 @@ def test_a_network_is_fitted():
     with warnings.catch_warnings(action="ignore", category=rf.AccuracyWarning):
         kernel = rf.fit(network(), data, solver="sparse", learn_noise=False, max_iterations=25).kernel
     assert rf.condition(kernel, data).log_likelihood() > rf.condition(truth, data).log_likelihood() - 3
+
+
+def test_ties_on_a_lattice_are_not_taken_for_rounding():
+    x = rf.Grid((29, 29)).points.reshape(-1, 2)
+    assert not rf.fit(
+        matern(), rf.Observation(x, drawn(matern(), x, 0.05)), drift=1, solver="sparse"
+    ).fit_report.doubts

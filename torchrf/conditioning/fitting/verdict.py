@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchrf.conditioning.fitting.guesses import has_amplitude
-from torchrf.conditioning.fitting.likelihood import DenseLikelihood, Likelihood
+from torchrf.conditioning.fitting.likelihood import Likelihood
 from torchrf.conditioning.fitting.optimiser import (
     NEGLIGIBLE,
     Minimum,
@@ -121,7 +121,10 @@ def _gain_over_noise(search: Search, likelihood: Likelihood) -> float:
 def doubt_about_rounding(search: Search, rounded: Kriging) -> str | None:
     """Whether the values that the user's own modules can hold are less likely than the search's."""
     exact = search.screening(search.kriging.frozen())
-    loss = float(exact - DenseLikelihood(rounded, search.sizes[0])(rounded.frozen()))
+    # A subset chosen anew could differ, as rounding settles the ties on a lattice.
+    same_subset = copy.copy(search.screening)
+    same_subset.kriging = rounded
+    loss = float(exact - same_subset(rounded.frozen()))
     if loss <= 10 * NEGLIGIBLE:
         return None
     return (
