@@ -102,6 +102,33 @@ def test_a_series_under_a_markov_kernel_is_exact(kernel, noise, monkeypatch):
     torch.testing.assert_close(gradient(sparse, *tensors), gradient(dense, *tensors), rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.parametrize("noise", [0.0, 1e-9])
+@pytest.mark.parametrize("others", [0.0, 0.1])
+@pytest.mark.parametrize(
+    "second", [lambda: rf.scaled(rf.NuggetKernel(), 0.1), lambda: matern(0.02, nu=0.5), lambda: matern(0.02)]
+)
+def test_a_series_of_exact_data_under_a_sum(second, others, noise):
+    kernel, times = matern() + second(), torch.linspace(0, 1, 60) + 0.01 * torch.rand(60)
+    noise = torch.full((60,), noise)
+    if others:
+        # Each exact datum follows a noisy one, at or near its time.
+        times, noise = (
+            torch.cat([times - 1e-7 * (torch.arange(60) % 2), times]),
+            torch.cat([noise + others, noise]),
+        )
+    sparse, dense = both(kernel, rf.Observation(times, drawn(kernel, times, noise), noise=noise))
+    # Those get tiles, which grow until they are within 1.
+    tol = 1.0 if others else 1e-5
+    assert_near(sparse, dense, tol)
+    assert_near(
+        *(
+            torch.cat([part.flatten() for part in torch.autograd.grad(each, [*kernel.parameters()])])
+            for each in (sparse, dense)
+        ),
+        tol,
+    )
+
+
 def test_a_series_under_another_kernel(narrow):
     kernel, x = matern(nu=1.2), design("series", 600)
     assert_near(*both(kernel, rf.Observation(x, drawn(kernel, x, 0.1), noise=0.1)), 0.01 * 600)

@@ -147,6 +147,7 @@ def _maximise(given: Kriging, flags: list[bool], steps: int) -> tuple[Search, Fi
     else:
         screened = search.screen(steps, NEGLIGIBLE / 5)
         whole, end, is_close = refine_sparsely(search, screened, steps)
+        search.space.write(end.point)
         informative = whole.informative(max(_DENSE_PAYS, count / 50))
         if not is_close and solver.method != "sparse" and count <= DENSE_LIMIT and dense_fits:
             sparse, whole = whole, DenseLikelihood(kriging)

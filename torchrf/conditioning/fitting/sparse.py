@@ -1,7 +1,6 @@
 """The search on many data: from the maxima on a subset, through samples of tiles, to a few passes over all."""
 
 import copy
-import functools
 import math
 from typing import Self
 
@@ -21,7 +20,6 @@ from torchrf.conditioning.fitting.optimiser import (
 from torchrf.conditioning.fitting.search import Search, rivals
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.solvers.likelihood import Vecchia, can_grow
-from torchrf.conditioning.solvers.likelihood_series import is_markov
 from torchrf.conditioning.solvers.likelihood_tiles import Tiles, coarse_to_fine, places_of, sample_of
 from torchrf.covariance import Covariance
 
@@ -38,7 +36,7 @@ class SparseLikelihood:
     """The sparse, restricted log-likelihood, summed over data sets, on tiles that suit the kernel as it was.
 
     Attributes:
-        is_exact: Whether a Kalman filter gives it, so that only its samples use the tiles.
+        is_sample: Whether its tiles are only some, which stand for all.
     """
 
     tiling: list[Tiles]
@@ -48,30 +46,37 @@ class SparseLikelihood:
         problem.design = problem.design.detach()
         self.kriging, self.observed = kriging, problem.observed
         self.vecchia = Vecchia(problem, kriging.solver.contrasts(problem).partition)
-        self.is_exact = is_markov(problem.covariance, self.vecchia.sites)
+        self.is_sample = False
         self._retile()
 
     def __len__(self) -> int:
         return len(self.vecchia.sites)
 
     def __call__(self, covariance: Covariance) -> Tensor:
-        return self.vecchia.log_likelihood(covariance, *self._inputs()).sum()
+        tiling = None if self.is_exact(covariance) else self.tiling
+        return self.vecchia.log_likelihood(covariance, *self._inputs(), tiling).sum()
+
+    def is_exact(self, covariance: Covariance | None = None) -> bool:
+        """Whether a Kalman filter gives it, by default at the present values."""
+        covariance = self.kriging.frozen() if covariance is None else covariance
+        return not self.is_sample and self.vecchia.can_filter(covariance, self.kriging.noise())
 
     def innovations(self, covariance: Covariance) -> tuple[Tensor, Tensor, Tensor]:
-        """Each datum given its neighbours: (y − μ)/σ, ln σ, and the data that it stands for."""
-        found = [each for _, each in self.vecchia.by_member(covariance, *self._inputs())]
+        """For an `informative` one, each datum given its neighbours: (y − μ)/σ, ln σ, and the data that it stands for."""
+        tiling = self.tiling if self.is_sample else None
+        found = [each for _, each in self.vecchia.by_member(covariance, *self._inputs(), tiling)]
         residuals, log_std = torch.stack([each.residuals for each in found]), [each.log_std for each in found]
         return residuals, torch.stack(log_std)[:, None], found[0].weights
 
     def sample(self, count: float) -> Self:
         """An estimate of this likelihood from about `count` data."""
         sample = copy.copy(self)
-        sample.tiling, sample.is_exact = sample_of(self.tiling, count), False
+        sample.tiling, sample.is_sample = sample_of(self.tiling, count), True
         return sample
 
     def informative(self, count: float) -> Self:
         """What to take the Fisher information from. Tiles would miss some of what a filter sees."""
-        return self if self.is_exact else self.sample(count)
+        return self if self.is_exact() else self.sample(count)
 
     def follow(self) -> bool:
         """Choose new neighbours if the kernel's directions have changed, and say whether they had."""
@@ -91,7 +96,7 @@ class SparseLikelihood:
 
     def widen(self) -> bool:
         """Take more neighbours while they are needed and cheap, and say whether the result is close to exact."""
-        while not self.is_exact:
+        while not self.is_exact():
             error, signal = self.vecchia.shortfall(self.kriging.frozen(), self.kriging.noise(), self.tiling)
             if error <= max(_SHORTFALL * signal, 0.1):
                 return True
@@ -106,8 +111,8 @@ class SparseLikelihood:
         self.tilings = coarse_to_fine(self.places, self.vecchia.sites.points)
         self.tiling = next(self.tilings)
 
-    def _inputs(self) -> tuple[Tensor, Tensor, list[Tiles] | None]:
-        return self.kriging.noise(), self.kriging.data(self.observed), None if self.is_exact else self.tiling
+    def _inputs(self) -> tuple[Tensor, Tensor]:
+        return self.kriging.noise(), self.kriging.data(self.observed)
 
 
 def refine_sparsely(
@@ -153,7 +158,7 @@ def _finish(search: Search, whole: SparseLikelihood, end: Minimum, iterations: i
     This is the variance-reduced step of Johnson and Zhang (2013), taken to the maximum of each corrected sample.
     """
     loss, size = search.objective(whole), len(whole) / _GROWTH
-    if size > 3 * _FIRST_SAMPLE and len(end.point) <= MOST_PARAMETERS and not whole.is_exact:
+    if size > 3 * _FIRST_SAMPLE and len(end.point) <= MOST_PARAMETERS and not whole.is_exact():
         rough, best = search.objective(whole.sample(size)), loss.at(end.point)
         for _ in range(4 if math.isfinite(best.value) else 0):
             end = climb(search, Corrected(rough, best), whole, best, min(iterations, 8))
@@ -182,6 +187,9 @@ def climb(
     """The maximum near `start`, by Fisher scoring with the information of a sample of the sparse likelihood."""
     if not 0 < len(start.point) <= MOST_PARAMETERS:
         return minimise(loss, start.point, iterations, tol)
-    sample = sparse.informative(max(_FIRST_SAMPLE, len(sparse) / _GROWTH**2))
-    curvature = functools.partial(information, search, sample)
+
+    def curvature(point: np.ndarray) -> np.ndarray:
+        search.space.write(point)
+        return information(search, sparse.informative(max(_FIRST_SAMPLE, len(sparse) / _GROWTH**2)), point)
+
     return scoring(loss, curvature, start.point, iterations, tol)

@@ -19,7 +19,7 @@ from torch import Tensor
 from torchrf._core import work
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.recompute import recomputed
-from torchrf.conditioning.solvers.likelihood_series import filtered, is_markov
+from torchrf.conditioning.solvers.likelihood_series import filtered, is_markov, is_stable
 from torchrf.conditioning.solvers.likelihood_tiles import (
     Tiles,
     coarse_to_fine,
@@ -68,7 +68,7 @@ def sparse_log_likelihood(problem: Problem, partition: Partition, data: Tensor) 
     if not count:
         return data.new_zeros(broadcast_shapes(data.shape[:-1], problem.covariance.batch_shape))
     with work.progress("Log-likelihood"):
-        if is_markov(problem.covariance, vecchia.sites):
+        if vecchia.can_filter(problem.covariance, problem.noise):
             return vecchia.log_likelihood(problem.covariance, problem.noise, data, None)
         points = vecchia.sites.points.detach()
         places = places_of(problem.covariance, points)
@@ -111,6 +111,14 @@ class Vecchia:
         # In an orthonormal basis of the drift, the term ln|FᵀF| is zero.
         self.basis = torch.linalg.qr(problem.design * used[:, None]).Q
         self.count = int(used.sum()) - self.basis.shape[1]
+
+    @torch.no_grad()
+    def can_filter(self, covariance: Covariance, noise: Tensor) -> bool:
+        """Whether the Kalman filter serves. It loses its digits under very little noise, where tiles screen well."""
+        if not is_markov(covariance, self.sites):
+            return False
+        noise = self._averaged(noise, self.basis[:, :0])[0]
+        return all(is_stable(member, self.sites.points[:, 0], noise) for member in covariance.members())
 
     def log_likelihood(
         self, covariance: Covariance, noise: Tensor, data: Tensor, tiling: list[Tiles] | None

@@ -27,6 +27,8 @@ from torchrf.covariance.nugget import Nugget
 _LARGEST_STATE = 10
 # A run of the series holds this many numbers of its steps.
 _RUN = 2**19
+# Where a datum's variance is r times what it would be given the state before it, rounding errors grow by up to r².
+_LARGEST_RATIO = 1e5
 
 
 class _Steps(NamedTuple):
@@ -51,11 +53,26 @@ def is_markov(covariance: Covariance, sites: FunctionalList) -> bool:
     return all(sizes) and sum(sizes) <= _LARGEST_STATE
 
 
+@torch.no_grad()
+def is_stable(covariance: Covariance, times: Tensor, noise: Tensor) -> bool:
+    """Whether the filter keeps its digits. It does not where a nearly exact datum closely follows another datum."""
+    if bool(covariance.diagonal(times[:1, None]) <= _LARGEST_RATIO * noise.min()):
+        return True
+    return bool(_rows(covariance, times, noise, noise[:, None])[:, -1].max() <= _LARGEST_RATIO)
+
+
 def filtered(covariance: Covariance, times: Tensor, noise: Tensor, columns: Tensor) -> Tensor:
     """In the order of time, (y − μ)/σ for each of the columns `(n, k)`, beside ln σ."""
+    return _rows(covariance, times, noise, columns)[:, :-1]
+
+
+def _rows(covariance: Covariance, times: Tensor, noise: Tensor, columns: Tensor) -> Tensor:
+    """Those, and the ratio r."""
     times, order = times.sort(stable=True)
-    # The first gap makes no difference, as the state starts from its stationary law.
-    series = torch.cat([times.diff(prepend=times[:1])[:, None], noise[order, None], columns[order]], 1)
+    # The state starts from its stationary law, so any first gap is right. One of 0 would give a noise-free datum
+    # infinite information about the state before it.
+    gaps = torch.cat([times.new_full((1,), 1e30), times.diff()])
+    series = torch.cat([gaps[:, None], noise[order, None], columns[order]], 1)
     stationary = _dynamics(covariance, times[:1])[2][..., 0]
     size, rows = len(stationary), []
     state = torch.cat([stationary, columns.new_zeros(size, columns.shape[1])], 1)
@@ -128,7 +145,9 @@ def _filter(covariance: Covariance, run: Tensor, state: Tensor) -> Tensor:
     )
     spread, mean = _states(state[:, :size, None], state[:, size:, None], steps)
     std = (fresh + _times(seen, spread[..., :-1], _flip(seen)).clamp_min(0)).sqrt()
-    rows = torch.cat([(data - _times(seen, mean[..., :-1])) / std, std.log()], 1)[0].mT
+    rows = torch.cat(
+        [(data - _times(seen, mean[..., :-1])) / std, std.log(), (std.square() / fresh).detach()], 1
+    )[0].mT
     return torch.cat([torch.cat([spread[..., -1], mean[..., -1]], 1).flatten(), rows.flatten()])
 
 
