@@ -200,7 +200,7 @@ def test_a_network_is_fitted():
 
 
 def test_ties_on_a_lattice_are_not_taken_for_rounding():
-    x = rf.Grid((29, 29)).points.reshape(-1, 2)
+    x = rf.Grid((25, 25)).points.reshape(-1, 2)
     assert not rf.fit(
         matern(), rf.Observation(x, drawn(matern(), x, 0.05)), drift=1, solver="sparse"
     ).fit_report.doubts

@@ -62,7 +62,7 @@ class SparseLikelihood:
         return not self.is_sample and self.vecchia.can_filter(covariance, self.kriging.noise())
 
     def innovations(self, covariance: Covariance) -> tuple[Tensor, Tensor, Tensor]:
-        """For an `informative` one, each datum given its neighbours: (y − μ)/σ, ln σ, and the data that it stands for."""
+        """Of an `informative` one: (y − μ)/σ and ln σ for each datum, and the data that it stands for."""
         tiling = self.tiling if self.is_sample else None
         found = [each for _, each in self.vecchia.by_member(covariance, *self._inputs(), tiling)]
         residuals, log_std = torch.stack([each.residuals for each in found]), [each.log_std for each in found]
