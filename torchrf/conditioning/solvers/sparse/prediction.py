@@ -23,8 +23,8 @@ from torchrf.conditioning.solvers.sparse.targets import LeftOut, Targets
 from torchrf.conditioning.solvers.sparse.tiles import MEAN_ERROR, PEAK, VARIANCE_ERROR, Tile, TilePlanner
 from torchrf.conditioning.solvers.sparse.tree import WIDTH
 
-# The most nodes in a conditioning set, whose solve then takes a second or two; and in one that holds all the data.
-_MOST_NODES, _MOST_LEAVES = 256, 512
+# The most nodes in a conditioning set, whose solve then takes seconds; and in one that holds all the data.
+_MOST_NODES, _MOST_LEAVES = 384, 512
 # The error of the mean that is left to the drift; it adds to a tile's in squares.
 _OF_DRIFT = 0.4 * MEAN_ERROR
 # The most data sets to which the tiles are fitted.

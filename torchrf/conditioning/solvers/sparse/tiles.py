@@ -29,7 +29,7 @@ MEAN_ERROR, VARIANCE_ERROR = 0.05, 0.03
 # The share of the promise that a tile aims at. The rest is left to the drift.
 _AIM = 0.9
 # A set of fewer nodes is cheap and its estimate is rough, so it aims lower in proportion, down to this share.
-_CHEAP_NODES, _LOWEST_AIM = 48, 0.4
+_CHEAP_NODES, _LOWEST_AIM = 40, 0.4
 # The largest error over many targets, in units of the worst target's root mean square.
 PEAK = 2.5
 # Nodes are scored one by one, as if independent. That understates the error by up to these factors, for kernels up to
@@ -37,14 +37,14 @@ PEAK = 2.5
 _SAFETY, _UNUSED_SAFETY = {2.0: 1.4, 3.0: 2.8, math.inf: 7.0}, 1.4
 # A tile is a node with at most this many data, or whose summary leaves out this little signal. Where halos are wide, in
 # three dimensions or for the smoothest kernels, it is larger by this factor.
-_TILE_DATA, _TILE_SIGNAL, _WIDE = 256, 30.0, 4
+_TILE_DATA, _TILE_SIGNAL, _WIDE = 256, 18.0, 4
 # The first set splits the nodes within this many of their diameters, if they lose this much signal.
 _NEAR, _SPLIT_SIGNAL = 0.1, 0.05
 # It splits those within this multiple of the targets' distance from the data, until they are smaller than half of that.
 _FACING = 1.75
 # It also splits those in a halo, whose width is learned from tile to tile: its start, in units of the distance between
 # the field's degrees of freedom, and its factors after a set that had to grow and after one that did not.
-_HALO, _GROW, _SHRINK = 1.8, 1.06, 0.992
+_HALO, _GROW, _SHRINK = 1.8, 1.06, 0.985
 # Weights decay exponentially, so that width falls with the logarithm of the lost signal, between these two.
 _FULL_SIGNAL, _FAINT_SIGNAL = 4.0, 0.008
 # The mean square of whitened data that is still put down to chance.
