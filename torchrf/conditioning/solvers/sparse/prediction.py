@@ -25,7 +25,7 @@ from torchrf.conditioning.solvers.sparse.tree import WIDTH
 
 # The most nodes in a conditioning set, whose solve then takes seconds; and in one that holds all the data.
 _MOST_NODES, _MOST_LEAVES = 384, 512
-# The error of the mean that is left to the drift; it adds to a tile's in squares.
+# The error of the mean that is always left to the drift; it adds to a tile's in squares.
 _OF_DRIFT = 0.4 * MEAN_ERROR
 # The most data sets to which the tiles are fitted.
 _GUIDES = 16
@@ -161,14 +161,15 @@ def _with_drift(model: SparseModel, tiles: list[Tile], unexplained: Tensor, size
             torch.linalg.vecdot(missed @ form, missed) for form in (estimator.excess, estimator.covariance)
         ]
         shares[probes] = forms[0].cpu().numpy() / (variances + forms[1].cpu().numpy())
-        if PEAK**2 * shares.max(initial=0) <= _OF_DRIFT**2:
+        suffices = True
+        for tile in tiles:
+            share = shares[tile.probes].max()
+            of_drift = PEAK * math.sqrt(share)
+            mean_error = math.hypot(tile.mean_error, of_drift)
+            errors[tile.members] = mean_error, tile.variance_error + share
+            suffices &= of_drift <= _OF_DRIFT or mean_error <= MEAN_ERROR
+        if suffices:
             break
-    for tile in tiles:
-        share = shares[tile.probes].max()
-        errors[tile.members] = (
-            math.hypot(tile.mean_error, PEAK * math.sqrt(share)),
-            tile.variance_error + share,
-        )
     return Plan(tiles, size, errors)
 
 
