@@ -9,7 +9,7 @@ _SPREAD, _EXPOSED, _AMONG_DATA = 16, 12, 8
 
 
 def choose_probes(tree: Tree, places: np.ndarray, unused: np.ndarray, width: int) -> np.ndarray:
-    """Some of these places by number, for a tile that is `width` times as large as a plain one."""
+    """Some of these places by number, `width` times as many as a plain tile has."""
     if len(places) <= width * _SPREAD:
         return np.arange(len(places))
     distance, nearest = tree.finder.query(places)

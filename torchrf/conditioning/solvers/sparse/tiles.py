@@ -112,6 +112,8 @@ class TilePlanner:
         )
         self.can_take_all, self.halo, self.spent = can_take_all, _HALO, 0.0
         self.width = _WIDE if self.tree.places.shape[1] > 2 or self.safety == _SAFETY[math.inf] else 1
+        # Under the smoothest kernels, the error varies most from target to target.
+        self.probing = self.width * (_WIDE if self.safety == _SAFETY[math.inf] else 1)
         squares = self.tree.totals(guide.details.square().mean(1).cpu().numpy())
         self.roughness = squares.max(1, initial=0) / (self.tree.count / WIDTH - 1).clip(min=1)
         # Each tile tells whether the next should try single precision.
@@ -131,7 +133,7 @@ class TilePlanner:
             )
             ahead, found = self.spent / max(number, 1) * (len(groups) - number), None
             if not self.can_take_all or ahead < _cost(size, 0) + waiting * size**2 / 2:
-                probes = members[choose_probes(tree, places[members], unused, self.width)]
+                probes = members[choose_probes(tree, places[members], unused, self.probing)]
                 found = self._refine(targets, members, probes, used, unused)
             if found is None:
                 # All the data serve all the remaining targets.
