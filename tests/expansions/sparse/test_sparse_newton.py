@@ -114,7 +114,8 @@ def test_every_pair_of_points_keeps_tol(name, shallow):
     count=st.integers(1, 700),
 )
 def test_any_job_keeps_its_tol(nu, dim, unit, tol, count):
-    x = unit * torch.rand(count, dim, generator=torch.Generator().manual_seed(count)) ** 2
+    torch.manual_seed(count)
+    x = unit * torch.rand(count, dim) ** 2
     with pytest.MonkeyPatch.context() as context:
         context.setattr(pattern, "FIRST_LEVEL", {dim: 40})
         field = sparse(rf.MaternKernel(nu, 0.4 * unit), x, tol=tol)
@@ -154,15 +155,15 @@ def test_paths_on_a_box_are_smooth_functions_with_the_kernel():
 
 
 @pytest.mark.parametrize(
-    ("kernel", "domain", "op"),
+    ("kernel", "upper", "op"),
     [
-        (rf.MaternKernel(2.5, 0.03), rf.Box(0, 1), rf.Partial(1)),
-        (rf.MaternKernel(4.5, 0.015), rf.Box(0, 1), rf.Laplacian()),
-        pytest.param(varying(4.5), rf.Box([0, 0], [1, 0.6]), rf.Partial((0, 1)), marks=pytest.mark.slow),
+        (lambda: rf.MaternKernel(2.5, 0.03), [1], rf.Partial(1)),
+        (lambda: rf.MaternKernel(4.5, 0.015), [1], rf.Laplacian()),
+        pytest.param(lambda: varying(4.5), [1, 0.6], rf.Partial((0, 1)), marks=pytest.mark.slow),
     ],
 )
-def test_derivatives_keep_tol(kernel, domain, op, shallow):
-    field = sparse(kernel.double(), domain.to(torch.float64), derivatives=1 + isinstance(op, rf.Laplacian))
+def test_derivatives_keep_tol(kernel, upper, op, shallow):
+    field = sparse(kernel(), rf.Box([0] * len(upper), upper), derivatives=1 + isinstance(op, rf.Laplacian))
     assert len(field.expansion.subdomains.sites) > 8
     assert error_at(field, close_pairs(field.domain), op) <= 1e-3
 
