@@ -1,6 +1,7 @@
 """The sparse Newton basis on jobs of several levels. The battery's domains are so small that they have only one."""
 
 import copy
+import re
 
 import gpytorch
 import pyro
@@ -262,6 +263,14 @@ def test_a_box_out_of_reach_is_refused_quickly_with_a_tol_that_can_be_had(nu, di
     with work.allowance(float("inf")) as account, pytest.raises(rf.ToleranceError, match="can be had"):
         sparse(rf.MaternKernel(nu, 0.1), rf.Box([0] * dim, 1))
     assert account.spent < 2
+
+
+def test_the_tol_that_a_refusal_names_can_be_had():
+    kernel, x, limit = rf.MaternKernel(1.5, 0.3), torch.rand(6000, 3), 2**26 + 2**24
+    with pytest.raises(rf.ToleranceError, match="can be had") as refusal:
+        sparse(kernel, x, memory_limit=limit)
+    tol = float(re.search(r"tol=(\S+) can be had", str(refusal.value))[1])
+    assert sparse(kernel, x, memory_limit=limit, tol=tol).report.error <= tol < 0.1
 
 
 class Tent(gpytorch.kernels.Kernel):

@@ -27,8 +27,8 @@ from torchrf.expansions.sparse.subdomains import Subdomains
 from torchrf.linalg.tiles import Ordered, levels
 from torchrf.operators import Functionals
 
-# By dimension, about what a centre takes in memory, with its row of the factor; and for an analytic kernel.
-BYTES_PER_CENTER, BYTES_IF_ANALYTIC = {1: 1000, 2: 3000, 3: 16_000}, {1: 2000, 2: 60_000, 3: 100_000}
+# By dimension, about what a centre takes in memory with its share of the factors; and for an analytic kernel.
+BYTES_PER_CENTER, BYTES_IF_ANALYTIC = {1: 1000, 2: 8000, 3: 120_000}, {1: 2000, 2: 60_000, 3: 200_000}
 # The cells of the first lattice, and the most times that a spacing is halved.
 FIRST_CELLS, MOST_HALVINGS = 64, 24
 
@@ -170,8 +170,8 @@ class Filling:
         sizes = BYTES_IF_ANALYTIC if self.members[-1].smoothness == math.inf else BYTES_PER_CENTER
         most = request.memory_limit / sizes[request.domain.dim]
         if needed > most:
-            # Cells that miss nearly all their variance understate what they need.
-            reachable = 2 * request.tol * (needed / most) ** (self.rate / max(dim, 1))
+            # Cells that miss nearly all their variance understate what they need, so this aims well inside the limit.
+            reachable = request.tol * (8 * needed / most) ** (self.rate / max(dim, 1))
             raise MemoryLimitError(
                 f"method 'sparse_newton' cannot reach tol={request.tol:g}: filling this domain would take some "
                 f"{needed:.1g} centres, past the memory limit. About tol={min(reachable, 1):.1g} can be had. Ask "

@@ -37,6 +37,8 @@ SET_PER_TILE = {1: 2.5, 2: 4.0, 3: 8.0}
 SIZES = [32, 48, 72, 108, 160, 240, 360, 540, 810, 1200, 1800, 2700]
 # The tiles of a level that are tried first, if they are small.
 TRIAL_TILES = 12
+# The sets of a whole level come out up to this many times as large as those of its trial.
+OUTGROWN = 1.7
 # What a stored weight takes, with its share of indices and of the copies that are made while planning.
 BYTES_PER_WEIGHT, BYTES_PER_DENSE_WEIGHT = 14, 40
 
@@ -164,8 +166,8 @@ class Pattern:
                 found.append((start, stop, step))
                 seconds += taken
                 stored += (stop - start) * (self.sizes[step] + self._tile_size(start, stop, self.sizes[step]))
-            self._require_memory(stored)
             work.require_time(seconds, f"a sparse factor of {len(self.centers)} centres")
+        self._require_memory(stored + (OUTGROWN - 1) * (stored - dense**2))
         return dense, found
 
     def _level_seconds(self, start: int, stop: int, size: int) -> float:
@@ -220,8 +222,13 @@ class Pattern:
 
     def _require_memory(self, more: float) -> None:
         size = BYTES_PER_WEIGHT * (more + sum(each.numel() for each in self.weights))
-        what = f"a sparse factor of {len(self.centers)} centres"
-        require_memory(size, self.request.memory_limit, what, "use fewer points, raise tol")
+        what, limit = f"a sparse factor of {len(self.centers)} centres", self.request.memory_limit
+        # The residual falls at most as the cube of a set's size.
+        reachable = 2 * self.request.tol * (size / limit) ** 3
+        remedy = (
+            f"about tol={reachable:.1g} can be had; ask for that" if reachable < 0.5 else "use fewer points"
+        )
+        require_memory(size, limit, what, remedy)
 
     def _refusal(self, excess: float, size: int) -> ToleranceError:
         kind, limit = (
