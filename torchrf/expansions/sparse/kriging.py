@@ -120,7 +120,7 @@ class LocalKriging:
             for groups in self._groups(points, indices):
                 for piece, subdomains, which in self._pieces(groups, 0, readable(points)):
                     factors, sites = (
-                        self._factors(subdomains).index_select(-3, which),
+                        self._of_groups(subdomains, which),
                         self.subdomains.sites[piece.subdomain],
                     )
                     places.append(
@@ -143,7 +143,7 @@ class LocalKriging:
             for piece, subdomains, which in self._pieces(groups, 0, readable(points)):
                 cross = self._translates(piece, points, [index])[index]
                 white = torch.linalg.solve_triangular(
-                    self._factors(subdomains).index_select(-3, which), cross.mT, upper=False
+                    self._of_groups(subdomains, which), cross.mT, upper=False
                 )
                 sums.index_add_(
                     -1, piece.point.flatten(), (white.square().sum(-2) * piece.weights[zero]).flatten(-2)
@@ -240,7 +240,13 @@ class LocalKriging:
             found = dict(zip(new, factors.unbind(-3), strict=True))
             if len(known) * factors.numel() <= len(new) * KEPT_ENTRIES:
                 known.update(found)
-        return torch.stack([(found if number in found else known)[number].mT for number in numbers], -3).mT
+        chosen = [(found if number in found else known)[number].mT for number in numbers]
+        return (chosen[0].unsqueeze(-3) if len(chosen) == 1 else torch.stack(chosen, -3)).mT
+
+    def _of_groups(self, subdomains: Tensor, which: Tensor) -> Tensor:
+        """The factor of each group. Copying a large one takes longer than solving with it, so one is broadcast."""
+        factors = self._factors(subdomains)
+        return factors if len(subdomains) == 1 else factors.index_select(-3, which)
 
     def _factorised(self, subdomains: Tensor) -> Tensor:
         sites = self.subdomains.sites[subdomains]
