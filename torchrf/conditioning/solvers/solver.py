@@ -226,8 +226,8 @@ class Solver:
         system = self.system(self.problem)
         if isinstance(system, SparseSystem):
             self.report = SolverReport("sparse", data.shape[-1], repeats)
-            # Making the model checks the kernel; nothing is solved ahead of a prediction.
-            return system.model.design.new_zeros(0)
+            # Nothing is built ahead of a prediction, as a likelihood needs none of it.
+            return data.new_zeros(0)
         if isinstance(system, IterativeSystem):
             iterate = system.iterate
 
