@@ -179,7 +179,10 @@ def interpolated_sums(
     others, white = split_nugget(covariance, sources.parts[0].points.shape[1])
     if white is not None and not white.batch_shape and targets.is_values and sources.is_values:
         sums = interpolated_sums(others, targets, sources, weights)
-        return None if sums is None else sums + _nugget_sums(white, targets.points, sources.points, weights)
+        with torch.no_grad():
+            return (
+                None if sums is None else sums + nugget_sums(white, targets.points, sources.points, weights)
+            )
     field = FarField.where_it_pays(covariance, sources, targets.parts[0])
     if field is None or weights.dtype != torch.float64:
         return None
@@ -195,8 +198,7 @@ def interpolated_sums(
         return field.results(flat, None, finish, direct).reshape(*weights.shape[:-1], -1)
 
 
-@torch.no_grad()
-def _nugget_sums(white: Covariance, targets: Tensor, sources: Tensor, weights: Tensor) -> Tensor:
+def nugget_sums(white: Covariance, targets: Tensor, sources: Tensor, weights: Tensor) -> Tensor:
     """The sums for a covariance that is zero between distinct points."""
     sites = Sites(sources)
     number, found = sites.find(targets)

@@ -27,17 +27,23 @@ from torchrf.conditioning.solvers.sparse.tree import WIDTH
 _MOST_NODES, _MOST_LEAVES = 384, 512
 # The error of the mean that is always left to the drift; it adds to a tile's in squares.
 _OF_DRIFT = 0.4 * MEAN_ERROR
+# Likewise of the variance.
+_VARIANCE_OF_DRIFT = 0.1 * VARIANCE_ERROR
 # The most data sets to which the tiles are fitted.
 _GUIDES = 16
 
 
 @dataclass
 class Plan:
-    """The discrete choices for some targets, and the estimated errors `(t, 2)` of their means and variances."""
+    """The discrete choices for some targets, and the estimated errors `(t, 2)` of their means and variances.
+
+    One that is not `for_means` serves variances alone.
+    """
 
     tiles: list[Tile]
     drift_nodes: int
     errors: np.ndarray
+    for_means: bool
 
 
 def plan_and_predict(
@@ -47,12 +53,13 @@ def plan_and_predict(
     guide: Tensor,
     data: Tensor,
     variance: bool,
+    for_means: bool,
     memory_limit: float,
 ) -> tuple[Plan, Tensor]:
     """A plan that suits the data sets `guide`, and `predict` by it. Each factor serves both, and is then dropped."""
     places, tiles = model.chart.places(targets.at.points), []
     most, can_take_all = _most_nodes(model, memory_limit)
-    planner = TilePlanner(model.summaries, _roughest(model, guide), most, can_take_all)
+    planner = TilePlanner(model.summaries, _roughest(model, guide), most, can_take_all, for_means)
 
     def planned() -> Iterator[tuple[Tile, ConditioningSet]]:
         for tile, local in planner.tiles(targets, places, _own_leaves(model, targets, places)):
@@ -60,7 +67,9 @@ def plan_and_predict(
             yield tile, local
 
     simple = _simple_kriging(model, targets, data, variance, planned())
-    plan = _with_drift(model, tiles, _unexplained(design, simple), drift_sizes(model, memory_limit))
+    plan = _with_drift(
+        model, tiles, _unexplained(design, simple), drift_sizes(model, memory_limit), for_means
+    )
     return plan, _universal(model, targets, design, data, plan, simple)
 
 
@@ -149,7 +158,9 @@ def _unexplained(design: Tensor, simple: Tensor) -> Tensor:
     return design - simple[:, -1 - design.shape[1] : -1]
 
 
-def _with_drift(model: SparseModel, tiles: list[Tile], unexplained: Tensor, sizes: list[int]) -> Plan:
+def _with_drift(
+    model: SparseModel, tiles: list[Tile], unexplained: Tensor, sizes: list[int], for_means: bool
+) -> Plan:
     """The plan with the first of these estimators of the drift that is accurate at the tiles' probes."""
     probes = np.concatenate([np.zeros(0, dtype=int), *[tile.probes for tile in tiles]])
     variances = np.concatenate([np.zeros(0), *[tile.variances for tile in tiles]])
@@ -164,13 +175,14 @@ def _with_drift(model: SparseModel, tiles: list[Tile], unexplained: Tensor, size
         suffices = True
         for tile in tiles:
             share = shares[tile.probes].max()
-            of_drift = PEAK * math.sqrt(share)
+            of_drift = PEAK * math.sqrt(share) if for_means else 0.0
             mean_error = math.hypot(tile.mean_error, of_drift)
             errors[tile.members] = mean_error, tile.variance_error + share
             suffices &= of_drift <= _OF_DRIFT or mean_error <= MEAN_ERROR
+            suffices &= share <= _VARIANCE_OF_DRIFT or tile.variance_error + share <= VARIANCE_ERROR
         if suffices:
             break
-    return Plan(tiles, size, errors)
+    return Plan(tiles, size, errors, for_means)
 
 
 def _universal(

@@ -14,6 +14,7 @@ from torchrf._core.memory import require_memory
 from torchrf._core.recompute import recomputed
 from torchrf._core.trees import detached, same_values
 from torchrf.conditioning.solvers.problem import Problem
+from torchrf.conditioning.solvers.sparse.gridded import GriddedMeans
 from torchrf.conditioning.solvers.sparse.model import SparseModel
 from torchrf.conditioning.solvers.sparse.prediction import (
     JointKriging,
@@ -54,6 +55,7 @@ class Memo:
     """What the systems of one problem share. `errors` are the largest estimated ones of any mean and variance."""
 
     model: SparseModel | None = None
+    gridded: GriddedMeans | None = None
     kept: list[Kept] = field(default_factory=list)
     errors: tuple[float, float] | None = None
 
@@ -91,13 +93,14 @@ class SparseSystem(System):
         return cached(self, "memo_cache", Memo)
 
     @property
+    def gridded(self) -> GriddedMeans:
+        _require_eager()
+        return cached(self.memo, "gridded", lambda: GriddedMeans(self.contrasts, self.memory_limit))
+
+    @property
     def model(self) -> SparseModel:
         """The model, without gradients."""
-        if not eager():
-            raise ValueError(
-                "the sparse solver chooses its neighbours by the points' values, so it runs under neither torch.func "
-                'nor a compiler; use torch.autograd, or solver="dense" or "iterative"'
-            )
+        _require_eager()
         return cached(
             self.memo, "model", lambda: SparseModel(detached(self.problem), self.contrasts.partition.first)
         )
@@ -117,6 +120,8 @@ class SparseSystem(System):
 
     def drift_coefficients(self, function: Coefficients) -> Tensor:
         """Exact where that is quick; else by the first estimator within a tenth of a standard error, or the last."""
+        if (exact := self.gridded.coefficients(self.contrasts, function.kernel)) is not None:
+            return exact.drift
         sizes = drift_sizes(self.model, self.memory_limit)
         for size in sizes[-1:] if self.model.tree.leaves <= _EXACT_DRIFT else sizes:
             estimator = self.model.estimator(size)
@@ -125,12 +130,15 @@ class SparseSystem(System):
         return self._tracked(_drift, function.kernel, size)
 
     def evaluate(self, function: Coefficients, targets: Functionals, design: Tensor) -> Tensor:
-        data = function.kernel
+        data, covariance = function.kernel, self.term or self.contrasts.covariance
+        if (exact := self.gridded.means(self.contrasts, covariance, data, targets, design)) is not None:
+            return exact
         means = self._predicted(targets, design, data, variance=False)[:, :-1]
         return means.mT.reshape(*data.shape[:-1], len(targets))
 
     def variance(self, targets: Functionals, design: Tensor) -> Tensor:
-        return self._predicted(targets, design, self.guide, variance=True)[:, -1]
+        for_means = self.gridded.lattice is None
+        return self._predicted(targets, design, self.guide, variance=True, for_means=for_means)[:, -1]
 
     def left_out(self, data: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The errors `(..., t)` of predicting each of some observations from all others, and their variances."""
@@ -162,7 +170,8 @@ class SparseSystem(System):
         if self.memo.errors is None:
             points, design = self.model.points, self.model.design
             rows = self.model.summaries.index(self.model.tree.rows[:: self.model.tree.leaves // 8 + 1, :2])
-            self._plan(Functionals(points[rows].mean(1)), design[rows].mean(1))
+            with torch.no_grad():
+                self.variance(Functionals(points[rows].mean(1)), design[rows].mean(1))
         assert self.memo.errors is not None
         return self.memo.errors
 
@@ -176,10 +185,14 @@ class SparseSystem(System):
         first = self.contrasts.partition.first
         return recomputed(_with_model, function, self.problem, first, self.term, *inputs, value=value)
 
-    def _predicted(self, at: Functionals | Tensor, design: Tensor, data: Tensor, variance: bool) -> Tensor:
+    def _predicted(
+        self, at: Functionals | Tensor, design: Tensor, data: Tensor, variance: bool, for_means: bool = True
+    ) -> Tensor:
         """`predict`, for targets or for the rows of data that are left out."""
         is_guide = same_values(data, self.guide)
-        kept, value = self._kept(at, design, data, variance or (is_guide and len(at) <= _WITH_VARIANCE))
+        kept, value = self._kept(
+            at, design, data, variance or (is_guide and len(at) <= _WITH_VARIANCE), for_means
+        )
         if value is None and is_guide and kept.results is not None:
             value = kept.results
         value = None if value is None else value.clone()
@@ -189,17 +202,18 @@ class SparseSystem(System):
         return self._kept(at, design, self.guide, variance=True)[0].plan
 
     def _kept(
-        self, at: Functionals | Tensor, design: Tensor, data: Tensor, variance: bool
+        self, at: Functionals | Tensor, design: Tensor, data: Tensor, variance: bool, for_means: bool = True
     ) -> tuple[Kept, Tensor | None]:
         """The plan of these targets, and their prediction if the plan is new. It warns of large errors."""
         memo, model, asked, results = self.memo, self.model, (at, design, self.term, self.guide), None
-        kept = next((item for item in memo.kept if same_values(item.asked, asked)), None)
+        able = (item for item in memo.kept if item.plan.for_means or not for_means)
+        kept = next((item for item in able if same_values(item.asked, asked)), None)
         if kept is None:
             with lasting():
                 asked = at, design, term, guide = detached(asked)
                 targets = _targets(model, term, at)
                 plan, results = plan_and_predict(
-                    model, targets, design, guide, data.detach(), variance, self.memory_limit
+                    model, targets, design, guide, data.detach(), variance, for_means, self.memory_limit
                 )
             kept = Kept(asked, plan, results if variance and same_values(data, guide) else None)
             memo.errors = tuple(np.maximum(plan.errors.max(0, initial=0.0), memo.errors or 0.0).tolist())
@@ -207,6 +221,14 @@ class SparseSystem(System):
         if message := complaint(kept.plan):
             warn_accuracy(message)
         return kept, results
+
+
+def _require_eager() -> None:
+    if not eager():
+        raise ValueError(
+            "the sparse solver chooses its neighbours by the points' values, so it runs under neither torch.func "
+            'nor a compiler; use torch.autograd, or solver="dense" or "iterative"'
+        )
 
 
 def _targets(model: SparseModel, term: Covariance | None, at: Functionals | Tensor) -> Any:

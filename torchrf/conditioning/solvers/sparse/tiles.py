@@ -103,9 +103,13 @@ class TilePlanner:
         guide: The data sets, less their drift, whose means must be accurate even if the kernel fits them badly.
         most: The most nodes in a conditioning set.
         can_take_all: Whether all the data may be solved with at once, where that is quicker.
+        for_means: Whether the means must be accurate too, or only the variances.
     """
 
-    def __init__(self, summaries: Summaries, guide: Summarised, most: int, can_take_all: bool) -> None:
+    def __init__(
+        self, summaries: Summaries, guide: Summarised, most: int, can_take_all: bool, for_means: bool
+    ) -> None:
+        self.for_means = for_means
         self.summaries, self.tree, self.guide, self.most = summaries, summaries.tree, guide, most
         self.safety = next(
             factor for upto, factor in _SAFETY.items() if summaries.covariance.smoothness <= upto
@@ -201,11 +205,13 @@ class TilePlanner:
             inner = local.nodes[local.inner]
             self.spent += _cost(WIDTH * len(used), WIDTH * (len(inner) + len(unused)))
             aim = max(_AIM * min(len(used) / _CHEAP_NODES, 1), _LOWEST_AIM)
+            if not self.for_means:
+                gains, shifts = 0 * gains, 0 * shifts
             # Each is scaled so that its sum over the nodes must stay below 1.
             of_mean = (
                 np.maximum(PEAK**2 * gains, np.square(shifts).max(2, initial=0)) / (aim * MEAN_ERROR) ** 2
             )
-            expected = aim * MEAN_ERROR * np.sqrt(of_mean.sum(0).max() + unscored)
+            expected = aim * MEAN_ERROR * np.sqrt(of_mean.sum(0).max() + unscored * self.for_means)
             mean_error, variance_error = np.abs(shifts.sum(0)).max(initial=expected), biases.sum(0).max()
             scores = np.maximum(of_mean, biases / (aim * VARIANCE_ERROR))
             passes = max(mean_error / MEAN_ERROR, variance_error / VARIANCE_ERROR) <= aim
