@@ -116,9 +116,10 @@ class Nonstationary(Covariance):
         count, dim = points.shape
         lengths = self.field(points).to(precise_dtype(points.device))
         if lengths.shape not in ((count,), (count, 1), (count, dim, dim)):
+            hint = ". For a lengthscale on each axis, use torch.diag_embed" * (lengths.shape == points.shape)
             raise ValueError(
                 f"lengthscale must map points (n, d) to (n,), or to matrices (n, d, d); it maps {(count, dim)} to "
-                f"the shape {tuple(lengths.shape)}. For a lengthscale on each axis, use torch.diag_embed"
+                f"the shape {tuple(lengths.shape)}{hint}"
             )
         if lengths.dim() < 3 or dim == 1:
             lengths = lengths.reshape(count)

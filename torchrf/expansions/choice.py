@@ -19,7 +19,7 @@ from torchrf.expansions.base import Accuracy, Expansion, Request
 
 # The seconds that each may take where a Newton basis is wanted: by name, or for a non-Gaussian law. The dense one
 # then hands over to the sparse one, and that to the cheapest method.
-NEWTON_BASES = {"newton": 10.0, "sparse_newton": 40.0}
+NEWTON_BASES = {"newton": 10.0, "sparse_newton": 20.0}
 # A random basis is Gaussian only in the limit and serves no inference, so it must save this many seconds. In up to
 # three dimensions its modes can show in a picture; on scattered points they cannot.
 FIXED_BASIS_WORTH, IN_MANY_DIMENSIONS, ON_SCATTERED_POINTS = 3.0, 0.5, 0.25
@@ -107,7 +107,10 @@ def least_seconds(request: Request, candidates: Sequence[Candidate]) -> float:
 
 
 def _in_time(bases: Sequence[Candidate]) -> list[Candidate]:
-    return [basis for basis in bases if basis.seconds <= NEWTON_BASES[basis.name]]
+    """Those that are quick enough, the quickest first."""
+    return sorted(
+        (each for each in bases if each.seconds <= NEWTON_BASES[each.name]), key=lambda each: each.seconds
+    )
 
 
 def _handicap(candidate: Candidate, request: Request) -> float:
@@ -179,6 +182,8 @@ class _Queue:
             (seconds, self.candidates[place]) for seconds, place, floor in sorted(self.heap) if not floor
         ]
         against = f", against {rivals[0][1].seconds:.2g} s for {rivals[0][1].name!r}" if rivals else ""
+        if rivals and rivals[0][1].seconds < taken.seconds and not rivals[0][1].method.fixed_basis:
+            against += ", whose random basis must save more"
         return f"the cheapest that reaches tol (estimated {taken.seconds:.2g} s{against})"
 
 

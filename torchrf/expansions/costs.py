@@ -47,6 +47,8 @@ PIVOT = 4e-5
 SPARSE_PLAN, TILE, TILE_ENTRY = 0.1, 1e-4, 1e-8
 ORDERED_CENTER, MEASURED_CENTER = 2e-6, 3e-6
 SPARSE_CENTER, KRIGED_CENTER = {1: 8e-6, 2: 2.5e-5, 3: 4e-4}, {1: 3e-6, 2: 1e-5, 3: 8e-5}
+# How many times longer all that takes on a torus, where each entry is a sum over many images.
+WRAPPED_ENTRY = 15
 
 # A value of a posterior's covariance, in values of the prior's: with few data, and more for each datum, which counts
 # many times over if the solve is iterative.

@@ -285,6 +285,8 @@ def test_bad_input_is_named():
         sparse(Tent(), rf.Grid((70, 70)))
     with pytest.raises(rf.ToleranceError, match="memory"):
         sparse(varying(), torch.rand(200_000, 2), memory_limit=2**24)
+    with pytest.raises(ValueError, match=r"stationary kernel.*but Lévy noise"):
+        rf.RandomField(varying(), rf.Grid((9, 9)), coefficients=rf.VarianceGammaNoise(9.0))
     with pytest.raises(ValueError, match="1 to 3 dimensions"):
         sparse(rf.MaternKernel(), torch.rand(50, 4))
     with pytest.raises(ValueError, match="lengthscale must be positive"):

@@ -49,7 +49,12 @@ class LatticeExpansion(Expansion):
     @classmethod
     def obstacle(cls, request: Request) -> str | None:
         if not request.members[0].stationary:
-            return "needs a stationary kernel; use 'newton' or 'auto'"
+            law = (
+                ""
+                if request.normal
+                else ", with any coefficients but Lévy noise, which no other method draws"
+            )
+            return f"needs a stationary kernel; use 'newton' or 'auto'{law}"
         if request.domain.dim > 3:
             return f"serves up to 3 dimensions, not {request.domain.dim}; use 'newton' or 'auto'"
         return None

@@ -39,6 +39,8 @@ SIZES = [32, 48, 72, 108, 160, 240, 360, 540, 810, 1200, 1800, 2700]
 TRIAL_TILES = 12
 # The sets of a whole level come out up to this many times as large as those of its trial.
 OUTGROWN = 1.7
+# Sets past this size show that neighbours screen poorly.
+POOR = 500
 # What a stored weight takes, with its share of indices and of the copies that are made while planning.
 BYTES_PER_WEIGHT, BYTES_PER_DENSE_WEIGHT = 14, 40
 
@@ -172,7 +174,8 @@ class Pattern:
 
     def _level_seconds(self, start: int, stop: int, size: int) -> float:
         tile = self._tile_size(start, stop, size)
-        return (stop - start) / tile * self._seconds(size + tile)
+        # Where neighbours screen poorly, most tiles are tried again with larger sets.
+        return (stop - start) / tile * self._seconds(size + tile) * (OUTGROWN**2 if size > POOR else 1)
 
     def _trial(self, start: int, stop: int, size: int) -> float:
         """The typical excess of a few tiles of a level, at this size of conditioning set."""

@@ -19,6 +19,7 @@ from torchrf._core.trees import map_tensors, same_values
 from torchrf.covariance import Covariance
 from torchrf.covariance.chart import chart_of
 from torchrf.covariance.functional_lists import distinct
+from torchrf.covariance.wrapped import Wrapped
 from torchrf.domains import FiniteDomain
 from torchrf.expansions import budget, costs
 from torchrf.expansions.accuracy import extremes, least_increment
@@ -89,6 +90,7 @@ class SparseNewton(Expansion):
             seconds += 12 * costs.KRIGED_CENTER[domain.dim] * (1 + domain.dim * request.derivatives) ** 1.5
         # Rough kernels screen less at the finer levels, and analytic ones at all.
         seconds *= 1 if 1 < first.smoothness < 4 else 2.5
+        seconds *= costs.WRAPPED_ENTRY if isinstance(first, Wrapped) else 1
         # The centres of the first levels lie far apart, and need the largest conditioning sets.
         return len(request.members) * (costs.SPARSE_PLAN + (count + 3 * min(count, 5000)) * seconds)
 
