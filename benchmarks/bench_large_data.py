@@ -16,7 +16,7 @@ VARIANCE, LENGTHSCALE, START_NOISE = 0.3, 0.5, 0.5
 
 
 @functools.cache
-def _survey(count):
+def _data(count):
     """Uniform points and a noisy Matérn 3/2 field there: the data, and further points to predict."""
     generator, nodes = np.random.default_rng(0), 2048
     x = generator.random((count + TARGETS, 2))
@@ -57,9 +57,9 @@ def _gpboost(x, y, targets, device):
     return found["mu"], found["var"]
 
 
-def _run(method, survey, device):
+def _run(method, data, device):
     """Seconds, scores and peak bytes, after a small job that loads the code."""
-    x, y, targets, truth = survey
+    x, y, targets, truth = data
     method(x[:300], y[:300], targets[:10], device)
     start = time.perf_counter()
     mean, variance = method(x, y, targets, device)
@@ -74,30 +74,32 @@ def _job(count):
 
 def bench_gpboost(device):
     for count, target in ((5000, "2x"), (100_000, "6x")):
-        ours, theirs = (in_new_process(_run, each, _survey(count), device) for each in (_ours, _gpboost))
+        ours, theirs = (in_new_process(_run, each, _data(count), device) for each in (_ours, _gpboost))
         target += ", at 1.005 times its RMSE"
         yield Row(_job(count), *ours[:2], "GPBoost, 20 neighbours, and 60 to predict", *theirs[:2], target)
 
 
 def bench_million(device):
-    large, small = (in_new_process(_run, _ours, _survey(count), device) for count in (10**6, 10**5))
+    large, small = (in_new_process(_run, _ours, _data(count), device) for count in (10**6, 10**5))
     job = f"{_job(10**6)}; peak memory {large[2] / 1e9:.2f} GB against {small[2] / 1e9:.2f} GB"
     yield Row(job, *large[:2], "torchrf on 100,000 data", *small[:2], "1/13 (0.077x), under 4 GB")
 
 
 def bench_fields(device):
-    x, y, *_ = _survey(100_000)
+    x, y, targets, truth = _data(100_000)
     _fit(x[:300], y[:300], device)
     start = time.perf_counter()
     post = _fit(x, y, device)
     fitted = time.perf_counter()
     field = post.field(rf.Grid((512, 512), device=device))
-    field.sample((16,)).values().cpu()
-    seconds, job = (
-        time.perf_counter() - fitted,
-        "16 conditional fields on 512² nodes, 100,000 data, set-up included",
-    )
-    yield Row(job, seconds, field.report.error, "our fit of those data", fitted - start, target="1x")
+    paths = field.sample((16,)).values().cpu().numpy()
+    seconds = time.perf_counter() - fitted
+    # New data are one more draw from the posterior, plus noise. So this is 1 if the paths have the right spread.
+    drawn = np.stack([scipy.ndimage.map_coordinates(path, 511 * targets.T, order=1) for path in paths])
+    spread = np.mean((truth - drawn.mean(0)) ** 2) / (drawn.var(0, ddof=1).mean() * 17 / 16 + NOISE)
+    job = "16 conditional fields on 512² nodes, 100,000 data, set-up included"
+    error = f"{field.report.error:.1e}; squared error over variance {spread:.2f}"
+    yield Row(job, seconds, error, "our fit of those data", fitted - start, target="1x")
 
 
 def bench_series(device):

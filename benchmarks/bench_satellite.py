@@ -1,7 +1,7 @@
 """The land-surface temperatures of Heaton and others (2019): 105,569 data, and 42,740 more under clouds.
 
-`choose` picks the kernel from the training data alone, by BIC, under a drift that is linear in longitude and latitude.
-`python -m benchmarks.bench_satellite` repeats that.
+`choose` picks the model from the training data alone, by cross-validation under mirror images of the clouds.
+`python -m benchmarks.bench_satellite` repeats that, in about ten minutes.
 """
 
 import math
@@ -17,27 +17,23 @@ from benchmarks.harness import Row
 
 FILE = Path(__file__).parent.parent.parent / "shared" / "data" / "heaton_satellite.npz"
 
-# The smoothness of each Matérn term, and how they depend on direction. Some richer models have a BIC that is lower by
-# up to 2,500, and are left out for their cost: a third term triples the fit's time, and with a term of smoothness 1/2
-# or 5/2 in the sum, the sparse solver takes minutes across the gaps and warns that it is far from its tolerance.
+# The smoothness of each Matérn term, and the drift's degree.
 CANDIDATES = [
-    ((0.5,), "isotropic"),
-    ((1.5,), "isotropic"),
-    ((1.5,), "rotated"),
-    ((1.5, 1.5), "rotated"),
+    *[((first, second), 1) for first in (1.5, 2.5) for second in (0.5, 1.5)],
+    *[((first, 1.5, last), 1) for first in (1.5, 2.5) for last in (0.5, 1.5)],
+    ((2.5, 0.5, 0.5), 1),
+    ((1.5, 1.5), 0),
+    ((1.5, 1.5), 2),
 ]
-CHOSEN = ((1.5, 1.5), "rotated")
+CHOSEN = ((1.5, 1.5), 0)
 SCORES = "RMSE {:.3f}, CRPS {:.3f}, coverage {:.3f}"
 
 
-def kernel_of(orders, directions):
-    def term(nu):
-        base = rf.MaternKernel(nu, 1.0)
-        if directions == "rotated":
-            base = rf.AnisotropicKernel(base.requires_grad_(False), torch.eye(2))
-        return rf.scaled(base, 1.0)
-
-    return sum(map(term, orders[1:]), term(orders[0]))
+def fitted(orders, drift, x, y):
+    """Each term has its own variance and anisotropy."""
+    bases = [rf.MaternKernel(nu, 1.0).requires_grad_(False) for nu in orders]
+    first, *others = (rf.scaled(rf.AnisotropicKernel(base, torch.eye(2)), 1.0) for base in bases)
+    return rf.fit(sum(others, first).to(x.device), rf.Observation(x, y), drift=drift)
 
 
 def scores(post, x, y):
@@ -50,23 +46,25 @@ def scores(post, x, y):
     return np.sqrt(np.mean(error**2)), crps.mean(), np.mean(np.abs(z) < normal.ppf(0.975))
 
 
-def bic(post):
-    # An entry that is fixed, as below a matrix's diagonal, has a standard error of 0.
-    count = sum(int((errors != 0).sum()) for errors in post.fit_report.standard_errors.values())
-    with torch.no_grad():
-        return count * math.log(len(post.observations[0].x)) - 2 * post.log_likelihood().item()
-
-
-def fitted(candidate, x, y):
-    return rf.fit(kernel_of(*candidate).to(x.device), rf.Observation(x, y), drift=1)
+def under_mirrored_gaps(x):
+    """Three masks of the points of a lattice: those under its gaps, flipped along one axis, the other, and both."""
+    column, row = (np.unique(axis.round(6), return_inverse=True)[1] for axis in x.T)
+    present = np.zeros((column.max() + 1, row.max() + 1), dtype=bool)
+    present[column, row] = True
+    return [~present[::across, ::up][column, row] for across, up in ((1, -1), (-1, 1), (-1, -1))]
 
 
 def choose(x, y):
-    """The candidate with the lowest BIC."""
+    """The candidate that best predicts the data under the mirrored gaps from the rest."""
     criteria = {}
-    for candidate in CANDIDATES:
-        criteria[candidate] = bic(fitted(candidate, torch.tensor(x), y))
-        print(f"{candidate}: BIC {criteria[candidate]:.0f}", flush=True)
+    for orders, drift in CANDIDATES:
+        post, errors = fitted(orders, drift, torch.tensor(x), y), []
+        for held in under_mirrored_gaps(x):
+            rest = rf.Observation(x[~held], y[~held], noise=post.observations[0].noise)
+            with torch.no_grad():
+                errors.append(rf.condition(post.kernel, rest, drift=drift).mean(x[held]).numpy() - y[held])
+        criteria[orders, drift] = np.sqrt(np.mean(np.concatenate(errors) ** 2))
+        print(f"{orders}, drift={drift}: RMSE {criteria[orders, drift]:.5f}", flush=True)
     return min(criteria, key=criteria.get)
 
 
@@ -75,13 +73,13 @@ def bench_satellite(device):
         return
     torch.set_default_dtype(torch.float64)
     data, start = np.load(FILE), time.perf_counter()
-    post = fitted(CHOSEN, torch.tensor(data["x_train"], device=device), data["y_train"])
+    post = fitted(*CHOSEN, torch.tensor(data["x_train"], device=device), data["y_train"])
     fitting = time.perf_counter() - start
     found = SCORES.format(*scores(post, data["x_test"], data["y_test"]))
     yield Row(
         f"satellite temperatures: fit 105,569 data ({fitting:.0f} s), and predict 42,740 under clouds",
         time.perf_counter() - start,
-        f"{found}; the solver's error {post.report.error:.2f}",
+        found,
         "the best published (SPDE)",
         peer_error="RMSE 1.53, CRPS 0.83, coverage 0.97",
         target="those scores, coverage 0.93 to 0.97, in 2 minutes",
