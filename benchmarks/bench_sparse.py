@@ -20,6 +20,8 @@ from benchmarks.harness import Row, peak_memory
 
 ROOT = Path(__file__).parent.parent
 RELEASE = "97517d00cef390676eb90bf5f2dbfb36d930043b"
+# The seconds after which a job is stopped.
+PATIENCE = 240
 
 
 def lengthscale(x):
@@ -109,10 +111,13 @@ def run(name, paths, device, release=False):
         if release:
             archive = subprocess.check_output(["git", "archive", RELEASE, "torchrf"], cwd=ROOT)
             subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
-        arguments = json.dumps([name, paths, 4 if release else 24, str(device)])
+        arguments = json.dumps([name, paths, 2 if release else 24, str(device)])
         environment = {**os.environ, "PYTHONPATH": str(ROOT)}
         command = [sys.executable, "-m", "benchmarks.bench_sparse", arguments]
-        return json.loads(subprocess.check_output(command, cwd=folder, env=environment))
+        try:
+            return json.loads(subprocess.check_output(command, cwd=folder, env=environment, timeout=PATIENCE))
+        except subprocess.TimeoutExpired:
+            return PATIENCE, 0, "unknown", "stopped"
 
 
 def bench_points(device):
@@ -134,7 +139,8 @@ def bench_grid(device):
         run("256²", 64, device, old) for old in (False, True)
     )
     job = "64 non-stationary fields on 256² nodes"
-    yield Row(job, seconds, error, f"the release, by `{method}`", old, old_error, "20x")
+    peer = "the release, stopped unfinished" if method == "stopped" else f"the release, by `{method}`"
+    yield Row(job, seconds, error, peer, old, old_error, "20x")
 
 
 def bench_others(device):

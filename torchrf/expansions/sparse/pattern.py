@@ -32,9 +32,9 @@ from torchrf.linalg.tiles import Ordered, Stage, levels
 # By dimension, the points of the first level, which is dense; a job of half as many more is dense throughout.
 FIRST_LEVEL = {1: 260, 2: 1100, 3: 2000}
 # By dimension, how many times larger than its tile a conditioning set starts. More of a cube lies near its faces.
-SET_PER_TILE = {1: 2.5, 2: 4.0, 3: 8.0}
+SET_PER_TILE = {1: 2.5, 2: 3.0, 3: 8.0}
 # The sizes of conditioning sets.
-SIZES = [32, 48, 72, 108, 160, 240, 360, 540, 810, 1200, 1800, 2700]
+SIZES = [48, 72, 108, 160, 240, 360, 540, 810, 1200, 1800, 2700]
 # The tiles of a level that are tried first, if they are small.
 TRIAL_TILES = 12
 # The sets of a whole level come out up to this many times as large as those of its trial.

@@ -39,7 +39,7 @@ from torchrf.linalg.tiles import Ordered, Stage
 # By dimension, the sites of a subdomain where `tol` holds between the centres, and where it need not.
 SITES, FEW_SITES = {1: 64, 2: 144, 3: 512}, {1: 64, 2: 108, 3: 240}
 # The least conditioning set at the start, and how far apart the tiles of a colour are. A rough kernel needs more.
-USUAL, IF_ROUGH = (0, 1.2), (72, 1.8)
+USUAL, IF_ROUGH = (0, 1.6), (72, 1.8)
 
 
 @stored(
@@ -149,7 +149,7 @@ class _Search:
         self.chart, self.jitter = chart_of(request.members[-1], domain), _jitter(request)
         self.nodes = domain.lower[None][:0]
         if isinstance(domain, FiniteDomain):
-            size = 2 * SIZES[0] * BYTES_PER_WEIGHT * domain.size
+            size = 1.3 * SIZES[0] * BYTES_PER_WEIGHT * domain.size
             require_memory(
                 size, request.memory_limit, f"a sparse factor of {domain.size} points", "use fewer"
             )
@@ -206,7 +206,7 @@ class _Search:
                 if is_explained and screened < missing / 2:
                     return screening
         residual = screening.residual * max(0.3 ** (1 + request.derivatives), 0.7 / request.excess(accuracy))
-        return Screening(residual, max(2 * screening.smallest, 48), 1.3 * screening.apart)
+        return Screening(residual, max(2 * screening.smallest, 72), 1.3 * screening.apart)
 
 
 def _jitter(request: Request) -> float:
