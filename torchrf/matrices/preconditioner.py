@@ -33,12 +33,9 @@ def _rows(matrix: KernelMatrix, stage: Stage, less: tuple[Tensor, Tensor] | None
 def _blocks(matrix: KernelMatrix, index: Tensor) -> Tensor:
     """A symmetric matrix among each row of `index`, `(tiles, W)`, as a new tensor `(*batch, tiles, W, W)`."""
     kernel, sites = matrix.covariance, matrix.rows
-    if sites.is_values and kernel.trusted:
+    if sites.is_values:
         points = Functionals(sites.points[index].unflatten(0, (-1, *[1] * len(kernel.batch_shape))))
         blocks = kernel(points, points).movedim(0, -3)
-    elif sites.is_values:
-        # A kernel of the user's may take no batch of points.
-        blocks = torch.stack([kernel(points, points) for points in sites.points[index]], -3)
     else:
         rows, columns = torch.broadcast_tensors(index[:, :, None], index[:, None])
         blocks = KernelMatrix(kernel, sites)(rows.flatten(), columns.flatten()).unflatten(-1, rows.shape)

@@ -233,9 +233,6 @@ def _pieces(tiling: list[Tiles]) -> Iterator[Tiles]:
 
 def _blocks(covariance: Covariance, sites: FunctionalList, index: Tensor) -> Tensor:
     index = index.clamp_min(0)
-    if sites.is_values and not covariance.trusted:
-        # A kernel of the user's may take no batch of points.
-        return torch.stack([covariance(points, points) for points in sites.points[index]])
     if sites.is_values:
         points = Functionals(sites.points[index])
         return covariance(points, points)

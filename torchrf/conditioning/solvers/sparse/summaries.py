@@ -93,9 +93,6 @@ class Summaries:
         return [slice(run.start, run.stop) for run in runs]
 
     def _gram(self, rows: Tensor) -> Tensor:
-        if not self.covariance.trusted:
-            # A kernel of the user's may take no batch of points.
-            return torch.stack([self.covariance(points, points) for points in self.points[rows]])
         return self.covariance(self.at(rows), self.at(rows))
 
     def _store(self, batch: slice, gram: Tensor, noise: Tensor) -> None:
