@@ -99,8 +99,11 @@ def bench_dense(device: torch.device) -> Iterator[Row]:
 
 def _large(device: torch.device) -> tuple[float, float, int]:
     torch.manual_seed(0)
-    seconds, error = _ours(*_job(100_000, device), 1)
-    return seconds, error, peak_memory()
+    kernel, points = _job(100_000, device)
+    rf.RandomField(kernel, points, method="lanczos").sample().values()
+    # Measuring the error takes more memory than the job.
+    peak = peak_memory()
+    return *_ours(kernel, points, 1), peak
 
 
 def bench_large(device: torch.device) -> Iterator[Row]:

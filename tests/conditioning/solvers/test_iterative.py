@@ -73,8 +73,6 @@ def test_a_residual_out_of_reach_is_an_error():
 
 
 def test_a_long_solve_keeps_its_tiles_within_the_memory_limit(monkeypatch):
-    # The preconditioner leaves few solves of this size long enough.
-    monkeypatch.setattr("torchrf.conditioning.solvers.iterative._PATIENCE", 2)
     computed, evaluate = [], Covariance.__call__
     monkeypatch.setattr(Covariance, "__call__", lambda *arguments: computed.append(1) or evaluate(*arguments))
     x, t = torch.rand(600, 2), torch.rand(5, 2)

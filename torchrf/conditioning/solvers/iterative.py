@@ -57,13 +57,15 @@ class IterativeSystem(System):
         return solution
 
 
-def precondition(contrasts: Contrasts, neighbors: int = _NEIGHBORS) -> TiledPreconditioner:
+def precondition(contrasts: Contrasts, neighbors: int | None = None) -> TiledPreconditioner:
     """The sparse factor of the contrasts' covariance, which is proper even where the kernel is not."""
     matrix, left, right = _split(contrasts, 0.0)
     # A contrast's variance can be far below the terms that it is made of, and so below their rounding.
     matrix.diagonal = contrasts.noise + _NEIGHBORS * torch.finfo(left.dtype).eps * contrasts.magnitude()
     places = places_of(contrasts.covariance, contrasts.free.points)
-    stages = preconditioner_stages(places, np.concatenate(levels(places)), neighbors, left.device)
+    stages = preconditioner_stages(
+        places, np.concatenate(levels(places)), neighbors or _NEIGHBORS, left.device
+    )
     return tiled_preconditioner(matrix, stages, (left, right) if contrasts.drift_size else None)
 
 
