@@ -57,7 +57,7 @@ OTHER_AXES = 0.1
 # where the domain's points are all centres, and beside kriging. The variance that kriging may miss: where it is
 # offered centres, and anywhere.
 SCREENING, SCREENING_WITH_KRIGING = {1: 0.2, 2: 0.2, 3: 0.45}, 0.1
-KRIGING, KRIGING_AT_WORST = 0.4, 0.5
+KRIGING, KRIGING_AT_WORST = 0.34, 0.5
 # What it misses of an analytic kernel is correlated with distant values, and a few more centres remove most of it.
 ANALYTIC_KRIGING = 0.02
 # The jitter at their centres. More would make an analytic kernel screen like white noise, which is not at all.
