@@ -56,6 +56,20 @@ def test_terms_data_sets_and_gradients():
     torch.testing.assert_close(*found, rtol=1e-5, atol=1e-5)
 
 
+def test_several_observations_with_covariates_and_missing_values():
+    x, gaps = clouded((26, 24))
+    y, own, new = torch.randn(len(x)), torch.randn(len(x), 2), torch.randn(len(gaps), 2)
+    y[::17] = torch.nan
+    halves = zip(torch.randperm(len(x)).chunk(2), (0.01, 0.3), strict=True)
+    data = [rf.Observation(x[i], y[i], noise=noise, covariates=own[i], missing="drop") for i, noise in halves]
+    sparse, dense = both(matern(0.2), *data, drift=0)
+    torch.testing.assert_close(
+        sparse.mean(gaps, covariates=new), dense.mean(gaps, covariates=new), rtol=0, atol=1e-5
+    )
+    found, exact = (post.cross_validate(torch.arange(sparse.report.rows) % 3) for post in (sparse, dense))
+    assert_promise(found.mean, found.variance, exact.mean, exact.variance)
+
+
 def test_longitudes_in_float32_are_on_their_lattice():
     x, gaps = (each.float() for each in clouded((30, 30), [-96.0, 34.0], [-95.7, 34.3]))
     kernel = matern(0.05)
@@ -93,4 +107,5 @@ def test_scattered_points_have_no_lattice():
     assert gridded.lattice_of(torch.rand(400, 2), 1e-3) is None
     assert gridded.lattice_of(x + 1e-3 * torch.rand(400, 2), 1e-3) is None
     assert gridded.lattice_of(x[::21].repeat(1, 2), 1e-3) is None
+    assert gridded.lattice_of(x, 1e-9, most_nodes=399) is None
     assert gridded.lattice_of(x[::3], 1e-9).grid.shape == (20, 20)

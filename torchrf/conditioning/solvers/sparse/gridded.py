@@ -32,8 +32,8 @@ _SPARSEST = 12
 _SLACK, _ROUGH_SLACK, _ROUGH = 1e-9, 1e-3, 2.5
 # Products are cheap, so the preconditioner is small; and the relative residual to reach, within so many steps.
 _NEIGHBORS, _RESIDUAL, _MOST_STEPS = 72, 1e-8, 400
-# What a datum takes, with its row of the preconditioner.
-_BYTES = 1500
+# What a datum takes, with its row of the preconditioner; and a cell of the padded lattice.
+_BYTES, _CELL_BYTES = 1500, 80
 # Off the lattice, the most entries of the kernel that are summed.
 _MOST_ENTRIES = 2**28
 
@@ -57,7 +57,8 @@ class GriddedMeans:
         covariance, points = contrasts.covariance, contrasts.observed.points.detach()
         slack = _ROUGH_SLACK if covariance.smoothness <= _ROUGH else _SLACK
         serves = covariance.stationary and len(contrasts) and _BYTES * len(points) <= memory_limit
-        self.lattice = lattice_of(points, slack) if serves else None
+        self.most_nodes = memory_limit / _CELL_BYTES / 2 ** points.shape[1]
+        self.lattice = lattice_of(points, slack, self.most_nodes) if serves else None
         if self.lattice is not None and len(self.lattice.nodes.unique()) < len(points):
             self.lattice = None
         self.system: _ByFFT | None = None
@@ -93,7 +94,9 @@ class GriddedMeans:
             and not (at.points.requires_grad or sources.requires_grad)
         ):
             # A target counts as on a node only if it is about as near as the data are.
-            shared = lattice_of(torch.cat([sources, at.points]), _SLACK + 3 * self.lattice.offset)
+            shared = lattice_of(
+                torch.cat([sources, at.points]), _SLACK + 3 * self.lattice.offset, self.most_nodes
+            )
         if sources.requires_grad or (shared is None and len(at) * len(sources) > _MOST_ENTRIES):
             return None
         if (function := self.coefficients(contrasts, data)) is None:
@@ -103,15 +106,12 @@ class GriddedMeans:
             return drift + KernelMatrix(covariance, at, contrasts.observed, lazy=True).apply(function.kernel)
         continuous, nugget = split_nugget(covariance, sources.shape[1])
         embedding = Embedding(shared.grid, shared.nodes[: len(sources)])
-        sums = embedding.convolve(embedding.spectrum(continuous), function.kernel)[
-            ..., shared.nodes[len(sources) :]
-        ]
-        return (
-            drift + sums + (0 if nugget is None else nugget_sums(nugget, at.points, sources, function.kernel))
-        )
+        everywhere = embedding.convolve(embedding.spectrum(continuous), function.kernel)
+        means = drift + everywhere[..., shared.nodes[len(sources) :]]
+        return means if nugget is None else means + nugget_sums(nugget, at.points, sources, function.kernel)
 
 
-def lattice_of(points: Tensor, slack: float) -> Lattice | None:
+def lattice_of(points: Tensor, slack: float, most_nodes: float = np.inf) -> Lattice | None:
     """One with all these points on it, within `slack` cells, if there is a small one."""
     shape, upper, offset, nodes = [], [], 0.0, np.zeros(len(points), dtype=np.int64)
     for along in points.cpu().numpy().T:
@@ -121,7 +121,7 @@ def lattice_of(points: Tensor, slack: float) -> Lattice | None:
         gaps = gaps[gaps > 2 * slack * np.sort(gaps)[-2:].min(initial=np.inf)]
         steps = np.rint(gaps / gaps.min(initial=np.inf)).sum()
         shape.append(int(min(steps, 2**40)) + 1 + (not steps))
-        if np.prod(shape, dtype=float) > _SPARSEST * len(points):
+        if np.prod(shape, dtype=float) > min(_SPARSEST * len(points), most_nodes):
             return None
         places = (along - levels[0]) * steps / (extent or 1.0)
         offset = max(offset, np.abs(places - np.rint(places)).max())
