@@ -210,3 +210,14 @@ def test_gradient_kernel_is_a_drop_in(base, peer, batch, count, dim):
         slope = torch.autograd.grad(cross.square().mean(), list(kernel.parameters()))
         results.append((square, cross, scaled(x, diag=True), slope))
     torch.testing.assert_close(*results)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e5])
+@pytest.mark.filterwarnings("error::torchrf.errors.AccuracyWarning")
+def test_a_single_point_is_checked_in_the_kernels_own_units(unit, double):
+    class Own(gpytorch.kernels.Kernel):
+        def forward(self, x1, x2, **params):
+            return (-((x1.unsqueeze(-2) - x2.unsqueeze(-3)) / unit).square().sum(-1) / 2).exp()
+
+    slope = rf.Partial(1).at(torch.tensor([[3 * unit]]))
+    assert freeze(Own())(slope, slope).item() == pytest.approx(unit**-2)

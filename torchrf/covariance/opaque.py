@@ -187,13 +187,21 @@ class Opaque(Covariance):
         partials = autograd_partials(values, both, [left + right for left, right in terms])
         return [partial.unflatten(-1, shape[-2:]) for partial in partials]
 
+    def _reach(self, points: Tensor) -> float:
+        """The least power of ten over which the kernel changes by a tenth, from a point that alone shows no units."""
+        point = points.flatten(0, -2)[:1]
+        steps = torch.logspace(-12, 12, 25, dtype=point.dtype, device=point.device)
+        values = self._values(Pairs(point, torch.cat([point, point + steps[:, None]]))).reshape(-1, 26)[0]
+        changed = (values[1:] - values[0]).abs() > 0.1 * values[0].abs()
+        return float(steps[changed][0]) / 10 if changed.any() else 1.0
+
     def _check_coincident(self, pairs: Pairs, terms: list[Derivative], results: list[Tensor]) -> None:
         """Warn if a derivative at r = 0 is not the limit of those nearby, as with a clamped distance."""
         distance = squared_distance(pairs, pairs.x.new_ones(1)).sqrt()
         lengthscale = self.kernel.lengthscale
         # Along a diagonal every distance is zero, and only the points' spread shows their units.
         spread = torch.maximum(distance.max(), (pairs.x.amax(-2) - pairs.x.amin(-2)).max())
-        extent = float(spread if lengthscale is None else lengthscale.min()) or 1.0
+        extent = float(spread if lengthscale is None else lengthscale.min()) or self._reach(pairs.x)
         close = distance <= _COINCIDENT * extent
         if not close.any():
             return
