@@ -52,8 +52,25 @@ def test_sparse_estimates_are_the_dense_ones_in_any_units(name, count, lengthsca
     assert (sparse.likelihood, dense.likelihood, sparse.converged) == ("sparse", "dense", True)
     errors = flat(dense.standard_errors)
     assert_near((flat(sparse.estimates) - flat(dense.estimates)) / errors, 0, 0.4)
-    relative = [flat(each.standard_errors) / flat(each.estimates) for each in (sparse, dense)]
-    assert_near(relative[0] / relative[1], 1, 0.2)
+    # Each solver estimates the information from the data, with noise of its own, so each meets the closed form.
+    drift = np.c_[np.ones(count), covariate.cpu().numpy()]
+    for report in (sparse, dense):
+        found = flat(report.standard_errors) / flat(report.estimates)
+        exact = relative_errors(1e4 * x, drift, flat(report.estimates).cpu().numpy())
+        assert_near(found.cpu().numpy() / exact, 1, 0.2)
+
+
+def relative_errors(x, drift, estimates):
+    """Of the variance, the lengthscales and the noise, from the restricted likelihood's Fisher information."""
+
+    def matrix(values):
+        return matern32(x / values[1:-1], x / values[1:-1], 1.0, values[0]) + values[-1] * np.eye(len(x))
+
+    inverse = np.linalg.inv(matrix(estimates))
+    inverse -= inverse @ drift @ np.linalg.solve(drift.T @ inverse @ drift, drift.T @ inverse)
+    steps = 1e-5 * np.diag(estimates)
+    slopes = [inverse @ (matrix(estimates + step) - matrix(estimates - step)) / 2e-5 for step in steps]
+    return np.sqrt(np.linalg.inv(np.einsum("aij,bji->ab", slopes, slopes) / 2).diagonal())
 
 
 @pytest.mark.parametrize("solver", ["dense", "sparse"])
