@@ -7,13 +7,18 @@ from scipy.spatial import cKDTree
 
 def nearest(sites: np.ndarray, queries: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Distances and indices `(len(queries), min(count, len(sites)))` of the nearest sites, nearest first."""
-    count = min(count, len(sites))
+    return nearest_in(cKDTree(sites, balanced_tree=False), queries, count)
+
+
+def nearest_in(tree: cKDTree, queries: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The same, among the sites of a tree that serves several searches."""
+    count = min(count, tree.n)
     if count == 0:
         return np.empty((len(queries), 0)), np.empty((len(queries), 0), dtype=np.int64)
     # Exact search degrades to brute force in many dimensions, and any near points will do.
-    slack = 0.0 if sites.shape[1] <= 4 else 1.0
+    slack = 0.0 if tree.m <= 4 else 1.0
     workers = torch.get_num_threads() if len(queries) * count > 10_000 else 1
-    distance, index = cKDTree(sites, balanced_tree=False).query(queries, count, eps=slack, workers=workers)
+    distance, index = tree.query(queries, count, eps=slack, workers=workers)
     return distance.reshape(-1, count), index.reshape(-1, count)
 
 

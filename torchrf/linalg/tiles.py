@@ -18,6 +18,7 @@ from scipy.spatial import cKDTree
 from torch import Tensor
 
 from torchrf.io import stored
+from torchrf.linalg.neighbors import nearest_in
 
 # A level has at most this many times the points before it.
 GROWTH = 3.3
@@ -178,7 +179,7 @@ class Ordered:
         """
         centers = middles(self.places, tiles)
         least = 3 ** min(self.dim, 3)
-        distance, index = _query(cKDTree(centers), centers, (3 if apart else 1) * least)
+        distance, index = nearest_in(cKDTree(centers), centers, (3 if apart else 1) * least)
         radii = self._radii(tiles, centers)
         adjacent = (distance < apart * (radii[:, None] + radii[index])) | (np.arange(index.shape[1]) < least)
         color = colors(np.where(adjacent, index, np.arange(len(index))[:, None]).tolist())
@@ -198,7 +199,7 @@ class Ordered:
             wide = self._tree(count).query_ball_point(centers, radius, return_length=True) > most
             outward = np.linalg.norm(own - centers[:, None], axis=2)
             for pick in (outward.argmin(1), outward.argmax(1)):
-                reach = _query(self._tree(count), own[np.arange(len(own)), pick], max(most // 8, 4))[0]
+                reach = nearest_in(self._tree(count), own[np.arange(len(own)), pick], max(most // 8, 4))[0]
                 wide |= radius > SPANNED * reach[:, -1]
             found.append(tiles[~wide])
             own, tiles = own[wide], padded(tiles[wide], tiles.shape[1] + tiles.shape[1] % 2)
@@ -289,10 +290,10 @@ class Ordered:
         return self._trees[count]
 
     def _nearest(self, queries: np.ndarray, size: int, count: int, late: Late | None = None) -> np.ndarray:
-        distance, index = _query(self._tree(count), queries, size)
+        distance, index = nearest_in(self._tree(count), queries, size)
         if late is None:
             return index
-        further, other = _query(late[0], queries, size)
+        further, other = nearest_in(late[0], queries, size)
         order = np.argsort(np.hstack([distance, further]), 1, kind="stable")[:, :size]
         return np.take_along_axis(np.hstack([index, late[1][other]]), order, 1)
 
@@ -306,12 +307,3 @@ def stacked(tables: Sequence[np.ndarray]) -> np.ndarray:
     """Tables of indices, one under another."""
     width = max(table.shape[1] for table in tables)
     return np.vstack([padded(table, width) for table in tables])
-
-
-def _query(tree: cKDTree, queries: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    size = min(size, tree.n)
-    if size == 0:
-        return np.empty((len(queries), 0)), np.empty((len(queries), 0), dtype=np.int64)
-    workers = torch.get_num_threads() if len(queries) * size > 10_000 else 1
-    distance, index = tree.query(queries, size, eps=0.0 if tree.m <= 4 else 1.0, workers=workers)
-    return distance.reshape(-1, size), index.reshape(-1, size)
