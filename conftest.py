@@ -2,11 +2,14 @@
 
 import gc
 import os
+import shutil
 from pathlib import Path
 
 import pytest
 import torch
 from hypothesis import settings
+
+from tests.simulated import CUDA, RULES, simulator
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -23,7 +26,10 @@ def pytest_configure(config):
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", default="cpu", help="torch's default device during the tests")
+    parser.addoption(
+        "--device", default="cpu", help="torch's default device during the tests; sim is simulated"
+    )
+    parser.addoption("--rules", choices=RULES, default="cuda", help="whose rules --device sim follows")
     parser.addoption("--dtype", choices=DTYPES, help="run the tests that take a dtype in this one only")
 
 
@@ -50,6 +56,26 @@ def _fresh_torch_state(request):
     yield
     torch.set_default_device(None)
     torch.set_default_dtype(torch.float32)
+    if torch.get_float32_matmul_precision() != "highest":
+        torch.set_float32_matmul_precision("highest")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _simulated_rules(request):
+    if request.config.getoption("--device") != "sim":
+        yield
+        return
+    with simulator().running(RULES[request.config.getoption("--rules")]):
+        yield
+
+
+@pytest.fixture
+def sim(request):
+    """The simulated device under CUDA's rules, with `.device`, `.counting()` and `.running(rules)`."""
+    if shutil.which("g++") is None or request.config.getoption("--device") not in ("cpu", "sim"):
+        pytest.skip("the simulated device needs g++, and cannot stand beside a real one")
+    with simulator().running(CUDA) as running:
+        yield running
 
 
 @pytest.fixture
