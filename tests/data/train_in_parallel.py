@@ -1,5 +1,7 @@
 """What each rank runs in the test of DistributedDataParallel."""
 
+import gc
+import importlib
 import itertools
 import sys
 
@@ -44,8 +46,16 @@ def train(model, loss):
     return [parameter.detach() for parameter in model.parameters()]
 
 
-if __name__ == "__main__":
-    distributed.init_process_group("gloo")
+def train_as_a_rank(folder):
     rank, model, data = distributed.get_rank(), DistributedDataParallel(Mismatch()), batches()
-    torch.save(train(model, lambda step: model(data[step], 2 * step + rank)), f"{sys.argv[1]}/{rank}.pt")
+    torch.save(train(model, lambda step: model(data[step], 2 * step + rank)), f"{folder}/{rank}.pt")
+
+
+if __name__ == "__main__":
+    # Gloo's threads can abort Python's exit, and they end only with the last reference to their group. The model
+    # holds one, and so would the default arguments of torch.distributed.nn, if that were first imported later.
+    importlib.import_module("torch.distributed.nn")
+    distributed.init_process_group("gloo")
+    train_as_a_rank(sys.argv[1])
+    gc.collect()
     distributed.destroy_process_group()
