@@ -1,4 +1,4 @@
-"""Starting Python in other processes, alone or as two ranks on loopback."""
+"""Starting Python in other processes, alone or as several ranks on loopback."""
 
 import os
 import socket
@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 
-def start(*arguments, ranks=1):
+def start(*arguments, ranks=1, **environment):
     """`python <arguments>` in the checkout, under torchrun if there are several ranks."""
     launcher = []
     if ranks > 1:
@@ -19,7 +19,7 @@ def start(*arguments, ranks=1):
     return subprocess.Popen(
         [sys.executable, *map(str, [*launcher, *arguments])],
         cwd=Path(__file__).parent.parent,
-        env={**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
+        env={**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", **environment},
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,

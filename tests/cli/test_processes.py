@@ -4,7 +4,9 @@ import time
 
 import numpy as np
 import pytest
+from torch import distributed
 
+from tests.cli import start_many_runs
 from tests.launch import run, start
 from torchrf.cli import main
 
@@ -58,3 +60,42 @@ def test_two_ranks_begin_a_run(tmp_path):
     assert main(["sample", *flags, "--out", str(tmp_path / "one.npy")]) == 0
     np.testing.assert_allclose(shards(tmp_path / "run"), np.load(tmp_path / "one.npy"), atol=1e-5)
     assert (tmp_path / "f.png").exists()
+
+
+def meeting_point():
+    """What torchrun's agent offers its ranks."""
+    return distributed.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
+
+
+def four_ranks(*arguments, port):
+    place = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "TORCHELASTIC_USE_AGENT_STORE": "True"}
+    place |= {"WORLD_SIZE": "4", "TORCHELASTIC_RESTART_COUNT": "0", "OMP_NUM_THREADS": "1"}
+    return [start(*arguments, RANK=str(rank), **place) for rank in range(4)]
+
+
+@pytest.mark.slow
+def test_a_hundred_starts_of_four_ranks_on_new_folders(tmp_path):
+    stores = [meeting_point() for _ in range(100)]
+    ranks = four_ranks("-m", start_many_runs.__name__, tmp_path, *(store.port for store in stores), port=0)
+    assert [(rank.communicate()[1], rank.returncode) for rank in ranks] == [("", 0)] * 4
+    assert main([*start_many_runs.FLAGS, "--out", str(tmp_path / "one.npy")]) == 0
+    for folder in (tmp_path / str(number) for number in range(100)):
+        assert len(os.listdir(folder)) == 5 + 2
+        np.testing.assert_allclose(shards(folder), np.load(tmp_path / "one.npy"), atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_killed_rank_stops_the_others_and_the_run_resumes(tmp_path):
+    flags, folder = ["--grid", "12", "10", "--paths", "40000", "--quiet"], tmp_path / "run"
+    store = meeting_point()
+    ranks = four_ranks(*COMMAND, *flags, "--out", folder, port=store.port)
+    while ranks[2].poll() is None and not any(folder.glob("*.npy")):
+        time.sleep(0.002)
+    ranks[2].kill()
+    errors = [rank.communicate(timeout=120)[1] for rank in ranks]
+    assert [rank.returncode for rank in ranks] == [1, 1, -signal.SIGKILL, 1]
+    assert all("another rank has stopped" in errors[rank] for rank in (0, 1, 3))
+    assert 12 <= len(list(folder.glob("*.npy"))) < 16
+    for out in (folder, tmp_path / "one.npy"):
+        assert main(["sample", *flags, "--out", str(out)]) == 0
+    np.testing.assert_allclose(shards(folder), np.load(tmp_path / "one.npy"), atol=1e-5)

@@ -111,3 +111,18 @@ def test_only_abandoned_drafts_are_removed(file, monkeypatch):
         stream.write(b"last")
     assert os.listdir(file.parent) == [file.name]
     assert file.read_bytes() == b"last"
+
+
+@pytest.mark.parametrize(("module", "step"), [(files, "_lock"), (os, "replace")])
+def test_another_writer_may_begin_at_any_moment(file, monkeypatch, module, step):
+    original = getattr(module, step)
+
+    def overtaken(*arguments, **options):
+        monkeypatch.setattr(module, step, original)
+        rf.save([1], file)
+        return original(*arguments, **options)
+
+    monkeypatch.setattr(files, "_open_nameless", lambda folder: None)
+    monkeypatch.setattr(module, step, overtaken)
+    rf.save([2], file)
+    assert os.listdir(file.parent) == [file.name] and rf.load(file) == [2]

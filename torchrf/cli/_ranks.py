@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import importlib
 import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -24,6 +25,8 @@ class Ranks:
         """A block in which the ranks can exchange data."""
         with contextlib.ExitStack() as stack:
             if self.size > 1:
+                # Imported later, it would keep the group in default arguments, and its threads could abort the exit.
+                importlib.import_module("torch.distributed.nn")
                 # Ranks wait for each other's planning and last shard, however long those take.
                 distributed.init_process_group("gloo", timeout=datetime.timedelta(days=7))
                 stack.callback(distributed.destroy_process_group)
@@ -38,7 +41,10 @@ class Ranks:
             own: Any = work()
         except (ValueError, TypeError, OSError) as error:
             own = error
-        distributed.all_gather_object(results, own)
+        try:
+            distributed.all_gather_object(results, own)
+        except RuntimeError as error:
+            raise OSError("another rank has stopped; repeat the command to resume") from error
         for result in results:
             if isinstance(result, Exception):
                 raise result

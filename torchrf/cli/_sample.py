@@ -88,6 +88,8 @@ class _Run:
         # One plan serves all ranks and all later runs: on another machine, rounding could choose other pivots.
         saved = next((field for _, field in found if field), None)
         saved = saved or ranks.gather(lambda: b"" if ranks.rank else self._saved_field())[0]
+        ranks.gather(lambda: None if ranks.rank else shards.begin(saved))
+        # Nodes that do not share rank 0's disk find nothing there yet.
         ranks.gather(lambda: shards.begin(saved))
         field = load(io.BytesIO(saved), device=self.grid.device)
         field.memory_limit = self.flags.memory_limit * 2**30

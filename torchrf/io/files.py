@@ -36,24 +36,38 @@ def atomic_write(file: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """
     path = require_writable(file)
     stem = f".{path.name[:100]}."
-    draft = path.with_name(f"{stem}{secrets.token_hex(4)}.partial")
     nameless = _open_nameless(path.parent)
     if nameless is None:
         _remove_abandoned(path.parent, stem)
+    draft, stream = _open_draft(path.parent, stem, nameless)
     try:
-        with open(draft, "xb") if nameless is None else open(nameless, "wb") as stream:
-            _lock(stream)
+        with stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
             if nameless is not None:
                 # Any src_dir_fd selects linkat, which follows the link to the open file.
                 os.link(_DESCRIPTORS / str(nameless), draft, src_dir_fd=nameless)
-        if path.exists():
-            shutil.copymode(path, draft)
-        os.replace(draft, path)
+            if path.exists():
+                shutil.copymode(path, draft)
+            # Closing ends the lock, so it comes last; but Windows renames no open file.
+            if sys.platform == "win32":
+                stream.close()
+            os.replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _open_draft(folder: Path, stem: str, nameless: int | None) -> tuple[Path, BinaryIO]:
+    """A name for a draft, and its locked stream."""
+    while True:
+        draft = folder / f"{stem}{secrets.token_hex(4)}.partial"
+        stream = open(draft, "xb") if nameless is None else open(nameless, "wb")  # noqa: SIM115
+        _lock(stream, wait=True)
+        # Until it was locked, another writer of the same file could take it for abandoned.
+        if nameless is not None or draft.exists():
+            return draft, stream
+        stream.close()
 
 
 def _open_nameless(folder: Path) -> int | None:
@@ -63,13 +77,13 @@ def _open_nameless(folder: Path) -> int | None:
     return None
 
 
-def _lock(stream: BinaryIO) -> bool:
+def _lock(stream: BinaryIO, wait: bool = False) -> bool:
     """Mark a draft as in use until it is closed. False if another process has, or if there are no locks."""
     if sys.platform != "win32":
         import fcntl
 
         with contextlib.suppress(OSError):
-            fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(stream, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
             return True
     return False
 
