@@ -217,3 +217,20 @@ def test_no_shape_is_claimed_for_an_atom_beside_a_density():
 def test_a_law_with_an_approximate_sampler_is_refused():
     with pytest.raises(ValueError, match="cannot be standardised"):
         as_law(dist.TruncatedPolyaGamma(torch.tensor(1.0)))
+
+
+def test_a_large_normal_draw_is_normal_independent_and_seeded():
+    def draw(generator=None):
+        return as_law("normal").sample((3, 200_001), torch.float32, torch.device("cpu"), generator)
+
+    torch.manual_seed(3)
+    z, other = draw(), draw()
+    assert stats.kstest(z.flatten().numpy(), "norm").pvalue > 0.01
+    assert abs(int((z.abs() > 3).sum()) - 2 * stats.norm.sf(3) * z.numel()) < 160
+    for values in (z.flatten().double(), z.flatten().double().square() - 1):
+        correlations = torch.fft.irfft(torch.fft.rfft(values).abs().square(), len(values))
+        assert (correlations[1:] / correlations[0]).abs().max() < 6 / len(values) ** 0.5
+    torch.manual_seed(3)
+    assert torch.equal(draw(), z) and (z * other).mean().abs() < 0.005
+    own = torch.randn(3, 200_001, device="cpu", generator=torch.Generator().manual_seed(1))
+    assert torch.equal(draw(torch.Generator().manual_seed(1)), own)

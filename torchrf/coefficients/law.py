@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import pyro.distributions as dist
 import torch
 from torch import Generator, Tensor
 
 from torchrf._core.checks import as_constant
-from torchrf._core.execution import eager
+from torchrf._core.execution import concrete, eager
 from torchrf._core.memory import chunks
 from torchrf.coefficients.vector import IndependentCopies
 from torchrf.io import stored
@@ -93,7 +94,12 @@ class Normal(Law):
     def sample(
         self, shape: Sequence[int], dtype: torch.dtype, device: torch.device, generator: Generator | None
     ) -> Tensor:
-        if dtype == torch.float64 and torch.device(device).type == "cpu" and math.prod(shape) >= 2**16:
+        on_cpu, count = torch.device(device).type == "cpu", math.prod(shape)
+        if on_cpu and dtype == torch.float32 and generator is None and count >= 2**19:
+            z = torch.empty(shape, dtype=dtype, device=device)
+            if concrete(z):
+                return _fill_normal(z)
+        if on_cpu and dtype == torch.float64 and count >= 2**16:
             # The inverse CDF is vectorised, unlike float64 `randn`.
             return _symmetric_uniform(shape, dtype, device, generator).erfinv_().mul_(math.sqrt(2))
         return torch.randn(shape, dtype=dtype, device=device, generator=generator)
@@ -147,6 +153,31 @@ def in_blocks(
     for rows in blocks:
         z[rows] = draw((rows.stop - rows.start, shape[-1]))
     return z.reshape(shape)
+
+
+def _fill_normal(z: Tensor) -> Tensor:
+    """Box and Muller's transform of NumPy's fastest bits, seeded from torch's global generator.
+
+    `randn` takes twice as long, and as long as the FFT. A generator of the user's keeps its own stream, on which the
+    items of data sets depend.
+    """
+    bits, flat = np.random.SFC64(torch.randint(2**62, (2,), device="cpu").tolist()), z.view(-1).numpy()
+    for start in range(0, len(flat), 2**16):
+        block = flat[start : start + 2**16]
+        half = (len(block) + 1) // 2
+        radius, angle = bits.random_raw(half).view(np.int32).astype(np.float32).reshape(2, half)
+        # Near zero, which gives the tails, float32 keeps all 31 bits. The half step keeps the logarithm finite.
+        np.abs(radius, out=radius)
+        radius += 0.5
+        radius *= 2.0**-31
+        np.log2(radius, out=radius)
+        radius *= -2 * math.log(2)
+        np.sqrt(radius, out=radius)
+        angle *= math.pi * 2.0**-31
+        for function, out in ((np.cos, block[:half]), (np.sin, block[half:])):
+            function(angle[: len(out)], out=out)
+            out *= radius[: len(out)]
+    return z
 
 
 def _symmetric_uniform(
