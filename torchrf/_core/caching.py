@@ -1,10 +1,12 @@
 """Keeping a result for later calls. What is kept sits in attributes named `*_cache`, which no copy or file gets."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import TypeVar
 
 import torch
+
+from torchrf._core.execution import eager
 
 T = TypeVar("T")
 
@@ -24,3 +26,14 @@ def cached(owner: object, name: str, compute: Callable[[], T], *, reusable: bool
         with lasting():
             setattr(owner, name, compute())
     return getattr(owner, name)
+
+
+def constant(owner: object, key: Hashable, compute: Callable[[], T]) -> T:
+    """`compute()`, which depends on `owner` and `key` alone. It is kept in `constants_cache`, except while tracing."""
+    if not eager() or torch._guards.active_fake_mode():
+        return compute()
+    known: dict[Hashable, T] = cached(owner, "constants_cache", dict)
+    if key not in known:
+        with lasting():
+            known[key] = compute()
+    return known[key]

@@ -115,6 +115,14 @@ class Box(ContinuousDomain):
         _require_on_boundary(direction.any(1) & self.contains(x))
         return direction / direction.norm(dim=1, keepdim=True)
 
+    def holds(self, x: Tensor) -> bool:
+        # The extremes decide. Reductions are quick only over wide rows, so many points share one.
+        whole = len(x) // 256 * 256
+        if whole > 2**14:
+            wide = x[:whole].reshape(-1, 256 * self.dim)
+            x = torch.cat([wide.amin(0).reshape(256, -1), wide.amax(0).reshape(256, -1), x[whole:]])
+        return super().holds(x)
+
     def probes(self, count: int, seed: int = 0) -> Tensor:
         # A stretched cube, clamped, puts points on the faces and edges, where errors peak.
         margin = min(0.25, 1 / count ** (1 / self.dim))

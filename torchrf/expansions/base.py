@@ -6,7 +6,7 @@ saved without code of their own. Attributes whose names end in `_cache` are drop
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import torch
@@ -67,6 +67,7 @@ class Request:
             of them can alias one in between.
         conditioned: Whether the paths are for a posterior.
         fixed_basis: Whether only a fixed basis will do.
+        findings: What one step of planning keeps for the next. Derived requests share it, so keys must say it all.
     """
 
     members: tuple[Covariance, ...]
@@ -80,6 +81,7 @@ class Request:
     erratic: bool = False
     conditioned: bool = False
     fixed_basis: bool = False
+    findings: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def rounding(self) -> float:

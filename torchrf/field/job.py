@@ -72,7 +72,11 @@ class Job(NamedTuple):
             kernel = freeze(self.kernel, params, device=domain.device)
             members += self.target.members(kernel, domain, self.tol)
         options = self.tol, self.derivatives, self.memory_limit, self.progress
-        wishes = {"normal": self.law.is_normal, "varying": bool(self.ranges), "fixed_basis": self.fixed_basis}
+        wishes: dict[str, Any] = {
+            "normal": self.law.is_normal,
+            "varying": bool(self.ranges),
+            "fixed_basis": self.fixed_basis,
+        }
         return Request(tuple(members), domain, *options, **wishes)
 
     def plan(self, request: Request) -> tuple[Expansion, Accuracy, str]:

@@ -200,3 +200,29 @@ def test_a_rotated_product_on_a_box_has_gradients_in_its_matrix(double):
         for matrix in (field.covariance(x), kernel(x).to_dense())
     )
     torch.testing.assert_close(drawn, wanted, rtol=0.02, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    "domain",
+    [
+        lambda dtype: rf.Box([0, -2], [1, 1], dtype=dtype),
+        lambda dtype: rf.Box([5e5, 4e6], [5e5 + 1, 4e6 + 3], dtype=dtype),
+        lambda dtype: rf.Grid((9, 14), periodic=True, dtype=dtype),
+    ],
+)
+def test_many_points_at_once_get_the_values_of_a_few(domain, dtype):
+    domain = domain(dtype)
+    paths = rf.RandomField(rf.MaternKernel(1.5, 0.3), domain, method="fft", validate=False).sample((2,))
+    # A tenth lies outside on each side, where a path is constant or repeats.
+    x = (domain.lower + (1.2 * torch.rand(5000, 2) - 0.1) * (domain.upper - domain.lower)).to(dtype)
+    few = torch.cat([paths(part) for part in x.split(2500)], -1)
+    torch.testing.assert_close(paths(x), few, rtol=0, atol=200 * torch.finfo(dtype).eps)
+
+
+def test_one_point_outside_among_many_is_noticed():
+    paths, x = rf.RandomField(rf.MaternKernel(), rf.Box([0, 0], [1, 2])).sample(), torch.rand(20_100, 2)
+    for place, value in ((12_345, 0), 1.5), ((20_099, 1), -0.5):
+        moved = x.clone()
+        moved[place] = value
+        with pytest.warns(rf.AccuracyWarning, match="1 of 20100 points lie outside"):
+            paths(moved)

@@ -19,6 +19,7 @@ from torchrf.expansions.lattice.embedding import (
     reserve_nodes,
     truncation_errors,
 )
+from torchrf.expansions.lattice.matern_table import MaternTable
 from torchrf.expansions.lattice.mixture import (
     GaussianMixture,
     Quadrature,
@@ -28,7 +29,7 @@ from torchrf.expansions.lattice.mixture import (
     decays,
     is_axis_aligned,
 )
-from torchrf.expansions.lattice.mixture_powers import AlignedPowers, MaternTable, RotatedPowers
+from torchrf.expansions.lattice.mixture_powers import AlignedPowers, RotatedPowers
 from torchrf.expansions.lattice.modes import Torus
 from torchrf.expansions.lattice.spline import Lattice
 from torchrf.expansions.lattice.split import choose_split
@@ -80,8 +81,7 @@ class MixtureEmbedding(LatticeExpansion):
             reserve_nodes(split.size(lattice), request)
             threshold, self.modes = split.threshold, split.fourier_modes(lattice, self.even)
         self.mixture_powers = (AlignedPowers if self.even else RotatedPowers)(lattice, self.modes, threshold)
-        tabulate = request.varying and not lattice.periodic and blur is None
-        self.table = MaternTable.of(members, self.rules, self.mixture_powers) if tabulate else None
+        self.table = MaternTable.of(members, self.rules, self.mixture_powers) if blur is None else None
         self.num_coefficients = sum(part.size for part in self.modes)
 
     @classmethod

@@ -6,15 +6,12 @@ are summed on a window of lags for the torus, and in closed form for the low mod
 
 import math
 from collections.abc import Sequence
-from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchrf._core.memory import chunks
-from torchrf.covariance import Covariance, MaternProfile, Radial
-from torchrf.covariance.normal_form import scaled_base
-from torchrf.expansions.lattice.mixture import GaussianMixture, Quadrature
+from torchrf.expansions.lattice.mixture import GaussianMixture
 from torchrf.expansions.lattice.modes import FourierModes, Torus, half_window
 from torchrf.expansions.lattice.spline import Lattice
 from torchrf.expansions.lattice.split import TINY, axis_lengths, shares
@@ -24,10 +21,6 @@ from torchrf.linalg.tensor_products import outer
 # Above this precision a Gaussian's spectrum is summed over six lags, below it over three aliases. Either then errs by
 # about exp(−38), which is rounding.
 NARROW_FORM = 1.5625
-# Past this many numbers, reading the Matérn table costs more than the small operations that it saves.
-LARGEST_TABLE = 2**20
-# The table has wider Gaussians than the range needs, so that the error grows slowly beyond it.
-SPARE_NODES = 6
 
 
 @stored(
@@ -60,14 +53,11 @@ class AlignedPowers:
         self.cosines = (self.on_axis[:, None] * 2 * torch.cos(lags[:, None] * angles)).flatten(0, 1)
 
     def __call__(self, mixture: GaussianMixture) -> list[Tensor]:
-        precisions = (mixture.precisions.squeeze(-2) * self.squared_spacing).clamp(min=TINY)
-        masses = [mixture.weights]
-        if len(self.sizes) > self.dim:
-            masses = shares(mixture.weights, precisions, self.lengths, self.threshold)
+        precisions, masses = self.split(mixture)
         width = max(3 * sum(self.sizes), math.prod(self.sizes[: self.dim - 1])) // 4
         totals: list[Tensor] = []
         for rows in chunks(precisions.shape[-2], width, precisions.device):
-            spectra = self._spectra(precisions[..., rows, :])
+            spectra = self.spectra(precisions[..., rows, :])
             sums = [
                 _summed(share[..., rows], spectra[k * self.dim : (k + 1) * self.dim])
                 for k, share in enumerate(masses)
@@ -75,7 +65,14 @@ class AlignedPowers:
             totals = [total + more for total, more in zip(totals, sums, strict=True)] if totals else sums
         return totals
 
-    def _spectra(self, precisions: Tensor) -> list[Tensor]:
+    def split(self, mixture: GaussianMixture) -> tuple[Tensor, list[Tensor]]:
+        """The precisions in nodes, and each part's share of the weights."""
+        precisions = (mixture.precisions.squeeze(-2) * self.squared_spacing).clamp(min=TINY)
+        if len(self.sizes) == self.dim:
+            return precisions, [mixture.weights]
+        return precisions, shares(mixture.weights, precisions, self.lengths, self.threshold)
+
+    def spectra(self, precisions: Tensor) -> list[Tensor]:
         """For each axis of each part, the share of every Gaussian's variance at each frequency."""
         spread = (1 / precisions) @ self.on_axis
         aliases = (spread[..., None, :, :] * self.aliases).clamp(min=-80).exp()
@@ -89,11 +86,17 @@ class AlignedPowers:
 
 def _summed(weights: Tensor, spectra: list[Tensor]) -> Tensor:
     """Σⱼ weights[j] ⊗ₐ spectra[a][j]."""
-    product = weights[..., None] + TINY * weights.sum(-1)[..., None, None]
-    for spectrum in spectra[:-1]:
-        product = (product[..., None] * spectrum[..., None, :]).flatten(-2)
-    power = product.mT @ spectra[-1]
+    floored = torch.add(weights, weights.detach().sum(-1, keepdim=True), alpha=TINY)
+    power = row_products(floored, spectra[:-1]).mT @ spectra[-1]
     return power.reshape(*power.shape[:-2], *(spectrum.shape[-1] for spectrum in spectra))
+
+
+def row_products(weights: Tensor, spectra: Sequence[Tensor]) -> Tensor:
+    """Row j is weights[j] ⊗ₐ spectra[a][j], flattened."""
+    product = weights[..., None]
+    for spectrum in spectra:
+        product = (product[..., None] * spectrum[..., None, :]).flatten(-2)
+    return product
 
 
 @stored("spectrum/rotated_split", objects="lattice modes", numbers="threshold")
@@ -137,56 +140,3 @@ def _summed_gaussians(
             gaussians = gaussians * widths / (gaussians @ widths)[..., None]
         total = total + (weights[..., None, rows] @ gaussians).squeeze(-2)
     return total.unflatten(-1, [len(axis) for axis in axes])
-
-
-@stored("spectrum/tabulated_matern", tensors="logits slopes tables", numbers="shapes")
-class MaternTable:
-    """For a lengthscale that varies, as in inference: Gaussians of fixed variances v, whose powers are a table.
-
-    Only their weights follow ℓ, which takes a third off a gradient in Pyro.
-    The trapezoidal rule in ln v is as good at any offset, and its weights are v^ν exp(−ν v/ℓ²), normalised.
-    """
-
-    def __init__(self, nu: float, logs: Tensor, narrowest: float, aligned: AlignedPowers) -> None:
-        self.logits, self.slopes = nu * logs, -nu * logs.exp()
-        # Left of the first node the masses fall geometrically.
-        self.logits[0] -= math.log(-math.expm1(-nu * float(logs[1] - logs[0])))
-        precisions = (-logs.clamp(min=narrowest)).exp()[:, None, None, None].expand(-1, 1, 1, aligned.dim)
-        powers = aligned(GaussianMixture(torch.ones_like(logs)[:, None], precisions))
-        self.shapes = [tuple(power.shape[1:]) for power in powers]
-        self.tables = [power.flatten(1) for power in powers]
-
-    @classmethod
-    def of(
-        cls, members: Sequence[Covariance], rules: Sequence[Quadrature], powers: AlignedPowers | RotatedPowers
-    ) -> Self | None:
-        """The table that serves all members, if they are one Matérn kernel with one lengthscale each."""
-        found = [scaled_base(member, Radial) for member in members]
-        radial = [base for base, _ in filter(None, found) if base.lengthscale.numel() == 1]
-        orders = [base.profile.nu for base in radial if type(base.profile) is MaternProfile]
-        if len(orders) < len(members) or isinstance(orders[0], Tensor) or isinstance(powers, RotatedPowers):
-            return None
-        (logs, first), shifts = rules[0], [2 * math.log(float(base.lengthscale)) for base in radial]
-        step = float(logs[1] - logs[0])
-        count = len(logs) + math.ceil((max(shifts) - min(shifts)) / step) + SPARE_NODES
-        starts = range(0, len(powers.sizes), powers.dim)
-        if (
-            count * sum(math.prod(powers.sizes[start : start + powers.dim]) for start in starts)
-            > LARGEST_TABLE
-        ):
-            return None
-        fixed = logs[0] + min(shifts) + step * torch.arange(count, dtype=logs.dtype, device=logs.device)
-        return cls(orders[0], fixed, float(logs[first]) + max(shifts) if first else -math.inf, powers)
-
-    def powers(self, covariance: Covariance) -> list[Tensor]:
-        """One power tensor for each set of modes."""
-        found = scaled_base(covariance, Radial)
-        assert found is not None
-        base, variance = found
-        weights = torch.addcdiv(self.logits, self.slopes, base.lengthscale.square()).softmax(-1)
-        if isinstance(variance, Tensor):
-            weights = weights * variance.unsqueeze(-1)
-        return [
-            (weights @ table).unflatten(-1, shape)
-            for table, shape in zip(self.tables, self.shapes, strict=True)
-        ]

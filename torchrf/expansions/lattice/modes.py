@@ -10,9 +10,15 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
+from torchrf._core.caching import constant
+from torchrf._core.execution import eager
 from torchrf.expansions.lattice.spline import Lattice
 from torchrf.io import stored
-from torchrf.linalg.tensor_products import along
+from torchrf.linalg.fourier import hermitian
+from torchrf.linalg.tensor_products import along, along_axis
+
+# Up to this many coefficients, a CPU too spends more on starting operations than on passing over memory.
+_FEW_COEFFICIENTS = 2**16
 
 
 class FourierModes:
@@ -22,19 +28,20 @@ class FourierModes:
         angles: The frequencies on each axis of a power tensor.
         widths: The share of [−π, π] that each of them stands for.
         size: The number of real coefficients.
+        copies: How many times the sum counts each frequency of the last axis.
     """
 
     angles: list[Tensor]
     widths: list[Tensor]
     size: int
+    copies: Tensor | float = 1.0
 
-    def amplitudes(self, power: Tensor, dtype: torch.dtype) -> Tensor:
-        """What multiplies each coefficient, `(..., size)`. By default the coefficients are complex pairs."""
-        root = _root(power).to(dtype)
-        return torch.stack([root, root], -1).flatten(-len(self.angles) - 1)
+    def by_coefficient(self, values: Tensor) -> Tensor:
+        """Each frequency's value for each of its coefficients, `(..., size)`. By default those are complex pairs."""
+        return torch.stack([values, values], -1).flatten(-len(self.angles) - 1)
 
-    def synthesize(self, scaled: Tensor, lattice: Lattice, margin: int) -> Tensor:
-        """The sum on the nodes and `margin` more at each end, from coefficients times amplitudes."""
+    def synthesize(self, scaled: Tensor, lattice: Lattice, margin: int, onto: Tensor | None = None) -> Tensor:
+        """The sum on the nodes and `margin` more at each end, from coefficients times amplitudes; plus `onto`."""
         raise NotImplementedError
 
     def lag_covariance(self, power: Tensor, lags: Sequence[Tensor]) -> Tensor:
@@ -49,7 +56,7 @@ class FourierModes:
         return f"{' x '.join(str(len(theta)) for theta in self.angles)} low frequencies"
 
 
-@stored("lattice/torus", tensors="angles copies widths", numbers="shape size")
+@stored("lattice/torus", tensors="angles copies widths", numbers="shape size", caches="constants_cache")
 class Torus(FourierModes):
     """All frequencies of a periodic lattice, the last axis halved as in a real FFT."""
 
@@ -68,11 +75,7 @@ class Torus(FourierModes):
         ]
         self.size = 2 * math.prod(leading) * len(steps)
 
-    def amplitudes(self, power: Tensor, dtype: torch.dtype) -> Tensor:
-        root = (_root(power) / self.copies).to(dtype)
-        return torch.stack([root, root], -1).flatten(-len(self.shape) - 1)
-
-    def synthesize(self, scaled: Tensor, lattice: Lattice, margin: int) -> Tensor:
+    def synthesize(self, scaled: Tensor, lattice: Lattice, margin: int, onto: Tensor | None = None) -> Tensor:
         *leading, last = self.shape
         field = torch.view_as_complex(scaled.unflatten(-1, (*leading, last // 2 + 1, 2)))
         # Cropping after each axis spares the later transforms the padding.
@@ -83,7 +86,7 @@ class Torus(FourierModes):
                 field = field.index_select(axis, nodes % field.shape[axis])
             else:
                 field = field.narrow(axis, 0, n)
-        return field
+        return field if onto is None else onto + field
 
     def lag_covariance(self, power: Tensor, lags: Sequence[Tensor]) -> Tensor:
         table = power / self.copies
@@ -113,12 +116,13 @@ class Torus(FourierModes):
         return f"{' x '.join(map(str, self.shape))} nodes by FFT"
 
     def _inverse(self, spectrum: Tensor, axis: int) -> Tensor:
+        """The inverse FFT along an axis. On the last it may change `spectrum`, which must be a temporary."""
         if axis == -1:
-            return torch.fft.irfft(spectrum, self.shape[-1], norm="forward")
+            return torch.fft.irfft(hermitian(spectrum, self.shape[-1]), self.shape[-1], norm="forward")
         return torch.fft.ifft(spectrum, dim=axis, norm="forward")
 
 
-@stored("lattice/real_modes", tensors="angles widths matrices", numbers="size")
+@stored("lattice/real_modes", tensors="angles widths matrices", numbers="size", caches="constants_cache")
 class RealModes(FourierModes):
     """Products of cos θk and sin θk, for a few angles per axis that start at zero and need not be evenly spaced."""
 
@@ -130,16 +134,26 @@ class RealModes(FourierModes):
             phase = torch.arange(-lattice.margin, n + lattice.margin, device=theta.device)[:, None] * theta
             self.matrices.append(torch.cat([phase.cos(), phase[:, 1:].sin()], 1))
 
-    def amplitudes(self, power: Tensor, dtype: torch.dtype) -> Tensor:
-        root = _root(power).to(dtype)
+    def by_coefficient(self, values: Tensor) -> Tensor:
         for axis in range(-len(self.angles), 0):
-            root = torch.cat([root, root.narrow(axis, 1, root.shape[axis] - 1)], axis)
-        return root.flatten(-len(self.angles))
+            values = torch.cat([values, values.narrow(axis, 1, values.shape[axis] - 1)], axis)
+        return values.flatten(-len(self.angles))
 
-    def synthesize(self, scaled: Tensor, lattice: Lattice, margin: int) -> Tensor:
-        cut = lattice.margin - margin
-        matrices = [matrix[cut : matrix.shape[0] - cut].to(scaled.dtype) for matrix in self.matrices]
-        return along(scaled.unflatten(-1, [matrix.shape[1] for matrix in matrices]), matrices)
+    def synthesize(self, scaled: Tensor, lattice: Lattice, margin: int, onto: Tensor | None = None) -> Tensor:
+        cut, dtype = lattice.margin - margin, scaled.dtype
+        matrices = constant(
+            self,
+            (cut, dtype),
+            lambda: [matrix[cut : len(matrix) - cut].to(dtype) for matrix in self.matrices],
+        )
+        field = scaled.unflatten(-1, [matrix.shape[1] for matrix in matrices])
+        if onto is None or lattice.dim > 2:
+            field = along(field, matrices)
+            return field if onto is None else field + onto
+        # The last product adds as it goes, which spares a pass over the fields.
+        field = along_axis(field, matrices[0], -2, 2) if lattice.dim == 2 else field
+        rows = onto.reshape(-1, onto.shape[-1]), field.reshape(-1, field.shape[-1])
+        return torch.addmm(*rows, matrices[-1].T).reshape(onto.shape)
 
     def lag_covariance(self, power: Tensor, lags: Sequence[Tensor]) -> Tensor:
         return along(
@@ -162,11 +176,10 @@ class ComplexModes(FourierModes):
         ]
         self.size = 2 * math.prod([len(theta) for theta in self.angles])
 
-    def synthesize(self, scaled: Tensor, lattice: Lattice, margin: int) -> Tensor:
+    def synthesize(self, scaled: Tensor, lattice: Lattice, margin: int, onto: Tensor | None = None) -> Tensor:
         field = torch.view_as_complex(scaled.unflatten(-1, (*(len(theta) for theta in self.angles), 2)))
-        return self._summed(
-            field, [torch.arange(-margin, n + margin, device=field.device) for n in lattice.shape]
-        )
+        nodes = [torch.arange(-margin, n + margin, device=field.device) for n in lattice.shape]
+        return self._summed(field, nodes) if onto is None else onto + self._summed(field, nodes)
 
     def lag_covariance(self, power: Tensor, lags: Sequence[Tensor]) -> Tensor:
         return self._summed(power + 0j, lags)
@@ -179,6 +192,35 @@ class ComplexModes(FourierModes):
         return along(field, matrices).real
 
 
+def amplitudes(modes: Sequence[FourierModes], powers: Sequence[Tensor], dtype: torch.dtype) -> list[Tensor]:
+    """For each set of modes, what multiplies each coefficient: `(..., size)`."""
+    sizes, like = [part.size for part in modes], powers[0]
+    # The floor keeps the gradient finite where a power underflows.
+    floor = torch.finfo(like.dtype).tiny
+    if len(modes) == 1 or not eager() or (like.is_cpu and sum(sizes) > _FEW_COEFFICIENTS):
+        roots = [
+            power.clamp(min=floor).sqrt() / part.copies for part, power in zip(modes, powers, strict=True)
+        ]
+        return [part.by_coefficient(root.to(dtype)) for part, root in zip(modes, roots, strict=True)]
+
+    def layout() -> tuple[Tensor, Tensor, Tensor]:
+        gains: list[Tensor] = []
+        places = []
+        for part in modes:
+            ones = like.new_ones([len(theta) for theta in part.angles])
+            steps = torch.arange(ones.numel(), device=like.device) + sum(map(len, gains))
+            gains.append((ones / part.copies**2).flatten())
+            places.append(part.by_coefficient(steps.reshape(ones.shape)))
+        return like.new_full((), floor), torch.cat(gains), torch.cat(places)
+
+    # All sets at once take half the operations.
+    floors, gains, places = constant(modes[0], like.dtype, layout)
+    joined = torch.cat([power.flatten(-len(modes[0].angles)) for power in powers], -1)
+    return list(
+        torch.addcmul(floors, joined, gains).sqrt().to(dtype).index_select(-1, places).split(sizes, -1)
+    )
+
+
 def half_window(reach: Sequence[int], device: torch.device) -> list[Tensor]:
     """The lags per axis out to `reach` nodes. K(−τ) = K(τ), so half of the last axis is enough."""
     starts = [*(-n for n in reach[:-1]), 0]
@@ -188,8 +230,3 @@ def half_window(reach: Sequence[int], device: torch.device) -> list[Tensor]:
 def fast_length(least: int) -> int:
     """The next length that FFTs are fast at."""
     return least if least == 1 else 2 * next_fast_len(math.ceil(least / 2), real=True)
-
-
-def _root(power: Tensor) -> Tensor:
-    # The floor keeps the gradient finite where a power underflows.
-    return power.clamp(min=torch.finfo(power.dtype).tiny).sqrt()

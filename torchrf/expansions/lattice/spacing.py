@@ -36,10 +36,13 @@ def choose_lattice(members: Sequence[Covariance], request: Request, method: str,
     errors: dict[int, list[float]] = {}
     for axis, (length, count) in enumerate(zip(extent, coarsest, strict=True)):
         if length > 0:
-            rows = [
-                spline_errors(member, axis, length / (count * factors), degree, request) for member in members
-            ]
-            errors[axis] = torch.stack(rows).amax(0).tolist()
+            # The estimate of the cost and each attempt at a plan all ask for the same errors.
+            key = "spline", tuple(members), domain, request.derivatives, degree, axis
+            if key not in request.findings:
+                spacings = length / (count * factors)
+                rows = [spline_errors(member, axis, spacings, degree, request) for member in members]
+                request.findings[key] = torch.stack(rows).amax(0).tolist()
+            errors[axis] = request.findings[key]
 
     def rungs_for(allowed: float) -> dict[int, int]:
         # Two rungs in a row rule out a spacing that happens to match a period of the kernel.

@@ -5,8 +5,10 @@ import itertools
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag, grid_sample
 
 from torchrf._core.devices import precise_dtype
 from torchrf._core.execution import eager
@@ -120,8 +122,13 @@ class Lattice:
             return torch.cat(pieces, -1).reshape(*leading, x.shape[0])
         # Many paths share each point's weights, which a fused lookup with the paths last makes use of.
         bagged = paths >= 4 and len(x) * taps >= table.shape[1]
-        columns = table.T.contiguous() if bagged else table
         values = table.new_empty(paths, len(x))
+        if not bagged and not any(index) and self._suits_bilinear_lookups(table, x):
+            image = table.reshape(1, paths, *sizes).expand(4, -1, -1, -1)
+            for rows in chunks(len(x), 8, x.device):
+                _bilinear_lookups(image, self._positions(x[rows], table.dtype), values[:, rows])
+            return values.reshape(*leading, len(x))
+        columns = table.T.contiguous() if bagged else table
         for rows in chunks(len(x), max(taps, paths) if bagged else taps * paths, x.device):
             located = self.locate(x[rows], index, table.dtype)
             values[:, rows] = (
@@ -130,6 +137,54 @@ class Lattice:
                 else weighted_windows(table, sizes, *located)
             )
         return values.reshape(*leading, len(x))
+
+    def _suits_bilinear_lookups(self, table: Tensor, x: Tensor) -> bool:
+        """They round positions to the table's dtype, relative to its whole side, which must stay negligible."""
+        resolved = max(self.shape) * torch.finfo(table.dtype).eps <= 2**-13
+        return self.dim == 2 and self.degree == 3 and resolved and len(x) >= 2**12 and len(table) > 0
+
+    def _positions(self, x: Tensor, dtype: torch.dtype) -> Tensor:
+        """Where `locate` holds the points, `(d, n)`. The origin is taken off in two parts, to keep small offsets."""
+        positions = x.new_empty(x.shape[::-1], dtype=dtype)
+        for row, column, origin, step, n in zip(
+            positions, x.unbind(1), self.origin, self.spacing, self.shape, strict=True
+        ):
+            start = origin - step
+            near = start if x.dtype == torch.float64 else float(np.float32(start))
+            torch.sub(column, near, out=row).mul_(1 / step).add_((near - start) / step)
+            if self.periodic:
+                row.sub_(1).remainder_(n).add_(1)
+            else:
+                row.clamp_(0, n + 1)
+        return positions
+
+
+def _bilinear_lookups(image: Tensor, positions: Tensor, out: Tensor) -> None:
+    """A bicubic B-spline by four bilinear lookups (Sigg and Hadwiger 2005), which `grid_sample` fuses.
+
+    Two neighbouring coefficients with positive weights are one linear interpolation, times the weights' sum.
+
+    Args:
+        image: The coefficients `(4, paths, rows, columns)`, the same four times.
+        positions: `(2, n)`, in cells.
+        out: `(paths, n)`.
+    """
+    first = positions.floor()
+    t = positions.sub_(first)
+    square, rest = t * t, 1 - t
+    cube = square * t
+    # Six times the weight of the last two coefficients. That of the very last is t³, of the very first (1 − t)³.
+    upper = square.add_(t).mul_(3).sub_(cube, alpha=2).add_(1)
+    sides = t.new_empty(2, 2, t.shape[1])
+    torch.addcdiv(first + 1, rest.pow_(3), upper - 6, out=sides[:, 0])
+    torch.addcdiv(first.add_(2), cube, upper, out=sides[:, 1])
+    # The four pairs of a row and a column, column first and from −1 to 1, as `grid_sample` takes them.
+    grid, start = t.new_empty(2, 2, 2, t.shape[1]), t.new_full((), -1)
+    for axis, (side, size) in enumerate(zip(sides, image.shape[2:], strict=True)):
+        torch.add(start, side.unsqueeze(1 - axis).expand(2, 2, -1), alpha=2 / (size - 1), out=grid[1 - axis])
+    found = grid_sample(image, grid.reshape(2, 4, 1, -1).movedim(0, -1), align_corners=True)[:, :, 0]
+    by_column = torch.lerp(found[:2], found[2:], upper.div_(6)[0])
+    torch.lerp(by_column[0], by_column[1], upper[1], out=out)
 
 
 def weighted_windows(
@@ -152,9 +207,7 @@ def _bagged_windows(
     for weight in weights[1:]:
         products = (products[:, None] * weight).flatten(0, 1)
     rows = start.int()[:, None] + offsets.int()
-    return torch.nn.functional.embedding_bag(
-        rows, columns, per_sample_weights=products.T.contiguous(), mode="sum"
-    ).T
+    return embedding_bag(rows, columns, per_sample_weights=products.T.contiguous(), mode="sum").T
 
 
 def _window(sizes: Sequence[int], firsts: list[Tensor], taps: int) -> tuple[Tensor, Tensor]:

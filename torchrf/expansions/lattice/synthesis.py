@@ -1,5 +1,6 @@
 """Fourier synthesis on a lattice: from independent modes, or from white noise on its cells."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -8,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torchrf._core.batches import broadcast_shapes
-from torchrf._core.caching import cached, lasting
+from torchrf._core.caching import constant
 from torchrf._core.execution import eager, readable
 from torchrf._core.memory import chunks
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.expansions.base import Basis
-from torchrf.expansions.lattice.modes import FourierModes, Torus
+from torchrf.expansions.lattice.modes import FourierModes, Torus, amplitudes
 from torchrf.expansions.lattice.spline import Lattice, weighted_windows
 from torchrf.io import stored
 from torchrf.linalg.tensor_products import outer
@@ -25,7 +26,7 @@ from torchrf.operators import Functionals, MultiIndex
     objects="lattice modes",
     tensors="powers",
     numbers="batch_shape size",
-    caches="amplitudes_cache",
+    caches="amplitudes_cache constants_cache",
 )
 class LatticeBasis(Basis):
     """Independent Fourier modes with given power on a lattice's nodes, and the spline through their sum."""
@@ -78,41 +79,31 @@ class LatticeBasis(Basis):
         if not eager():
             return self._summed(z, self._amplitudes(z.dtype, margin), margin)
         fixed = not self.powers[0].requires_grad
-        amplitudes = (self._kept_amplitudes if fixed else self._amplitudes)(z.dtype, margin)
+        compute = functools.partial(self._amplitudes, z.dtype, margin)
+        scales = constant(self, (z.dtype, margin), compute) if fixed else compute()
         width = max(self.modes[0].size, self.size, math.prod(shape))
         parts = list(chunks(z.numel() // self.size, width, z.device))
         if self.batch_shape or len(parts) == 1:
-            return self._summed(z, amplitudes, margin)
+            return self._summed(z, scales, margin)
         # A few paths at a time stay in the processor's cache.
         rows = z.reshape(-1, self.size)
         if torch.is_grad_enabled() and (z.requires_grad or not fixed):
-            fields = torch.cat(
-                [self._summed(block, amplitudes, margin) for block in rows.split(parts[0].stop)]
-            )
+            fields = torch.cat([self._summed(block, scales, margin) for block in rows.split(parts[0].stop)])
         else:
             fields = z.new_empty(len(rows), *shape)
             for part in parts:
-                fields[part] = self._summed(rows[part], amplitudes, margin)
+                fields[part] = self._summed(rows[part], scales, margin)
         return fields.reshape(*z.shape[:-1], *shape)
 
-    def _summed(self, z: Tensor, amplitudes: list[Tensor], margin: int) -> Tensor:
-        pieces = z.split([part.size for part in self.modes], -1)
-        fields = [
-            part.synthesize(piece * amplitude, self.lattice, margin)
-            for part, piece, amplitude in zip(self.modes, pieces, amplitudes, strict=True)
-        ]
-        return sum(fields[1:], fields[0])
+    def _summed(self, z: Tensor, scales: list[Tensor], margin: int) -> Tensor:
+        pieces, field = z.split([part.size for part in self.modes], -1), None
+        for part, piece, scale in zip(self.modes, pieces, scales, strict=True):
+            field = part.synthesize(piece * scale, self.lattice, margin, field)
+        assert field is not None
+        return field
 
     def _amplitudes(self, dtype: torch.dtype, margin: int) -> list[Tensor]:
-        powers = self._coefficient_powers() if margin else self.powers
-        return [part.amplitudes(power, dtype) for part, power in zip(self.modes, powers, strict=True)]
-
-    def _kept_amplitudes(self, dtype: torch.dtype, margin: int) -> list[Tensor]:
-        known: dict[tuple[torch.dtype, int], list[Tensor]] = cached(self, "amplitudes_cache", dict)
-        if (dtype, margin) not in known:
-            with lasting():
-                known[dtype, margin] = self._amplitudes(dtype, margin)
-        return known[dtype, margin]
+        return amplitudes(self.modes, self._coefficient_powers() if margin else self.powers, dtype)
 
     def _coefficient_powers(self) -> list[Tensor]:
         gains = (outer([self.lattice.symbol(theta) ** -2 for theta in part.angles]) for part in self.modes)
@@ -190,8 +181,8 @@ class CellBasis(LatticeBasis):
         """The standardised noise on the cells, `(..., *torus.shape)`."""
         return z.unflatten(-1, self.torus.shape)
 
-    def _summed(self, z: Tensor, amplitudes: list[Tensor], margin: int) -> Tensor:
-        (gain,), dim = amplitudes, self.lattice.dim
+    def _summed(self, z: Tensor, scales: list[Tensor], margin: int) -> Tensor:
+        (gain,), dim = scales, self.lattice.dim
         spectrum = torch.fft.rfftn(self.noise(z), dim=tuple(range(-dim, 0)))
         if self.transfer.shape[-1] == 2:
             product = torch.view_as_real(spectrum * torch.view_as_complex(gain))
