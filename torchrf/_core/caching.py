@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import torch
 
-from torchrf._core.execution import eager
+from torchrf._core.execution import unrecorded
 
 T = TypeVar("T")
 
@@ -30,7 +30,7 @@ def cached(owner: object, name: str, compute: Callable[[], T], *, reusable: bool
 
 def constant(owner: object, key: Hashable, compute: Callable[[], T]) -> T:
     """`compute()`, which depends on `owner` and `key` alone. It is kept in `constants_cache`, except while tracing."""
-    if not eager() or torch._guards.active_fake_mode():
+    if not unrecorded():
         return compute()
     known: dict[Hashable, T] = cached(owner, "constants_cache", dict)
     if key not in known:

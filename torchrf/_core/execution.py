@@ -11,6 +11,8 @@ from torch import Tensor
 
 _HOST_CHECKS = contextvars.ContextVar("host_checks", default=True)
 
+_RECORDING = torch._C._TorchDispatchModeKey.FAKE, torch._C._TorchDispatchModeKey.PROXY
+
 T = TypeVar("T")
 P = ParamSpec("P")
 
@@ -20,6 +22,11 @@ def eager() -> bool:
     return not (
         torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._are_functorch_transforms_active()
     )
+
+
+def unrecorded() -> bool:
+    """`eager`, and under no mode that fakes or records operations, so that tensors may come from outside torch."""
+    return eager() and not any(torch._C._get_dispatch_mode(key) is not None for key in _RECORDING)
 
 
 def readable(tensor: Tensor) -> bool:

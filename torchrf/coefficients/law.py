@@ -9,7 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchrf._core.checks import as_constant
-from torchrf._core.execution import concrete, eager
+from torchrf._core.execution import eager, unrecorded
 from torchrf._core.memory import chunks
 from torchrf.coefficients.vector import IndependentCopies
 from torchrf.io import stored
@@ -95,10 +95,8 @@ class Normal(Law):
         self, shape: Sequence[int], dtype: torch.dtype, device: torch.device, generator: Generator | None
     ) -> Tensor:
         on_cpu, count = torch.device(device).type == "cpu", math.prod(shape)
-        if on_cpu and dtype == torch.float32 and generator is None and count >= 2**19:
-            z = torch.empty(shape, dtype=dtype, device=device)
-            if concrete(z):
-                return _fill_normal(z)
+        if on_cpu and dtype == torch.float32 and generator is None and count >= 2**19 and unrecorded():
+            return _many_normals(count).reshape(shape)
         if on_cpu and dtype == torch.float64 and count >= 2**16:
             # The inverse CDF is vectorised, unlike float64 `randn`.
             return _symmetric_uniform(shape, dtype, device, generator).erfinv_().mul_(math.sqrt(2))
@@ -155,29 +153,30 @@ def in_blocks(
     return z.reshape(shape)
 
 
-def _fill_normal(z: Tensor) -> Tensor:
-    """Box and Muller's transform of NumPy's fastest bits, seeded from torch's global generator.
+def _many_normals(count: int) -> Tensor:
+    """Box and Muller's transform of NumPy's fastest bits, in float32, seeded from torch's global generator.
 
-    `randn` takes twice as long, and as long as the FFT. A generator of the user's keeps its own stream, on which the
-    items of data sets depend.
+    `randn` takes half as long again. A generator of the user's keeps that stream, on which the items of data sets
+    depend.
     """
-    bits, flat = np.random.SFC64(torch.randint(2**62, (2,), device="cpu").tolist()), z.view(-1).numpy()
-    for start in range(0, len(flat), 2**16):
-        block = flat[start : start + 2**16]
-        half = (len(block) + 1) // 2
-        radius, angle = bits.random_raw(half).view(np.int32).astype(np.float32).reshape(2, half)
+    bits = np.random.SFC64(torch.randint(2**62, (2,), device="cpu").tolist())
+    z, work = np.empty(count + count % 2, np.float32), np.empty(2**17, np.float32)
+    for start in range(0, len(z), len(work)):
+        pairs = z[start : start + len(work)].reshape(2, -1)
+        uniform = work[: pairs.size]
+        uniform[:] = bits.random_raw(pairs.shape[1]).view(np.int32)
+        uniform *= 2.0**-31
+        radius, angle = uniform.reshape(2, -1)
         # Near zero, which gives the tails, float32 keeps all 31 bits. The half step keeps the logarithm finite.
         np.abs(radius, out=radius)
-        radius += 0.5
-        radius *= 2.0**-31
+        radius += 2.0**-32
         np.log2(radius, out=radius)
         radius *= -2 * math.log(2)
-        np.sqrt(radius, out=radius)
-        angle *= math.pi * 2.0**-31
-        for function, out in ((np.cos, block[:half]), (np.sin, block[half:])):
-            function(angle[: len(out)], out=out)
-            out *= radius[: len(out)]
-    return z
+        angle *= math.pi
+        np.cos(angle, out=pairs[0])
+        np.sin(angle, out=pairs[1])
+        pairs *= np.sqrt(radius, out=radius)
+    return torch.from_numpy(z[:count])
 
 
 def _symmetric_uniform(
