@@ -16,6 +16,8 @@ from torchrf.kernels import (
     AnisotropicKernel,
     BrownianKernel,
     ConvolutionKernel,
+    CurlFreeKernel,
+    DivergenceFreeKernel,
     ExpansionKernel,
     GradientKernel,
     MaternKernel,
@@ -32,7 +34,7 @@ from torchrf.kernels import (
     sparse_matrix,
     spectral_density,
 )
-from torchrf.operators import Average, Directional, Elliptic, Gradient, Identity, Laplacian, Operator, Partial
+from torchrf.operators import Average, Component, Curl, Directional, Divergence, Elliptic, Gradient, Identity, Laplacian, Operator, Partial
 from torchrf.regression import ThinPlateRegressor
 from torchrf.saving import load, save
 
@@ -43,8 +45,13 @@ __all__ = [
     "Ball",
     "Box",
     "BrownianKernel",
+    "Component",
     "ConvolutionKernel",
+    "Curl",
+    "CurlFreeKernel",
     "Directional",
+    "Divergence",
+    "DivergenceFreeKernel",
     "Elliptic",
     "ExpansionKernel",
     "FieldDataset",

@@ -19,7 +19,7 @@ from torchrf.covariance.pairs import Derivative, Form, Pairs, combine, terms_of,
 from torchrf.errors import SmoothnessError
 from torchrf.io import stored
 from torchrf.operators import Functionals, MultiIndex, functionals
-from torchrf.operators.bound import Stencil, Weight
+from torchrf.operators.bound import NEEDS_OUTPUTS, Stencil, Weight
 
 # The most entries of the kernel that are held at once while quadrature rules are summed over.
 _QUADRATURE_BLOCK = 2**22
@@ -29,7 +29,12 @@ class Covariance(Batched):
     """A kernel frozen at some parameter values: a plain object of tensors in natural units. See `freeze`.
 
     A subclass gives `_values`, and `_partials` or `_forms` if it has derivatives.
+
+    Attributes:
+        outputs: How many numbers the field has at each point; None for a scalar field.
     """
+
+    outputs: int | None = None
 
     @property
     def stationary(self) -> bool:
@@ -149,6 +154,8 @@ class Covariance(Batched):
         pairs = Pairs(a.points.to(dtype), b.points.to(dtype), paired)
         if a.is_values and b.is_values:
             result = self.values(pairs)
+        elif a.has_outputs or b.has_outputs:
+            raise ValueError(NEEDS_OUTPUTS)
         else:
             result = total(
                 [self._stencils(pairs, left, right) for left in a.stencils for right in b.stencils]

@@ -30,10 +30,13 @@ class FunctionalList:
         self.order = None if kinds is None or len(parts) == 1 else kinds.argsort(stable=True).argsort()
 
     @classmethod
-    def partials(cls, points: Tensor, order: int) -> "FunctionalList":
-        """Every partial derivative up to an order at every point, in full precision. The values come first."""
-        points = points.to(precise_dtype(points.device))
-        return cls([partial_at(points, index) for index in multi_indices(points.shape[1], order)])
+    def partials(cls, points: Tensor, order: int, outputs: int | None = None) -> "FunctionalList":
+        """Every partial derivative up to an order at every point, in full precision. The values come first.
+
+        With several outputs, each derivative has a part for each of them.
+        """
+        points, each = points.to(precise_dtype(points.device)), range(outputs) if outputs else [None]
+        return cls([partial_at(points, index, j) for index in multi_indices(points.shape[1], order) for j in each])
 
     def __len__(self) -> int:
         return sum([len(part) for part in self.parts])
@@ -52,6 +55,18 @@ class FunctionalList:
     @property
     def is_values(self) -> bool:
         return all(part.is_values for part in self.parts)
+
+    @property
+    def is_pointwise(self) -> bool:
+        return all(part.is_pointwise for part in self.parts)
+
+    def merged(self) -> Functionals:
+        """A list that `is_pointwise` as one item, which can be indexed by tiles."""
+        if self.is_values:
+            return Functionals(self.points)
+        kinds = self.kinds
+        outputs = kinds.new_tensor([part.stencils[0].output for part in self.parts])
+        return Functionals.of_output(self.points, outputs[kinds])
 
     def locations(self) -> Tensor:
         """Every point that is touched, part by part."""

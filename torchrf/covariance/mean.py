@@ -1,25 +1,31 @@
 """A field's mean, frozen so that a path stays one function."""
 
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchrf._core.checks import as_real, require_finite
+from torchrf.covariance.pairs import total
 from torchrf.covariance.user_function import UserFunction
 from torchrf.io import stored
 from torchrf.operators import Functionals
 
 
-@stored("field/mean", objects="function?", tensors="constant?")
+@stored("field/mean", objects="function?", tensors="constant?", numbers="outputs?")
 class Mean:
     """A constant, a function of the points, or a module at its present parameters.
 
     Args:
         mean: A number, a tensor of the batch's shape, or a callable `(n, d) -> (*batch, n)`.
+        outputs: The field's, if it has several. Tensors and results then have a last axis for them.
     """
 
-    def __init__(self, mean: Any) -> None:
+    outputs: int | None = None
+
+    def __init__(self, mean: Any, outputs: int | None = None) -> None:
+        self.outputs = outputs
         self.function: UserFunction | None = None
         self.constant = None if callable(mean) else as_real(mean, "mean").clone()
         if callable(mean):
@@ -27,10 +33,35 @@ class Mean:
 
     def __call__(self, at: Functionals) -> Tensor:
         """The mean under n functionals, `(..., n)`."""
+        if at.has_outputs:
+            shares = at.by_output(self.outputs).items()
+            return total([own.apply_to(functools.partial(self._of_output, j)) for j, own in shares])
         return self.values(at.points) if at.is_values else at.apply_to(self.values)
 
+    def _of_output(self, index: int, x: Tensor) -> Tensor:
+        return self.values(x)[..., index]
+
+    def _of_outputs(self, x: Tensor, count: int) -> Tensor:
+        if self.constant is not None:
+            if self.constant.shape[-1:] not in ((), (1,), (count,)):
+                raise ValueError(
+                    f"mean must be one number, or one for each of the {count} outputs; "
+                    f"got shape {tuple(self.constant.shape)}"
+                )
+            return torch.atleast_1d(self.constant).to(x.device)[..., None, :] + 0 * x[:, :1].expand(-1, count)
+        assert self.function is not None
+        values = self.function(x)
+        if values.shape[-2:] != (len(x), count):
+            raise ValueError(
+                f"the kernel has {count} outputs, so mean must map points (n, d) to values (n, {count}), as a "
+                f"MultitaskMean does; for n = {len(x)} it gave {tuple(values.shape)}"
+            )
+        return values
+
     def values(self, x: Tensor) -> Tensor:
-        """The mean at points, `(..., n)`."""
+        """The mean at points, `(..., n)` or `(..., n, outputs)`."""
+        if self.outputs:
+            return self._of_outputs(x, self.outputs)
         if self.function is None:
             assert self.constant is not None
             # Adding 0·x lets autograd differentiate the constant.
@@ -48,7 +79,7 @@ class Mean:
         """Refuse a mean that is not finite at these points, or does not fit the kernel's batch."""
         values = self.values(points)
         require_finite(values, "mean")
-        shape = values.shape[:-1]
+        shape = values.shape[: -2 if self.outputs else -1]
         if len(shape) > len(batch_shape) or any(
             n not in (1, b) for n, b in zip(shape[::-1], batch_shape[::-1], strict=False)
         ):

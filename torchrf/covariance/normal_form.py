@@ -14,6 +14,7 @@ from torch import Tensor
 from torchrf.covariance.base import Covariance
 from torchrf.covariance.composite import Mapped, Scaled, Selected, Sum, supports
 from torchrf.covariance.elementary import Constant
+from torchrf.covariance.outputs import MultiOutput, summed
 from torchrf.covariance.pairs import Derivative, Pairs, product, total
 from torchrf.covariance.separable import Cosine, Periodic
 from torchrf.covariance.spectra import modulated_density, radial_product_density
@@ -138,7 +139,7 @@ def sum_of(chosen: Sequence[Term]) -> Covariance:
 
 def added(parts: list[Covariance]) -> Covariance:
     """The sum of one or more covariances."""
-    return parts[0] if len(parts) == 1 else Sum(parts)
+    return parts[0] if len(parts) == 1 else summed(parts)
 
 
 def factors(covariance: Covariance) -> list[Factor]:
@@ -191,6 +192,8 @@ def summands(covariance: Covariance) -> list[Covariance]:
     """The summands as they were written: a coarser split than `terms`, which leaves products and matrices whole."""
     if isinstance(covariance, Sum):
         return [summand for part in covariance.parts for summand in summands(part)]
+    if isinstance(covariance, MultiOutput):
+        return [MultiOutput([term]) for term in covariance.terms]
     if isinstance(covariance, Scaled):
         return [Scaled(summand, covariance.variance) for summand in summands(covariance.base)]
     if isinstance(covariance, Selected):

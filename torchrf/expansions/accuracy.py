@@ -43,7 +43,7 @@ def largest_variances(covariance: Covariance, request: Request) -> Tensor:
     """The largest variance on the domain of each partial derivative that `tol` covers; 1 in place of 0."""
     domain = request.domain
     count = 2 if covariance.stationary else domain.size if isinstance(domain, FiniteDomain) else 2048
-    sites = FunctionalList.partials(domain.probes(count), request.derivatives)
+    sites = FunctionalList.partials(domain.probes(count), request.derivatives, covariance.outputs)
     variances = sites.variances(covariance).reshape(len(sites.parts), -1)
     if not torch.isfinite(variances).all():
         raise ValueError("the kernel gives NaN or infinite variances on this domain; check its parameters")

@@ -19,7 +19,8 @@ from torchrf.domains import Domain, FiniteDomain
 from torchrf.errors import ToleranceError
 from torchrf.expansions import budget
 from torchrf.io import stored
-from torchrf.operators import Functionals, functionals
+from torchrf.operators import Functionals, MultiIndex, functionals
+from torchrf.operators.partials import partial_at
 
 
 @stored("report/accuracy", numbers="error is_bound increments")
@@ -136,11 +137,13 @@ class Basis:
 
     Attributes:
         any_grid: Whether `values` serves every Grid, not just the field's own.
+        outputs: How many outputs the functions have; None if they are scalar.
     """
 
     batch_shape: torch.Size
     size: int
     any_grid = False
+    outputs: int | None = None
 
     def prepare(self, z: Tensor) -> Any:
         """The work on z `(..., m)` that does not depend on the points. A Path does it once."""
@@ -153,6 +156,11 @@ class Basis:
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:
         """The values `(..., *domain.shape)` on the field's own points, if there is a faster way to them."""
         return None
+
+    def slopes(self, z: Tensor, domain: FiniteDomain, indices: list[MultiIndex]) -> list[Tensor]:
+        """Some partial derivatives on the field's own points, each `(..., *domain.shape)`."""
+        state, points = self.prepare(z), domain.exact_points
+        return [self.evaluate(state, partial_at(points, index)).unflatten(-1, domain.shape) for index in indices]
 
     def take(self, rows: Tensor) -> "Basis | None":
         """The members at these positions of the flattened batch, if the basis can pick them out."""
@@ -184,9 +192,13 @@ class Basis:
 
 
 def values_on(basis: Basis, z: Tensor, domain: FiniteDomain) -> Tensor:
-    """The values `(..., *domain.shape)` on a field's own points, by the basis's fastest route."""
+    """The values `(..., *domain.shape)` on a field's own points, by the basis's fastest route; any outputs last."""
     values = basis.values(z, domain)
-    if values is None:
+    if values is None and basis.outputs:
+        state, points = basis.prepare(z), domain.exact_points
+        each = [basis.evaluate(state, Functionals.of_output(points, j)) for j in range(basis.outputs)]
+        values = torch.stack(each, -1).unflatten(-2, domain.shape)
+    elif values is None:
         values = basis.evaluate(basis.prepare(z), functionals(domain.points)).unflatten(-1, domain.shape)
     return values
 

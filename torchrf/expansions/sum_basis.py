@@ -10,7 +10,7 @@ from torchrf.covariance.pairs import total
 from torchrf.domains import FiniteDomain
 from torchrf.expansions.base import Basis, values_on
 from torchrf.io import stored
-from torchrf.operators import Functionals
+from torchrf.operators import Functionals, MultiIndex
 
 
 @stored("basis/sum", objects="parts", numbers="size batch_shape")
@@ -30,6 +30,10 @@ class SumBasis(Basis):
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor:
         return total([values_on(part, piece, domain) for part, piece in self._pieces(z)])
+
+    def slopes(self, z: Tensor, domain: FiniteDomain, indices: list[MultiIndex]) -> list[Tensor]:
+        each = [part.slopes(piece, domain, indices) for part, piece in self._pieces(z)]
+        return [total(same) for same in zip(*each, strict=True)]
 
     def covariance(self, left: Functionals, right: Functionals) -> Tensor:
         return total([part.covariance(left, right) for part in self.parts])

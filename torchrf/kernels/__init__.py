@@ -17,6 +17,7 @@ from torchrf.kernels.parameters import natural_parameters, parameter_event_shape
 from torchrf.kernels.polyharmonic import AnchoredKernel, PolyharmonicKernel
 from torchrf.kernels.rbf import RBFKernel
 from torchrf.kernels.thin_plate import ThinPlateKernel
+from torchrf.kernels.vector import CurlFreeKernel, DivergenceFreeKernel
 
 __all__ = [
     "AnchoredKernel",
@@ -24,6 +25,8 @@ __all__ = [
     "BrownianKernel",
     "ConvolutionKernel",
     "Covariance",
+    "CurlFreeKernel",
+    "DivergenceFreeKernel",
     "ExpansionKernel",
     "GradientKernel",
     "MaternKernel",

@@ -22,7 +22,7 @@ from torchrf.operators import Operator
 from torchrf.operators.autodiff import unit_index
 
 
-def _refuse_if_rough(base: Kernel, order: int) -> None:
+def refuse_if_rough(base: Kernel, order: int) -> None:
     # With active_dims, a rough part may not see the axes that are differentiated, and the smoothness of a
     # convolution depends on the dimension. Those are refused when they meet points.
     parts = [module for module in base.modules() if isinstance(module, Kernel)]
@@ -58,7 +58,7 @@ class OperatorKernel(WrapperKernel):
                 raise ValueError(f"{name} must give one number per point, unlike {op!r}; use GradientKernel")
         if self.left.same_as(self.right):
             self.right = self.left
-        _refuse_if_rough(base, max(self.left.order, self.right.order))
+        refuse_if_rough(base, max(self.left.order, self.right.order))
         held = tensors_of((self.left, self.right))
         self.coefficients = nn.ParameterList([value for value in held if isinstance(value, nn.Parameter)])
 
@@ -103,7 +103,7 @@ class GradientKernel(WrapperKernel):
 
     def __init__(self, base: Kernel, **kwargs: Any) -> None:
         super().__init__(base, **kwargs)
-        _refuse_if_rough(base, 1)
+        refuse_if_rough(base, 1)
 
     @property
     def lengthscale(self) -> Tensor:

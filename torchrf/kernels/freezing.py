@@ -27,12 +27,10 @@ from torchrf.covariance import (
     Profile,
     Radial,
     RationalProfile,
-    Scaled,
-    Selected,
     SpectralMixture,
-    Sum,
 )
 from torchrf.covariance.opaque import Opaque
+from torchrf.covariance.outputs import Coregional, MultiOutput, scaled_by, selected, single_output, summed
 from torchrf.covariance.user_function import UserFunction
 from torchrf.kernels.parameters import constraint_of, event_shape, parameter_owners, require_kernel
 from torchrf.special.constants import untraced
@@ -50,7 +48,7 @@ def freeze(
     """The kernel at its present parameters, as a plain object that does not change when it trains on.
 
     Args:
-        kernel: any single-output GPyTorch kernel.
+        kernel: any single-output GPyTorch kernel, a `MultitaskKernel`, an `LCMKernel` or a vector kernel of ours.
         params: values (*batch, *event) in natural units that replace parameters, by full dotted name.
         dtype: the least precision that the covariance computes in.
         device: where its tensors go; by default they stay where they are.
@@ -156,7 +154,7 @@ class Freezer:
         if kernel.active_dims is None:
             return covariance
         # The compiler can carry a constant string, but loses track of a constant tuple.
-        return Selected(covariance, tuple([int(axis) for axis in _active_dims(kernel).split()]))
+        return selected(covariance, tuple([int(axis) for axis in _active_dims(kernel).split()]))
 
     def freeze_forward(self, kernel: Kernel) -> Covariance:
         """What `kernel.forward` computes, which leaves out the kernel's own `active_dims`."""
@@ -181,12 +179,12 @@ def _private_copy(root: nn.Module) -> nn.Module:
 
 
 def _opaque(kernel: Kernel, freezer: Freezer) -> Opaque:
-    # No kernel with several outputs has a rule, so this is the one place that refuses them.
     probe = torch.zeros(1, kernel.ard_num_dims or 1, device="cpu")
     if kernel.num_outputs_per_input(probe, probe) not in (1, (1, 1)):
         raise ValueError(
-            f"kernel must have a single output, but {type(kernel).__name__} has several for each point; "
-            "use its base kernel, with an operator such as Gradient() for derivatives"
+            f"kernel must have a single output, or be a MultitaskKernel, an LCMKernel or a vector kernel of torchrf, but "
+            f"{type(kernel).__name__} has several for each point; use its base kernel, with an operator such as "
+            "Gradient() for derivatives"
         )
     if isinstance(kernel, kernels.RFFKernel) and not hasattr(kernel, "randn_weights"):
         raise ValueError("RFFKernel has not drawn its frequencies yet; give it num_dims, or call it once")
@@ -206,10 +204,20 @@ def _active_dims(kernel: Kernel) -> str:
     return known[2]
 
 
+def _multitask(kernel: kernels.MultitaskKernel, freezer: Freezer) -> MultiOutput:
+    base = single_output(freezer.freeze_forward(kernel.data_covar_module), "the base of a MultitaskKernel")
+    tasks = kernel.task_covar_module
+    if type(tasks).covar_matrix is not kernels.IndexKernel.covar_matrix:
+        raise ValueError(f"a MultitaskKernel's task_covar_module must be an IndexKernel; got {type(tasks).__name__}")
+    return MultiOutput([Coregional(base, freezer.read(tasks, "covar_factor"), freezer.read(tasks, "var"))])
+
+
 _RULES: dict[type, Callable[[Any, Freezer], Covariance]] = {
-    kernels.ScaleKernel: lambda k, f: Scaled(f.freeze_forward(k.base_kernel), f.read(k, "outputscale")),
-    kernels.AdditiveKernel: lambda k, f: Sum([f.freeze(part) for part in k.kernels]),
-    kernels.ProductKernel: lambda k, f: Product([f.freeze(part) for part in k.kernels]),
+    kernels.ScaleKernel: lambda k, f: scaled_by(f.freeze_forward(k.base_kernel), f.read(k, "outputscale")),
+    kernels.AdditiveKernel: lambda k, f: summed([f.freeze(part) for part in k.kernels]),
+    kernels.MultitaskKernel: _multitask,
+    kernels.LCMKernel: lambda k, f: summed([f.freeze_forward(part) for part in k.covar_module_list]),
+    kernels.ProductKernel: lambda k, f: Product([single_output(f.freeze(part), "a factor") for part in k.kernels]),
     kernels.RBFKernel: lambda k, f: f.radial(k, GaussianProfile()),
     kernels.MaternKernel: lambda k, f: f.radial(k, MaternProfile(float(k.nu))),
     kernels.RQKernel: lambda k, f: f.radial(k, RationalProfile(f.read(k, "alpha").squeeze(-1))),

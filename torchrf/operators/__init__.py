@@ -4,10 +4,14 @@ from torchrf.operators.algebra import Operator, functionals
 from torchrf.operators.autodiff import MultiIndex
 from torchrf.operators.bound import Functionals
 from torchrf.operators.catalogue import Average, Directional, Elliptic, Gradient, Identity, Laplacian, Partial
+from torchrf.operators.vector import Component, Curl, Divergence, scalar_parts
 
 __all__ = [
     "Average",
+    "Component",
+    "Curl",
     "Directional",
+    "Divergence",
     "Elliptic",
     "Functionals",
     "Gradient",
@@ -17,4 +21,5 @@ __all__ = [
     "Operator",
     "Partial",
     "functionals",
+    "scalar_parts",
 ]

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -11,6 +11,9 @@ from torchrf._core.checks import as_points, as_real, require_finite
 from torchrf.io import stored
 from torchrf.operators.autodiff import MultiIndex, autograd_partials, leibniz
 from torchrf.operators.bound import Functionals, Stencil, Weight
+
+# A field, or an operator's result on it: one scalar operator, or a list with one for each component of a vector.
+Value: TypeAlias = "Operator | list[Operator]"
 
 
 class Operator:
@@ -25,6 +28,7 @@ class Operator:
         lowest_order: the fewest derivatives that any of its terms takes.
         is_vector: whether it gives d numbers at each point.
         is_invariant: whether it commutes with shifts.
+        takes_vector: whether it holds a `Component`, a `Divergence` or a `Curl`.
 
     Examples:
         >>> from torchrf.operators import Identity, Partial
@@ -37,6 +41,7 @@ class Operator:
     is_vector: bool = False
     is_invariant: bool = True
     lowest_order: int = 0
+    takes_vector: bool = False
     # Makes `array * op` come here, instead of NumPy multiplying entry by entry.
     __array_ufunc__ = None
 
@@ -46,7 +51,26 @@ class Operator:
 
     def components(self, dim: int) -> "list[Operator] | None":
         """The scalar operators that make up a vector-valued one in `dim` dimensions; else None."""
+        if self.takes_vector:
+            result = self.applied(field_with(self.implied_outputs(dim)), dim)
+            return result if isinstance(result, list) else None
         return [self._component(axis, dim) for axis in range(dim)] if self.is_vector else None
+
+    def implied_outputs(self, dim: int) -> int | None:
+        """The fewest outputs of a field that it can act on; None if a scalar field will do."""
+        return None
+
+    def applied(self, value: Value, dim: int) -> Value:
+        """The operator after `value`, in scalar operators. One for scalar fields acts on each component."""
+        parts = self.components(dim)
+        if parts is None:
+            return [self @ part for part in value] if isinstance(value, list) else self @ value
+        if isinstance(value, list):
+            raise ValueError(
+                f"{self!r} of a vector of {len(value)} components would be a matrix; take one component first, "
+                f"as in {self!r} @ Component(0)"
+            )
+        return [part @ value for part in parts]
 
     def _component(self, axis: int, dim: int) -> "Operator":
         return self
@@ -69,12 +93,14 @@ class Operator:
 
     def bind(self, points: Tensor, outer: MultiIndex | None = None) -> Functionals:
         """∂^outer ∘ self at a tensor of points (..., n, d), which is not checked."""
-        if self.is_vector:
+        dim = points.shape[-1]
+        op = self.applied(field_with(self.implied_outputs(dim)), dim) if self.takes_vector else self
+        if isinstance(op, list) or op.is_vector:
             raise ValueError(
                 f"op must give one number per point here, but {self!r} gives a vector; "
                 "use one Partial or Directional for each component"
             )
-        stencils = self._stencils(points.unsqueeze(-2), outer or (0,) * points.shape[-1])
+        stencils = op._stencils(points.unsqueeze(-2), outer or (0,) * dim)
         for stencil in stencils:
             stencil.weights = {
                 index: weight.squeeze(-2) if isinstance(weight, Tensor) else weight
@@ -107,6 +133,25 @@ class Operator:
 
     def __matmul__(self, other: "Operator") -> "Operator":
         return Composed(self, _require_operator(other, "composed with"))
+
+
+@stored("operator/output", numbers="index?")
+class Output(Operator):
+    """Where every resolved operator starts: one output of a field, or None for the only one."""
+
+    def __init__(self, index: int | None) -> None:
+        self.index = index
+
+    def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
+        return [Stencil(None, {outer: 1.0}, self.index)]
+
+    def __repr__(self) -> str:
+        return "Identity()" if self.index is None else f"Component({self.index})"
+
+
+def field_with(outputs: int | None) -> Value:
+    """A field with so many outputs, or a scalar one, as `Operator.applied` takes it."""
+    return Output(None) if outputs is None else [Output(index) for index in range(outputs)]
 
 
 def _require_operator(value: Any, verb: str) -> Operator:
@@ -149,12 +194,12 @@ def is_uniform(coefficient: Any, rank: int) -> bool:
 
 
 def merge(stencils: list[Stencil]) -> list[Stencil]:
-    """Add up the stencils that have the same offsets."""
+    """Add up the stencils that have the same offsets and the same output."""
     merged: list[Stencil] = []
     for stencil in stencils:
-        same = [other for other in merged if other.offsets is stencil.offsets]
+        same = [other for other in merged if other.offsets is stencil.offsets and other.output == stencil.output]
         if not same:
-            merged.append(Stencil(stencil.offsets, dict(stencil.weights)))
+            merged.append(Stencil(stencil.offsets, dict(stencil.weights), stencil.output))
             continue
         weights = same[0].weights
         for index, weight in stencil.weights.items():
@@ -209,12 +254,13 @@ class Multiplier(Operator):
         return f"{self.coefficient!r} * Identity()"
 
 
-@stored("operator/sum", objects="parts", numbers="order is_vector is_invariant lowest_order")
+@stored("operator/sum", objects="parts", numbers="order is_vector is_invariant lowest_order takes_vector")
 class Added(Operator):
     """The sum of several operators."""
 
     def __init__(self, *parts: Operator) -> None:
-        if any(part.is_vector != parts[0].is_vector for part in parts):
+        self.takes_vector = any(part.takes_vector for part in parts)
+        if not self.takes_vector and any(part.is_vector != parts[0].is_vector for part in parts):
             raise ValueError("a vector-valued operator such as Gradient() cannot be added to a scalar one")
         self.parts = parts
         self.order = max([part.order for part in parts])
@@ -225,6 +271,22 @@ class Added(Operator):
     def _component(self, axis: int, dim: int) -> Operator:
         return Added(*[part._component(axis, dim) for part in self.parts])
 
+    def implied_outputs(self, dim: int) -> int | None:
+        return max([part.implied_outputs(dim) or 0 for part in self.parts]) or None
+
+    def applied(self, value: Value, dim: int) -> Value:
+        results = [part.applied(value, dim) for part in self.parts]
+        vectors = [result for result in results if isinstance(result, list)]
+        if not vectors:
+            return Added(*[result for result in results if not isinstance(result, list)])
+        if len(vectors) < len(results) or any(len(vector) != len(vectors[0]) for vector in vectors):
+            sizes = [f"{len(result)} components" if isinstance(result, list) else "a number" for result in results]
+            raise ValueError(
+                f"the terms of {self!r} cannot be added: they give {' and '.join(sizes)} at each point; "
+                "take a Component of each vector"
+            )
+        return [Added(*same) for same in zip(*vectors, strict=True)]
+
     def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
         return merge([stencil for part in self.parts for stencil in part._stencils(x, outer)])
 
@@ -232,21 +294,30 @@ class Added(Operator):
         return f"({' + '.join(map(repr, self.parts))})"
 
 
-@stored("operator/composition", objects="left right", numbers="order is_vector is_invariant lowest_order")
+@stored("operator/composition", objects="left right", numbers="order is_vector is_invariant lowest_order takes_vector")
 class Composed(Operator):
     """f -> left(right(f))."""
 
     def __init__(self, left: Operator, right: Operator) -> None:
-        if left.is_vector and right.is_vector:
+        self.takes_vector = left.takes_vector or right.takes_vector
+        if left.is_vector and right.is_vector and not self.takes_vector:
             raise ValueError("two vector-valued operators cannot be composed; use Laplacian() or Partial")
         self.left, self.right = left, right
         self.order = left.order + right.order
-        self.is_vector = left.is_vector or right.is_vector
+        self.is_vector = left.is_vector or (right.is_vector and not left.takes_vector)
         self.is_invariant = left.is_invariant and right.is_invariant
         self.lowest_order = left.lowest_order + right.lowest_order
 
     def _component(self, axis: int, dim: int) -> Operator:
         return Composed(self.left._component(axis, dim), self.right._component(axis, dim))
+
+    def implied_outputs(self, dim: int) -> int | None:
+        if self.right.takes_vector or self.right.is_vector:
+            return self.right.implied_outputs(dim)
+        return self.left.implied_outputs(dim)
+
+    def applied(self, value: Value, dim: int) -> Value:
+        return self.left.applied(self.right.applied(value, dim), dim)
 
     def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
         stencils = []
@@ -279,4 +350,4 @@ def _chain(first: Stencil, weight: Weight, second: Stencil, count: int) -> Stenc
         if isinstance(product, Tensor):
             product = torch.broadcast_to(product, (*product.shape[:-2], first.size, second.size)).flatten(-2)
         weights[index] = product
-    return Stencil(offsets, weights)
+    return Stencil(offsets, weights, second.output)

@@ -13,18 +13,25 @@ from torchrf.operators.autodiff import Function, MultiIndex, autograd_partials
 Weight = float | Tensor
 Partials = Callable[[Tensor, list[MultiIndex]], list[Tensor]]
 
+NEEDS_OUTPUTS = "Component, Divergence and Curl need a field with several outputs, but this one has a single output"
 
-@stored("operator/stencil", tensors="offsets?", mixed="weights")
+
+@stored("operator/stencil", tensors="offsets?", mixed="weights output?")
 class Stencil:
     """Σ_j Σ_index weights[index][i, j] ∂^index f(x_i + offsets[i, j]), for each point x_i.
 
     `offsets` is (n or 1, p, d), or None for the point itself (p = 1). A weight is a number, or a tensor
-    (n or 1, p or 1).
+    (n or 1, p or 1). Where f has several outputs, `output` is the one that is read, or one for each point (..., n).
     """
 
-    def __init__(self, offsets: Tensor | None, weights: dict[MultiIndex, Weight]) -> None:
+    output: int | Tensor | None = None
+
+    def __init__(
+        self, offsets: Tensor | None, weights: dict[MultiIndex, Weight], output: int | Tensor | None = None
+    ) -> None:
         self.offsets = offsets
         self.weights = weights
+        self.output = output
 
     @property
     def size(self) -> int:
@@ -50,29 +57,79 @@ class Stencil:
                 return data
             return data.movedim(axis, 0)[index].movedim(0, axis)
 
-        return Stencil(pick(self.offsets, -3), {key: pick(item, -2) for key, item in self.weights.items()})
+        output = self.output[..., index] if isinstance(self.output, Tensor) else self.output
+        weights = {key: pick(item, -2) for key, item in self.weights.items()}
+        return Stencil(pick(self.offsets, -3), weights, output)
 
 
-@stored("operator/functionals", objects="stencils", tensors="points", numbers="order is_values")
+@stored("operator/functionals", objects="stencils", tensors="points", numbers="order is_values has_outputs")
 class Functionals:
     """n linear functionals: an operator at n points. Made by `Operator.at`.
 
     Attributes:
         points: (..., n, d). A covariance broadcasts the leading axes against its own batch.
         order: the highest order of derivative that is taken.
-        is_values: whether these are plain point evaluations.
+        is_values: whether these are plain point evaluations, of a scalar field or of all outputs in turn.
+        has_outputs: whether they read chosen outputs of a field that has several.
     """
+
+    has_outputs = False
 
     def __init__(self, points: Tensor, stencils: list[Stencil] | None = None) -> None:
         self.points = points
         zero = (0,) * points.shape[-1]
         self.stencils = [Stencil(None, {zero: 1.0})] if stencils is None else stencils
-        self.order, self.is_values = 0, True
+        self.order, self.is_values, self.has_outputs = 0, True, False
         if stencils is not None:
             self.order = max([sum(index) for stencil in stencils for index in stencil.weights])
-            weight = stencils[0].weights.get(zero)
-            local = len(stencils) == 1 and stencils[0].offsets is None and self.order == 0
-            self.is_values = local and not isinstance(weight, Tensor) and weight == 1
+            self.has_outputs = stencils[0].output is not None
+            self.is_values = self.is_pointwise and not self.has_outputs
+
+    @classmethod
+    def of_output(cls, points: Tensor, output: int | Tensor | None) -> "Functionals":
+        """The values of one output, of one for each point (..., n), or of a scalar field."""
+        return cls(points, None if output is None else [Stencil(None, {(0,) * points.shape[-1]: 1.0}, output)])
+
+    @classmethod
+    def interleaved(cls, points: Tensor, outputs: int | None) -> "Functionals":
+        """The values of all outputs in GPyTorch's order: point by point."""
+        if outputs is None:
+            return cls(points)
+        index = torch.arange(points.shape[-2] * outputs, device=points.device) % outputs
+        return cls.of_output(points.repeat_interleave(outputs, -2), index)
+
+    @property
+    def is_pointwise(self) -> bool:
+        """Whether each is the value at its point, of a scalar field or of one output."""
+        first = self.stencils[0]
+        if len(self.stencils) > 1 or first.offsets is not None or self.order:
+            return False
+        weight = next(iter(first.weights.values()))
+        return not isinstance(weight, Tensor) and weight == 1
+
+    def without_outputs(self) -> "Functionals":
+        """The same sums of a scalar function, which stands in for every output."""
+        if not self.has_outputs:
+            return self
+        return Functionals(self.points, [Stencil(each.offsets, each.weights) for each in self.stencils])
+
+    def by_output(self, outputs: int | None = None) -> dict[int, "Functionals"]:
+        """For each output that is read, its share, as functionals of a scalar function.
+
+        Where each point has an output of its own, the number of `outputs` is needed.
+        """
+        found: dict[int, list[Stencil]] = {}
+        for stencil in self.stencils:
+            if isinstance(stencil.output, Tensor):
+                assert outputs is not None
+                for index in range(outputs):
+                    mask = (stencil.output == index).unsqueeze(-1).to(self.points.dtype)
+                    weights: dict[MultiIndex, Weight] = {k: w * mask for k, w in stencil.weights.items()}
+                    found.setdefault(index, []).append(Stencil(stencil.offsets, weights))
+            else:
+                assert stencil.output is not None
+                found.setdefault(stencil.output, []).append(Stencil(stencil.offsets, stencil.weights))
+        return {index: Functionals(self.points, stencils) for index, stencils in found.items()}
 
     def __len__(self) -> int:
         return self.points.shape[-2]
@@ -88,9 +145,11 @@ class Functionals:
             return Functionals(points)
         if device is None:
             return Functionals(points, self.stencils)
-        return Functionals(
-            points, map_tensors(self.stencils, lambda data: data.to(device=device, dtype=dtype))
-        )
+
+        def moved(data: Tensor) -> Tensor:
+            return data.to(device=device, dtype=dtype if data.is_floating_point() else None)
+
+        return Functionals(points, map_tensors(self.stencils, moved))
 
     def locations(self) -> Tensor:
         """Every point that is touched, (k, d)."""
@@ -99,6 +158,8 @@ class Functionals:
 
     def apply(self, partials: Partials) -> Tensor:
         """The functionals of a function, (..., n), given `partials(points, indices) -> [(..., k), ...]`."""
+        if self.has_outputs:
+            raise ValueError(NEEDS_OUTPUTS)
         terms = []
         for stencil in self.stencils:
             values = partials(stencil.locations(self.points), list(stencil.weights))

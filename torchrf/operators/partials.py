@@ -4,7 +4,7 @@ from torch import Tensor
 
 from torchrf.operators.algebra import functionals
 from torchrf.operators.autodiff import MultiIndex
-from torchrf.operators.bound import Functionals
+from torchrf.operators.bound import Functionals, Stencil
 from torchrf.operators.catalogue import Partial
 
 
@@ -20,6 +20,8 @@ def multi_indices(dim: int, order: int) -> list[MultiIndex]:
     return indices
 
 
-def partial_at(points: Tensor, index: MultiIndex) -> Functionals:
-    """One partial derivative at each point."""
+def partial_at(points: Tensor, index: MultiIndex, output: int | None = None) -> Functionals:
+    """One partial derivative at each point, of a scalar field or of one output."""
+    if output is not None:
+        return Functionals(points, [Stencil(None, {index: 1.0}, output)])
     return functionals(points, Partial(index) if any(index) else None)

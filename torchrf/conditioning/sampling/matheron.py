@@ -24,7 +24,6 @@ from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.expansions import Basis
 from torchrf.expansions.base import values_on
-from torchrf.expansions.lattice.spline import Lattice
 from torchrf.expansions.lattice.synthesis import LatticeBasis
 from torchrf.expansions.nugget import NuggetBasis
 from torchrf.expansions.sum_basis import SumBasis
@@ -252,20 +251,6 @@ def _on_grid(basis: Basis, state: Any, enclosing: EnclosingDomain, at: Functiona
     if isinstance(basis, SubgridBasis):
         return _on_grid(basis.base, state[0], enclosing, at)
     if isinstance(basis, LatticeBasis) and basis.lattice.shape == enclosing.domain.shape:
-        return _spline_on_nodes(basis.lattice, state, enclosing.nodes).flatten(-enclosing.domain.dim)
+        dim = enclosing.domain.dim
+        return basis.lattice.on_nodes(state, enclosing.nodes, (0,) * dim).flatten(-dim)
     return basis.evaluate(state, at)
-
-
-def _spline_on_nodes(lattice: Lattice, coefficients: Tensor, nodes: list[tuple[int, int, int]]) -> Tensor:
-    """Node values from spline coefficients, which saves a second transform."""
-    taps = lattice.pieces[0, : lattice.degree, 0].to(coefficients.dtype).unbind()
-    for axis, (start, stop, step) in enumerate(nodes):
-        after = [slice(None)] * (len(nodes) - axis - 1)
-        windows: list[tuple] = [
-            (..., slice(start + k, stop + k, step), *after) for k in range(1, len(taps) + 1)
-        ]
-        shifted = [coefficients[window] for window in windows]
-        coefficients = shifted[0] * taps[0]
-        for tap, term in zip(taps[1:], shifted[1:], strict=True):
-            coefficients = torch.addcmul(coefficients, term, tap)
-    return coefficients

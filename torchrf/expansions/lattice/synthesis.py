@@ -52,6 +52,23 @@ class LatticeBasis(Basis):
         )
         return self._synthesize(z, 0)[index]
 
+    def slopes(self, z: Tensor, domain: FiniteDomain, indices: list[MultiIndex]) -> list[Tensor]:
+        strides = self.lattice.strides(domain) if isinstance(domain, Grid) else None
+        if strides is None:
+            return super().slopes(z, domain, indices)
+        nodes = [(0, (n - 1) * k + 1, k) for n, k in zip(domain.shape, strides, strict=True)]
+
+        def of(block: Tensor) -> list[Tensor]:
+            coefficients = self.prepare(block)
+            return [self.lattice.on_nodes(coefficients, nodes, index) for index in indices]
+
+        if self.batch_shape or not eager() or not z.numel():
+            return of(z)
+        # A few paths at a time stay in the processor's cache.
+        rows = z.reshape(-1, self.size)
+        blocks = [of(rows[part]) for part in chunks(len(rows), self.size, z.device)]
+        return [torch.cat(same).reshape(*z.shape[:-1], *domain.shape) for same in zip(*blocks, strict=True)]
+
     def covariance(self, left: Functionals, right: Functionals) -> Tensor:
         table = self._coefficient_covariance(torch.cat([left.locations(), right.locations()]))
         return self._covariance(table, left, right)
