@@ -34,7 +34,19 @@ from torchrf.kernels import (
     sparse_matrix,
     spectral_density,
 )
-from torchrf.operators import Average, Component, Curl, Directional, Divergence, Elliptic, Gradient, Identity, Laplacian, Operator, Partial
+from torchrf.operators import (
+    Average,
+    Component,
+    Curl,
+    Directional,
+    Divergence,
+    Elliptic,
+    Gradient,
+    Identity,
+    Laplacian,
+    Operator,
+    Partial,
+)
 from torchrf.regression import ThinPlateRegressor
 from torchrf.saving import load, save
 

@@ -22,7 +22,8 @@ from torchrf.io import stored
 class CrossValidation:
     """Each datum's prediction from the data outside its fold. Made by `Posterior.cross_validate`.
 
-    The n entries run through the observations' `y` in turn, without dropped rows; a gradient's is flattened.
+    The n entries run through the observations' `y` in turn, without dropped rows or missing values. Vectors are
+    flattened point by point, and all the values of one point are in one fold.
     Leading axes are data sets and the kernel's batch, and each score has one value for each of those.
 
     Attributes:
@@ -94,12 +95,11 @@ def cross_validate(kriging: Kriging, folds: Any) -> CrossValidation:
     of_points = torch.as_tensor(_fold_numbers(folds, items), device=kriging.device)
     of_rows, order, start = [], [], 0
     for item, own in zip(items, of_points.split([len(item.x) for item in items]), strict=True):
-        # The solver takes a gradient component by component, and `y` holds it point by point.
-        width = math.prod(item._shape[1:])
-        rows = torch.arange(start, start + width * len(own), device=kriging.device)
-        of_rows.append(own.repeat(width))
-        order.append(rows.view(width, len(own)).mT.flatten())
-        start += len(rows)
+        # The solver takes a vector component by component, and `y` holds it point by point.
+        point = item._flat(torch.arange(len(own), device=kriging.device)[:, None])
+        of_rows.append(own[point])
+        order.append(start + point.argsort(stable=True))
+        start += len(point)
     labels, index, data = torch.cat(of_rows), torch.cat(order), kriging.data(problem.observed)
     small = int(of_points.max()) + 1 == len(of_points)
     errors, variances = held_out(kriging.solver, problem, data, labels, small)

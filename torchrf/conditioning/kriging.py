@@ -33,16 +33,16 @@ from torchrf.domains import FiniteDomain, Grid
 from torchrf.field.queries import apply_operator, query_points
 from torchrf.io import stored
 from torchrf.kernels import NuggetKernel, freeze
-from torchrf.operators import Functionals, Operator, functionals
+from torchrf.operators import Functionals, Operator, functionals, scalar_parts
 
 
 @stored(
     "conditioning/kriging",
     objects="kernel observations drift solver",
-    numbers="dim [batch_shape] term? separate",
+    numbers="dim [batch_shape] term? separate outputs?",
     text="dtype",
     mixed="given_mean",
-    defaults={"term": None, "separate": False},
+    defaults={"term": None, "separate": False, "outputs": None},
 )
 class Kriging:
     """Reads the kernel, the operators and the mean as they are now on each call, so nothing goes stale.
@@ -53,6 +53,7 @@ class Kriging:
     Attributes:
         term: The kernel's `summands` that are predicted, without mean and drift; None for the whole field.
         separate: Whether a term's data are values at distinct points.
+        outputs: The kernel's, if it has several.
     """
 
     def __init__(
@@ -72,12 +73,15 @@ class Kriging:
         self.dim = observations[0].x.shape[1]
         stated = [item.dtype for item in observations if item.dtype is not None]
         self.dtype = max(stated, key=lambda kind: kind.itemsize, default=precise_dtype(self.device))
-        covariance, observed = self.frozen(), self.observed()
+        covariance = freeze(kernel, dtype=precise_dtype(self.device), device=self.device)
         covariance.check_dimension(self.dim)
-        self.given_mean = checked_mean(mean, observed.points.detach())
+        self.outputs = covariance.outputs
+        self.observations = [item._for_outputs(self.outputs) for item in observations]
+        observed = self.observed()
+        self.given_mean = checked_mean(mean, observed.points.detach(), self.outputs)
         self.drift = self._new_drift(drift, covariance, observed)
         self.solver = Solver(solver, tol, memory_limit, self.drift.resolution)
-        shapes = [item._flat_values().shape[:-1] for item in observations]
+        shapes = [item._flat_values().shape[:-1] for item in self.observations]
         prior = observed.map(self.prior_mean)
         require_finite(prior, "mean")
         try:
@@ -94,7 +98,8 @@ class Kriging:
 
     def _new_drift(self, given: Any, covariance: Covariance, observed: FunctionalList) -> Drift:
         epsilon = max(torch.finfo(item.x.dtype).eps for item in self.observations)
-        drift, values = Drift(given, covariance.drift_degree, observed, epsilon), self._covariates()
+        drift = Drift(given, covariance.drift_degree, observed, epsilon, self.outputs)
+        values = self._covariates()
         if values.shape[1]:
             tables = [item.covariates for item in self.observations if item.covariates is not None]
             epsilon = max(torch.finfo(table.dtype).eps for table in tables)
@@ -115,12 +120,12 @@ class Kriging:
     @property
     def prior_mean(self) -> Mean:
         given = self.given_mean
-        return Mean(given.reshape(()) if isinstance(given, Tensor) else given)
+        return Mean(given.squeeze() if isinstance(given, Tensor) else given, self.outputs)
 
     @property
     def target_mean(self) -> Mean:
         """The prior mean of what is predicted."""
-        return self.prior_mean if self.term is None else Mean(0.0)
+        return self.prior_mean if self.term is None else Mean(0.0, self.outputs)
 
     def of_term(self, term: Any) -> "Kriging":
         """A view that predicts one term of the kernel, and shares the solver."""
@@ -151,7 +156,10 @@ class Kriging:
             )
 
     def frozen(self) -> Covariance:
-        return freeze(self.kernel, dtype=precise_dtype(self.device), device=self.device)
+        covariance = freeze(self.kernel, dtype=precise_dtype(self.device), device=self.device)
+        if covariance.outputs != self.outputs:
+            raise ValueError("the kernel's number of outputs has changed; condition on the data again")
+        return covariance
 
     def observed(self) -> FunctionalList:
         return FunctionalList([part for item in self.observations for part in item._functionals()])
@@ -243,7 +251,15 @@ class Kriging:
         return points if torch.equal(placed, points.to(placed.dtype)) else placed
 
     def targets(self, points: Tensor, op: Operator | None) -> Functionals:
-        return functionals(points, op).to(precise_dtype(self.device))
+        """A scalar operator at points. Without one, all outputs of each point in turn."""
+        if op is None:
+            return Functionals.interleaved(points, self.outputs).to(precise_dtype(self.device))
+        part = scalar_parts(op, self.dim, self.outputs)
+        if isinstance(part, list):
+            raise ValueError(
+                "covariance takes scalar operators; ask for each Partial of a Gradient, or each Component"
+            )
+        return functionals(points, part).to(precise_dtype(self.device))
 
     def result_dtype(self, *queries: Any) -> torch.dtype:
         """The data's dtype, or the queries' where that is wider."""
@@ -254,7 +270,7 @@ class Kriging:
         """`function` of a user's points and operator, shaped and typed as a Path would give it."""
         check_operator(op)
         dtype, shape = precise_dtype(self.device), x.shape if isinstance(x, Grid) else None
-        values = apply_operator(lambda at: function(at.to(dtype)), self.points(x), op, shape)
+        values = apply_operator(lambda at: function(at.to(dtype)), self.points(x), op, shape, self.outputs)
         return values.to(self.result_dtype(x))
 
     def predict(
@@ -287,18 +303,21 @@ class Kriging:
         self, x: Any, op: Operator | None, given: Any, name: str = "covariates"
     ) -> list[Tensor | None]:
         """A user's covariates at their points: `(t, q)` for each of the operator's components."""
-        parts = None if op is None else op.components(self.dim)
+        found = scalar_parts(op, self.dim, self.outputs)
+        parts: list[Any] = found if isinstance(found, list) else [found]
         known = self.needs_covariates(given, name)
         if known is None:
-            return [None] * len(parts or [op])
+            return [None] * len(parts)
         points = self.points(x)
         if callable(given):
             function = CovariateFunction(given, points[:8].detach().to(precise_dtype(self.device)))
-            return [known.checked(function(self.targets(points, part))) for part in parts or [op]]  # type: ignore[list-item]
-        last = () if parts is None else (self.dim,)
+            each = [functionals(points, part).to(precise_dtype(self.device)) for part in parts]
+            return [known.checked(function(targets.without_outputs())) for targets in each]
+        # All outputs share one table.
+        last = (self.dim,) if isinstance(found, list) and op is not None and op.order else ()
         shapes = [(len(points),), *([x.shape] if isinstance(x, Grid) else [])]
         values = known.read(given, *[(*shape, *last) for shape in shapes])
-        return [values] if parts is None else [*values.unbind(1)]
+        return [*values.unbind(1)] if last else [values] * len(parts)
 
 
 def _check_arguments(kernel: Any, observations: Sequence[Any]) -> None:

@@ -1,6 +1,7 @@
 """Data on linear functionals of a field."""
 
 import copy
+import math
 from typing import Any, Self
 
 import numpy as np
@@ -11,8 +12,9 @@ from torchrf._core.checks import as_masked, as_points, as_real, drop_missing, is
 from torchrf._core.devices import precise_dtype
 from torchrf._core.execution import readable
 from torchrf.conditioning.covariates import as_columns, column_names
+from torchrf.errors import warn_accuracy
 from torchrf.io import stored
-from torchrf.operators import Functionals, Operator, functionals
+from torchrf.operators import Functionals, Operator, functionals, scalar_parts
 
 
 def stated_dtype(*values: Any) -> torch.dtype | None:
@@ -44,25 +46,28 @@ def check_operator(op: Any) -> None:
 @stored(
     "conditioning/observation",
     objects="op?",
-    tensors="x y noise covariates? kept?",
-    numbers="_shape",
+    tensors="x y noise covariates? kept? present?",
+    numbers="_shape _outputs?",
     text="dtype? covariate_names?",
-    defaults={"covariates": None, "covariate_names": None, "kept": None},
+    defaults={"covariates": None, "covariate_names": None, "kept": None, "present": None, "outputs": None},
 )
 class Observation:
     """Measurements `y = (op f)(x) + ε` of a field f, with independent errors ε ~ N(0, noise).
 
     Args:
         x: Points, `(n, d)`, or `(n,)` in one dimension.
-        y: Values, `(..., n)`; leading axes are separate data sets. With `Gradient()`, `(..., n, d)`.
+        y: Values, `(..., n)`; leading axes are separate data sets. With `Gradient()`, `(..., n, d)`. Under a
+            kernel of t outputs, `(..., n, t)`, unless `op` picks one, as `Component(j)` does.
         op: A linear operator, or None for plain values.
-        noise: The variance of the errors: one number, or one per point.
+        noise: The variance of the errors: one number, or one per point. For t outputs also `(t,)` or `(n, t)`.
         covariates: Values c, `(n, p)` or `(n,)`, that add cβ to `y`, for unknown coefficients β. Under an
             operator they are the operator applied to the covariates: `(n, d, p)` with `Gradient()`.
-        missing: What a NaN in `x`, `y`, `noise` or `covariates` does: "raise" an error, or "drop" its row.
+        missing: What a NaN in `x`, `y`, `noise` or `covariates` does: "raise" an error, or "drop" its row. Where
+            only some of a row's t outputs are missing, the others are kept.
 
     Attributes:
         kept: For each row that was given, whether it is still there; None if none was dropped.
+        present: Which of the `(n, t)` outputs were measured; None if all were. `y` holds zeros for the others.
 
     The data are copied, except for tensors that require a gradient: those are followed as they train.
     A row with a masked entry is always dropped.
@@ -96,22 +101,28 @@ class Observation:
         device = devices[0] if devices else torch.get_default_device()
         self.covariate_names = column_names(covariates)
         self.kept: Tensor | None = None
+        self.present: Tensor | None = None
+        self._outputs = _implied_outputs(x, y, op)
         if missing == "drop" or is_masked((x, y, noise, covariates)):
+            seen = None
+            if self._outputs and _keeps_outputs(op):
+                y, noise, seen = _fill_missing(y, noise, nan=missing == "drop")
             given = {"x": x, "y": y, "noise": noise, "covariates": covariates}
-            present, kept = _present_rows(given, op, nan=missing == "drop")
+            present, kept = _present_rows(given, op, self._outputs, nan=missing == "drop" or seen is not None)
             if not bool(kept.all()):
                 (x, y, noise, covariates), self.kept = (given | present).values(), _own(kept, device)
+            if seen is not None and not bool((seen := seen[kept.to(seen.device)]).all()):
+                self.present = _own(seen, device)
         self.x = _own(as_points(x, "x"), device)
         self.y = _own(as_real(y, "y"), device)
         self.noise = _own(as_real(noise, "noise"), device)
         self.op = op
-        count, dim = self.x.shape
-        self._shape: tuple[int, ...] = (count,) if op is None or op.components(dim) is None else (count, dim)
+        self._shape = self._shape_of_values()
         if self.y.dim() == 0 and self._shape == (1,):
             self.y = self.y.reshape(1)
         self.covariates: Tensor | None = None
         if covariates is not None:
-            self.covariates = as_columns(_own(as_real(covariates, "covariates"), device), self._shape)
+            self.covariates = as_columns(_own(as_real(covariates, "covariates"), device), self._table_shape)
             _require_present(self.covariates, "covariates hold", 0)
         self._check_values()
         self._check_noise()
@@ -128,6 +139,42 @@ class Observation:
         more = "" if self.covariates is None else f", covariates: {tuple(self.covariates.shape)}"
         return f"Observation(x: {tuple(self.x.shape)}, y: {tuple(self.y.shape)}{more}, op={self.op!r})"
 
+    def _parts(self) -> Any:
+        return scalar_parts(self.op, self.x.shape[1], self._outputs)
+
+    def _shape_of_values(self) -> tuple[int, ...]:
+        parts = self._parts()
+        return (len(self.x), len(parts)) if isinstance(parts, list) else (len(self.x),)
+
+    @property
+    def _by_output(self) -> bool:
+        """Whether the columns of `y` are the field's outputs, each in units of its own."""
+        return bool(self._outputs) and _keeps_outputs(self.op)
+
+    @property
+    def _table_shape(self) -> tuple[int, ...]:
+        """That of one covariate, which all outputs share."""
+        return self._shape[:1] if self._by_output else self._shape
+
+    def _for_outputs(self, outputs: int | None) -> Self:
+        """The observation as a kernel with so many outputs reads it; until now, its shapes were the only guide."""
+        if outputs == self._outputs:
+            return self
+        if _keeps_outputs(self.op):
+            wanted, count = f"{len(self.x)}, {outputs}" if outputs else len(self.x), outputs or "a single"
+            if outputs is None or self.y.shape[-2:] != (len(self.x), outputs) or self.kept is not None:
+                raise ValueError(
+                    f"y must have shape (..., {wanted}) to match the {len(self.x)} points of x and a kernel with "
+                    f"{count} output{'s' * bool(outputs)}; got {tuple(self.y.shape)}. The lengths must agree, and data "
+                    f"sets come first{'. op=Component(j) observes one output' * bool(outputs)}"
+                )
+        read = copy.copy(self)
+        read._outputs = outputs
+        read._shape = read._shape_of_values()
+        read._check_values()
+        read._check_noise()
+        return read
+
     def _check_values(self) -> None:
         axes = len(self._shape)
         if tuple(self.y.shape[-axes:]) != self._shape:
@@ -138,10 +185,16 @@ class Observation:
         _require_present(self.y, "y holds", -axes)
 
     def _check_noise(self) -> None:
-        if tuple(self.noise.shape) not in ((), (1,), self._shape[:1], self._shape):
+        count, shape = len(self.x), tuple(self.noise.shape)
+        others = [self._shape[1:], (1, *self._shape[1:]), (count, 1)] if self._by_output else []
+        if shape not in ((), (1,), self._shape[:1], self._shape, *others):
+            each = f" or of the {self._outputs} outputs" if self._by_output else ""
             raise ValueError(
-                f"noise must be one variance, or one for each of the {len(self.x)} points; "
-                f"got shape {tuple(self.noise.shape)}"
+                f"noise must be one variance, or one for each of the {count} points{each}; got shape {shape}"
+            )
+        if self._by_output and shape == (count,) == self._shape[1:] and count > 1:
+            raise ValueError(
+                f"noise of shape {shape} could be by point or by output; give it as ({count}, 1) or (1, {count})"
             )
         if readable(self.noise):
             bad = ~(torch.isfinite(self.noise) & (self.noise >= 0))
@@ -153,34 +206,56 @@ class Observation:
                 )
 
     def _functionals(self) -> list[Functionals]:
-        """What was measured, in float64: one item, or one for each component of a gradient."""
-        precise = precise_dtype(self.x.device)
-        parts = None if self.op is None else self.op.components(self.x.shape[1])
+        """What was measured, in float64: one item, or one for each component of a vector."""
+        precise, parts = precise_dtype(self.x.device), self._parts()
         # Coefficient functions see the points in the dtype that they were written for.
-        return [functionals(self.x, op).to(precise) for op in parts or [self.op]]  # type: ignore[list-item]
+        found = [
+            functionals(self.x, op).to(precise) for op in (parts if isinstance(parts, list) else [parts])
+        ]
+        if self.present is None:
+            return found
+        return [part[seen.nonzero()[:, 0]] for part, seen in zip(found, self.present.mT, strict=True)]
+
+    def _flat(self, values: Tensor) -> Tensor:
+        """Values that broadcast to `(..., n, components)`, in the order of `functionals`: `(..., rows)`."""
+        flat = values.expand(*values.shape[:-2], len(self.x), math.prod(self._shape[1:])).mT.flatten(-2)
+        return flat if self.present is None else flat[..., self.present.mT.flatten()]
+
+    @property
+    def _has_common_noise(self) -> bool:
+        """Whether the noise is the same at all points."""
+        by_output = self._by_output and self.noise.shape in (self._shape[1:], (1, *self._shape[1:]))
+        return self.noise.numel() == 1 or by_output
 
     def _flat_values(self) -> Tensor:
         """`y` in the order of `functionals`, `(..., rows)`."""
         values = self.y.to(precise_dtype(self.y.device))
-        return values if len(self._shape) == 1 else values.mT.flatten(-2)
+        return values if len(self._shape) == 1 else self._flat(values)
 
     def _flat_noise(self) -> Tensor:
         """`noise` in the order of `functionals`, `(rows,)`."""
         noise = self.noise.to(precise_dtype(self.noise.device))
-        return (noise.mT if noise.dim() == 2 else noise).expand(self._shape[::-1]).flatten()
+        if len(self._shape) == 1:
+            return noise.expand(self._shape)
+        return self._flat(noise if noise.dim() == 2 or self._has_common_noise else noise[:, None])
 
     def _flat_covariates(self) -> Tensor:
         """`covariates` in the order of `functionals`, `(rows, p)`; p is 0 without any."""
-        values = self.x.new_zeros(*self._shape, 0) if self.covariates is None else self.covariates
+        values = self.x.new_zeros(*self._table_shape, 0) if self.covariates is None else self.covariates
         values = values.to(precise_dtype(values.device))
-        return values if len(self._shape) == 1 else values.transpose(0, 1).flatten(0, 1)
+        return (
+            values
+            if len(self._shape) == 1
+            else self._flat((values[:, None] if self._by_output else values).movedim(-1, 0)).mT
+        )
 
     def _take(self, rows: Tensor) -> Self:
-        """Some rows, in rising order. The noise must be one number."""
+        """Some rows, in rising order. The noise must be the same at all points."""
         taken = copy.copy(self)
         taken.x, taken.y = self.x[rows], self.y.index_select(-len(self._shape), rows)
         taken._shape = (len(rows), *self._shape[1:])
         taken.covariates = None if self.covariates is None else self.covariates[rows]
+        taken.present = None if self.present is None else self.present[rows]
         kept = torch.ones_like(self.x[:, 0], dtype=torch.bool) if self.kept is None else self.kept
         taken.kept = torch.zeros_like(kept).index_fill(0, kept.nonzero()[rows, 0], True)
         return taken
@@ -194,10 +269,44 @@ def _require_present(values: Tensor, subject: str, axis: int) -> None:
         )
 
 
-def _present_rows(given: dict[str, Any], op: Operator | None, nan: bool) -> tuple[dict[str, Tensor], Tensor]:
+def _keeps_outputs(op: Operator | None) -> bool:
+    """Whether an operator gives a value for each output of a field."""
+    return op is None or not (op.order or op.takes_vector)
+
+
+def _implied_outputs(x: Any, y: Any, op: Operator | None) -> int | None:
+    """How many outputs the field seems to have. A single column is more likely a slip than a kernel's one output."""
+    count, dim = as_points(as_masked(x, "x")[0], "x", validate=False).shape
+    if op is not None and not _keeps_outputs(op):
+        return op.implied_outputs(dim)
+    shape = as_masked(y, "y")[0].shape
+    return shape[-1] if len(shape) > 1 and shape[-2] == count and shape[-1] not in (0, 1, count) else None
+
+
+def _fill_missing(y: Any, noise: Any, nan: bool) -> tuple[Tensor, Any, Tensor]:
+    """`y` and `noise` with zeros for missing outputs, and which are there, `(n, t)`. A row without any is NaN."""
+    (y, masked), (spread, unknown) = as_masked(y, "y"), as_masked(noise, "noise")
+    gaps = (y.isnan() if nan else masked).reshape(-1, *y.shape[-2:])
+    if not nan:
+        _require_present(y.masked_fill(masked, 0), "y holds", -2)
+    absent = gaps.any(0)
+    if partly := int((absent & ~gaps.all(0)).sum()):
+        warn_accuracy(
+            f"{partly} values are missing in only some data sets. These share their points, so the values are "
+            "dropped from all of them. To use every value, give each data set separately"
+        )
+    if spread.shape == absent.shape:
+        absent = absent | (spread.isnan() if nan else unknown).to(absent.device)
+        noise = spread.masked_fill(absent.to(spread.device), 0)
+    return y.masked_fill(absent, 0).masked_fill(absent.all(1, keepdim=True), math.nan), noise, ~absent
+
+
+def _present_rows(
+    given: dict[str, Any], op: Operator | None, outputs: int | None, nan: bool
+) -> tuple[dict[str, Tensor], Tensor]:
     """The arguments that have rows, without the missing ones, and which rows were kept."""
     points = as_points(as_masked(given["x"], "x")[0], "x", validate=False)
-    is_vector = op is not None and op.components(points.shape[1]) is not None
+    is_vector = isinstance(scalar_parts(op, points.shape[1], outputs), list)
     axes = {"x": 0, "y": -2 if is_vector else -1}
     if as_masked(given["noise"], "noise")[0].shape[:1] == (len(points),):
         axes["noise"] = 0

@@ -99,6 +99,7 @@ class Posterior:
 
         They are in the units of the data. First come those of the plain monomials, by rising degree: 1, x₁, x₂,
         x₁², x₁x₂, x₂², … in two dimensions. Then those of a drift function's columns, then the covariates'.
+        Several outputs have a row each, `(..., t, p)`.
 
         Examples:
             >>> import torchrf as rf
@@ -116,7 +117,7 @@ class Posterior:
 
         Args:
             x: Points `(n, d)`, or a Grid, whose shape then replaces n.
-            op: A linear operator. `Gradient()` adds a last axis of size d.
+            op: A linear operator. `Gradient()` adds a last axis of size d, and so do several outputs of their own.
             covariates: Needed if the data have some. Their values at x, `(n, p)` or `(*grid.shape, p)`, with `op`
                 already applied; or a function `(n, d) -> (n, p)`. A data frame's columns are matched by name.
 
@@ -153,20 +154,19 @@ class Posterior:
 
         Without `x2`, it is `x1`, and `op2` defaults to `op1`. `covariates` belong to `x1`, as in `mean`.
         With `x2` or `op2`, the second side needs `covariates2`, unless `covariates` is a function.
+        Of t outputs, a side without an operator has n t rows, point by point, as in GPyTorch.
         """
         kriging = self._kriging
         for op in (op1, op2):
             check_operator(op)
-            if op is not None and op.components(kriging.dim) is not None:
-                raise ValueError("covariance takes scalar operators; ask for each Partial of a Gradient")
         points = kriging.points(x1, "x1")
         a = b = kriging.targets(points, op1)
-        of_a = of_b = kriging.covariates_at(x1, op1, covariates)[0]
+        of_a = of_b = _by_point(kriging.covariates_at(x1, op1, covariates))
         if x2 is None and op2 is None and covariates2 is not None:
             op2, x2 = op1, x1
         if x2 is not None or op2 is not None:
             given = covariates if covariates2 is None and callable(covariates) else covariates2
-            of_b = kriging.covariates_at(x1 if x2 is None else x2, op2, given, "covariates2")[0]
+            of_b = _by_point(kriging.covariates_at(x1 if x2 is None else x2, op2, given, "covariates2"))
             b = kriging.targets(points if x2 is None else kriging.points(x2, "x2"), op2)
         return kriging.covariance(a, b, of_a, of_b).to(kriging.result_dtype(x1, x2))
 
@@ -266,6 +266,12 @@ class Posterior:
         return condition(kernel, observation, mean=mean, drift=None, **options)
 
 
+def _by_point(components: list[Tensor | None]) -> Tensor | None:
+    """The covariates of all outputs, in the order of `Kriging.targets`."""
+    given = [values for values in components if values is not None]
+    return torch.stack(given, 1).flatten(0, 1) if given else None
+
+
 @full_precision
 def condition(
     kernel: gpytorch.kernels.Kernel,
@@ -279,12 +285,14 @@ def condition(
     """Condition the field f = mean + drift + GP(0, kernel) on observations of any linear functionals.
 
     Args:
-        kernel: Any single-output GPyTorch kernel, or a conditionally positive definite one.
+        kernel: Any single-output GPyTorch kernel, or a conditionally positive definite one. For t outputs, a
+            `MultitaskKernel`, an `LCMKernel` or a vector kernel.
         *observations: The data. One factorisation serves all their data sets.
         mean: The known prior mean: a number, or a function `(n, d) -> (n,)` such as a GPyTorch mean.
+            For t outputs, t numbers or a function `(n, d) -> (n, t)`.
         drift: Functions with unknown coefficients: a polynomial degree (0 is ordinary kriging), or a
             function `(n, d) -> (n, p)`. A conditionally positive definite kernel adds the polynomial it needs.
-            The observations' covariates join the drift.
+            The observations' covariates join the drift. Each output has coefficients of its own.
         solver: "dense", "iterative", "sparse" or "auto". The sparse one takes plain values, in linear time; its mean
             is within 0.05 posterior standard deviations and its variance within 3%, or it warns. Past 8,000
             observations, "auto" takes it in up to three dimensions, and otherwise iterates.

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gpytorch.kernels import AdditiveKernel, Kernel, ScaleKernel
+from gpytorch.kernels import AdditiveKernel, Kernel, LCMKernel, ScaleKernel
 
 from torchrf.covariance.normal_form import summands
 from torchrf.kernels import freeze
@@ -42,6 +42,8 @@ def _places(kernel: Kernel, term: Kernel, start: int) -> list[range]:
     parts = []
     if isinstance(kernel, AdditiveKernel):
         parts = list(kernel.kernels)
+    elif isinstance(kernel, LCMKernel):
+        parts = list(kernel.covar_module_list)
     elif isinstance(kernel, ScaleKernel):
         parts = [kernel.base_kernel]
     counts = [_count(part) for part in parts]

@@ -18,29 +18,38 @@ from torchrf.operators.partials import multi_indices
 from torchrf.operators.polynomials import scaled_monomials
 
 
-def checked_mean(mean: Any, points: Tensor) -> Any:
-    """A prior mean as a module, a function that takes float64, or a scalar tensor."""
+def checked_mean(mean: Any, points: Tensor, outputs: int | None = None) -> Any:
+    """A prior mean as a module, a function that takes float64, or a tensor: one number, or one for each output."""
     if isinstance(mean, torch.nn.Module):
         return mean
     if callable(mean):
         return UserFunction(mean, "mean").tried_on(points)
     constant = as_real(0.0 if mean is None else mean, "mean").to(points.device)
-    if constant.numel() != 1:
-        raise ValueError(f"mean must be a number or a function of x; got shape {tuple(constant.shape)}")
+    if constant.numel() != 1 and constant.shape != (outputs,):
+        each = f", one for each of the {outputs} outputs," if outputs else ""
+        raise ValueError(f"mean must be a number{each} or a function of x; got shape {tuple(constant.shape)}")
     return constant
+
+
+def _pooled(observed: FunctionalList) -> FunctionalList:
+    """The observations as if all outputs were one."""
+    if not observed.parts[0].has_outputs:
+        return observed
+    return FunctionalList([part.without_outputs() for part in observed.parts])
 
 
 @stored(
     "conditioning/drift",
     objects="function? covariates? source?",
     tensors="center scale columns?",
-    numbers="degree asked_degree? powers resolution muted",
-    defaults={"asked_degree": None, "covariates": None, "source": None, "muted": False},
+    numbers="degree asked_degree? powers resolution muted outputs?",
+    defaults={"asked_degree": None, "covariates": None, "source": None, "muted": False, "outputs": None},
 )
 class Drift:
     """Functions whose coefficients are unknown: monomials up to a degree, then a user's function, then covariates.
 
-    The monomials are centred and scaled to the data, so that map coordinates lose no digits.
+    The monomials are centred and scaled to the data, so that map coordinates lose no digits. Of several outputs, each
+    has all these functions, with coefficients of its own.
 
     Attributes:
         covariates: How the data's covariates enter, if they have any.
@@ -48,7 +57,15 @@ class Drift:
         muted: Whether the targets have no drift, as those of one term of the kernel do not.
     """
 
-    def __init__(self, drift: Any, least_degree: int, observed: FunctionalList, epsilon: float) -> None:
+    def __init__(
+        self,
+        drift: Any,
+        least_degree: int,
+        observed: FunctionalList,
+        epsilon: float,
+        outputs: int | None = None,
+    ) -> None:
+        self.outputs, observed = outputs, _pooled(observed)
         locations = observed.locations().detach()
         self.function = UserFunction(drift, "drift").tried_on(locations) if callable(drift) else None
         if not (drift is None or callable(drift) or isinstance(drift, numbers.Integral)):
@@ -84,7 +101,7 @@ class Drift:
         self, observed: FunctionalList, values: Tensor, names: list[str] | None, epsilon: float
     ) -> None:
         """Take on the data's covariates `(n, q)`, whose relative rounding error is `epsilon`."""
-        functions, values = observed.map(self._functions, dim=0).detach(), values.detach()
+        functions, values = _pooled(observed).map(self._functions, dim=0).detach(), values.detach()
         require_finite(functions, "drift")
         self.covariates = Covariates(values, names, epsilon, self._constant(functions))
         self.covariates.check_rank(self._joined(functions, values), values, self.resolution)
@@ -93,7 +110,27 @@ class Drift:
         """The functionals of the drift's functions, `(n, p)`, given the targets' covariates or a `source`."""
         if self.muted:
             size = self._functions(Functionals(self.center[None])).shape[1] + len(self.covariates or ())
-            return targets.points.new_zeros(len(targets), size)
+            return targets.points.new_zeros(len(targets), size * (self.outputs or 1))
+        return self._by_output(targets, covariates) if self.outputs else self._of_one(targets, covariates)
+
+    def _by_output(self, targets: Functionals, covariates: Tensor | None) -> Tensor:
+        assert self.outputs
+        if targets.is_pointwise and isinstance(output := targets.stencils[0].output, Tensor):
+            chosen = output[:, None] == torch.arange(self.outputs, device=output.device)
+            return (chosen[..., None] * self._of_one(targets.without_outputs(), covariates)[:, None]).flatten(
+                1
+            )
+        shares = targets.by_output(self.outputs)
+        if covariates is not None and self.covariates is not None and len(shares) > 1:
+            raise ValueError(
+                "each output has its own coefficients for the covariates, so an op that mixes outputs cannot have "
+                "any; give a function of x as drift instead"
+            )
+        blocks = {index: self._of_one(own, covariates) for index, own in shares.items()}
+        zeros = torch.zeros_like(next(iter(blocks.values())))
+        return torch.cat([blocks.get(index, zeros) for index in range(self.outputs)], 1)
+
+    def _of_one(self, targets: Functionals, covariates: Tensor | None) -> Tensor:
         if self.covariates is not None and covariates is None:
             assert self.source is not None
             covariates = self.covariates.checked(self.source(targets))
@@ -101,11 +138,16 @@ class Drift:
 
     def on_data(self, observed: FunctionalList, covariates: Tensor) -> Tensor:
         """The design matrix, `(n, p)`."""
+        if self.outputs:
+            rows = covariates.split([len(part) for part in observed.parts])
+            return torch.cat([self._by_output(*pair) for pair in zip(observed.parts, rows, strict=True)])
         return self._joined(observed.map(self._functions, dim=0), covariates)
 
     def in_user_units(self, coefficients: Tensor) -> Tensor:
         """The coefficients `(..., p)` of our columns, as those of plain monomials and of all the user's columns."""
         size, count = len(self.powers), len(self.covariates or ())
+        if self.outputs:
+            coefficients = coefficients.unflatten(-1, (self.outputs, coefficients.shape[-1] // self.outputs))
         polynomial, own, slopes = coefficients.split([size, coefficients.shape[-1] - size - count, count], -1)
         if self.covariates is not None:
             slopes = slopes / self.covariates.scale

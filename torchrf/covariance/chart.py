@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torchrf.covariance.base import Covariance
 from torchrf.covariance.normal_form import factors, terms
+from torchrf.covariance.nugget import split_nugget
+from torchrf.covariance.outputs import scalar_part
 from torchrf.covariance.separable import Periodic
 from torchrf.domains import Domain
 from torchrf.io import stored
@@ -55,6 +57,8 @@ class Chart:
 @torch.no_grad()
 def chart_of(kernel: Covariance, domain: Domain) -> Chart:
     """The chart of an unbatched kernel: its lengthscales and maps, or measured where a formula hides them."""
+    if kernel.outputs:
+        kernel = split_nugget(scalar_part(kernel), domain.dim)[0]
     origin = domain.lower
     identity, extent = torch.diag(torch.ones_like(origin)), domain.upper - origin
     rows, frequencies, radii, hidden = [identity[:0]], [identity[:0]], [origin[:0]], False

@@ -36,7 +36,9 @@ class FunctionalList:
         With several outputs, each derivative has a part for each of them.
         """
         points, each = points.to(precise_dtype(points.device)), range(outputs) if outputs else [None]
-        return cls([partial_at(points, index, j) for index in multi_indices(points.shape[1], order) for j in each])
+        return cls(
+            [partial_at(points, index, j) for index in multi_indices(points.shape[1], order) for j in each]
+        )
 
     def __len__(self) -> int:
         return sum([len(part) for part in self.parts])

@@ -189,7 +189,9 @@ class Potential(OutputTerm):
 
     def check_dimension(self, dim: int) -> None:
         if (seen := dim if self.axes is None else len(self.axes)) != self.outputs:
-            raise ValueError(f"the vector kernel has dim={self.outputs}, but the points have dimension {seen}")
+            raise ValueError(
+                f"the vector kernel has dim={self.outputs}, but the points have dimension {seen}"
+            )
         super().check_dimension(dim)
 
     def of_sources(self, at: Functionals) -> dict[int, Functionals]:
@@ -285,7 +287,9 @@ class MultiOutput(Covariance):
             )
         for stencil in at.stencils:
             if isinstance(stencil.output, int) and stencil.output >= self.outputs:
-                raise ValueError(f"Component({stencil.output}) is out of range: there are {self.outputs} outputs")
+                raise ValueError(
+                    f"Component({stencil.output}) is out of range: there are {self.outputs} outputs"
+                )
 
     def _partials(self, pairs: Pairs, terms: list[Derivative]) -> list[Tensor]:
         raise ValueError(_not_single("a kernel inside another", self.outputs))
@@ -319,8 +323,9 @@ def summed(parts: list[Covariance]) -> Covariance:
     if not vectors:
         return Sum(parts)
     if any(part.outputs != vectors[0].outputs for part in parts):
+        counts = [part.outputs or 1 for part in parts]
         raise ValueError(
-            f"the terms of a sum must have equally many outputs, but they have {[part.outputs or 1 for part in parts]}; "
+            f"the terms of a sum must have equally many outputs, but they have {counts}; "
             "put a scalar term in a MultitaskKernel"
         )
     return MultiOutput([term for part in vectors for term in part.terms])

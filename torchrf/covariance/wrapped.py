@@ -11,6 +11,7 @@ from torchrf._core.memory import chunks
 from torchrf.covariance.base import Covariance
 from torchrf.covariance.lags import decay_reach
 from torchrf.covariance.normal_form import factors
+from torchrf.covariance.outputs import bases_of
 from torchrf.covariance.pairs import Form, Pairs
 from torchrf.errors import ToleranceError
 from torchrf.io import stored
@@ -77,6 +78,6 @@ class Wrapped(Covariance):
 
 def widest_reach(members: Sequence[Covariance]) -> list[float] | None:
     """The longest reach along each axis of the members that have been summed; None if none has."""
-    members = [factor.base for member in members for factor in factors(member)]
+    members = [factor.base for member in members for base in bases_of(member) for factor in factors(base)]
     reaches = [member.reach_cache for member in members if isinstance(member, Wrapped) and member.reach_cache]
     return [max(axis) for axis in zip(*reaches, strict=True)] or None

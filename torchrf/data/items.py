@@ -45,7 +45,9 @@ class Items:
             )
         self.seed = as_count(seed, "seed", 0)
         source = path_map(field)
-        self.shape = torch.Size([*source.batch_shape, *field.domain.shape])
+        self.shape = torch.Size(
+            [*source.batch_shape, *field.domain.shape, *filter(None, [field.num_outputs])]
+        )
         full_names = resolve(source.job.events, {} if params is None else params, "params")
         self._full_names = dict(zip(params or {}, full_names, strict=True))
         self.laws = {name: _as_distribution(name, law) for name, law in (params or {}).items()}

@@ -24,6 +24,15 @@ def require_drawn(samples: Any, name: str) -> None:
     raise TypeError(f"{name} is a {type(samples).__name__}, which has no values of its own; give {remedy}")
 
 
+def require_scalar(samples: Any, name: str) -> None:
+    """Refuse paths with several outputs."""
+    if isinstance(samples, Path) and samples.num_outputs:
+        raise ValueError(
+            f"{name} has {samples.num_outputs} outputs, but one is needed here; give its values, such as "
+            "f(grid, Component(0)), with their Grid or points. plot.arrows and plot.streamlines draw vectors"
+        )
+
+
 @torch.no_grad()
 def tabulate(
     samples: Any, points: Any, name: str, where: str, *, finite: bool = True
@@ -33,6 +42,7 @@ def tabulate(
     Unless they must be `finite`, masked values become NaN.
     """
     require_drawn(samples, name)
+    require_scalar(samples, name)
     if points is None and isinstance(samples, Path):
         points = samples.domain
     domain = None if points is None else as_domain(points)

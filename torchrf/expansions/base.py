@@ -160,7 +160,9 @@ class Basis:
     def slopes(self, z: Tensor, domain: FiniteDomain, indices: list[MultiIndex]) -> list[Tensor]:
         """Some partial derivatives on the field's own points, each `(..., *domain.shape)`."""
         state, points = self.prepare(z), domain.exact_points
-        return [self.evaluate(state, partial_at(points, index)).unflatten(-1, domain.shape) for index in indices]
+        return [
+            self.evaluate(state, partial_at(points, index)).unflatten(-1, domain.shape) for index in indices
+        ]
 
     def take(self, rows: Tensor) -> "Basis | None":
         """The members at these positions of the flattened batch, if the basis can pick them out."""
@@ -216,6 +218,7 @@ class Expansion:
         linear: Whether paths are linear in z, up to an error that counts toward `tol`.
         fixed_basis: False if each path draws its own basis.
         cell_volumes: The volume of white noise that each coefficient stands for, if it does.
+        outputs: How many outputs the field has; None if it is scalar.
     """
 
     method: ClassVar[str]
@@ -225,6 +228,7 @@ class Expansion:
     linear = True
     fixed_basis = True
     cell_volumes: float | Tensor | None = None
+    outputs: int | None = None
 
     @classmethod
     def supports(cls, request: Request) -> bool:

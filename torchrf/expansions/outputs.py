@@ -39,7 +39,9 @@ def plan_outputs(request: Request, method: str, options: Mapping[str, Any]) -> C
     """`plan_with_nugget`, for a kernel that may have several outputs."""
     if not request.members[0].outputs:
         return plan_with_nugget(request, method, options)
-    choices = [_plan_term(request, place, method, options) for place in range(len(_terms(request.members[0])))]
+    choices = [
+        _plan_term(request, place, method, options) for place in range(len(_terms(request.members[0])))
+    ]
     plan = OfOutputs([choice.expansion for choice in choices], request.members[0])
     reason = "; ".join(dict.fromkeys(choice.reason for choice in choices))
     return Choice(plan, plan.total([choice.accuracy for choice in choices]), reason)
@@ -63,7 +65,8 @@ def _overlap(covariance: Covariance) -> int:
 
 
 def _scalar_request(request: Request, place: int) -> Request:
-    first, bases = request.members[0], []
+    first = request.members[0]
+    bases: list[Covariance] = []
     for member in request.members:
         # Members that differ only in their mixing need no plan of their own.
         if not any(same_values(_terms(member)[place].base, known) for known in bases[-8:]):
@@ -80,7 +83,9 @@ def _plan_term(request: Request, place: int, method: str, options: Mapping[str, 
         return first
 
     def attempt(tol: float) -> tuple[Choice, Accuracy]:
-        choice = first if tol == job.tol else plan_with_nugget(dataclasses.replace(job, tol=tol), method, options)
+        choice = (
+            first if tol == job.tol else plan_with_nugget(dataclasses.replace(job, tol=tol), method, options)
+        )
         found = max(_increments(term.with_base(base), choice.expansion, job) for base in job.members)
         accuracy = dataclasses.replace(choice.accuracy, increments=found)
         # The error itself has passed already.
@@ -115,7 +120,9 @@ def _increments(term: OutputTerm, expansion: Expansion, request: Request) -> flo
 
 
 @stored(
-    "expansion/outputs", objects="parts", numbers="copies overlap num_coefficients fixed_size linear fixed_basis"
+    "expansion/outputs",
+    objects="parts",
+    numbers="outputs copies overlap num_coefficients fixed_size linear fixed_basis",
 )
 class OfOutputs(Expansion):
     """A plan for each term. z holds, term by term, the coefficients of each of its independent fields in turn.
@@ -124,9 +131,11 @@ class OfOutputs(Expansion):
     """
 
     def __init__(self, parts: list[Expansion], covariance: Covariance) -> None:
-        self.parts, self.overlap = parts, _overlap(covariance)
+        self.parts, self.overlap, self.outputs = parts, _overlap(covariance), covariance.outputs
         self.copies = [term.sources for term in _terms(covariance)]
-        self.num_coefficients = sum(n * part.num_coefficients for n, part in zip(self.copies, parts, strict=True))
+        self.num_coefficients = sum(
+            n * part.num_coefficients for n, part in zip(self.copies, parts, strict=True)
+        )
         self.fixed_size = any(part.fixed_size for part in parts)
         self.linear, self.fixed_basis = all(p.linear for p in parts), all(p.fixed_basis for p in parts)
 
@@ -151,7 +160,9 @@ class OfOutputs(Expansion):
         jobs, found = scalar_requests(dataclasses.replace(request, members=(member,))), []
         for part, term, job in zip(self.parts, _terms(member), jobs, strict=True):
             own = part.accuracy(term.base, job)
-            found.append(dataclasses.replace(own, increments=_increments(term, part, job)) if term.order else own)
+            found.append(
+                dataclasses.replace(own, increments=_increments(term, part, job)) if term.order else own
+            )
         return self.total(found)
 
     @property
@@ -241,7 +252,9 @@ class OutputBasis(Basis):
                 found.append(_differentiated(term, part, own, domain, z.dtype))
                 continue
             if part.batch_shape:
-                fields = torch.stack([values_on(part, row, domain) for row in own.unbind(-2)], -1 - len(domain.shape))
+                fields = torch.stack(
+                    [values_on(part, row, domain) for row in own.unbind(-2)], -1 - len(domain.shape)
+                )
             else:
                 fields = values_on(part, own, domain)
             fields = fields.flatten(-len(domain.shape))
@@ -282,7 +295,9 @@ def _paired(variance: Any, a: Functionals, b: Functionals) -> Tensor:
     return (variance(both) - variance(a) - variance(b)).unsqueeze(-1) / 2
 
 
-def _differentiated(term: OutputTerm, part: Basis, z: Tensor, domain: FiniteDomain, dtype: torch.dtype) -> Tensor:
+def _differentiated(
+    term: OutputTerm, part: Basis, z: Tensor, domain: FiniteDomain, dtype: torch.dtype
+) -> Tensor:
     """A term's outputs on a field's own points, `(..., *domain.shape, outputs)`, from z `(..., sources, m)`."""
     reads = [term.of_sources(Functionals.of_output(domain.lower[None], j)) for j in range(term.outputs)]
     outputs: list[list[Tensor]] = [[] for _ in reads]

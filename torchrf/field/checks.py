@@ -6,12 +6,12 @@ import torch
 
 from torchrf._core.devices import precise_dtype
 from torchrf.covariance import Covariance
-from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import Domain, FiniteDomain
 from torchrf.errors import warn_accuracy
 from torchrf.expansions import Basis
 from torchrf.expansions.accuracy import roughest
 from torchrf.operators import Functionals
+from torchrf.operators.partials import multi_indices, partial_at
 
 # At most this many points of a call have their variance checked: the roughest in each part of the domain.
 _CHECKED_POINTS = 256
@@ -47,7 +47,7 @@ def warn_if_unresolved(
 ) -> None:
     """Check the variance where a kernel may have features that the plan's probes passed over."""
     prior = covariance.uneven_part
-    if prior is None or (at.order == 0 and not at.is_values):
+    if prior is None or (at.order == 0 and not at.is_pointwise):
         return
     points = at.points.detach().to(precise_dtype(at.points.device))
     chosen = domain.contains(at.points.detach()).nonzero()[:, 0]
@@ -61,9 +61,11 @@ def warn_if_unresolved(
     sample = at[chosen].to(points.dtype)
     wanted = covariance.diagonal(sample)
     gap = (basis.resolved_variance(sample) - wanted).abs().amax(-1)
-    largest = wanted.amax(-1) + 1e-9 * prior.diagonal(sample).abs().amax(-1)
+    largest = wanted.amax(-1) + (0 if at.has_outputs else 1e-9 * prior.diagonal(sample).abs().amax(-1))
     if bool((gap > allowed * largest).any()):
-        everywhere = FunctionalList.partials(domain.probes(1024), at.order).parts[-1 if at.order else 0]
+        output = at.stencils[0].output
+        index = multi_indices(domain.dim, at.order)[-1]
+        everywhere = partial_at(domain.probes(1024).to(points.dtype), index, output)
         largest = torch.maximum(largest, covariance.diagonal(everywhere).amax(-1))
     if bool((gap > allowed * largest).any()):
         warn_accuracy(

@@ -13,7 +13,7 @@ from torchrf.domains import Domain
 from torchrf.errors import warn
 from torchrf.expansions import Basis, Expansion
 from torchrf.field.job import Job
-from torchrf.operators import Functionals, functionals
+from torchrf.operators import Functionals
 
 # A law has washed out below this share of its own skewness and excess kurtosis. For Laplace's that is a kurtosis of
 # 0.1, which takes some 10,000 draws to tell from a Gaussian's.
@@ -52,7 +52,7 @@ def remainder(job: Job, expansion: Expansion, basis: Basis, probes: int = _PROBE
     points = _inner_points(job.domain, min(probes, max(2, _PROBED_NUMBERS // max(cost, 1))))
     rows = []
     for part in chunks(len(points), width // 8, points.device):
-        shares = _shares(basis, functionals(points[part]))
+        shares = _shares(basis, Functionals.interleaved(points[part], basis.outputs))
         figures = [(law.skewness, 3), (law.excess_kurtosis, 4), (1.0, 3), (1.0, 4)]
         found = torch.stack(torch.broadcast_tensors(*(_weighted(shares, *each) for each in figures)))
         # A point without variance has no law.

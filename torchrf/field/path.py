@@ -78,6 +78,11 @@ class Path(torch.nn.Module):
         return self._full_shape if self._selection is None else self._selection.shape
 
     @property
+    def num_outputs(self) -> int | None:
+        """The size of the last axis of a field with several outputs; None for a scalar field, which has none."""
+        return self._basis.outputs
+
+    @property
     def _full_shape(self) -> torch.Size:
         return broadcast_shapes(self.coefficients.shape[:-1], self._basis.batch_shape)
 
@@ -86,13 +91,15 @@ class Path(torch.nn.Module):
         """The paths, or an operator applied to them, at points `(n, d)` or on a Grid.
 
         Returns:
-            `(*shape, n)` or `(*shape, *grid.shape)`. `Gradient()` adds a last axis of size d.
+            `(*shape, n)` or `(*shape, *grid.shape)`. `Gradient()` adds a last axis of size d, and several
+            outputs add one of their own.
         """
         with host_checks(self.validate):
             if op is None and isinstance(x, Grid) and self._has_route_to(x):
                 return self._values_on(x.to(self.coefficients.dtype, self.coefficients.device))
             points = query_points(x, self.domain.dim if self.domain else None, self.coefficients.device)
-            return apply_operator(self._evaluate, points, op, x.shape if isinstance(x, Grid) else None)
+            shape = x.shape if isinstance(x, Grid) else None
+            return apply_operator(self._evaluate, points, op, shape, self._basis.outputs)
 
     @full_precision
     def values(self) -> Tensor:
@@ -154,9 +161,10 @@ class Path(torch.nn.Module):
 
     def _values_on(self, domain: FiniteDomain) -> Tensor:
         values = values_on(self._basis, self.coefficients, domain)
+        last = (self._basis.outputs,) if self._basis.outputs else ()
         if self._mean is not None:
-            values = values + self._mean.values(domain.points).unflatten(-1, domain.shape)
-        return self._finished(values, domain.shape).contiguous()
+            values = values + self._mean.values(domain.points).unflatten(-1 - len(last), domain.shape)
+        return self._finished(values, (*domain.shape, *last)).contiguous()
 
     def _evaluate(self, at: Functionals) -> Tensor:
         if self._kernel is not None and at.order > 0 and at.order >= self._kernel.smoothness:

@@ -54,7 +54,7 @@ class PathMap(NamedTuple):
             z,
             job.domain,
             kernel=covariance,
-            mean=None if self.mean is None else Mean(self.mean),
+            mean=None if self.mean is None else Mean(self.mean, basis.outputs),
             derivatives=job.derivatives,
             tol=job.tol if plan.accuracy.error > 0 and not plan.expansion.fixed_size else None,
             validate=self.validate,

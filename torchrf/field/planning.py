@@ -10,18 +10,25 @@ from torchrf._core.memory import require_memory
 from torchrf.covariance import Covariance, Sum
 from torchrf.covariance.laplacian import repeats_on
 from torchrf.covariance.nugget import split_nugget
+from torchrf.covariance.outputs import MultiOutput, bases_of
 from torchrf.covariance.wrapped import Wrapped
 from torchrf.domains import Domain, Grid
 from torchrf.errors import SmoothnessError, ToleranceError
 from torchrf.expansions import Accuracy, Expansion, Request, budget
 from torchrf.expansions.lattice.spacing import BYTES_PER_NODE
-from torchrf.expansions.nugget import plan_with_nugget
+from torchrf.expansions.outputs import plan_outputs
 
 
 def target_covariance(
     kernel: Covariance, domain: Domain, anchors: Tensor | None, tol: float, reach: list[float] | None = None
 ) -> Covariance:
     """The covariance that paths on this domain should have."""
+    if isinstance(kernel, MultiOutput):
+        return kernel.map(
+            lambda base: target_covariance(
+                base, domain, anchors if base.drift_degree >= 0 else None, tol, reach
+            )
+        )
     others, white = split_nugget(kernel, domain.dim)
     if white is not None:
         return Sum([target_covariance(others, domain, anchors, tol, reach), white])
@@ -34,9 +41,14 @@ def target_covariance(
 
 def choose_anchors(kernel: Covariance, domain: Domain) -> Tensor | None:
     """Where to pin the paths of a kernel that fixes them only up to a polynomial."""
-    if _needs_wrapping(kernel, domain) and (kernel.drift_degree >= 0 or not kernel.stationary):
+    bases = bases_of(kernel)
+    if any(
+        _needs_wrapping(base, domain) and (base.drift_degree >= 0 or not base.stationary) for base in bases
+    ):
         raise ValueError("a periodic Grid needs a stationary, positive definite kernel; use periodic=False")
-    return None if kernel.drift_degree < 0 else kernel.choose_anchors(domain.probes(4096))
+    return (
+        None if all(base.drift_degree < 0 for base in bases) else kernel.choose_anchors(domain.probes(4096))
+    )
 
 
 def _needs_wrapping(kernel: Covariance, domain: Domain) -> bool:
@@ -52,7 +64,7 @@ def require_room(domain: Domain, memory_limit: float) -> None:
 
 def require_positive_definite(request: Request) -> None:
     """Refuse a kernel of unknown standing whose matrix, on points of the domain, is no covariance."""
-    for member in (member for member in request.members[:8] if not member.trusted):
+    for member in (base for each in request.members[:8] for base in bases_of(each) if not base.trusted):
         gram = member(*[request.domain.probes(192)] * 2)
         if not torch.isfinite(gram).all():
             raise ValueError("the kernel gives NaN or infinite values on this domain")
@@ -89,7 +101,7 @@ def make_plan(
 ) -> tuple[Expansion, Accuracy, str]:
     """An expansion, its accuracy, and the report's reason."""
     require_reachable(request)
-    expansion, accuracy, reason = plan_with_nugget(request, method, options)
+    expansion, accuracy, reason = plan_outputs(request, method, options)
     notes = [reason, expansion.remarks()]
     if anchors is not None:
         points = ", ".join(str(tuple(float(f"{value:.8g}") for value in point)) for point in anchors.tolist())

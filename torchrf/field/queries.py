@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrf._core.checks import as_points, require_finite
 from torchrf._core.devices import move
 from torchrf.domains import FiniteDomain
-from torchrf.operators import Functionals, Operator, functionals
+from torchrf.operators import Functionals, Operator, functionals, scalar_parts
 
 
 def query_points(x: Any, dim: int | None, device: torch.device, name: str = "x") -> Tensor:
@@ -25,11 +25,14 @@ def apply_operator(
     points: Tensor,
     op: Operator | None,
     shape: tuple[int, ...] | None = None,
+    outputs: int | None = None,
 ) -> Tensor:
     """An operator at points, `(..., n)` or `(..., *shape)`, with a last axis for the components of a vector."""
     if op is not None and not isinstance(op, Operator):
         raise TypeError(f"op must be a torchrf operator such as rf.Gradient(), got {op!r}")
-    components = None if op is None else op.components(points.shape[1])
-    results = [evaluate(functionals(points, part)) for part in (components if components else (op,))]
+    parts = scalar_parts(op, points.shape[-1], outputs)
+    results = [
+        evaluate(functionals(points, part)) for part in (parts if isinstance(parts, list) else (parts,))
+    ]
     results = [result if shape is None else result.unflatten(-1, shape) for result in results]
-    return torch.stack(results, -1) if components else results[0]
+    return torch.stack(results, -1) if isinstance(parts, list) else results[0]

@@ -48,9 +48,10 @@ class RandomField(torch.nn.Module):
     """Random functions f = mean + Σ zₖ wₖ whose covariance Σ wₖ(x) wₖ(y) is the kernel's within `tol`.
 
     Args:
-        kernel: Any single-output GPyTorch kernel; None where `smoother=` sets the covariance.
+        kernel: Any single-output GPyTorch kernel; None where `smoother=` sets the covariance. A `MultitaskKernel`, an
+            `LCMKernel` or a vector kernel gives values a last axis of t outputs, and `tol` holds for each.
         domain: A `Box`, `Ball`, `Region` or `Grid`, or points `(n, d)`. It sets the dtype and the device.
-        mean: A number, a function `(n, d) -> (n,)` or a GPyTorch mean.
+        mean: A number, a function `(n, d) -> (n,)` or a GPyTorch mean. For t outputs, `(t,)` or `(n, t)`.
         coefficients: The law of z: a name, or a distribution, which is standardised.
         method: The expansion; `"auto"` takes the cheapest that reaches `tol`.
         tol: The largest |covariance of the paths − kernel| on the domain, relative to the largest variance.
@@ -147,6 +148,11 @@ class RandomField(torch.nn.Module):
         return path_map(self).batch_shape
 
     @property
+    def num_outputs(self) -> int | None:
+        """How many outputs the kernel has; None for a scalar field."""
+        return path_map(self).expansion.outputs
+
+    @property
     def report(self) -> Report:
         """The method, its size, and its error at the kernel's present parameters."""
         return report_on(path_map(self))
@@ -190,12 +196,15 @@ class RandomField(torch.nn.Module):
 
     @full_precision
     def covariance(self, x1: Any, x2: Any = None) -> Tensor:
-        """The covariance that the paths really have, `(*batch_shape, n1, n2)`."""
+        """The covariance that the paths really have, `(*batch_shape, n1, n2)`.
+
+        With t outputs it is `(*batch_shape, n1 t, n2 t)`, point by point, as in GPyTorch.
+        """
         paths = path_map(self)
         with host_checks(self.validate):
             left = functionals(self._precise_points(x1, "x1"))
             right = left if x2 is None else functionals(self._precise_points(x2, "x2"))
-            size = 8 * len(left) * len(right) * math.prod(paths.batch_shape)
+            size = 8 * len(left) * len(right) * math.prod(paths.batch_shape) * (self.num_outputs or 1) ** 2
             what = f"a {len(left)} x {len(right)} covariance"
             require_memory(size, self.memory_limit, what, "ask for fewer points")
             paths.warn_if_off({})
@@ -214,7 +223,7 @@ class RandomField(torch.nn.Module):
         paths = path_map(self)
         with host_checks(self.validate):
             covariance, basis = paths.frozen()
-            return apply_operator(missing, self._precise_points(x, "x"), op)
+            return apply_operator(missing, self._precise_points(x, "x"), op, outputs=basis.outputs)
 
     def skewness(self, x: Any, op: Operator | None = None) -> Tensor:
         """The skewness of the paths, `(*batch_shape, n)`: the law's times Σw³/σ³."""
@@ -250,7 +259,8 @@ class RandomField(torch.nn.Module):
             kernel.check_dimension(domain.dim)
             job = job._replace(target=job.target.started(kernel, domain))
             if self.mean is not None:
-                Mean(self.mean).check(self.domain.probes(2).to(self.domain.dtype), kernel.batch_shape)
+                points = self.domain.probes(2).to(self.domain.dtype)
+                Mean(self.mean, kernel.outputs).check(points, kernel.batch_shape)
             job, self._plans = PlanCache.start(job)
         self._target, self.ranges, self._events = job.target, job.ranges, job.events
 
@@ -260,7 +270,9 @@ class RandomField(torch.nn.Module):
         with host_checks(self.validate):
             basis, law = paths.frozen()[1], paths.expansion.coefficient_law(self.law)
             points = self._precise_points(x, "x")
-            found = apply_operator(lambda at: standard_cumulant(basis, law, at, order), points, op)
+            found = apply_operator(
+                lambda at: standard_cumulant(basis, law, at, order), points, op, None, basis.outputs
+            )
             return found.to(self.domain.dtype)
 
     def _precise_points(self, x: Any, name: str) -> Tensor:

@@ -48,7 +48,7 @@ def _aliasing(job: Job, plan: Plan, params: Params) -> Accuracy:
     """The error of the variance at a few points. It is cheap, and shows where a period in the ranges is aliased."""
     covariance = job.covariance(params)
     basis, errors = plan.expansion.basis(covariance), []
-    for at in FunctionalList.partials(job.domain.probes(64), job.derivatives).parts:
+    for at in FunctionalList.partials(job.domain.probes(64), job.derivatives, covariance.outputs).parts:
         wanted = covariance.diagonal(at)
         largest = wanted.amax(-1, keepdim=True).clamp(min=1e-300)
         errors.append(((basis.variance(at) - wanted).abs() / largest).max())

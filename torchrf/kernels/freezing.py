@@ -182,8 +182,8 @@ def _opaque(kernel: Kernel, freezer: Freezer) -> Opaque:
     probe = torch.zeros(1, kernel.ard_num_dims or 1, device="cpu")
     if kernel.num_outputs_per_input(probe, probe) not in (1, (1, 1)):
         raise ValueError(
-            f"kernel must have a single output, or be a MultitaskKernel, an LCMKernel or a vector kernel of torchrf, but "
-            f"{type(kernel).__name__} has several for each point; use its base kernel, with an operator such as "
+            "kernel must have a single output, or be a MultitaskKernel, an LCMKernel or a vector kernel of ours, "
+            f"but {type(kernel).__name__} has several for each point; use its base kernel, with an operator such as "
             "Gradient() for derivatives"
         )
     if isinstance(kernel, kernels.RFFKernel) and not hasattr(kernel, "randn_weights"):
@@ -208,7 +208,9 @@ def _multitask(kernel: kernels.MultitaskKernel, freezer: Freezer) -> MultiOutput
     base = single_output(freezer.freeze_forward(kernel.data_covar_module), "the base of a MultitaskKernel")
     tasks = kernel.task_covar_module
     if type(tasks).covar_matrix is not kernels.IndexKernel.covar_matrix:
-        raise ValueError(f"a MultitaskKernel's task_covar_module must be an IndexKernel; got {type(tasks).__name__}")
+        raise ValueError(
+            f"a MultitaskKernel's task_covar_module must be an IndexKernel; got {type(tasks).__name__}"
+        )
     return MultiOutput([Coregional(base, freezer.read(tasks, "covar_factor"), freezer.read(tasks, "var"))])
 
 
@@ -217,7 +219,9 @@ _RULES: dict[type, Callable[[Any, Freezer], Covariance]] = {
     kernels.AdditiveKernel: lambda k, f: summed([f.freeze(part) for part in k.kernels]),
     kernels.MultitaskKernel: _multitask,
     kernels.LCMKernel: lambda k, f: summed([f.freeze_forward(part) for part in k.covar_module_list]),
-    kernels.ProductKernel: lambda k, f: Product([single_output(f.freeze(part), "a factor") for part in k.kernels]),
+    kernels.ProductKernel: lambda k, f: Product(
+        [single_output(f.freeze(part), "a factor") for part in k.kernels]
+    ),
     kernels.RBFKernel: lambda k, f: f.radial(k, GaussianProfile()),
     kernels.MaternKernel: lambda k, f: f.radial(k, MaternProfile(float(k.nu))),
     kernels.RQKernel: lambda k, f: f.radial(k, RationalProfile(f.read(k, "alpha").squeeze(-1))),

@@ -8,7 +8,6 @@ from torchrf.linalg.tiled_factor import pieces
 from torchrf.linalg.tiled_preconditioner import TiledPreconditioner, whitening_rows
 from torchrf.linalg.tiles import Stage
 from torchrf.matrices.kernel_matrix import KernelMatrix
-from torchrf.operators import Functionals
 
 
 def tiled_preconditioner(
@@ -33,8 +32,8 @@ def _rows(matrix: KernelMatrix, stage: Stage, less: tuple[Tensor, Tensor] | None
 def _blocks(matrix: KernelMatrix, index: Tensor) -> Tensor:
     """A symmetric matrix among each row of `index`, `(tiles, W)`, as a new tensor `(*batch, tiles, W, W)`."""
     kernel, sites = matrix.covariance, matrix.rows
-    if sites.is_values:
-        points = Functionals(sites.points[index].unflatten(0, (-1, *[1] * len(kernel.batch_shape))))
+    if sites.is_pointwise:
+        points = sites.merged()[index.unflatten(0, (-1, *[1] * len(kernel.batch_shape)))]
         blocks = kernel(points, points).movedim(0, -3)
     else:
         rows, columns = torch.broadcast_tensors(index[:, :, None], index[:, None])

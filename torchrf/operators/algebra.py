@@ -197,7 +197,9 @@ def merge(stencils: list[Stencil]) -> list[Stencil]:
     """Add up the stencils that have the same offsets and the same output."""
     merged: list[Stencil] = []
     for stencil in stencils:
-        same = [other for other in merged if other.offsets is stencil.offsets and other.output == stencil.output]
+        same = [
+            other for other in merged if other.offsets is stencil.offsets and other.output == stencil.output
+        ]
         if not same:
             merged.append(Stencil(stencil.offsets, dict(stencil.weights), stencil.output))
             continue
@@ -280,7 +282,9 @@ class Added(Operator):
         if not vectors:
             return Added(*[result for result in results if not isinstance(result, list)])
         if len(vectors) < len(results) or any(len(vector) != len(vectors[0]) for vector in vectors):
-            sizes = [f"{len(result)} components" if isinstance(result, list) else "a number" for result in results]
+            sizes = [
+                f"{len(result)} components" if isinstance(result, list) else "a number" for result in results
+            ]
             raise ValueError(
                 f"the terms of {self!r} cannot be added: they give {' and '.join(sizes)} at each point; "
                 "take a Component of each vector"
@@ -294,7 +298,11 @@ class Added(Operator):
         return f"({' + '.join(map(repr, self.parts))})"
 
 
-@stored("operator/composition", objects="left right", numbers="order is_vector is_invariant lowest_order takes_vector")
+@stored(
+    "operator/composition",
+    objects="left right",
+    numbers="order is_vector is_invariant lowest_order takes_vector",
+)
 class Composed(Operator):
     """f -> left(right(f))."""
 

@@ -13,7 +13,9 @@ from torchrf.operators.autodiff import Function, MultiIndex, autograd_partials
 Weight = float | Tensor
 Partials = Callable[[Tensor, list[MultiIndex]], list[Tensor]]
 
-NEEDS_OUTPUTS = "Component, Divergence and Curl need a field with several outputs, but this one has a single output"
+NEEDS_OUTPUTS = (
+    "Component, Divergence and Curl need a field with several outputs, but this one has a single output"
+)
 
 
 @stored("operator/stencil", tensors="offsets?", mixed="weights output?")
@@ -88,7 +90,9 @@ class Functionals:
     @classmethod
     def of_output(cls, points: Tensor, output: int | Tensor | None) -> "Functionals":
         """The values of one output, of one for each point (..., n), or of a scalar field."""
-        return cls(points, None if output is None else [Stencil(None, {(0,) * points.shape[-1]: 1.0}, output)])
+        return cls(
+            points, None if output is None else [Stencil(None, {(0,) * points.shape[-1]: 1.0}, output)]
+        )
 
     @classmethod
     def interleaved(cls, points: Tensor, outputs: int | None) -> "Functionals":

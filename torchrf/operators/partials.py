@@ -20,7 +20,7 @@ def multi_indices(dim: int, order: int) -> list[MultiIndex]:
     return indices
 
 
-def partial_at(points: Tensor, index: MultiIndex, output: int | None = None) -> Functionals:
+def partial_at(points: Tensor, index: MultiIndex, output: int | Tensor | None = None) -> Functionals:
     """One partial derivative at each point, of a scalar field or of one output."""
     if output is not None:
         return Functionals(points, [Stencil(None, {index: 1.0}, output)])

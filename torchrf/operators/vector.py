@@ -109,7 +109,7 @@ def _slope(part: Operator, axis: int, dim: int) -> Operator:
     return Composed(Partial(unit_index(axis, dim)), part)
 
 
-def scalar_parts(op: Operator | None, dim: int, outputs: int | None) -> Value | None:
+def scalar_parts(op: Operator | None, dim: int, outputs: int | None) -> "Value | None":
     """What `op` gives on a field with so many outputs: a scalar operator, or a list with one for each component.
 
     The plain values of a scalar field give None.

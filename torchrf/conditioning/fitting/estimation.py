@@ -60,8 +60,8 @@ def fit(
         *observations: The data, which are not changed.
         mean: As for `condition`.
         drift: As for `condition`; the likelihood is then restricted (REML).
-        learn_noise: Whether to fit a noise variance, for all observations or for each. Noise given per
-            point is taken as known. Where it is fitted, rows that were entered twice count once.
+        learn_noise: Whether to fit a noise variance, for all observations or for each. Each output gets its
+            own. Noise given per point is taken as known. Where it is fitted, rows that were entered twice count once.
             Only repeated points tell noise from a `NuggetKernel`; without any, a noise of 0 stays 0.
         max_iterations: The most steps in one run of the optimiser.
         memory_limit: As for `condition`.
@@ -97,9 +97,9 @@ def fit(
         given = Kriging(kernel, observations, mean, drift, solver, memory_limit=memory_limit)
         if not len(given.observed()):
             raise ValueError("there are no data to fit: every observation is empty, or wholly masked")
-        pairs = zip(observations, flags, strict=True)
-        flags = [flag and item.noise.numel() == 1 and len(item.x) > 0 for item, flag in pairs]
-        pairs = zip(observations, flags, strict=True)
+        pairs = zip(given.observations, flags, strict=True)
+        flags = [flag and item._has_common_noise and len(item.x) > 0 for item, flag in pairs]
+        pairs = zip(given.observations, flags, strict=True)
         given.observations = [without_copies(item) if flag else item for item, flag in pairs]
         if len(flags) == 1 and not observations[0].noise.any() and noise_is_confounded(given, flags):
             flags = [False]

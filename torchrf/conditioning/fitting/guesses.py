@@ -28,7 +28,10 @@ from torchrf.kernels import (
 )
 
 _AMPLITUDES = ("raw_outputscale", "raw_variance", "raw_constant", "raw_mixture_weights", "raw_sigma")
+# The two parts of a matrix W Wᵀ + diag(v) between outputs.
+_MIXING = ("covar_factor", "raw_var")
 _PERIODIC = (kernels.PeriodicKernel, kernels.CosineKernel, kernels.SpectralMixtureKernel)
+_SUMS = (kernels.AdditiveKernel, kernels.LCMKernel)
 _IRRATIONALS = np.sqrt([2, 3, 7, 11, 13, 19, 23, 29, 31, 41, 43, 47, 53, 59, 61, 67, 71])
 _PEAKS = 12
 _MOST_WHITENED = 64
@@ -42,10 +45,10 @@ def children_of(module: nn.Module) -> Iterator[Kernel]:
 
 def has_amplitude(kernel: Kernel) -> bool:
     """Whether the kernel has parameters, trainable or not, that scale the whole of it."""
-    if any(name in kernel._parameters for name in _AMPLITUDES):
+    if any(name in kernel._parameters for name in _AMPLITUDES + _MIXING):
         return True
     parts = [has_amplitude(child) for child in children_of(kernel)]
-    return all(parts) if isinstance(kernel, kernels.AdditiveKernel) else any(parts)
+    return all(parts) if isinstance(kernel, _SUMS) else any(parts)
 
 
 def complexity_of(kernel: Kernel) -> int:
@@ -55,7 +58,7 @@ def complexity_of(kernel: Kernel) -> int:
     parts = [
         part
         for part in children_of(kernel)
-        if not isinstance(part, kernels.LinearKernel | kernels.ConstantKernel)
+        if not isinstance(part, kernels.LinearKernel | kernels.ConstantKernel | kernels.IndexKernel)
     ]
     return sum(complexity_of(part) for part in parts) or 1
 
@@ -69,6 +72,7 @@ class KernelGuesses:
         points: Where the data are, `(n, d)`.
         residuals: Standardised data there, `(n,)`.
         level: The square of the data's level, in units of their variance.
+        output_variances: The data's, for each output of the kernel.
         variance_ratio: The factor by which the data, or if given True their differences, vary more than the
             kernel now says.
     """
@@ -80,10 +84,11 @@ class KernelGuesses:
         points: Tensor,
         residuals: Tensor,
         level: float,
+        output_variances: Tensor,
         variance_ratio: Callable[[bool], float],
     ) -> None:
         self.kernel, self.points, self.residuals = kernel, points, residuals
-        self.level, self.variance_ratio = level, variance_ratio
+        self.level, self.output_variances, self.variance_ratio = level, output_variances, variance_ratio
         self.unknowns = {id(item.tensor): item for item in unknowns}
         self.given = {key: item.value for key, item in self.unknowns.items()}
         self.peaks: dict[int, Tensor] = {}
@@ -106,6 +111,8 @@ class KernelGuesses:
         return self.unknowns.get(id(kernel._parameters.get(attribute)))
 
     def _visit(self, kernel: Kernel, points: Tensor) -> None:
+        if isinstance(kernel, kernels.MultitaskKernel):
+            self._guess_mixing(kernel.task_covar_module)
         for attribute in kernel._parameters:
             if (item := self._unknown(kernel, attribute)) is not None:
                 self._guess(kernel, attribute, item, points)
@@ -118,7 +125,7 @@ class KernelGuesses:
             # These have taken over their child's active_dims.
             taken = isinstance(kernel, kernels.ScaleKernel | NonstationaryKernel)
             self._visit(child, points if taken else _seen_by(child, points))
-            if isinstance(kernel, kernels.AdditiveKernel):
+            if isinstance(kernel, _SUMS):
                 self._give_share(child, points)
 
     def _guess(self, kernel: Kernel, attribute: str, item: Unknown, points: Tensor) -> None:
@@ -146,6 +153,19 @@ class KernelGuesses:
         elif attribute == "raw_nu" and isinstance(kernel, MaternKernel):
             item.set(item.value.clamp(0.5, 10))
             item.reach = (5.0, 5.0)
+
+    def _guess_mixing(self, tasks: kernels.IndexKernel) -> None:
+        """Give each output its data's variance, and correlations of either sign."""
+        factor, own = (self._unknown(tasks, name) for name in _MIXING)
+        if own is not None:
+            own.set(self.output_variances / 2)
+        if factor is not None:
+            shape = factor.tensor.shape[-2:]
+            draws = [math.log(self.between(1 / math.e, math.e)) for _ in range(shape.numel())]
+            shares = factor.tensor.new_tensor(draws).view(shape) + 0.1
+            factor.set(shares * (self.output_variances[:, None] / shape[1]).sqrt())
+            factor.step = lambda value: (value.square().sum(-1) + tasks.var.detach()).sqrt()[..., None] / 2
+            factor.power = 0.5
 
     def _lengths(self, points: Tensor, per_axis: bool) -> Tensor:
         extent = extent_of(points)
@@ -208,7 +228,9 @@ class KernelGuesses:
         """Unknowns that together scale as much of the kernel as can be scaled."""
         own = [item for name in _AMPLITUDES if (item := self._unknown(kernel, name)) is not None]
         parts = [found for child in children_of(kernel) if (found := self._amplitudes(child))]
-        if isinstance(kernel, kernels.AdditiveKernel):
+        if isinstance(kernel, kernels.MultitaskKernel):
+            own = [item for name in _MIXING if (item := self._unknown(kernel.task_covar_module, name))]
+        if isinstance(kernel, _SUMS):
             return list(dict.fromkeys(itertools.chain(*parts)))
         return own or (parts[0] if parts else [])
 
@@ -218,11 +240,11 @@ class KernelGuesses:
         if not amplitudes or not 0 < (before := ratio()) < math.inf:
             return
         for item in amplitudes:
-            item.set(item.value * math.e)
+            item.set(item.value * math.e**item.power)
         if 0 < (after := ratio()) < math.inf:
             power = max(1.0, math.log(before / after))
             for item in amplitudes:
-                item.set(item.value * after ** (1 / power))
+                item.set(item.value * after ** (item.power / power))
 
 
 def _may_turn(kernel: AnisotropicKernel, matrix: Unknown) -> bool:

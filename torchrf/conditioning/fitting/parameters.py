@@ -24,6 +24,7 @@ class Unknown:
         step: From natural values to a moderate change of the coordinates.
         canonical: From natural values to those that are searched, where several give the same model.
         is_root: Whether it is a square triangular matrix, searched by the lengths and the slants of its columns.
+        power: An amplitude is multiplied by this power of the factor by which the kernel is to grow.
     """
 
     def __init__(self, name: str, tensor: Tensor, constraint: Any, logarithmic: bool) -> None:
@@ -38,7 +39,7 @@ class Unknown:
         self.reach = (40.0, 40.0)
         self.step: Callable[[Tensor], Tensor] = torch.ones_like if logarithmic else _own_size
         self.canonical: Callable[[Tensor], Tensor] = torch.clone
-        self.is_root = False
+        self.is_root, self.power = False, 1.0
 
     def ignore_rotation(self) -> None:
         """Search this matrix among the upper triangular ones, as it matters only for the lengths that it gives.

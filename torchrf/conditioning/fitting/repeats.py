@@ -8,11 +8,15 @@ from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.observation import Observation, name_rows
 from torchrf.conditioning.solvers.problem import first_equal
 from torchrf.covariance.functional_lists import FunctionalList, distinct
-from torchrf.covariance.nugget import split_nugget
+from torchrf.covariance.normal_form import summands
+from torchrf.covariance.nugget import is_white, split_nugget
+from torchrf.covariance.outputs import scalar_part
 
 
 def without_copies(item: Observation) -> Observation:
     """The observation with each point once, if all the readings at each point are equal; else as it is."""
+    if item.present is not None:
+        return item
     parts = item._functionals()
     first = first_equal(FunctionalList(parts[:1]), torch.ones_like(item.x[:, 0], dtype=torch.bool))
     axis, kept = -len(item._shape), first.unique()
@@ -31,10 +35,18 @@ def without_copies(item: Observation) -> Observation:
 
 def noise_is_confounded(kriging: Kriging, learn_noise: Sequence[bool]) -> bool:
     """Whether a nugget and all the noise are to be fitted, with no repeated point to tell the two apart."""
-    white = split_nugget(kriging.frozen(), kriging.dim)[1]
+    white = split_nugget(scalar_part(kriging.frozen()), kriging.dim)[1]
     if white is None or not white.stationary or not all(learn_noise):
         return False
-    points = kriging.observed().points.detach()
+    observed = kriging.observed()
+    points = observed.points.detach()
+    if kriging.outputs:
+        # The outputs of one point are no repeats of one another.
+        first = first_equal(observed, torch.ones_like(points[:, 0], dtype=torch.bool))
+        return len(first.unique()) == len(first) and any(
+            part.diagonal(points[:1]).requires_grad and is_white(scalar_part(part), kriging.dim)
+            for part in summands(kriging.frozen())
+        )
     return white.diagonal(points[:1]).requires_grad and len(distinct(points)[0]) == len(points)
 
 

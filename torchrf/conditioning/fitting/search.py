@@ -101,7 +101,10 @@ class Search:
 
     def _noise(self, index: int) -> Unknown:
         item = self.kriging.observations[index]
-        item.noise = item._flat_values().new_tensor(item.noise.item()).requires_grad_()
+        given, shape = item.noise.flatten().to(precise_dtype(item.x.device)), item._shape[1:]
+        # With as many points as outputs, only a row says which is meant.
+        shape = shape if shape != item._shape[:1] else (1, *shape)
+        item.noise = (given.expand(shape) if item._by_output else given[0]).clone().requires_grad_()
         return Unknown(f"the noise of observation {index}", item.noise, None, logarithmic=True)
 
     def _prepare(self) -> None:
@@ -125,6 +128,7 @@ class Search:
             kriging.observed().points[subset],
             summary.residuals[subset],
             summary.level,
+            summary.output_variances,
             lambda differences: self.screening.variance_ratio(kriging.frozen(), differences),
         )
 
@@ -132,11 +136,14 @@ class Search:
             guesses.apply(number)
             share = guesses.between(0.01, 0.5)
             for index, noise in self.noises.items():
-                noise.set(share * summary.variances[index])
+                noise.set(share * summary.variances[index].view_as(noise.tensor))
 
         guess(0)
         for index, noise in self.noises.items():
-            noise.reach = (math.log(noise.value.item() / summary.variances[index] / _LEAST_NOISE), 60.0)
+            noise.reach = (
+                math.log(float((noise.value / summary.variances[index]).max()) / _LEAST_NOISE),
+                60.0,
+            )
         self.space = Parameters(unknowns, whiten_mean(of_mean, residuals()))
         self.guesses = []
         for number in range(1, 1 + min(10 * self.complexity, 40)):
@@ -145,8 +152,7 @@ class Search:
         self.space.write(self.space.typical)
         # A noise that was given as zero, which is the default, keeps its guess.
         for item, value in zip(unknowns, given, strict=True):
-            if item not in self.noises.values() or bool(value > 0):
-                item.set(value)
+            item.set(torch.where(value > 0, value, item.value) if item in self.noises.values() else value)
         self.given = self.space.read()
         self.space.write(self.space.typical)
 

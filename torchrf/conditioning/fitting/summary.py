@@ -9,13 +9,16 @@ from torch import Tensor
 
 from torchrf._core.memory import chunks
 from torchrf.conditioning.kriging import Kriging
+from torchrf.conditioning.observation import Observation
+from torchrf.operators import Functionals
 
 
 class Summary:
     """The data's scatter about the mean and a least-squares drift.
 
     Attributes:
-        variances: One for each observation, above zero.
+        variances: One for each observation, or for each of its outputs; above zero.
+        output_variances: One for each output of the kernel, if it has several.
         deviations: For each observation, the root of its observation's variance, `(n,)`.
         residuals: Those of the first data set, divided by the deviations, `(n,)`.
         level: The square of the data's level, in units of their variance.
@@ -25,7 +28,10 @@ class Summary:
     def __init__(self, kriging: Kriging) -> None:
         problem = kriging.problem()
         data = kriging.data(problem.observed)
-        sizes = [item._flat_values().shape[-1] for item in kriging.observations]
+        # A run of rows is in one unit: an observation, or one of its outputs.
+        runs = [_runs(item) for item in kriging.observations]
+        sizes = [sum(map(len, parts)) for own in runs for parts in own]
+        firsts = [parts[0] for own in runs for parts in own]
         pieces = data.reshape(math.prod(data.shape[:-1]), sum(sizes)).split(sizes, -1)
         residuals = [_detrended(*pair) for pair in zip(pieces, problem.design.split(sizes), strict=True)]
         squares = [float(piece.square().mean().nan_to_num()) for piece in pieces]
@@ -35,13 +41,30 @@ class Summary:
             own if own > 1e-26 * size else size for own, size in zip(variances, squares, strict=True)
         ]
         length = float(extent_of(problem.observed.points).norm())
-        units = [length ** (-2 * item._functionals()[0].order) for item in kriging.observations]
+        units = [length ** (-2 * part.order) for part in firsts]
         borrowed = max(own / unit for own, unit in zip(variances, units, strict=True)) or 1.0
-        self.variances = [own or borrowed * unit for own, unit in zip(variances, units, strict=True)]
-        self.level = max(size / own for size, own in zip(squares, self.variances, strict=True))
+        variances = [own or borrowed * unit for own, unit in zip(variances, units, strict=True)]
+        self.level = max(size / own for size, own in zip(squares, variances, strict=True))
+        found = data.new_tensor(variances)
+        self.variances = found.split([len(own) for own in runs])
+        self.output_variances = found.new_tensor(_by_output(firsts, sizes, variances, kriging.outputs or 0))
         repeats = torch.tensor(sizes, device=data.device)
-        self.deviations = data.new_tensor(self.variances).sqrt().repeat_interleave(repeats)
+        self.deviations = found.sqrt().repeat_interleave(repeats)
         self.residuals = torch.cat(residuals, -1)[:1].sum(0) / self.deviations
+
+
+def _runs(item: Observation) -> list[list[Functionals]]:
+    parts = item._functionals()
+    return [[part] for part in parts] if item._by_output else [parts]
+
+
+def _by_output(
+    firsts: list[Functionals], sizes: list[int], variances: list[float], outputs: int
+) -> list[float]:
+    """The variance of the longest run of each output's values; without any, that of the longest run of all."""
+    ranked = sorted(zip(sizes, variances, firsts, strict=True), key=lambda run: run[0])
+    known = {part.stencils[0].output: variance for size, variance, part in ranked if size and not part.order}
+    return [known.get(output, ranked[-1][1]) for output in range(outputs)]
 
 
 def _detrended(values: Tensor, design: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from torchrf.conditioning.fitting.optimiser import (
 from torchrf.conditioning.fitting.parameters import Parameters
 from torchrf.conditioning.fitting.search import Search
 from torchrf.conditioning.kriging import Kriging
-from torchrf.covariance import Scaled
+from torchrf.covariance.outputs import scaled_by
 
 # One more parameter gains this much by chance once in 600 fits.
 _SIGNIFICANT = 5.0
@@ -111,7 +111,7 @@ def _gain_over_noise(search: Search, likelihood: Likelihood) -> float:
     with torch.no_grad():
         covariance = search.kriging.frozen()
         fitted = likelihood(covariance)
-    silent = Scaled(covariance, search.screening.design.new_tensor(1e-30))
+    silent = scaled_by(covariance, search.screening.design.new_tensor(1e-30))
     noises = Parameters(list(search.noises.values()))
     alone = minimise(Objective(noises, lambda: likelihood(silent)), noises.read(), 50, 1e-3)
     return fitted.item() + alone.value

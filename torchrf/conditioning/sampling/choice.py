@@ -21,12 +21,14 @@ from torchrf.conditioning.sampling.pathwise import Pathwise, PriorSampler
 from torchrf.conditioning.sampling.subgrid import MOST_LOCATIONS, REACH
 from torchrf.conditioning.solvers.sparse.system import SparseSystem
 from torchrf.conditioning.solvers.term import TermSystem
+from torchrf.covariance.outputs import bases_of
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.errors import ToleranceError
 from torchrf.expansions import Accuracy, Expansion, Request, budget, costs
 from torchrf.expansions.catalogue import methods_for
 from torchrf.expansions.choice import Candidate, Choice, choose
 from torchrf.expansions.nugget import require_drawable
+from torchrf.expansions.outputs import scalar_requests
 from torchrf.field.planning import require_reachable
 
 DIRECT = ("newton", "karhunen_loeve")
@@ -50,7 +52,8 @@ class PosteriorPlanner:
         require_reachable(request)
         self.members = [member for member in request.members if isinstance(member, Conditioned)]
         for member in self.members:
-            require_drawable(member.prior, request.domain)
+            for base in bases_of(member.prior):
+                require_drawable(base, request.domain)
         self.estimates = [estimate_for(member, request) for member in self.members]
         self.member = self.members[0]
 
@@ -61,7 +64,8 @@ class PosteriorPlanner:
                 self.methods[0],
                 self._on_own_domain.request(self.request, self.members, self.request.tol),
             )
-            raise ValueError(f"method {method.method!r} {method.obstacle(job)}")
+            lack = next(filter(None, map(method.obstacle, scalar_requests(job))), None)
+            raise ValueError(f"method {method.method!r} {lack}")
         try:
             choice = choose(self.request, candidates, self.options, self.named)
         except ToleranceError as failure:
@@ -79,9 +83,15 @@ class PosteriorPlanner:
         name, domain = method.method, self.request.domain
         # A nugget gives the posterior's own covariance full rank, and the sparse solver has none to expand.
         direct = not (self.member.prior.has_nugget or isinstance(self.member.system, SparseSystem))
+        # The direct methods expand scalar covariances.
+        direct = direct and not self.member.outputs
         if name in DIRECT and direct:
             yield self._direct(method)
-        elif name in _ON_LATTICES and isinstance(domain, Grid):
+        elif (
+            name in _ON_LATTICES
+            and isinstance(domain, Grid)
+            and not (self.member.outputs and self.member.prior.has_nugget)
+        ):
             # Each is charged for measuring those before it, which keeps them in order.
             for turn, (prior, subgrid) in enumerate(self._grid_samplers(name, domain), 1):
                 yield from self._pathwise(method, prior, turn + subgrid, subgrid)
@@ -139,14 +149,17 @@ class PosteriorPlanner:
 
         def seconds() -> float:
             job = prior.request(request, self.members, share * request.tol / self._shrinkage)
-            return method.cost(job) + measurements * sum(estimate.seconds for estimate in self.estimates)
+            drawing = sum(map(method.cost, scalar_requests(job)))
+            return drawing + measurements * sum(estimate.seconds for estimate in self.estimates)
 
         def build() -> tuple[Expansion, Accuracy]:
             if subgrid:
                 prior.add_subgrid(self.members)
             return Pathwise.build(request, self.estimates, name, self.options, prior)
 
-        if self.named or method.supports(prior.request(request, self.members, request.tol)):
+        if self.named or all(
+            map(method.supports, scalar_requests(prior.request(request, self.members, request.tol)))
+        ):
             yield Candidate(method, seconds, build, _SUBGRID if subgrid else _CORRECTED)
 
     @functools.cached_property
@@ -203,7 +216,7 @@ class PosteriorPlanner:
         return corrected + refined
 
     def _allows_subgrid(self, grid: Grid) -> bool:
-        values_only = not (self.request.derivatives or self.member.data_order)
+        values_only = not (self.request.derivatives or self.member.data_order or self.member.outputs)
         return (
             values_only and grid.dim in REACH and 0 < len(self.member.observed.locations()) <= MOST_LOCATIONS
         )

@@ -78,6 +78,10 @@ class Conditioned(Covariance):
         return max(part.order for part in self.observed.parts)
 
     @property
+    def outputs(self) -> int | None:  # type: ignore[override]
+        return self.prior.outputs
+
+    @property
     def uneven_part(self) -> Covariance | None:
         return self.prior.uneven_part
 
@@ -104,7 +108,7 @@ class Conditioned(Covariance):
         return self.system.weights(at, self.drift(at))
 
     def __call__(self, a: Tensor | Functionals, b: Tensor | Functionals) -> Tensor:
-        left, right = (functionals(side).to(self.dtype) for side in (a, b))
+        left, right = map(self._targets, (a, b))
         contrasts, design = self.system.contrasts, self.drift(left)
         if a is b:
             matrix = self.system.covariance(left, design, left, design)
@@ -120,15 +124,19 @@ class Conditioned(Covariance):
         return contrasts.prior(left, design, right, self.drift(right)) - explained
 
     def diagonal(self, a: Tensor | Functionals, b: Tensor | Functionals | None = None) -> Tensor:
-        left = functionals(a).to(self.dtype)
+        left = self._targets(a)
         if b is None:
             return variance_in_blocks(self.system, left, self.drift(left)) + self.padding * self.rounding(
                 left
             )
-        right = functionals(b).to(self.dtype)
+        right = self._targets(b)
         if isinstance(self.system, SparseSystem):
             return self(left, right).diagonal()
         return torch.cat([self._paired(left[block], right[block]) for block in self._blocks(left)], -1)
+
+    def _targets(self, given: Tensor | Functionals) -> Functionals:
+        at = functionals(given).to(self.dtype)
+        return Functionals.interleaved(at.points, self.outputs) if at.is_values and self.outputs else at
 
     def _paired(self, a: Functionals, b: Functionals) -> Tensor:
         contrasts, design_a, design_b = self.system.contrasts, self.drift(a), self.drift(b)

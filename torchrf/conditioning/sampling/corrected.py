@@ -33,13 +33,14 @@ class FittedBasis(Basis):
         return self.system.weights(at, self.drift(at)).mT
 
 
-@stored("basis/posterior", objects="posterior", numbers="size batch_shape")
+@stored("basis/posterior", objects="posterior", numbers="size batch_shape outputs?")
 class PosteriorBasis(Basis):
     """What both kinds of posterior basis share. They are affine in z: the paths include the mean."""
 
     def __init__(self, posterior: Conditioned, size: int) -> None:
         self.posterior, self.size = posterior, size
         self.batch_shape = broadcast_shapes(posterior.batch_shape, posterior.fit.kernel.shape[:-1])
+        self.outputs = posterior.outputs
 
     def _corrected(self, values: Tensor, function: Coefficients, at: Functionals) -> Tensor:
         posterior = self.posterior

@@ -28,13 +28,16 @@ class PosteriorRequest(Request):
         return self.least_increment
 
 
-@stored("expansion/posterior", objects="inner", numbers="num_coefficients fixed_size linear fixed_basis")
+@stored(
+    "expansion/posterior", objects="inner", numbers="num_coefficients fixed_size linear fixed_basis outputs?"
+)
 class PosteriorExpansion(Expansion):
     """A plan around an `inner` one, whose own attributes, such as Newton's `centers`, show through."""
 
     def __init__(self, inner: Expansion, extra: int = 0) -> None:
         self.inner, self.num_coefficients = inner, inner.num_coefficients + extra
         self.fixed_size, self.linear, self.fixed_basis = inner.fixed_size, inner.linear, inner.fixed_basis
+        self.outputs = inner.outputs
 
     def remarks(self) -> str:
         return self.inner.remarks()

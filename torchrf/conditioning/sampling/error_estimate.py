@@ -36,7 +36,7 @@ _LOCAL_PROBES, _LOCALLY_TRACED = 12, 256
 
 
 class ErrorEstimate:
-    """One member's posterior on probes of the domain, for each partial derivative that `tol` covers.
+    """One member's posterior on probes of the domain, for each output and partial derivative that `tol` covers.
 
     Attributes:
         largest: The largest posterior variance of each kind, `(kinds,)`.
@@ -52,21 +52,22 @@ class ErrorEstimate:
         # Under a nugget, a node that is rounded to float32 is another point.
         domain = request.domain.to(torch.float64) if member.prior.has_nugget else request.domain
         self.points = torch.cat([domain.probes(probes), self._near_data(probes // 4)])
-        groups = FunctionalList.partials(self.points, request.derivatives).parts
+        groups = FunctionalList.partials(self.points, request.derivatives, member.outputs).parts
         self.variances = torch.stack([member.diagonal(group) for group in groups])
         self.rounding = torch.stack([member.rounding(group).max() for group in groups])
         self.rounding = self.rounding.clamp_min(torch.finfo(self.rounding.dtype).tiny ** 0.5)
         self.largest = self.variances.amax(1)
         self.scale = torch.maximum(self.largest, RESOLVED * self.rounding)
         self.resolved = max(float((self.largest / self.scale).max()), 1e-300)
-        self._groups = groups
+        self._groups, self._values = groups, slice(member.outputs or 1)
         self.seconds = costs.DOMAIN_SEARCH + costs.TRACED_PAIR * min(count, TRACED) ** 2
 
     def _probe_count(self) -> int:
         return min(2048, 2**21 // max(len(self.member.observed), 1)) if self.member.system.is_dense else 48
 
     def _increment_variances(self, left: Tensor, right: Tensor) -> Tensor:
-        return increment_variances(self.member, left, right)
+        """`(outputs or 1, pairs)`."""
+        return increment_variances(self.member, left, right).view(len(left), self._values.stop).mT
 
     @functools.cached_property
     def weights(self) -> Tensor:
@@ -76,17 +77,17 @@ class ErrorEstimate:
     @property
     def smallest_increment(self) -> float:
         """The least variance of a difference that can be held to 1%, relative to the largest variance."""
-        return max(
-            self.request.smallest_increment,
-            float(RESOLVED * self.rounding[0] / self.largest[0].clamp_min(1e-300)),
-        )
+        rounded = RESOLVED * self.rounding / self.largest.clamp_min(1e-300)
+        return max(self.request.smallest_increment, float(rounded[self._values].max()))
 
     @functools.cached_property
     def least_increment(self) -> float:
         """About the least variance of a difference of neighbours that must be held, over `scale`; or infinite."""
         wanted = self._increment_variances(*self._neighbors(self.points[-32:]))
-        least = float(wanted.min()) if len(wanted) else math.inf
-        return max(least, self.smallest_increment * float(self.largest[0])) / float(self.scale[0])
+        if not wanted.numel():
+            return math.inf
+        least = wanted.amin(1).maximum(self.smallest_increment * self.largest[self._values])
+        return float((least / self.scale[self._values]).min())
 
     def _near_data(self, count: int) -> Tensor:
         """The nodes of a lattice beside some data, where a prior's error at a datum shows most."""
@@ -120,16 +121,22 @@ class ErrorEstimate:
         return self._measured(basis, points, self._neighbors(points[:: 3 if whole else 2]))
 
     def _measured(self, basis: PathwiseBasis, points: Tensor, pairs: tuple[Tensor, Tensor]) -> Accuracy:
-        targets = FunctionalList.partials(torch.cat([points, *pairs]), self.request.derivatives)
+        targets = FunctionalList.partials(
+            torch.cat([points, *pairs]), self.request.derivatives, self.member.outputs
+        )
         deviation, slack = self._deviation(basis, targets)
-        unit = self.scale.sqrt().repeat_interleave(len(targets) // len(self.scale))
+        each = len(targets) // len(self.scale)
+        unit = self.scale.sqrt().repeat_interleave(each)
         error = float((deviation.abs() / unit / unit[:, None]).max() + (slack / unit.square()).max())
         first, second = torch.arange(len(points), len(points) + 2 * len(pairs[0]), device=points.device).view(
             2, -1
         )
-        missed = deviation[first, first] + deviation[second, second] - 2 * deviation[first, second]
-        floor = self.smallest_increment * float(self.largest[0])
-        increments = increment_error(missed, self._increment_variances(*pairs), floor)
+        increments = 0.0
+        for kind, wanted in enumerate(self._increment_variances(*pairs)):
+            i, j = first + kind * each, second + kind * each
+            missed = deviation[i, i] + deviation[j, j] - 2 * deviation[i, j]
+            floor = self.smallest_increment * float(self.largest[kind])
+            increments = max(increment_error(missed, wanted, floor), increments)
         return Accuracy(budget.PEAK_MARGIN * error, False, increments)
 
     def _deviation(self, basis: PathwiseBasis, targets: FunctionalList) -> tuple[Tensor, Tensor]:
@@ -140,13 +147,21 @@ class ErrorEstimate:
             (values,) = targets.parts
             return basis.covariance(values, values) - self.member(values, values), slack
         if len(observed) > TRACED:
-            total = weights.abs().sum(1)
-            observed, kept = observed.heaviest(weights, TRACED)
-            weights = weights[:, kept]
+            own, units = self._units(targets), self._units(observed)
+            shares = (weights * units / own[:, None]).abs()
+            observed, kept = observed.heaviest(shares, TRACED)
+            weights, units, total = weights[:, kept], units[kept], shares.sum(1)
             # Each lighter observation can add the prior's error once for every other weight.
-            worst = basis.gap(observed, observed[:64]).abs().max()
-            slack = 2 * worst * (total - weights.abs().sum(1)) * (1 + total)
+            worst = (basis.gap(observed, observed[:64]) / units[:, None] / units[:64]).abs().max()
+            slack = 2 * worst * (total - shares[:, kept].sum(1)) * (1 + total) * own.square()
         return basis.deviation(targets, weights, targets, weights, observed), slack
+
+    def _units(self, at: FunctionalList) -> Tensor:
+        """What makes weights comparable: the prior's standard deviations, where outputs have units of their own."""
+        if not self.member.outputs:
+            return at.points.new_ones(len(at))
+        variances = at.variances(self.member.prior).abs()
+        return torch.where(variances > 0, variances, 1.0).sqrt()
 
     def _suspects(self, basis: PathwiseBasis, count: int) -> Tensor:
         """Probes that lean on the worst-served data, that have large weights or variance, and any others."""
@@ -201,8 +216,10 @@ class LocalErrorEstimate(ErrorEstimate):
     def _increment_variances(self, left: Tensor, right: Tensor) -> Tensor:
         """Each from one conditioning set, as the errors of two would not cancel."""
         signs = left.new_tensor([1.0, -1.0], dtype=self.member.dtype)
-        found = [signs @ self.member(pair, pair) @ signs for pair in torch.stack([left, right], 1)]
-        return torch.stack(found) if found else signs[:0]
+        count = self._values.stop
+        blocks = (self.member(pair, pair).view(2, count, 2, count) for pair in torch.stack([left, right], 1))
+        found = [signs @ (signs @ block.diagonal(0, 1, 3)) for block in blocks]
+        return torch.stack(found, 1) if found else signs.new_zeros(count, 0)
 
     def measure(self, basis: PathwiseBasis) -> Accuracy:
         work.spend(self.seconds, "measuring the posterior's error")
@@ -217,7 +234,8 @@ class LocalErrorEstimate(ErrorEstimate):
         if basis.has_subgrid:
             return super()._deviation(basis, targets)
         weights = targets.map(self.member.weights, -2)
-        observed, kept = basis.observed.heaviest(weights, min(_LOCALLY_TRACED, len(basis.observed)))
+        shares = weights * self._units(basis.observed) / self._units(targets)[:, None]
+        observed, kept = basis.observed.heaviest(shares, min(_LOCALLY_TRACED, len(basis.observed)))
         weights = weights[:, kept]
         return basis.deviation(targets, weights, targets, weights, observed), weights.new_zeros(len(weights))
 

@@ -134,7 +134,7 @@ def _on_nodes(data: Observation, grid: Grid) -> Observation:
 
     Left 1e-8 apart, the two would differ by 1e-3 of a rough field's standard deviation.
     """
-    if data.op is not None or data.x.dtype != torch.float32 or data.x.requires_grad:
+    if not data._functionals()[0].is_pointwise or data.x.dtype != torch.float32 or data.x.requires_grad:
         return data
     x = data.x.to(grid.lower)
     step = x.new_tensor(grid.spacing)
@@ -149,7 +149,7 @@ def _on_nodes(data: Observation, grid: Grid) -> Observation:
 
 def _on_sites(data: Observation, sites: Sites) -> Observation:
     """The data, with each point that stands for one of the domain's put on it, so that the two share a nugget."""
-    if data.op is not None or data.x.requires_grad:
+    if not data._functionals()[0].is_pointwise or data.x.requires_grad:
         return data
     moved = copy.copy(data)
     moved.x = sites.placed(data.x)

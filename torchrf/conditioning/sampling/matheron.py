@@ -21,6 +21,7 @@ from torchrf.conditioning.solvers.system import Coefficients
 from torchrf.conditioning.solvers.term import TermSystem
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
+from torchrf.covariance.outputs import interleave
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.expansions import Basis
 from torchrf.expansions.base import values_on
@@ -115,6 +116,8 @@ class PathwiseBasis(PosteriorBasis):
         return self._corrected(self.prior.evaluate(prepared[0], at), prepared[1], at)
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:
+        if self.outputs:
+            return None
         enclosing, at = self.enclosing, functionals(domain.exact_points)
         if isinstance(enclosing.domain, Grid):
             state, function = self.prepare(z)
@@ -200,6 +203,8 @@ class PathwiseBasis(PosteriorBasis):
         return isinstance(prior.parts[0] if isinstance(prior, SumBasis) else prior, SubgridBasis)
 
     def covariance(self, left: Functionals, right: Functionals) -> Tensor:
+        if self.outputs and left.is_values:
+            return interleave(self.covariance, left.points, right.points, self.outputs)
         if self.has_subgrid:
             return super().covariance(left, right)
         posterior, same = self.posterior, right is left

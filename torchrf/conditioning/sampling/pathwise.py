@@ -25,9 +25,10 @@ from torchrf.covariance.nugget import split_nugget
 from torchrf.covariance.sites import Sites, is_single
 from torchrf.domains import Box, Domain, FiniteDomain, Grid
 from torchrf.errors import ToleranceError
-from torchrf.expansions import Accuracy, Basis, Expansion, Request, budget, catalogue
+from torchrf.expansions import Accuracy, Basis, Expansion, Request, budget
 from torchrf.expansions.accuracy import largest_variances
 from torchrf.expansions.nugget import NuggetBasis
+from torchrf.expansions.outputs import plan_outputs
 from torchrf.expansions.refinement import refine
 from torchrf.expansions.sum_basis import SumBasis
 from torchrf.expansions.translates.newton import Newton
@@ -73,7 +74,9 @@ class PriorSampler:
         self.anchors = choose_anchors(member.prior, enclosing.domain)
         self.subgrid: SubgridCorrection | None = None
         self.extent = enclosing.domain.upper - enclosing.domain.lower
-        self.split = stationary and self.anchors is not None and bool(self.extent.all())
+        self.split = (
+            stationary and self.anchors is not None and bool(self.extent.all()) and not member.outputs
+        )
         self.split = self.split and stationary_part(self._parts(member)[0], self.extent) is not None
         self.errors = noisy * len(member.observed)
 
@@ -89,8 +92,8 @@ class PriorSampler:
         return prior.anchored(self.anchors) if part is None else part
 
     def nugget_sites(self, member: Conditioned, domain: Domain) -> Sites | None:
-        """Where a nugget has its coefficients: on the field's points and the data's."""
-        if not member.prior.has_nugget:
+        """Where a nugget has its coefficients: on the field's points and the data's. Outputs draw their own."""
+        if member.outputs or not member.prior.has_nugget:
             return None
         if isinstance(self.enclosing.domain, Grid):
             return Sites.of(domain, member.observed.locations())
@@ -134,7 +137,9 @@ class PriorSampler:
 
         def spread(part: Functionals) -> Tensor:
             own = target.diagonal(part).clamp_min(0)
-            return (own.clamp_min(variances[0]) if part.is_values else own).sqrt()
+            return (
+                own.clamp_min(variances[part.stencils[0].output or 0]) if part.is_pointwise else own
+            ).sqrt()
 
         return estimate.growth(variances, estimate.member.observed.map(spread))
 
@@ -192,7 +197,7 @@ class Pathwise(PosteriorExpansion):
         @functools.cache
         def attempt(tol: float) -> tuple[Self, Accuracy]:
             job, rest = prior.request(request, members, tol), None
-            inner, reached, _ = catalogue.plan(job, method, options)
+            inner, reached, _ = plan_outputs(job, method, options)
             if prior.split:
                 smooth, share = prior.rest_request(job, members)
                 rest, further = Newton.plan(smooth)

@@ -108,6 +108,7 @@ class Vecchia:
         self.rows, self.repeats = index[is_site], index[leader != index]
         self.site_of_repeats = (is_site.cumsum(0) - 1)[leader[self.repeats]]
         self.sites = problem.observed[self.rows]
+        self._tiled = self.sites.merged() if self.sites.is_pointwise else self.sites
         # In an orthonormal basis of the drift, the term ln|FᵀF| is zero.
         self.basis = torch.linalg.qr(problem.design * used[:, None]).Q
         self.count = int(used.sum()) - self.basis.shape[1]
@@ -152,7 +153,7 @@ class Vecchia:
         for member in map(self._proper, covariance.members()):
             estimate = signal = 0.0
             for index, size, weight in _pieces(sample_of(tiling, _MEASURED)):
-                factor = _factor(_blocks(member, self.sites, index), noise[index], index >= 0)
+                factor = _factor(_blocks(member, self._tiled, index), noise[index], index >= 0)
                 log_std = factor.diagonal(0, -2, -1)[:, -size:].log()
                 explained = 1 - noise[index[:, -size:]] * (-2 * log_std).exp()
                 signal += weight * float(explained[index[:, -size:] >= 0].sum()) / 2
@@ -202,7 +203,9 @@ class Vecchia:
         parts = []
         for piece, own in zip(pieces, inputs.split([piece.table.numel() for piece in pieces]), strict=True):
             work.spend(0.0, "tiles")
-            parts.append((run(_whitened, covariance, self.sites, piece.table, piece.size, own), piece.weight))
+            parts.append(
+                (run(_whitened, covariance, self._tiled, piece.table, piece.size, own), piece.weight)
+            )
         return parts
 
     def _averaged(self, noise: Tensor, columns: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -231,10 +234,10 @@ def _pieces(tiling: list[Tiles]) -> Iterator[Tiles]:
             yield Tiles(run, size, weight)
 
 
-def _blocks(covariance: Covariance, sites: FunctionalList, index: Tensor) -> Tensor:
+def _blocks(covariance: Covariance, sites: FunctionalList | Functionals, index: Tensor) -> Tensor:
     index = index.clamp_min(0)
-    if sites.is_values:
-        points = Functionals(sites.points[index])
+    if isinstance(sites, Functionals):
+        points = sites[index]
         return covariance(points, points)
     rows, columns = torch.broadcast_tensors(index[:, :, None], index[:, None])
     return KernelMatrix(covariance, sites)(rows.flatten(), columns.flatten()).view(rows.shape)
@@ -247,7 +250,7 @@ def _factor(blocks: Tensor, noise: Tensor, present: Tensor) -> Tensor:
 
 
 def _whitened(
-    covariance: Covariance, sites: FunctionalList, index: Tensor, size: int, inputs: Tensor
+    covariance: Covariance, sites: FunctionalList | Functionals, index: Tensor, size: int, inputs: Tensor
 ) -> Tensor:
     """From the columns beside the noise at all of `index`, to their innovations beside ln σ at the tiles' own data."""
     blocks = _blocks(covariance, sites, index)

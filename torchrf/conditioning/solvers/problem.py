@@ -9,7 +9,9 @@ from torch import Tensor
 from torchrf._core.checks import require_finite
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList, distinct
+from torchrf.covariance.pairs import total
 from torchrf.io import stored
+from torchrf.operators import Functionals
 
 
 @stored("conditioning/problem", objects="covariance observations=observed", tensors="noise design")
@@ -73,10 +75,13 @@ def _fingerprints(observed: FunctionalList) -> Tensor:
     steps = torch.arange(1, 4 * locations.shape[1] + 1, dtype=locations.dtype, device=locations.device)
     frequencies = steps.square().sin().reshape(4, -1) / reach
 
-    def function(points: Tensor) -> Tensor:
-        return (frequencies @ (points - center).mT + 0.7).sin()
+    def of(output: int, part: Functionals) -> Tensor:
+        return part.apply_to(lambda points: (frequencies @ (points - center).mT + (0.7 + output)).sin())
 
-    return observed.map(lambda part: part.apply_to(function))
+    def marks(part: Functionals) -> Tensor:
+        return total([of(*share) for share in part.by_output().items()]) if part.has_outputs else of(0, part)
+
+    return observed.map(marks)
 
 
 def _trust(problem: Problem) -> Tensor:

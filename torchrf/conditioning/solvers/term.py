@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchrf.conditioning.solvers.dense import DenseSystem
 from torchrf.conditioning.solvers.system import System
-from torchrf.covariance import Covariance, Scaled, Sum
-from torchrf.covariance.normal_form import summands
+from torchrf.covariance.normal_form import added, summands
 from torchrf.covariance.nugget import is_white
+from torchrf.covariance.outputs import scaled_by
 from torchrf.io import stored
 
 # `error_root` adds a jitter, which the kriging weights of a worse system would amplify.
@@ -37,9 +37,9 @@ class TermSystem(System):
     def __init__(self, whole: System, places: list[int], separate: bool) -> None:
         super().__init__(copy.copy(whole.contrasts), whole.jitter)
         parts, batch_shape = summands(whole.contrasts.covariance), whole.contrasts.batch_shape
-        term: Covariance = parts[places[0]] if len(places) == 1 else Sum([parts[k] for k in places])
+        term = added([parts[k] for k in places])
         if term.batch_shape != batch_shape:
-            term = Scaled(term, whole.contrasts.noise.new_ones(batch_shape))
+            term = scaled_by(term, whole.contrasts.noise.new_ones(batch_shape))
         self.whole, self.contrasts.covariance = whole, term
         self.rest = [part for k, part in enumerate(parts) if k not in places]
         dim = self.contrasts.observed.parts[0].points.shape[-1]

@@ -108,7 +108,9 @@ class Lattice:
             weights.append(weight)
         return firsts, weights
 
-    def on_nodes(self, coefficients: Tensor, nodes: Sequence[tuple[int, int, int]], index: MultiIndex) -> Tensor:
+    def on_nodes(
+        self, coefficients: Tensor, nodes: Sequence[tuple[int, int, int]], index: MultiIndex
+    ) -> Tensor:
         """A partial derivative of splines on a range (start, stop, step) of the nodes along each axis."""
         for axis, ((start, stop, step), order) in enumerate(zip(nodes, index, strict=True)):
             taps = self.pieces[order, : self.degree, 0] * self.spacing[axis] ** -order
@@ -116,7 +118,10 @@ class Lattice:
             windows: list[tuple] = [
                 (..., slice(start + k, stop + k, step), *after) for k in range(1, self.degree + 1)
             ]
-            shifted, weights = [coefficients[window] for window in windows], taps.to(coefficients.dtype).unbind()
+            shifted, weights = (
+                [coefficients[window] for window in windows],
+                taps.to(coefficients.dtype).unbind(),
+            )
             coefficients = shifted[0] * weights[0]
             for weight, term in zip(weights[1:], shifted[1:], strict=True):
                 coefficients = torch.addcmul(coefficients, term, weight)

@@ -57,6 +57,7 @@ class GriddedMeans:
         covariance, points = contrasts.covariance, contrasts.observed.points.detach()
         slack = _ROUGH_SLACK if covariance.smoothness <= _ROUGH else _SLACK
         serves = covariance.stationary and len(contrasts) and _BYTES * len(points) <= memory_limit
+        serves = serves and not covariance.outputs
         self.most_nodes = memory_limit / _CELL_BYTES / 2 ** points.shape[1]
         self.lattice = lattice_of(points, slack, self.most_nodes) if serves else None
         if self.lattice is not None and len(self.lattice.nodes.unique()) < len(points):

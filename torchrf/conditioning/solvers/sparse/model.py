@@ -7,18 +7,19 @@ from torchrf.conditioning.solvers.problem import Problem
 from torchrf.conditioning.solvers.sparse.drift import DRIFT_NODES, DriftEstimator
 from torchrf.conditioning.solvers.sparse.summaries import Summaries
 from torchrf.conditioning.solvers.sparse.tree import Tree
-from torchrf.covariance import Covariance, Sum
+from torchrf.covariance import Covariance
 from torchrf.covariance.chart import chart_of
 from torchrf.covariance.functional_lists import distinct
 from torchrf.covariance.normal_form import summands
 from torchrf.covariance.nugget import split_nugget
+from torchrf.covariance.outputs import summed
 from torchrf.domains import PointSet
 
 
 def obstacle(problem: Problem) -> str | None:
     """What the sparse solver needs and this problem lacks."""
-    if not problem.observed.is_values:
-        return "takes only plain values as data, with no op"
+    if not problem.observed.is_pointwise:
+        return "takes only plain values as data, with no op but a Component"
     if problem.covariance.batch_shape:
         return "takes no batch of kernels"
     return None
@@ -34,6 +35,7 @@ class SparseModel:
     Attributes:
         size: The number of observations.
         rows: The observations that are used. The tree and all tensors here run over these.
+        data: Their functionals, at the `points`.
         covariance: The kernel, anchored if it is only conditionally positive definite; the drift undoes that.
         nugget_is_noise: Whether the summaries average a nugget as they do noise.
     """
@@ -41,7 +43,8 @@ class SparseModel:
     def __init__(self, problem: Problem, first: Tensor) -> None:
         self.rows = (first == torch.arange(len(first), device=first.device)).nonzero()[:, 0]
         self.size = len(first)
-        self.points, noise = problem.observed.points[self.rows], problem.noise[self.rows]
+        self.data, noise = problem.observed.merged()[self.rows], problem.noise[self.rows]
+        self.points = self.data.points
         fixed = self.points.detach()
         self.covariance = covariance = _positive_definite(problem.covariance, fixed)
         continuous, nugget = split_nugget(covariance, fixed.shape[1])
@@ -51,7 +54,7 @@ class SparseModel:
             covariance, noise = continuous, noise + nugget.diagonal(self.points)
         self.chart = chart_of(split_nugget(problem.covariance, fixed.shape[1])[0], PointSet(fixed))
         self.tree = Tree(self.chart.places(fixed))
-        self.summaries = Summaries(self.tree, covariance, self.points, noise)
+        self.summaries = Summaries(self.tree, covariance, self.data, noise)
         self.design = problem.design[self.rows]
         self._estimators: dict[int, DriftEstimator] = {}
 
@@ -80,7 +83,7 @@ def _positive_definite(covariance: Covariance, points: Tensor) -> Covariance:
     if covariance.drift_degree < 0:
         return covariance
     parts = summands(covariance)
-    intrinsic = Sum([part for part in parts if part.drift_degree >= 0])
+    intrinsic = summed([part for part in parts if part.drift_degree >= 0])
     anchors = intrinsic.choose_anchors(points[:: len(points) // 4096 + 1])
     anchors = anchors + 0.0137 * (points.amax(0) - points.amin(0)).clamp_min(1e-6)
-    return Sum([intrinsic.anchored(anchors), *[part for part in parts if part.drift_degree < 0]])
+    return summed([intrinsic.anchored(anchors), *[part for part in parts if part.drift_degree < 0]])

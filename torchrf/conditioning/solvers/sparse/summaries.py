@@ -47,7 +47,7 @@ class Summaries:
     Args:
         tree: The tree over the data.
         covariance: A positive definite kernel without a batch.
-        points: The data's locations, `(n, d)`.
+        data: Their functionals: values, of a scalar field or of any outputs.
         noise: Their errors' variances, `(n,)`.
 
     Attributes:
@@ -60,18 +60,23 @@ class Summaries:
         quiet: Whether a node's details are mostly noise, so that a conditioning set corrects for them.
         share: The squared error that a used node leaves, as a multiple of what its own details would change.
         lost: The signal that it leaves out then.
+        units: With several outputs, the typical variance of each datum's, so that a small one is not passed over.
+        scale: The typical variance; the smallest of the outputs'.
     """
 
-    def __init__(self, tree: Tree, covariance: Covariance, points: Tensor, noise: Tensor) -> None:
-        self.tree, self.covariance, self.points = tree, covariance, points
+    def __init__(self, tree: Tree, covariance: Covariance, data: Functionals, noise: Tensor) -> None:
+        self.tree, self.covariance, self.data, self.points = tree, covariance, data, data.points
         rows, total = self.index(tree.rows), len(tree)
         self.sites = torch.cat([rows, rows.new_zeros(total - len(rows), WIDTH)])
         self.others, self.order = self.sites.clone(), rows.new_zeros(total, 2 * WIDTH)
         self.noise, self.whiten = (noise.new_zeros(total, WIDTH, WIDTH) for _ in range(2))
         self.to_summary, self.to_details = (noise.new_zeros(total, WIDTH, 2 * WIDTH) for _ in range(2))
         self.own_signal, self.signal = np.zeros((2, total))
-        self.scale = float(covariance.diagonal(points).detach().mean()) or float(noise.detach().mean()) or 1.0
-        padding = (_PADDING * (self.scale + noise.detach().max())).expand(rows.numel() - len(noise))
+        variances = covariance.diagonal(data).detach()
+        self.units = _output_variances(variances, data) if data.has_outputs else None
+        typical = float(variances.mean()) or float(noise.detach().mean()) or 1.0
+        self.scale = typical if self.units is None else float(self.units.min())
+        padding = (_PADDING * (typical + noise.detach().max())).expand(rows.numel() - len(noise))
         errors = torch.cat([noise[rows.flatten()[: len(noise)]], padding]).view_as(rows)
         for batch in self._batches([range(len(rows))]):
             self._store(batch, self._gram(rows[batch]), torch.diag_embed(errors[batch]))
@@ -86,7 +91,7 @@ class Summaries:
         return torch.as_tensor(numbers, device=self.points.device)
 
     def at(self, rows: Tensor | slice) -> Functionals:
-        return Functionals(self.points[rows])
+        return self.data[rows]
 
     def _batches(self, levels: list[range]) -> list[slice]:
         runs = [level[some] for level in levels for some in chunks(len(level), 4096, self.points.device)]
@@ -106,7 +111,11 @@ class Summaries:
         gram = self._gram(rows)
         noise = torch.zeros_like(gram)
         noise[:, z, z], noise[:, o, o] = below.unbind(1)
-        order = _pivots(gram.detach(), noise.detach().diagonal(dim1=1, dim2=2))
+        signal, errors = gram.detach(), noise.detach().diagonal(dim1=1, dim2=2)
+        if self.units is not None:
+            inverse = self.units[rows].rsqrt()
+            signal, errors = signal * inverse[:, None] * inverse[..., None], errors * inverse.square()
+        order = _pivots(signal, errors)
         rows = rows.gather(1, order)
         gram, noise = (_reordered(_reordered(matrix, order).mT, order) for matrix in (gram, noise))
         factor = self.cholesky(gram, least=1e-13)
@@ -174,6 +183,15 @@ class Summaries:
             values.index_add_(0, self.index(tree.children[batch].ravel()), below.view(-1, *values.shape[1:]))
         weights = values.new_zeros(len(self.points), values.shape[-1])
         return weights.index_add(0, self.sites[: tree.leaves].flatten(), values[: tree.leaves].flatten(0, 1))
+
+
+def _output_variances(variances: Tensor, data: Functionals) -> Tensor:
+    """For each datum, the mean of the variances of those of its output."""
+    output = data.stencils[0].output
+    assert isinstance(output, Tensor)
+    counts = output.bincount()
+    means = (variances.new_zeros(len(counts)).index_add(0, output, variances) / counts)[output]
+    return torch.where(means > 0, means, 1.0)
 
 
 def _inverse(factor: Tensor) -> Tensor:

@@ -170,8 +170,11 @@ class SparseSystem(System):
         if self.memo.errors is None:
             points, design = self.model.points, self.model.design
             rows = self.model.summaries.index(self.model.tree.rows[:: self.model.tree.leaves // 8 + 1, :2])
+            first = self.model.data[rows[:, 0]]
+            # The two may be of different outputs, whose drifts do not mix.
+            design = design[rows[:, 0]] if first.has_outputs else design[rows].mean(1)
             with torch.no_grad():
-                self.variance(Functionals(points[rows].mean(1)), design[rows].mean(1))
+                self.variance(Functionals(points[rows].mean(1), first.stencils), design)
         assert self.memo.errors is not None
         return self.memo.errors
 
@@ -233,8 +236,8 @@ def _require_eager() -> None:
 
 def _targets(model: SparseModel, term: Covariance | None, at: Functionals | Tensor) -> Any:
     if isinstance(at, Tensor):
-        return LeftOut(at, model.points)
-    return Targets(term or model.covariance, model.points, at)
+        return LeftOut(at, model.data)
+    return Targets(term or model.covariance, model.data, at)
 
 
 def _with_model(function: Any, problem: Problem, first: Tensor, *inputs: Any) -> Tensor:

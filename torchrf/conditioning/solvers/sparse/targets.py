@@ -15,21 +15,21 @@ _RESOLVED = 1e-11
 
 @dataclass
 class Targets:
-    """Functionals of a field, whose `covariance` with the data at `points` is also their own."""
+    """Functionals of a field, whose `covariance` with the `data` is also their own."""
 
     covariance: Covariance
-    points: Tensor
+    data: Functionals
     at: Functionals
 
     def __len__(self) -> int:
         return len(self.at)
 
     def __getitem__(self, index: Tensor | slice) -> Self:
-        return type(self)(self.covariance, self.points, self.at[index])
+        return type(self)(self.covariance, self.data, self.at[index])
 
     def cross(self, rows: Tensor, precision: Precision = DOUBLE) -> Tensor:
         """The right-hand sides at some of the data, `(rows, t)`."""
-        return precision.kernel(self.covariance, self.at, Functionals(self.points[rows])).mT
+        return precision.kernel(self.covariance, self.at, self.data[rows]).mT
 
     def variance(self, explained: Tensor) -> Tensor:
         """The variances of the errors, given kᵀG⁻¹k."""
@@ -44,17 +44,17 @@ class LeftOut:
     """Data to be predicted from the others. Their right-hand sides are unit vectors, which give G⁻¹y and diag G⁻¹."""
 
     own: Tensor
-    points: Tensor
+    data: Functionals
 
     @property
     def at(self) -> Functionals:
-        return Functionals(self.points[self.own])
+        return self.data[self.own]
 
     def __len__(self) -> int:
         return len(self.own)
 
     def __getitem__(self, index: Tensor | slice) -> Self:
-        return type(self)(self.own[index], self.points)
+        return type(self)(self.own[index], self.data)
 
     def cross(self, rows: Tensor, precision: Precision = DOUBLE) -> Tensor:
         # The copies that fill the last leaf follow their original.

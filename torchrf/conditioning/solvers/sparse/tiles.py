@@ -244,7 +244,8 @@ class TilePlanner:
                     return local, effects
         local = ConditioningSet(self.summaries, used)
         effects = self._effects(probes, local, unused)
-        self.single = effects.rounding <= 0.9 * _ROUNDING and 1e-12 < self.summaries.scale < 1e12
+        one_scale = self.summaries.data.is_values and 1e-12 < self.summaries.scale < 1e12
+        self.single = one_scale and effects.rounding <= 0.9 * _ROUNDING
         return local, effects
 
     def _rounding(self, local: ConditioningSet, weights: Tensor, variance: Tensor) -> float:
