@@ -64,7 +64,7 @@ class Stencil:
         return Stencil(pick(self.offsets, -3), weights, output)
 
 
-@stored("operator/functionals", objects="stencils", tensors="points", numbers="order is_values has_outputs")
+@stored("operator/functionals", objects="stencils", tensors="points", numbers="order is_values")
 class Functionals:
     """n linear functionals: an operator at n points. Made by `Operator.at`.
 
@@ -72,19 +72,15 @@ class Functionals:
         points: (..., n, d). A covariance broadcasts the leading axes against its own batch.
         order: the highest order of derivative that is taken.
         is_values: whether these are plain point evaluations, of a scalar field or of all outputs in turn.
-        has_outputs: whether they read chosen outputs of a field that has several.
     """
-
-    has_outputs = False
 
     def __init__(self, points: Tensor, stencils: list[Stencil] | None = None) -> None:
         self.points = points
         zero = (0,) * points.shape[-1]
         self.stencils = [Stencil(None, {zero: 1.0})] if stencils is None else stencils
-        self.order, self.is_values, self.has_outputs = 0, True, False
+        self.order, self.is_values = 0, True
         if stencils is not None:
             self.order = max([sum(index) for stencil in stencils for index in stencil.weights])
-            self.has_outputs = stencils[0].output is not None
             self.is_values = self.is_pointwise and not self.has_outputs
 
     @classmethod
@@ -101,6 +97,11 @@ class Functionals:
             return cls(points)
         index = torch.arange(points.shape[-2] * outputs, device=points.device) % outputs
         return cls.of_output(points.repeat_interleave(outputs, -2), index)
+
+    @property
+    def has_outputs(self) -> bool:
+        """Whether they read chosen outputs of a field that has several."""
+        return self.stencils[0].output is not None
 
     @property
     def is_pointwise(self) -> bool:
