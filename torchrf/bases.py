@@ -4,13 +4,14 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from torchrf._core.checks import as_constant, as_count, as_points, as_positive
+from torchrf._core.devices import move_like, sparing_float64
 from torchrf._core.memory import MEMORY_LIMIT, chunks, require_memory
 from torchrf.domains import Box, Domain
 from torchrf.io import stored
@@ -97,14 +98,17 @@ class BoxBasis(nn.Module):
             inside = ((unit >= -_SLACK) & (unit <= 1 + _SLACK)).all(-1, keepdim=True)
             return self._weighted(unit) * inside
         nodes, sources = (
-            self.get_buffer("_nodes").to(x) * (upper - lower) + lower,
-            self.get_buffer("_sources").to(x),
+            move_like(self.get_buffer("_nodes"), x) * (upper - lower) + lower,
+            move_like(self.get_buffer("_sources"), x),
         )
         smooth = self._smoothing(x)
         return torch.cat([smooth(x[rows], nodes) @ sources for rows in chunks(len(x), len(nodes), x.device)])
 
     def extra_repr(self) -> str:
         return f"functions={self.num_functions}, bounds={self.bounds}, sobolev={self.sobolev:g}"
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        return super()._apply(sparing_float64(fn), recurse)
 
     def _on_unit_box(self, unit: Tensor) -> Tensor:
         """The functions `(n, m)` for the unit box."""
@@ -124,7 +128,7 @@ class BoxBasis(nn.Module):
         values = self._on_unit_box(unit) / math.sqrt(math.prod([high - low for low, high in self.bounds]))
         if not self.sobolev:
             return values
-        weights = self.get_buffer("_weights").to(values)
+        weights = move_like(self.get_buffer("_weights"), values)
         return values * weights if self._graded else values @ weights
 
     def _sobolev_weights(self) -> Tensor:

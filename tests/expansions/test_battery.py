@@ -335,31 +335,6 @@ def test_other_laws_need_no_host(law):
     assert not watch.waits and field.to("meta").sample().values().is_meta
 
 
-class NoFloat64(TorchDispatchMode):
-    """Makes the meta device refuse float64, as Apple's does."""
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        result = func(*args, **(kwargs or {}))
-        wide = (torch.float64, torch.complex128)
-        assert not (isinstance(result, torch.Tensor) and result.is_meta and result.dtype in wide), func
-        return result
-
-
-@every_method
-def test_a_device_without_float64_plans_on_the_cpu(method, monkeypatch):
-    wanted = make_field(method, dtype=torch.float32)
-    x, options = inner_points(wanted).to("meta"), METHODS[method].options or {}
-    monkeypatch.setattr("torchrf._core.devices.WITHOUT_FLOAT64", ("meta",))
-    with NoFloat64():
-        if isinstance(wanted.domain, rf.PointSet):
-            # Points on the meta device cannot be read back, so this field is moved once it is planned.
-            field = wanted.to("meta")
-        else:
-            field = rf.RandomField(wanted.kernel, wanted.domain.to(device="meta"), method=method, **options)
-        assert all(result.is_meta for result in draw_and_evaluate(field, x))
-    assert field.num_coefficients == wanted.num_coefficients
-
-
 @every_method
 def test_planning_ignores_the_default_device(method):
     wanted = make_field(method)

@@ -45,7 +45,7 @@ class Rules(NamedTuple):
 
 
 CUDA, APPLE = Rules(float64=True, tf32="setting"), Rules(float64=False, tf32="never")
-RULES = {"cuda": CUDA, "apple": APPLE}
+RULES = {"cuda": CUDA, "apple": APPLE, "tf32": Rules(float64=True, tf32="always")}
 
 
 class Counts(collections.Counter):

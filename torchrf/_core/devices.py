@@ -1,21 +1,110 @@
-"""Moving tensors between devices, some of which have no float64."""
+"""Moving tensors between devices, some of which have no float64.
+
+Plans, bases and factorisations need float64, so they live on `precise_device`: the user's device if it has that
+dtype, and otherwise the host. Arguments are moved there on the way in, and results back on the way out.
+"""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-WITHOUT_FLOAT64 = ("mps",)
+_HOST = torch.device("cpu")
+_HAS_FLOAT64 = {"cpu": True, "cuda": True, "meta": True, "mps": False}
+
+
+def has_float64(device: torch.device | str) -> bool:
+    """Whether the device has float64. One that we do not know is asked."""
+    kind = (torch.device(device) if isinstance(device, str) else device).type
+    return _HAS_FLOAT64[kind] if kind in _HAS_FLOAT64 else _allocates_float64(kind)
+
+
+def _allocates_float64(kind: str) -> bool:
+    try:
+        torch.empty(0, dtype=torch.float64, device=kind)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+# A compiler asks once, with real tensors.
+_allocates_float64._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def precise_dtype(device: torch.device | str) -> torch.dtype:
     """The widest float that the device has."""
-    return torch.float32 if torch.device(device).type in WITHOUT_FLOAT64 else torch.float64
+    return torch.float64 if has_float64(device) else torch.float32
 
 
-def move(tensor: Tensor, device: torch.device) -> Tensor:
-    """A tensor on another device, narrowed only where that device has no float64."""
-    return tensor.to(device, precise_dtype(device) if tensor.dtype == torch.float64 else tensor.dtype)
+def precise_device(device: torch.device) -> torch.device:
+    """Where float64 work for this device is done."""
+    return device if has_float64(device) else _HOST
+
+
+def device_dtype(dtype: torch.dtype, device: torch.device | str) -> torch.dtype:
+    """`dtype`, or float32 in place of a float64 that the device lacks."""
+    return precise_dtype(device) if dtype == torch.float64 else dtype
+
+
+def move(tensor: Tensor, device: torch.device | str, dtype: torch.dtype | None = None) -> Tensor:
+    """`tensor.to(device, dtype)`, narrowed only where that device has no float64.
+
+    Such a device cannot even convert on the way to or from the host, forward or backward, so these are two steps.
+    """
+    if tensor.device == device and dtype in (None, tensor.dtype):
+        return tensor
+    dtype = device_dtype(dtype or tensor.dtype, device)
+    return tensor.to(dtype).to(device) if tensor.dtype == torch.float64 else tensor.to(device).to(dtype)
+
+
+def move_like(tensor: Tensor, like: Tensor) -> Tensor:
+    """`tensor.to(like)`, by `move`."""
+    return move(tensor, like.device, like.dtype)
+
+
+def to_precise(tensor: Tensor) -> Tensor:
+    """A tensor in float64, on the host if its own device has none."""
+    return move(tensor, precise_device(tensor.device), torch.float64)
+
+
+def precise_generator(generator: torch.Generator | None) -> torch.Generator | None:
+    """A generator for draws on `precise_device`."""
+    return generator and generator_on(precise_device(generator.device), generator)
+
+
+def generator_on(device: torch.device, generator: torch.Generator | None) -> torch.Generator | None:
+    """The generator itself if it is of that kind of device, and otherwise one that it seeds."""
+    if generator is None or generator.device.type == device.type:
+        return generator
+    seed = torch.randint(2**62, (), generator=generator, device=generator.device)
+    return torch.Generator(device).manual_seed(int(seed))
+
+
+def call_user(function: Callable[..., Any], *tensors: Tensor) -> Any:
+    """Call a user's function. One that fails on the host may hold tensors of the device that the host stands in for."""
+    try:
+        return function(*tensors)
+    except (RuntimeError, TypeError) as error:
+        device = torch._C._get_accelerator()
+        if not tensors[0].is_cpu or has_float64(device):
+            raise
+        try:
+            return function(*[move(tensor, device) for tensor in tensors])
+        except (RuntimeError, TypeError):
+            raise error from None
+
+
+def sparing_float64(fn: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """What `Module.to` applies, but with float64 buffers left on the host if the device could not take them."""
+
+    def applied(tensor: Tensor) -> Tensor:
+        if tensor.dtype != torch.float64 or isinstance(tensor, torch.nn.Parameter):
+            return fn(tensor)
+        device = fn(tensor.new_empty(0, dtype=torch.float32)).device
+        return fn(tensor) if has_float64(device) else tensor.cpu()
+
+    return applied
 
 
 def converted(

@@ -12,16 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrf._core.devices import precise_device
+
 T = TypeVar("T")
 
 # Attributes of a module that say nothing about what it computes.
 _MACHINERY = {*vars(gpytorch.Module()), "distance_module"}
 
 
-def map_tensors(tree: T, function: Callable[[Tensor], Tensor]) -> T:
+def map_tensors(tree: T, function: Callable[[Tensor], Tensor], device: torch.device | None = None) -> T:
     """A copy of nested containers and plain torchrf objects, with `function` applied to each tensor.
 
-    Attributes named `*_cache` become None in the copy.
+    Attributes named `*_cache` become None in the copy. `device` replaces every device that is named in it.
     """
     seen: dict[int, Any] = {}
 
@@ -35,6 +37,8 @@ def map_tensors(tree: T, function: Callable[[Tensor], Tensor]) -> T:
             return function(node)
         if node is None or isinstance(node, int | float | str):
             return node
+        if isinstance(node, torch.device):
+            return device or node
         if type(node) in (list, tuple):
             return type(node)([visit(item) for item in node])
         if isinstance(node, tuple) and hasattr(node, "_make"):
@@ -51,6 +55,12 @@ def map_tensors(tree: T, function: Callable[[Tensor], Tensor]) -> T:
         return node
 
     return visit(tree)
+
+
+def serving(tree: T, device: torch.device) -> T:
+    """A copy of a plan, a basis or the like for results on `device`. It lives on `precise_device`."""
+    place = precise_device(device)
+    return map_tensors(tree, lambda tensor: tensor.to(place), place)
 
 
 def tensors_of(tree: Any) -> list[Tensor]:
@@ -74,6 +84,8 @@ def detached(tree: T) -> T:
 def same_values(first: Any, second: Any) -> bool:
     """Whether two trees hold equal tensors and numbers."""
     if isinstance(first, Tensor) and isinstance(second, Tensor):
+        if first.device != second.device and precise_device(first.device) == precise_device(second.device):
+            first, second = first.cpu(), second.cpu()
         return (first.device, first.dtype) == (second.device, second.dtype) and torch.equal(first, second)
     if type(first) is not type(second):
         return False

@@ -12,7 +12,7 @@ from torch.distributions import constraints
 
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.checks import as_real, require_finite
-from torchrf._core.devices import precise_dtype
+from torchrf._core.devices import move, move_like, precise_device, precise_dtype, to_precise
 from torchrf._core.execution import readable
 from torchrf.coefficients.law import Law, Normal, in_blocks
 from torchrf.coefficients.standardized import require_batch_fits
@@ -70,7 +70,7 @@ class LevyNoise(Law):
         self, shape: Sequence[int], dtype: torch.dtype, device: torch.device, generator: Generator | None
     ) -> Tensor:
         require_batch_fits(self, shape[:-1])
-        size, skew = (value.detach().to(device, dtype) for value in self._parameters())
+        size, skew = (move(value.detach(), device, dtype) for value in self._parameters())
         if self.batch_shape.numel() != 1:
             return self._draw(shape, size, skew, generator)
         size, skew = size.flatten(), skew.flatten()
@@ -78,13 +78,13 @@ class LevyNoise(Law):
 
     def distribution(self, dtype: torch.dtype, device: torch.device) -> dist.TorchDistribution:
         """With volumes `(m,)`, the batch shape ends in m."""
-        size, skew = (value.to(device, dtype) for value in self._parameters())
+        size, skew = (move(value, device, dtype) for value in self._parameters())
         if not isinstance(self._volumes, Tensor):
             size, skew = size.squeeze(-1), skew.squeeze(-1)
         return _CellDistribution(type(self), size, skew, broadcast_shapes(size.shape, skew.shape))
 
     def joint(self, count: int, dtype: torch.dtype, device: torch.device) -> dist.TorchDistribution:
-        size, skew = (value.to(device, dtype) for value in self._parameters())
+        size, skew = (move(value, device, dtype) for value in self._parameters())
         return _CellDistribution(type(self), size, skew, (*self.batch_shape, count)).to_event(1)
 
     def _unreached(self) -> Sequence[Tensor]:
@@ -94,7 +94,8 @@ class LevyNoise(Law):
         """s and the skew, with a last axis for the coefficients."""
         device = self._volumes.device if isinstance(self._volumes, Tensor) else self.intensity.device
         intensity, skew = (
-            value.to(device, precise_dtype(device)).unsqueeze(-1) for value in (self.intensity, self.skew)
+            move(value, precise_device(device), torch.float64).unsqueeze(-1)
+            for value in (self.intensity, self.skew)
         )
         return intensity * self._volumes, skew
 
@@ -208,10 +209,10 @@ class _CellDistribution(dist.TorchDistribution):
             return self.family._draw(self.shape(torch.Size(sample_shape)), self.size, self.skew, None)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        z, size, skew = (part.to(precise_dtype(value.device)) for part in (value, self.size, self.skew))
+        z, size, skew = (to_precise(part) for part in (value, self.size, self.skew))
         spread = (size * (1 + skew**2)).sqrt()
         density = self.family._log_density(z * spread + skew * size, size, skew) + spread.log()
-        return density.to(value.dtype).expand(broadcast_shapes(value.shape, self.batch_shape))
+        return move_like(density, value).expand(broadcast_shapes(value.shape, self.batch_shape))
 
 
 def _log_scaled_k1(x: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 from torch.distributions import Distribution, Transform, constraints
 from torch.distributions.transforms import _InverseTransform
 
+from torchrf._core.devices import move
 from torchrf._core.execution import readable
 from torchrf.coefficients.law import Laplace, Law, Normal, Uniform
 from torchrf.coefficients.moments import mean_and_variance, skewness_and_kurtosis
@@ -203,7 +204,7 @@ def _converted(source: Distribution, dtype: torch.dtype, device: torch.device) -
 
     def visit(node: Any) -> Any:
         if isinstance(node, Tensor):
-            return node.to(device, dtype if node.is_floating_point() else None)
+            return move(node, device, dtype if node.is_floating_point() else None)
         if type(node) in (list, tuple):
             return type(node)(visit(item) for item in node)
         if type(node) is dict:

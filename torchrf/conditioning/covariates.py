@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.checks import as_real, require_finite
-from torchrf._core.devices import move, precise_dtype
+from torchrf._core.devices import move
 from torchrf._core.execution import readable
 from torchrf.covariance.sites import Sites
 from torchrf.covariance.user_function import UserFunction
@@ -121,7 +121,7 @@ class Covariates:
         if self.names is not None and (names := column_names(given)) is not None:
             given = given[[names[index] for index in column_order(names, self.names)]]  # type: ignore[union-attr]
         values = as_columns(move(as_real(given, "covariates"), self.center.device), *shapes)
-        return self.checked(values.to(precise_dtype(values.device)))
+        return self.checked(values.double())
 
     def checked(self, values: Tensor) -> Tensor:
         if values.shape[-1] != len(self):

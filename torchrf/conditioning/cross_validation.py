@@ -104,8 +104,8 @@ def cross_validate(kriging: Kriging, folds: Any) -> CrossValidation:
     small = int(of_points.max()) + 1 == len(of_points)
     errors, variances = held_out(kriging.solver, problem, data, labels, small)
     mean = data + problem.observed.map(kriging.prior_mean) - errors
-    mean, variances, errors = (values[..., index].to(kriging.dtype) for values in (mean, variances, errors))
-    return CrossValidation(mean, variances, errors, labels[index])
+    mean, variances, errors = (kriging.result(values[..., index]) for values in (mean, variances, errors))
+    return CrossValidation(mean, variances, errors, labels[index].to(mean.device))
 
 
 def _fold_numbers(folds: Any, items: Sequence[Observation]) -> np.ndarray:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.checks import require_finite
-from torchrf._core.devices import precise_dtype
+from torchrf._core.devices import move, precise_device
 from torchrf._core.execution import readable
 from torchrf._core.memory import MEMORY_LIMIT, require_memory
 from torchrf.conditioning.covariates import CovariateFunction, Covariates, column_order
@@ -72,8 +72,8 @@ class Kriging:
         self.separate = False
         self.dim = observations[0].x.shape[1]
         stated = [item.dtype for item in observations if item.dtype is not None]
-        self.dtype = max(stated, key=lambda kind: kind.itemsize, default=precise_dtype(self.device))
-        covariance = freeze(kernel, dtype=precise_dtype(self.device), device=self.device)
+        self.dtype = max(stated, key=lambda kind: kind.itemsize, default=torch.float64)
+        covariance = freeze(kernel, device=self.device)
         covariance.check_dimension(self.dim)
         self.outputs = covariance.outputs
         self.observations = [item._for_outputs(self.outputs) for item in observations]
@@ -94,7 +94,12 @@ class Kriging:
 
     @property
     def device(self) -> torch.device:
-        return self.observations[0].x.device
+        """Where it computes."""
+        return precise_device(self.observations[0].x.device)
+
+    def result(self, values: Tensor, *queries: Any) -> Tensor:
+        """Values as a user gets them: on the data's device, in `result_dtype`."""
+        return move(values, self.observations[-1].device, self.result_dtype(*queries))
 
     def _new_drift(self, given: Any, covariance: Covariance, observed: FunctionalList) -> Drift:
         epsilon = max(torch.finfo(item.x.dtype).eps for item in self.observations)
@@ -156,7 +161,7 @@ class Kriging:
             )
 
     def frozen(self) -> Covariance:
-        covariance = freeze(self.kernel, dtype=precise_dtype(self.device), device=self.device)
+        covariance = freeze(self.kernel, device=self.device)
         if covariance.outputs != self.outputs:
             raise ValueError("the kernel's number of outputs has changed; condition on the data again")
         return covariance
@@ -241,25 +246,28 @@ class Kriging:
         return self.solver.log_likelihood(problem, self.data(problem.observed))
 
     def points(self, x: Any, name: str = "x") -> Tensor:
-        """A user's points or Grid as float64 points on the data's device."""
+        """A user's points or Grid as points on `device`."""
         points = query_points(x, self.dim, self.device, name)
         if not (readable(points) and any(isinstance(part, NuggetKernel) for part in self.kernel.modules())):
             return points
         # A point that is a datum's up to rounding shares its nugget.
         single = any(item.x.dtype == torch.float32 for item in self.observations)
-        placed = Sites(torch.cat([item.x for item in self.observations]), single=single).placed(points)
+        placed = Sites(
+            torch.cat([item.x.to(self.device) for item in self.observations]), single=single
+        ).placed(points)
         return points if torch.equal(placed, points.to(placed.dtype)) else placed
 
     def targets(self, points: Tensor, op: Operator | None) -> Functionals:
         """A scalar operator at points. Without one, all outputs of each point in turn."""
+        points = points.to(self.device)
         if op is None:
-            return Functionals.interleaved(points, self.outputs).to(precise_dtype(self.device))
+            return Functionals.interleaved(points, self.outputs).to(torch.float64)
         part = scalar_parts(op, self.dim, self.outputs)
         if isinstance(part, list):
             raise ValueError(
                 "covariance takes scalar operators; ask for each Partial of a Gradient, or each Component"
             )
-        return functionals(points, part).to(precise_dtype(self.device))
+        return functionals(points, part).to(torch.float64)
 
     def result_dtype(self, *queries: Any) -> torch.dtype:
         """The data's dtype, or the queries' where that is wider."""
@@ -269,9 +277,9 @@ class Kriging:
     def at(self, function: Callable[[Functionals], Tensor], x: Any, op: Operator | None) -> Tensor:
         """`function` of a user's points and operator, shaped and typed as a Path would give it."""
         check_operator(op)
-        dtype, shape = precise_dtype(self.device), x.shape if isinstance(x, Grid) else None
+        dtype, shape = torch.float64, x.shape if isinstance(x, Grid) else None
         values = apply_operator(lambda at: function(at.to(dtype)), self.points(x), op, shape, self.outputs)
-        return values.to(self.result_dtype(x))
+        return self.result(values, x)
 
     def predict(
         self,
@@ -310,8 +318,8 @@ class Kriging:
             return [None] * len(parts)
         points = self.points(x)
         if callable(given):
-            function = CovariateFunction(given, points[:8].detach().to(precise_dtype(self.device)))
-            each = [functionals(points, part).to(precise_dtype(self.device)) for part in parts]
+            function = CovariateFunction(given, points[:8].detach().to(torch.float64))
+            each = [functionals(points, part).to(torch.float64) for part in parts]
             return [known.checked(function(targets.without_outputs())) for targets in each]
         # All outputs share one table.
         last = (self.dim,) if isinstance(found, list) and op is not None and op.order else ()
@@ -340,5 +348,5 @@ def _check_arguments(kernel: Any, observations: Sequence[Any]) -> None:
         )
     if all(item.kept is not None and not len(item.x) for item in observations):
         raise ValueError("all data are missing: every row is masked")
-    if len(devices := {str(item.x.device) for item in observations}) > 1:
+    if len(devices := {str(precise_device(item.x.device)) for item in observations}) > 1:
         raise ValueError(f"all observations must be on one device; got {sorted(devices)}")

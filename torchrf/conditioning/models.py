@@ -10,7 +10,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from torchrf._core.devices import precise_dtype
+from torchrf._core.devices import has_float64
 from torchrf.conditioning.agreement import check_agreement, is_botorch
 from torchrf.conditioning.observation import Observation
 from torchrf.covariance import Covariance, Mapped
@@ -61,9 +61,11 @@ class Rescaling(torch.nn.Module):
 def read_model(model: Any) -> tuple[gpytorch.kernels.Kernel, Observation, torch.nn.Module]:
     """Copies of the model's prior and its data, in raw units, checked against the model's own predictions."""
     _check_model(model)
-    dtype, precise = model.train_inputs[0].dtype, precise_dtype(model.train_inputs[0].device)
-    with torch.no_grad():
+    dtype, device, precise = model.train_inputs[0].dtype, model.train_inputs[0].device, torch.float64
+    with torch.no_grad(), contextlib.nullcontext() if has_float64(device) else torch.device("cpu"):
         model = _evaluation_copy(model)
+        if not has_float64(device):
+            model.cpu()
         given = _raw_inputs(model, precise)
         x, y = given.to(precise), model.train_targets.detach()
         model.to(precise)
@@ -81,7 +83,7 @@ def read_model(model: Any) -> tuple[gpytorch.kernels.Kernel, Observation, torch.
             kernel.raw_outputscale.requires_grad_(False)
             mean, y = torch.nn.Sequential(mean, outcome), outcome(y.to(precise))
         observation = Observation(given, y, noise=noise * unit)
-        observation.dtype = dtype
+        observation.dtype, observation._device = dtype, device
 
         covariance, frozen_mean = freeze(kernel, dtype=precise), Mean(mean)
         if getattr(model, "_has_transformed_inputs", False):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.checks import as_masked, as_points, as_real, drop_missing, is_masked
-from torchrf._core.devices import precise_dtype
+from torchrf._core.devices import has_float64, precise_device, to_precise
 from torchrf._core.execution import readable
 from torchrf.conditioning.covariates import as_columns, column_names
 from torchrf.errors import warn_accuracy
@@ -48,8 +48,8 @@ def check_operator(op: Any) -> None:
     objects="op?",
     tensors="x y noise covariates? kept? present?",
     numbers="_shape _outputs?",
-    text="dtype? covariate_names?",
-    defaults={"covariates": None, "covariate_names": None, "kept": None, "present": None, "outputs": None},
+    text="dtype? covariate_names? _device?",
+    defaults=dict.fromkeys(["covariates", "covariate_names", "kept", "present", "outputs", "device"]),
 )
 class Observation:
     """Measurements `y = (op f)(x) + ε` of a field f, with independent errors ε ~ N(0, noise).
@@ -99,6 +99,7 @@ class Observation:
         self.dtype = stated_dtype(x, y)
         devices = [value.device for value in (x, y) if isinstance(value, Tensor)]
         device = devices[0] if devices else torch.get_default_device()
+        self._device: torch.device | None = device
         self.covariate_names = column_names(covariates)
         self.kept: Tensor | None = None
         self.present: Tensor | None = None
@@ -112,7 +113,7 @@ class Observation:
             if not bool(kept.all()):
                 (x, y, noise, covariates), self.kept = (given | present).values(), _own(kept, device)
             if seen is not None and not bool((seen := seen[kept.to(seen.device)]).all()):
-                self.present = _own(seen, device)
+                self.present = _own(seen, precise_device(device))
         self.x = _own(as_points(x, "x"), device)
         self.y = _own(as_real(y, "y"), device)
         self.noise = _own(as_real(noise, "noise"), device)
@@ -134,6 +135,12 @@ class Observation:
                     "Masked or missing rows were dropped; an op with values per point must leave them out too."
                 )
             raise
+
+    @property
+    def device(self) -> torch.device:
+        """Where results go. Float64 data wait on the host if that device has no float64."""
+        given = self._device
+        return given if given is not None and self.x.is_cpu and not has_float64(given) else self.x.device
 
     def __repr__(self) -> str:
         more = "" if self.covariates is None else f", covariates: {tuple(self.covariates.shape)}"
@@ -207,10 +214,10 @@ class Observation:
 
     def _functionals(self) -> list[Functionals]:
         """What was measured, in float64: one item, or one for each component of a vector."""
-        precise, parts = precise_dtype(self.x.device), self._parts()
+        x, parts = self.x.to(precise_device(self.x.device)), self._parts()
         # Coefficient functions see the points in the dtype that they were written for.
         found = [
-            functionals(self.x, op).to(precise) for op in (parts if isinstance(parts, list) else [parts])
+            functionals(x, op).to(torch.float64) for op in (parts if isinstance(parts, list) else [parts])
         ]
         if self.present is None:
             return found
@@ -229,12 +236,12 @@ class Observation:
 
     def _flat_values(self) -> Tensor:
         """`y` in the order of `functionals`, `(..., rows)`."""
-        values = self.y.to(precise_dtype(self.y.device))
+        values = to_precise(self.y)
         return values if len(self._shape) == 1 else self._flat(values)
 
     def _flat_noise(self) -> Tensor:
         """`noise` in the order of `functionals`, `(rows,)`."""
-        noise = self.noise.to(precise_dtype(self.noise.device))
+        noise = to_precise(self.noise)
         if len(self._shape) == 1:
             return noise.expand(self._shape)
         return self._flat(noise if noise.dim() == 2 or self._has_common_noise else noise[:, None])
@@ -242,7 +249,7 @@ class Observation:
     def _flat_covariates(self) -> Tensor:
         """`covariates` in the order of `functionals`, `(rows, p)`; p is 0 without any."""
         values = self.x.new_zeros(*self._table_shape, 0) if self.covariates is None else self.covariates
-        values = values.to(precise_dtype(values.device))
+        values = to_precise(values)
         return (
             values
             if len(self._shape) == 1
@@ -252,7 +259,7 @@ class Observation:
     def _take(self, rows: Tensor) -> Self:
         """Some rows, in rising order. The noise must be the same at all points."""
         taken = copy.copy(self)
-        taken.x, taken.y = self.x[rows], self.y.index_select(-len(self._shape), rows)
+        taken.x, taken.y = self.x[rows], self.y.index_select(-len(self._shape), rows.to(self.y.device))
         taken._shape = (len(rows), *self._shape[1:])
         taken.covariates = None if self.covariates is None else self.covariates[rows]
         taken.present = None if self.present is None else self.present[rows]
@@ -319,6 +326,7 @@ def _present_rows(
 
 
 def _own(tensor: Tensor, device: torch.device) -> Tensor:
+    device = precise_device(device) if tensor.dtype == torch.float64 else device
     if tensor.requires_grad:
         return tensor.to(device)
     with torch.inference_mode(False):

@@ -109,7 +109,7 @@ class Posterior:
         """
         system, fit = self._kriging.fit()
         coefficients = system.drift_coefficients(fit)
-        return self._kriging.drift.in_user_units(coefficients).to(self._kriging.dtype)
+        return self._kriging.result(self._kriging.drift.in_user_units(coefficients))
 
     @full_precision
     def mean(self, x: Any, op: Operator | None = None, *, covariates: Any = None) -> Tensor:
@@ -168,7 +168,7 @@ class Posterior:
             given = covariates if covariates2 is None and callable(covariates) else covariates2
             of_b = _by_point(kriging.covariates_at(x1 if x2 is None else x2, op2, given, "covariates2"))
             b = kriging.targets(points if x2 is None else kriging.points(x2, "x2"), op2)
-        return kriging.covariance(a, b, of_a, of_b).to(kriging.result_dtype(x1, x2))
+        return kriging.result(kriging.covariance(a, b, of_a, of_b), x1, x2)
 
     @full_precision
     def log_likelihood(self) -> Tensor:
@@ -179,7 +179,7 @@ class Posterior:
         generalised least squares. Noise-free repeats count once. The sparse solver, and "auto" past 8,000 data,
         give a Vecchia approximation, which on average is lower by under 0.01 for each datum, or warn.
         """
-        return self._kriging.log_likelihood().to(self._kriging.dtype)
+        return self._kriging.result(self._kriging.log_likelihood())
 
     @full_precision
     def cross_validate(self, folds: Any = None) -> CrossValidation:

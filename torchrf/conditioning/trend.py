@@ -24,7 +24,9 @@ def checked_mean(mean: Any, points: Tensor, outputs: int | None = None) -> Any:
         return mean
     if callable(mean):
         return UserFunction(mean, "mean").tried_on(points)
-    constant = as_real(0.0 if mean is None else mean, "mean").to(points.device)
+    constant = as_real(0.0 if mean is None else mean, "mean")
+    # One that trains is followed where it is.
+    constant = constant if constant.requires_grad else constant.to(points.device)
     if constant.numel() != 1 and constant.shape != (outputs,):
         each = f", one for each of the {outputs} outputs," if outputs else ""
         raise ValueError(f"mean must be a number{each} or a function of x; got shape {tuple(constant.shape)}")

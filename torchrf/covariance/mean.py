@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.checks import as_real, require_finite
+from torchrf._core.devices import move
 from torchrf.covariance.pairs import total
 from torchrf.covariance.user_function import UserFunction
 from torchrf.io import stored
@@ -48,7 +49,9 @@ class Mean:
                     f"mean must be one number, or one for each of the {count} outputs; "
                     f"got shape {tuple(self.constant.shape)}"
                 )
-            return torch.atleast_1d(self.constant).to(x.device)[..., None, :] + 0 * x[:, :1].expand(-1, count)
+            return move(torch.atleast_1d(self.constant), x.device)[..., None, :] + 0 * x[:, :1].expand(
+                -1, count
+            )
         assert self.function is not None
         values = self.function(x)
         if values.shape[-2:] != (len(x), count):
@@ -65,7 +68,7 @@ class Mean:
         if self.function is None:
             assert self.constant is not None
             # Adding 0·x lets autograd differentiate the constant.
-            return self.constant.to(x.device)[..., None] + 0 * x[:, 0]
+            return move(self.constant, x.device)[..., None] + 0 * x[:, 0]
         values = self.function(x)
         if values.dim() >= 2 and values.shape[-2:] == (len(x), 1):
             values = values.squeeze(-1)

@@ -41,7 +41,9 @@ class Sites:
         self.keys, order = _keys(points).sort()
         if bool(self.keys.diff().all()):
             self.points, self.most_ties = points[order], 1
-            self.place = torch.empty_like(order).index_copy_(0, order, torch.arange(len(order)).to(order))
+            self.place = torch.empty_like(order).index_copy_(
+                0, order, torch.arange(len(order), device=order.device)
+            )
         else:
             table, self.place = distinct(torch.cat([_keys(points)[:, None], points], 1))
             self.keys, self.points = table[:, 0].contiguous(), table[:, 1:]

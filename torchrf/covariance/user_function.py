@@ -12,6 +12,7 @@ from torch.nn.utils.stateless import _reparametrize_module
 
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.checks import as_real
+from torchrf._core.devices import call_user, move
 from torchrf.covariance.batching import Batched
 from torchrf.io import stored
 
@@ -53,7 +54,7 @@ class UserFunction(Batched):
         """Find out once whether it takes float32 only, which a compiler cannot do on the way."""
         with torch.no_grad():
             try:
-                self._call(points)
+                call_user(self._call, points)
             except RuntimeError:
                 self.narrow = True
                 self(points)
@@ -67,24 +68,26 @@ class UserFunction(Batched):
         if not isinstance(self.function, nn.Module):
             return nullcontext()
         state = {
-            key: value.to(like.device, like.dtype if value.is_floating_point() else None)
+            key: move(value, like.device, like.dtype if value.is_floating_point() else None)
             for key, value in self.tensors().items()
         }
         return _reparametrize_module(self.function, state, tie_weights=True)
 
     def __call__(self, points: Tensor) -> Tensor:
         """The values of one that has no batch axes, in at least the precision of the points."""
+        values = as_real(call_user(self._in_either_dtype, points), f"the result of {self.name}")
+        return move(values, points.device, torch.promote_types(values.dtype, points.dtype))
+
+    def _in_either_dtype(self, points: Tensor) -> Any:
         given = points.float() if self.narrow else points
         try:
-            result = self._call(given)
+            return self._call(given)
         except RuntimeError as error:
             # The function may multiply the points by a matrix of its own, in the other precision.
             try:
-                result = self._call(given.float() if given.dtype == torch.float64 else given.double())
+                return self._call(given.float() if given.dtype == torch.float64 else given.double())
             except (RuntimeError, TypeError):
                 raise error from None
-        values = as_real(result, f"the result of {self.name}")
-        return values.to(points.device, torch.promote_types(values.dtype, points.dtype))
 
     def _call(self, points: Tensor) -> Any:
         with self.in_place(points):

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchrf._core.checks import as_constant, as_positive, as_real, require_finite
-from torchrf._core.devices import precise_dtype
+from torchrf._core.devices import call_user, move_like, to_precise
 from torchrf.io import stored
 
 
@@ -131,12 +131,12 @@ class Marginal:
 
     def __call__(self, values: Any) -> Tensor:
         values = as_real(values, "values")
-        precise = values.to(precise_dtype(values.device))
-        standard = (precise - self.mean.to(precise)) / self.std.to(precise)
+        precise = to_precise(values)
+        standard = (precise - move_like(self.mean, precise)) / move_like(self.std, precise)
         # Staying off 0 and 1 keeps an unbounded distribution's values finite.
         margin = torch.finfo(precise.dtype).eps
         levels = (torch.erfc(-standard / math.sqrt(2)) / 2).clamp(margin, 1 - margin)
-        return self._quantiles(levels).to(values)
+        return move_like(call_user(self._quantiles, levels), values)
 
     def _quantiles(self, levels: Tensor) -> Tensor:
         if isinstance(self.distribution, Distribution):

@@ -11,7 +11,7 @@ from scipy import stats
 from torch import Tensor
 
 from torchrf._core.checks import as_count, as_positive
-from torchrf._core.devices import precise_dtype
+from torchrf._core.devices import precise_device
 from torchrf.covariance.mean import Mean
 from torchrf.diagnostics.samples import tabulate
 from torchrf.field.planning import target_covariance
@@ -103,7 +103,8 @@ def check(
             "samples must hold at least 2 independent draws along its leading axes; give hundreds"
         )
     chosen = np.sort(np.random.default_rng(0).permutation(domain.size)[: as_count(max_points, "max_points")])
-    index, dtype = torch.as_tensor(chosen, device=values.device), precise_dtype(values.device)
+    values = values.to(precise_device(values.device))
+    index, dtype = torch.as_tensor(chosen, device=values.device), torch.float64
     x = domain.take(index.to(domain.device)).to(values.device, dtype)
     gram = _kernel_matrix(kernel, domain, x)
     allowed = (tol + 64 * torch.finfo(values.dtype).eps) * float(gram.diagonal().max())

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.checks import as_count
-from torchrf._core.devices import precise_dtype
+from torchrf._core.devices import move, to_precise
 from torchrf._core.memory import chunks
 from torchrf.diagnostics.samples import tabulate_on_grid
 from torchrf.errors import warn_accuracy
@@ -62,7 +62,7 @@ def spectrum(samples: Any, grid: Any = None, *, bins: int = 32) -> Spectrum:
     values, grid = tabulate_on_grid(samples, grid)
     if min(grid.shape) < 4:
         raise ValueError(f"grid needs at least 4 nodes on each axis for a spectrum; it has {grid.shape}")
-    values = values.to(precise_dtype(values.device))
+    device, values = values.device, to_precise(values)
     like: dict[str, Any] = {"dtype": values.dtype, "device": values.device}
     taper = torch.ones_like(values[0])
     if not grid.periodic:
@@ -85,7 +85,8 @@ def spectrum(samples: Any, grid: Any = None, *, bins: int = 32) -> Spectrum:
     terms = torch.stack([torch.ones_like(radius), radius, power.flatten()])
     totals = values.new_zeros(3, len(edges) + 1).index_add_(1, torch.bucketize(radius, edges), terms)[:, 1:-1]
     count, frequency, density = totals[:, totals[0] > 0]
-    return Spectrum(frequency / count, density / count, count.long(), grid.dim)
+    frequency, density = move(frequency / count, device), move(density / count, device)
+    return Spectrum(frequency, density, count.long().to(device), grid.dim)
 
 
 @torch.no_grad()
@@ -116,7 +117,7 @@ def smoothness(samples: Any, grid: Any = None, *, lag: int = 1) -> float:
     if not axes:
         raise ValueError(f"grid needs more than {2 * lag * HIGHEST_ORDER} nodes on an axis, for lag={lag}")
     rounding = float(torch.finfo(values.dtype).eps * values.abs().max()) ** 2
-    values = values.to(precise_dtype(values.device))
+    values = to_precise(values)
     estimate, measured = min(_along_axis(values.movedim(axis, -1), lag, rounding) for axis in axes)
     if not measured:
         message = (

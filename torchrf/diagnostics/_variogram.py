@@ -11,7 +11,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from torchrf._core.checks import as_count, as_masked, as_positive, as_real, is_masked
-from torchrf._core.devices import precise_dtype
+from torchrf._core.devices import move, move_like, to_precise
 from torchrf._core.memory import chunks
 from torchrf.diagnostics.samples import tabulate
 from torchrf.domains import FiniteDomain, Grid
@@ -63,8 +63,9 @@ def variogram(samples: Any, points: Any = None, *, bins: Any = 15, max_distance:
         [10, 9]
     """
     values, present, domain = _present(samples, points)
-    values = values.to(precise_dtype(values.device))
-    edges = _edges(bins, max_distance, _diagonal(domain, present) / 3).to(values)
+    device, values = values.device, to_precise(values)
+    present = None if present is None else present.to(values.device)
+    edges = move_like(_edges(bins, max_distance, _diagonal(domain, present) / 3), values)
     # A pair that lies on an edge must fall the same way whatever the rounding of its distance.
     limits = torch.cat([edges[:1] * (1 + 1e-9) if edges[0] > 0 else edges[:1] - 1, edges[1:] * (1 + 1e-9)])
     totals = values.new_zeros(3, len(edges) + 1)
@@ -78,7 +79,8 @@ def variogram(samples: Any, points: Any = None, *, bins: Any = 15, max_distance:
             f"no two points are between {edges[0]:g} and {edges[-1]:g} apart; raise max_distance or give other bins"
         )
     pairs = count.round().clamp(min=1).long()
-    return Variogram(distance / count, squares.clamp(min=0) / (2 * count), pairs, domain.dim)
+    lags, halves = distance / count, squares.clamp(min=0) / (2 * count)
+    return Variogram(move(lags, device), move(halves, device), pairs.to(device), domain.dim)
 
 
 def _present(samples: Any, points: Any) -> tuple[Tensor, Tensor | None, FiniteDomain]:

@@ -64,7 +64,7 @@ def tabulate(
         raise ValueError(f"{name} is empty: it has shape {tuple(values.shape)}")
     if finite:
         require_finite(values, name)
-    return values.reshape(-1, *domain.shape), domain
+    return values.reshape(-1, *domain.shape), domain.precise
 
 
 def tabulate_on_grid(samples: Any, grid: Any) -> tuple[Tensor, Grid]:

@@ -1,6 +1,5 @@
 """What every domain can do, and what all share: a bounding box in float64, a dtype and a device."""
 
-import copy
 import math
 from typing import Any, Self
 
@@ -9,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchrf._core.checks import as_constant, as_points, as_real, require_finite
-from torchrf._core.devices import move, precise_dtype
-from torchrf._core.trees import map_tensors
+from torchrf._core.devices import device_dtype, has_float64, move, precise_dtype
+from torchrf._core.trees import serving
+from torchrf.errors import warn_accuracy
 from torchrf.io import stored
 
 Device = torch.device | str | None
@@ -46,9 +46,11 @@ class Domain:
         device: Device,
     ) -> None:
         self.bounds = tuple(zip(lower, upper, strict=True))
-        self.dtype = _checked_dtype(_dtype_of(given) if dtype is None else dtype)
         devices = [value.device for value in given if isinstance(value, Tensor)]
         self.device = torch.device(device or (devices[0] if devices else torch.get_default_device()))
+        self.dtype = _checked_dtype(
+            device_dtype(_dtype_of(given), self.device) if dtype is None else dtype, self.device
+        )
 
     @property
     def dim(self) -> int:
@@ -80,11 +82,16 @@ class Domain:
         """The distance between neighbouring nodes on each axis, if the points form a lattice."""
         return None
 
+    @property
+    def precise(self) -> Self:
+        """The domain for work in float64: itself, or a copy on the host if its device has none."""
+        return self if has_float64(self.device) else self.to(device="cpu")
+
     def to(self, dtype: torch.dtype | None = None, device: Device = None) -> Self:
         """The same domain with another dtype or device. No coordinate is rounded."""
         target = self.device if device is None else torch.device(device)
-        moved = map_tensors(copy.copy(self), lambda tensor: move(tensor, target))
-        moved.dtype, moved.device = _checked_dtype(dtype or self.dtype), target
+        moved = serving(self, target)
+        moved.dtype, moved.device = _checked_dtype(dtype or self.dtype, target), target
         return moved
 
     def contains(self, x: Any) -> Tensor:
@@ -130,9 +137,14 @@ class Domain:
     def _rounded(self, points: Tensor, spacing: float) -> Tensor:
         """Points in the domain's dtype, unless that could move one by 1% of the spacing."""
         largest = max(abs(end) for axis in self.bounds for end in axis)
-        if self.dtype == torch.float32 and float(np.spacing(np.float32(largest))) / 2 >= 0.01 * spacing:
-            return points
-        return points.to(self.dtype)
+        if self.dtype == torch.float64 or float(np.spacing(np.float32(largest))) / 2 < 0.01 * spacing:
+            return move(points, self.device, self.dtype)
+        if not has_float64(self.device):
+            warn_accuracy(
+                f"the device {self.device} has no float64, and float32 does not resolve the points of {self!r}; "
+                "take them from domain.to(device='cpu'), or move the origin nearer"
+            )
+        return move(points, self.device)
 
     def _slack(self, low: float, high: float, dtype: torch.dtype) -> float:
         given, own = (2 * torch.finfo(kind).eps * max(abs(low), abs(high)) for kind in (dtype, self.dtype))
@@ -177,7 +189,9 @@ def _dtype_of(given: tuple[Any, ...]) -> torch.dtype:
     )
 
 
-def _checked_dtype(dtype: torch.dtype) -> torch.dtype:
+def _checked_dtype(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     if dtype not in (torch.float32, torch.float64):
         raise TypeError(f"dtype must be torch.float32 or torch.float64, got {dtype}")
+    if dtype == torch.float64 and not has_float64(device):
+        raise TypeError(f"the device {device} has no float64; use dtype=torch.float32, or the CPU")
     return dtype

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.checks import as_count, as_points, as_positive
+from torchrf._core.devices import call_user
 from torchrf.domains.base import Device, Domain, as_coordinates, corners
 from torchrf.io import stored
 
@@ -263,14 +264,16 @@ class Region(ContinuousDomain):
             raise TypeError(f"box must be a Box, got {type(box).__name__}")
         if not callable(inside):
             raise TypeError("inside must be a function from points (n, d) to booleans (n,)")
-        super().__init__(*corners(box.lower, box.upper), (), dtype or box.dtype, device or box.device)
+        lower, upper = zip(*box.bounds, strict=True)
+        super().__init__(*corners(lower, upper), (), dtype or box.dtype, device or box.device)
         self.inside = inside
         self._interior(1)
 
     @property
     def box(self) -> Box:
         """The box around the region."""
-        return Box(self.lower, self.upper, dtype=self.dtype, device=self.device)
+        lower, upper = zip(*self.bounds, strict=True)
+        return Box(lower, upper, dtype=self.dtype, device=self.device)
 
     @property
     def volume(self) -> float:
@@ -280,7 +283,7 @@ class Region(ContinuousDomain):
 
     def contains(self, x: Any) -> Tensor:
         x = as_points(x, dim=self.dim, validate=False)
-        verdict = torch.as_tensor(self.inside(x.detach()), device=x.device)
+        verdict = torch.as_tensor(call_user(self.inside, x.detach()), device=x.device)
         if verdict.dtype != torch.bool or verdict.numel() != len(x):
             raise ValueError(
                 f"inside must return ({len(x)},) booleans, got {tuple(verdict.shape)} of {verdict.dtype}"

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.checks import as_constant, as_count, as_points
-from torchrf._core.devices import move, precise_dtype
+from torchrf._core.devices import move, precise_device, precise_dtype
 from torchrf.domains.base import FIXED_DOMAIN, Device, Domain, corners
 from torchrf.io import stored
 
@@ -114,10 +114,10 @@ class Grid(FiniteDomain):
         return self.to(precise_dtype(self.device)).points
 
     def take(self, rows: Tensor) -> Tensor:
-        columns, stride = [], self.size
+        columns, stride, rows = [], self.size, rows.to(precise_device(rows.device))
         for n, (low, high), step in zip(self.shape, self.bounds, self.spacing, strict=True):
             stride //= n
-            columns.append(((rows // stride % n).to(precise_dtype(rows.device)) * step + low).clamp(max=high))
+            columns.append(((rows // stride % n).double() * step + low).clamp(max=high))
         return self._rounded(torch.stack(columns, -1), min(self.spacing))
 
     def contains(self, x: Any) -> Tensor:
@@ -192,11 +192,11 @@ class PointSet(FiniteDomain):
         ends = [[float(end) for end in column.aminmax()] for column in x.unbind(1)]
         super().__init__([low for low, _ in ends], [high for _, high in ends], (points,), dtype, device)
         self.shape = (len(x),)
-        self._points = move(x, self.device).clone()
+        self._points = move(x, precise_device(self.device)).clone()
 
     @property
     def points(self) -> Tensor:
-        return self._points
+        return move(self._points, self.device)
 
     def __repr__(self) -> str:
         return f"PointSet({self.size} points in {self.dim} dimensions)"

@@ -138,11 +138,13 @@ class Basis:
     Attributes:
         any_grid: Whether `values` serves every Grid, not just the field's own.
         outputs: How many outputs the functions have; None if they are scalar.
+        may_narrow: Whether a float32 copy is worth a trial on a device without float64.
     """
 
     batch_shape: torch.Size
     size: int
     any_grid = False
+    may_narrow = True
     outputs: int | None = None
 
     def prepare(self, z: Tensor) -> Any:

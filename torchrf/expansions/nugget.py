@@ -103,6 +103,8 @@ class WithNugget(Expansion):
 class NuggetBasis(Basis):
     """For each site, the function that is the kernel's standard deviation there and zero elsewhere."""
 
+    may_narrow = False
+
     def __init__(self, kernel: Covariance, sites: Sites) -> None:
         self.kernel, self.sites, self.size, self.batch_shape = kernel, sites, len(sites), kernel.batch_shape
 

@@ -22,6 +22,10 @@ class SumBasis(Basis):
         self.size = sum(part.size for part in parts)
         self.batch_shape = broadcast_shapes(*(part.batch_shape for part in parts))
 
+    @property
+    def may_narrow(self) -> bool:  # type: ignore[override]
+        return all(part.may_narrow for part in self.parts)
+
     def prepare(self, z: Tensor) -> list[Any]:
         return [part.prepare(piece) for part, piece in self._pieces(z)]
 

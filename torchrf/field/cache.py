@@ -10,9 +10,9 @@ from torch import Tensor
 from torchrf._core import work
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.caching import cached, lasting
-from torchrf._core.devices import move
+from torchrf._core.devices import move_like
 from torchrf._core.execution import full_precision
-from torchrf._core.trees import fixed_tensors, map_tensors, same_values, structure
+from torchrf._core.trees import fixed_tensors, same_values, structure
 from torchrf.covariance import Covariance
 from torchrf.errors import ToleranceError
 from torchrf.expansions import Accuracy, Basis
@@ -87,7 +87,7 @@ class PlanCache:
             return False
         if (planned := self.plan.fingerprint) is not None:
             with torch.no_grad():
-                found = job.fingerprint(self.plan.parameters).to(planned)
+                found = move_like(job.fingerprint(self.plan.parameters), planned)
             slack = 1e-5 * planned.abs().max()
             if found.shape != planned.shape or not (found - planned).abs().max() <= slack:
                 return False
@@ -151,8 +151,6 @@ def _make_plan(job: Job) -> Plan:
         # Refuses Lévy noise where there are no cells.
         expansion.coefficient_law(job.law)
         job.target.settle(request)
-        if request.domain.device != job.domain.device:
-            expansion = map_tensors(expansion, lambda tensor: move(tensor, job.domain.device))
         buffers = [tensor.clone() for tensor in fixed_tensors(job.kernel)]
         plan = Plan(expansion, accuracy, reason, parameters, buffers, job.covariance().batch_shape)
         plan.erratic = request.erratic

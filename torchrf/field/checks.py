@@ -4,7 +4,6 @@ import math
 
 import torch
 
-from torchrf._core.devices import precise_dtype
 from torchrf.covariance import Covariance
 from torchrf.domains import Domain, FiniteDomain
 from torchrf.errors import warn_accuracy
@@ -49,7 +48,7 @@ def warn_if_unresolved(
     prior = covariance.uneven_part
     if prior is None or (at.order == 0 and not at.is_pointwise):
         return
-    points = at.points.detach().to(precise_dtype(at.points.device))
+    points = at.points.detach().double()
     chosen = domain.contains(at.points.detach()).nonzero()[:, 0]
     if len(chosen) > _CHECKED_POINTS:
         chosen = chosen[roughest(prior, points[chosen], domain, _CHECKED_POINTS)]

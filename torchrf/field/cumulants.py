@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchrf._core.devices import move_like
 from torchrf._core.execution import full_precision
 from torchrf._core.memory import chunks
 from torchrf.coefficients import Law
@@ -49,7 +50,7 @@ def remainder(job: Job, expansion: Expansion, basis: Basis, probes: int = _PROBE
     law, width = expansion.coefficient_law(job.law), basis.size * math.prod(basis.batch_shape)
     # A basis with no features of its own pays a backward pass for each point.
     cost = max(width, 2**17) if type(basis).features is Basis.features else width
-    points = _inner_points(job.domain, min(probes, max(2, _PROBED_NUMBERS // max(cost, 1))))
+    points = _inner_points(job.domain.precise, min(probes, max(2, _PROBED_NUMBERS // max(cost, 1))))
     rows = []
     for part in chunks(len(points), width // 8, points.device):
         shares = _shares(basis, Functionals.interleaved(points[part], basis.outputs))
@@ -98,7 +99,7 @@ def _shares(basis: Basis, at: Functionals) -> Tensor:
 def _weighted(shares: Tensor, own: float | Tensor, order: int) -> Tensor:
     powers = shares.square() * (shares if order == 3 else shares.square())
     if isinstance(own, Tensor):
-        return (powers * own.to(powers.device, powers.dtype).unsqueeze(-2)).sum(-1)
+        return (powers * move_like(own, powers).unsqueeze(-2)).sum(-1)
     total = powers.sum(-1)
     return total * own if math.isfinite(own) else torch.where(shares.any(-1), own, total)
 

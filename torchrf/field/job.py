@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchrf._core.caching import lasting
-from torchrf._core.devices import precise_dtype
 from torchrf._core.execution import full_precision, readable
 from torchrf.coefficients import Law
 from torchrf.covariance import Covariance
@@ -44,12 +43,6 @@ class Job(NamedTuple):
         return readable(torch.empty(0, device=self.domain.device))
 
     @property
-    def planning_domain(self) -> Domain:
-        """A device without float64 plans on the CPU."""
-        wide = precise_dtype(self.domain.device) == torch.float64
-        return self.domain if wide else self.domain.to(device="cpu")
-
-    @property
     def scales(self) -> set[str]:
         """The parameters that only multiply the covariance, and so leave every relative error as it is."""
         return overall_scales(self.kernel) if self.target.scales_with_kernel else set()
@@ -61,13 +54,12 @@ class Job(NamedTuple):
 
     def covariance(self, params: Params | None = None) -> Covariance:
         """What the paths should have, with `params` in place of the kernel's own."""
-        device = self.domain.device
-        kernel = freeze(self.kernel, params, dtype=precise_dtype(device), device=device)
-        return self.target.covariance(kernel, self.domain, self.tol)
+        domain = self.domain.precise
+        return self.target.covariance(freeze(self.kernel, params, device=domain.device), domain, self.tol)
 
     def request(self, *settings: Params) -> Request:
         """What to ask of a method, so that one plan serves all these values of the parameters."""
-        domain, members = self.planning_domain, []
+        domain, members = self.domain.precise, []
         for params in settings:
             kernel = freeze(self.kernel, params, device=domain.device)
             members += self.target.members(kernel, domain, self.tol)
@@ -86,7 +78,7 @@ class Job(NamedTuple):
     @full_precision
     def fingerprint(self, params: Params) -> Tensor:
         """The `fingerprint` of the kernel at these parameters."""
-        domain = self.planning_domain
+        domain = self.domain.precise
         return fingerprint(freeze(self.kernel, params, device=domain.device), domain)
 
 

@@ -8,15 +8,16 @@ import torch
 from torch import Tensor
 
 from torchrf._core.batches import broadcast_shapes
-from torchrf._core.devices import converted, move, precise_dtype
+from torchrf._core.devices import converted, move, move_like, precise_device, precise_dtype
 from torchrf._core.execution import eager, full_precision, host_checks, readable, version_of
-from torchrf._core.trees import map_tensors
+from torchrf._core.trees import map_tensors, serving
 from torchrf.covariance import Covariance
 from torchrf.covariance.mean import Mean
 from torchrf.domains import Domain, FiniteDomain, Grid, Region
 from torchrf.expansions import Basis
 from torchrf.expansions.base import values_on
 from torchrf.field.checks import warn_if_truncated, warn_if_unresolved, warn_outside
+from torchrf.field.narrowing import basis_for
 from torchrf.field.queries import apply_operator, query_points
 from torchrf.io import stored
 from torchrf.operators import Functionals, Operator
@@ -86,6 +87,10 @@ class Path(torch.nn.Module):
     def _full_shape(self) -> torch.Size:
         return broadcast_shapes(self.coefficients.shape[:-1], self._basis.batch_shape)
 
+    @property
+    def _working_basis(self) -> Basis:
+        return basis_for(self._basis, self.coefficients.device, self.domain, self._derivatives, self._tol)
+
     @full_precision
     def forward(self, x: Any, op: Operator | None = None) -> Tensor:
         """The paths, or an operator applied to them, at points `(n, d)` or on a Grid.
@@ -127,15 +132,12 @@ class Path(torch.nn.Module):
         else:
             selection = self._selection[index]
         basis = self._basis
-        if selection is not None and z.shape[:-1] == basis.batch_shape and (taken := basis.take(selection)):
-            basis, z, selection = taken, z.reshape(-1, z.shape[-1])[selection], None
-        options: dict[str, Any] = {
-            "derivatives": self._derivatives,
-            "tol": self._tol,
-            "validate": self.validate,
-        }
-        path = Path(basis, z, self.domain, kernel=self._kernel, mean=self._mean, **options)
-        path._selection = selection
+        if selection is not None and z.shape[:-1] == basis.batch_shape:
+            taken = basis.take(selection.to(precise_device(z.device)))
+            if taken is not None:
+                basis, z, selection = taken, z.reshape(-1, z.shape[-1])[selection], None
+        path = Path(basis, z, self.domain, kernel=self._kernel, mean=self._mean, validate=self.validate)
+        path._derivatives, path._tol, path._selection = self._derivatives, self._tol, selection
         return path
 
     def __len__(self) -> int:
@@ -160,10 +162,12 @@ class Path(torch.nn.Module):
         return same_nodes and grid.periodic == domain.periodic
 
     def _values_on(self, domain: FiniteDomain) -> Tensor:
-        values = values_on(self._basis, self.coefficients, domain)
+        domain = domain.precise
+        values = values_on(self._working_basis, self.coefficients, domain)
         last = (self._basis.outputs,) if self._basis.outputs else ()
         if self._mean is not None:
-            values = values + self._mean.values(domain.points).unflatten(-1 - len(last), domain.shape)
+            mean = move(self._mean.values(domain.points), values.device)
+            values = values + mean.unflatten(-1 - len(last), domain.shape)
         return self._finished(values, (*domain.shape, *last)).contiguous()
 
     def _evaluate(self, at: Functionals) -> Tensor:
@@ -171,33 +175,37 @@ class Path(torch.nn.Module):
             # Raises SmoothnessError, unless the kernel is smoother along the axes in question.
             self._kernel.diagonal(at[:1])
         if readable(at.points) and len(at):
-            warn_outside(self.domain, at)
+            domain = self.domain and self.domain.precise
+            warn_outside(domain, at)
             if self._kernel is not None and at.order > self._derivatives:
                 warn_if_truncated(self._kernel, self._basis, at, self._derivatives)
-            elif self._kernel is not None and self.domain is not None and self._tol is not None:
-                warn_if_unresolved(self._kernel, self._basis, at, self.domain, self._tol)
+            elif self._kernel is not None and domain is not None and self._tol is not None:
+                warn_if_unresolved(self._kernel, self._basis, at, domain, self._tol)
         # A derivative magnifies the rounding of values on a lattice by a power of its spacing.
         differentiated = at.order > 0 or (self._derivatives > 0 and at.points.requires_grad)
-        dtype = precise_dtype(at.points.device) if differentiated else self.coefficients.dtype
-        values = self._basis.evaluate(self._prepared(dtype), at)
-        return self._finished(values if self._mean is None else values + self._mean(at), (len(at),))
+        dtype = precise_dtype(self.coefficients.device) if differentiated else self.coefficients.dtype
+        values = self._working_basis.evaluate(self._prepared(dtype), at)
+        if self._mean is not None:
+            values = values + move(self._mean(at), values.device)
+        return self._finished(values, (len(at),))
 
     def _finished(self, values: Tensor, trailing: tuple[int, ...]) -> Tensor:
-        if self._selection is not None:
-            values = values.reshape(math.prod(self._full_shape), *trailing)[self._selection]
-        return values.to(self.coefficients.dtype)
+        values = move_like(values, self.coefficients)
+        if self._selection is None:
+            return values
+        return values.reshape(math.prod(self._full_shape), *trailing)[self._selection]
 
     def _prepared(self, dtype: torch.dtype) -> Any:
         z = self.coefficients
         if not eager():
-            return self._basis.prepare(z.to(dtype))
+            return self._working_basis.prepare(z.to(dtype))
         # What was prepared without a graph, or for inference only, must not serve a call that needs gradients.
         modes = torch.is_grad_enabled(), torch.is_inference_mode_enabled()
         key = id(z), version_of(z), z.requires_grad, modes
         known = self._prepared_cache or {}
         if dtype in known and known[dtype][0] == key:
             return known[dtype][1]
-        prepared = self._basis.prepare(z.to(dtype))
+        prepared = self._working_basis.prepare(z.to(dtype))
         if not (z.requires_grad and z.is_leaf):
             self._prepared_cache = {**known, dtype: (key, prepared)}
         return prepared
@@ -205,10 +213,8 @@ class Path(torch.nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         dtype, device = converted(fn, self.coefficients.dtype, self.coefficients.device)
         super()._apply(fn, recurse)
-        held = (self._basis, self._kernel, self._mean, self._selection)
-        self._basis, self._kernel, self._mean, self._selection = map_tensors(
-            held, lambda tensor: move(tensor, device)
-        )
+        self._basis, self._kernel, self._mean = serving((self._basis, self._kernel, self._mean), device)
+        self._selection = None if self._selection is None else self._selection.to(device)
         self.domain, self._prepared_cache = self.domain and self.domain.to(dtype, device), None
         return self
 

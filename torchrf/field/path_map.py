@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.checks import as_real, require_finite
+from torchrf._core.devices import move
 from torchrf._core.execution import readable
 from torchrf.covariance.mean import Mean
 from torchrf.errors import warn_accuracy
@@ -77,7 +78,8 @@ class PathMap(NamedTuple):
                 f"z must have shape ({wanted}), ending in num_coefficients; got {tuple(z.shape)}"
             )
         require_finite(z, "z")
-        z = z.to(self.job.domain.device, self.job.domain.dtype, copy=True)
+        moved = move(z, self.job.domain.device, self.job.domain.dtype)
+        z = z.clone() if moved is z else moved
         return z, self.checked_params(params, z.shape[:-1]) if params else {}
 
     def checked_params(self, params: Mapping[str, Any], leading: tuple[int, ...] = ()) -> Params:

@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from torchrf._core.checks import as_points, require_finite
-from torchrf._core.devices import move
+from torchrf._core.devices import move, precise_device
 from torchrf.domains import FiniteDomain
 from torchrf.operators import Functionals, Operator, functionals, scalar_parts
 
 
 def query_points(x: Any, dim: int | None, device: torch.device, name: str = "x") -> Tensor:
-    """Points `(n, d)` on a device, from an array, a Grid or a point set."""
-    given = x.points if isinstance(x, FiniteDomain) else x
-    points = move(as_points(given, name, dim, validate=False), device)
+    """Points `(n, d)` from an array, a Grid or a point set, on `precise_device`. They keep their dtype."""
+    given = x.precise.points if isinstance(x, FiniteDomain) else x
+    points = move(as_points(given, name, dim, validate=False), precise_device(device))
     require_finite(points, name)
     return points
 

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from torchrf._core.caching import lasting
 from torchrf._core.checks import as_count, as_positive, as_shape
-from torchrf._core.devices import converted, move, precise_dtype
+from torchrf._core.devices import converted, move
 from torchrf._core.execution import eager, full_precision, host_checks
 from torchrf._core.memory import MEMORY_LIMIT, require_memory
-from torchrf._core.trees import map_tensors
+from torchrf._core.trees import serving
 from torchrf.coefficients import as_law
 from torchrf.covariance.mean import Mean
 from torchrf.domains import as_domain
@@ -208,7 +208,7 @@ class RandomField(torch.nn.Module):
             what = f"a {len(left)} x {len(right)} covariance"
             require_memory(size, self.memory_limit, what, "ask for fewer points")
             paths.warn_if_off({})
-            return paths.frozen()[1].covariance(left, right).to(self.domain.dtype)
+            return self._result(paths.frozen()[1].covariance(left, right))
 
     @full_precision
     def truncation_variance(self, x: Any, op: Operator | None = None) -> Tensor:
@@ -218,7 +218,7 @@ class RandomField(torch.nn.Module):
             wanted = covariance.diagonal(at)
             gap = wanted - basis.variance(at)
             rounded_below_zero = (gap < 0) & (gap > -paths.job.request().rounding * wanted)
-            return torch.where(rounded_below_zero, 0, gap).to(self.domain.dtype)
+            return self._result(torch.where(rounded_below_zero, 0, gap))
 
         paths = path_map(self)
         with host_checks(self.validate):
@@ -254,12 +254,12 @@ class RandomField(torch.nn.Module):
         """Make the first plan for a kernel. If that fails, the field is as it was."""
         with lasting():
             require_room(job.domain, job.memory_limit)
-            domain = job.planning_domain
+            domain = job.domain.precise
             kernel = freeze(job.kernel, dtype=torch.float64, device=domain.device)
             kernel.check_dimension(domain.dim)
             job = job._replace(target=job.target.started(kernel, domain))
             if self.mean is not None:
-                points = self.domain.probes(2).to(self.domain.dtype)
+                points = domain.probes(2).to(self.domain.dtype)
                 Mean(self.mean, kernel.outputs).check(points, kernel.batch_shape)
             job, self._plans = PlanCache.start(job)
         self._target, self.ranges, self._events = job.target, job.ranges, job.events
@@ -273,16 +273,18 @@ class RandomField(torch.nn.Module):
             found = apply_operator(
                 lambda at: standard_cumulant(basis, law, at, order), points, op, None, basis.outputs
             )
-            return found.to(self.domain.dtype)
+            return self._result(found)
 
     def _precise_points(self, x: Any, name: str) -> Tensor:
-        device = self.domain.device
-        return query_points(x, self.domain.dim, device, name).to(precise_dtype(device))
+        return query_points(x, self.domain.dim, self.domain.device, name).double()
+
+    def _result(self, values: Tensor) -> Tensor:
+        return move(values, self.domain.device, self.domain.dtype)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         dtype, device = converted(fn, self.domain.dtype, self.domain.device)
         super()._apply(fn, recurse)
-        self._plans.plan = map_tensors(self._plans.plan, lambda tensor: move(tensor, device))
+        self._plans.plan = serving(self._plans.plan, device)
         if device != self.domain.device:
             self._target = self._target.to(device)
         if isinstance(self.mean, Tensor) and not isinstance(self.mean, torch.nn.Parameter):

@@ -6,8 +6,7 @@ from collections.abc import Collection
 import torch
 from torch import Tensor
 
-from torchrf._core.devices import move
-from torchrf._core.trees import fixed_tensors, map_tensors, same_values
+from torchrf._core.trees import fixed_tensors, same_values
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.expansions import Accuracy
 from torchrf.expansions.accuracy import extremes
@@ -38,8 +37,6 @@ def accuracy_at(job: Job, plan: Plan, params: Params, excused: Collection[str] =
     for name in moved:
         require_valid(job.kernel, name, values[name])
     request, expansion = job.request(params), plan.expansion
-    if request.domain.device != job.domain.device:
-        expansion = map_tensors(expansion, lambda tensor: move(tensor, request.domain.device))
     members = extremes(request, max(math.prod(plan.batch_shape), 4))
     return Accuracy.worst(expansion.accuracy(member, request) for member in members)
 
@@ -48,7 +45,9 @@ def _aliasing(job: Job, plan: Plan, params: Params) -> Accuracy:
     """The error of the variance at a few points. It is cheap, and shows where a period in the ranges is aliased."""
     covariance = job.covariance(params)
     basis, errors = plan.expansion.basis(covariance), []
-    for at in FunctionalList.partials(job.domain.probes(64), job.derivatives, covariance.outputs).parts:
+    for at in FunctionalList.partials(
+        job.domain.precise.probes(64), job.derivatives, covariance.outputs
+    ).parts:
         wanted = covariance.diagonal(at)
         largest = wanted.amax(-1, keepdim=True).clamp(min=1e-300)
         errors.append(((basis.variance(at) - wanted).abs() / largest).max())

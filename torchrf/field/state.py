@@ -29,7 +29,7 @@ def pack_plan(field: nn.Module, job: Job, plan: Plan) -> Tensor:
 def restore_plan(field: nn.Module, job: Job, cache: PlanCache, packed: Tensor) -> Ranges:
     """Give the cache and the target what `pack_plan` took from a like field. Returns that plan's ranges."""
     try:
-        state = io.unpack(packed, _held_code(field, job) | _own_code(field, job), job.domain.device)
+        state = io.unpack(packed, _held_code(field, job) | _own_code(field, job), job.domain.precise.device)
     except ValueError as error:
         raise ValueError(f"cannot load the field's plan from this state_dict: {error}") from None
     class_keys = {"domain", *dict(job.kernel.named_modules(prefix="kernel"))}

@@ -8,8 +8,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchrf._core.devices import move
-from torchrf._core.trees import map_tensors
+from torchrf._core.trees import serving
 from torchrf.covariance import Covariance
 from torchrf.covariance.wrapped import widest_reach
 from torchrf.domains import Domain
@@ -69,7 +68,7 @@ class Target:
         """Take note of the request whose plan the field has taken."""
 
     def to(self, device: torch.device) -> Self:
-        return map_tensors(self, lambda tensor: move(tensor, device))
+        return serving(self, device)
 
 
 @stored("field/prior_target", tensors="anchors?", numbers="reach?")

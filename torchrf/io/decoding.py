@@ -1,7 +1,8 @@
 """From a tree of plain data back to objects. Nothing in the tree is trusted."""
 
+import contextlib
 import io
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,14 @@ import torch
 from torch import Tensor, nn
 from torch.distributions.transforms import Transform, _InverseTransform
 
-from torchrf._core.devices import precise_dtype
+from torchrf._core.devices import device_dtype, has_float64, move, precise_device
 from torchrf.io import limits, migration, modules
 from torchrf.io.archive import read
 from torchrf.io.encoding import MAPPINGS, PLAIN, SEQUENCES, SPANS
 from torchrf.io.foreign import FUNCTIONS, public_name
 from torchrf.io.objects import Contents, build, find_class
 from torchrf.io.priors import Closure
-from torchrf.io.schema import kind_of, leaves
+from torchrf.io.schema import find_schema, kind_of, leaves, schema_of
 
 
 def decode(record: Any, external: Mapping[str, Any] | None = None, device: torch.device | None = None) -> Any:
@@ -62,6 +63,7 @@ class _Decoder:
         self.external, self.device = external, device
         # By id: the value, the visits of a walk over it, and its height.
         self.finished: dict[int, tuple[Any, int, int]] = {}
+        self.owners: list[type | None] = []
         self.nodes = self.visits = self.depth = self.deepest = 0
         self.loose_closures: dict[int, Closure] = {}
 
@@ -135,7 +137,8 @@ class _Decoder:
             case "device":
                 return self._device(value)
             case "dtype":
-                return _expect(vars(torch)[value], torch.dtype)
+                dtype = _expect(vars(torch)[value], torch.dtype)
+                return device_dtype(dtype, self.device) if self.device and not self._is_plain(-2) else dtype
         raise ValueError(f"it holds a node of the unknown kind {kind!r}")
 
     def _span(self, span: range | slice) -> range | slice:
@@ -147,7 +150,19 @@ class _Decoder:
 
     def _tensor(self, node: dict[str, Any]) -> Tensor:
         value, device = _expect(node["value"], Tensor), self._device(node["device"])
-        return value.to(device, precise_dtype(device) if value.dtype == torch.float64 else None)
+        # As in `Module.to`, plans and bases stay on the host for a device without float64.
+        return move(value, precise_device(device) if self.device and self._is_plain(-1) else device)
+
+    def _is_plain(self, place: int) -> bool:
+        """Whether that one of the enclosing objects is ours, and no module."""
+        kind = self.owners[place] if len(self.owners) >= -place else nn.Module
+        return kind is None or (schema_of(kind) is not None and not issubclass(kind, nn.Module))
+
+    @contextlib.contextmanager
+    def _inside(self, kind: type | None) -> Iterator[None]:
+        self.owners.append(kind)
+        yield
+        self.owners.pop()
 
     def _object_array(self, value: Any) -> np.ndarray:
         repeats = self.visits - self.nodes
@@ -162,12 +177,17 @@ class _Decoder:
     def _object(self, node: dict[str, Any]) -> Any:
         kind = self._class(node["class"])
         # In the order of writing, as a later group may refer to an earlier one.
-        groups = [self._named(node.get(group, {})) for group in ("value", "module", "attributes", "internal")]
+        with self._inside(kind):
+            groups = [self._named(node.get(key, {})) for key in ("value", "module", "attributes", "internal")]
         fields, module, public, internal = groups
         others = public | {f"_{name}": value for name, value in internal.items()}
         return self._build(kind, Contents(fields, module, others))
 
     def _build(self, kind: type, contents: Contents) -> Any:
+        if self.device and not has_float64(self.device) and not issubclass(kind, nn.Module):
+            # A plan's own domains go with it.
+            domains = {key: item for key, item in contents.fields.items() if _is_domain(item)}
+            contents.fields.update({key: domain.precise for key, domain in domains.items()})
         item, closures = build(kind, contents)
         if isinstance(item, Closure):
             self.loose_closures[id(item)] = item
@@ -234,7 +254,10 @@ class _Version1Decoder(_Decoder):
             inner = self._object({**node, "value": {**node["value"], "_inv": None}})
             self.awaiting_inverse[inverse["value"]] = inner
             return inner
-        others = self._named(node["value"])
+        # A class that has since been split or merged was one of our plain ones.
+        schema = None if released is None else find_schema(released.name)
+        with self._inside(kind or (schema.kind if schema else None)):
+            others = self._named(node["value"])
         fields: dict[str, Any] = {}
         if released is not None:
             outcome, fields, others = migration.migrate(released, others)
@@ -244,6 +267,11 @@ class _Version1Decoder(_Decoder):
         assert kind is not None
         module = modules.take_parts(others) if issubclass(kind, nn.Module) else {}
         return self._build(kind, Contents(fields, module, others))
+
+
+def _is_domain(item: Any) -> bool:
+    schema = schema_of(type(item))
+    return schema is not None and schema.name.startswith("domain/")
 
 
 def _expect(value: Any, kind: type) -> Any:

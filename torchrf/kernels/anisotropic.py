@@ -9,6 +9,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 
 from torchrf._core.checks import as_constant, require_finite
+from torchrf._core.devices import move_like, to_precise
 from torchrf.covariance import Covariance, Mapped
 from torchrf.io import stored
 from torchrf.kernels.base import WrapperKernel, natural_property
@@ -66,8 +67,8 @@ class AnisotropicKernel(WrapperKernel):
                 Each turns the first of its pair of axes, as they then stand, towards the second.
             **kwargs: as for the constructor.
         """
-        lengths = torch.atleast_1d(positive_tensor(lengths, "lengths")).double()
-        angles = torch.atleast_1d(as_constant(angles, "angles")).to(lengths)
+        lengths = to_precise(torch.atleast_1d(positive_tensor(lengths, "lengths")))
+        angles = move_like(torch.atleast_1d(as_constant(angles, "angles")), lengths)
         require_finite(angles, "angles")
         dim = lengths.shape[-1]
         planes = list(itertools.combinations(range(dim), 2))

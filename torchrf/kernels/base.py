@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.checks import as_real, require_finite
+from torchrf._core.devices import move
 from torchrf.covariance import Covariance
 from torchrf.errors import warn
 from torchrf.io import Getter, Setter, stored
@@ -117,7 +118,7 @@ class FreezableKernel(Kernel):
 
     def _set_parameter(self, name: str, value: Any) -> None:
         raw, constraint = getattr(self, f"raw_{name}"), constraint_of(self, f"raw_{name}")
-        value = as_real(value, name).to(raw.device)
+        value = move(as_real(value, name), raw.device)
         if isinstance(raw, nn.Parameter):
             require_finite(value, name)
             assign(self, name, self._value_alone(name, value))

@@ -113,8 +113,11 @@ def kernel_of_smoother(
         return own
     require_kernel(kernel)
     with torch.no_grad():
-        corner, steps = domain.lower.cpu(), torch.logspace(-3, 0, 16, dtype=torch.float64, device="cpu")
-        spans = torch.diag(domain.upper.cpu() - corner)
+        corner, steps = (
+            domain.precise.lower.cpu(),
+            torch.logspace(-3, 0, 16, dtype=torch.float64, device="cpu"),
+        )
+        spans = torch.diag(domain.precise.upper.cpu() - corner)
         points = torch.cat([corner[None], (corner + steps[:, None, None] * spans).flatten(0, 1)])
         asked, given = (freeze(each, device="cpu")(points[:1], points) for each in (kernel, own))
         gap = float((asked - given).abs().max() / asked.abs().max())

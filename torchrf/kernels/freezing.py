@@ -13,6 +13,7 @@ from torch._subclasses import FakeTensor
 
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.checks import as_real
+from torchrf._core.devices import has_float64, move
 from torchrf._core.execution import eager
 from torchrf._core.trees import captured_parameters
 from torchrf.covariance import (
@@ -51,7 +52,7 @@ def freeze(
         kernel: any single-output GPyTorch kernel, a `MultitaskKernel`, an `LCMKernel` or a vector kernel of ours.
         params: values (*batch, *event) in natural units that replace parameters, by full dotted name.
         dtype: the least precision that the covariance computes in.
-        device: where its tensors go; by default they stay where they are.
+        device: where its tensors go; by default they stay where they are, if that device has `dtype`.
 
     Returns:
         A callable `(a, b) -> (*batch, n1, n2)` on points or functionals. Gradients reach the kernel's
@@ -64,7 +65,11 @@ def freeze(
         0.3679
     """
     require_kernel(kernel)
-    freezer = Freezer(dtype, _device_of(kernel) if device is None else device, lasting=eager())
+    if device is None:
+        device = _device_of(kernel)
+        if dtype == torch.float64 and not has_float64(device or torch.empty(0).device):
+            device = "cpu"
+    freezer = Freezer(dtype, device, lasting=eager())
     owners = parameter_owners(kernel) if params else {}
     for name, value in (params or {}).items():
         if name not in owners:
@@ -80,7 +85,11 @@ def freeze(
         own_batch = own.shape[: own.dim() - len(event)]
         batch = broadcast_shapes(batch, own_batch) if own_batch else batch
         freezer.replaced.append(
-            (module, attribute.removeprefix("raw_"), value.to(own.device).expand(batch + event))
+            (
+                module,
+                attribute.removeprefix("raw_"),
+                move(value, freezer.device or own.device).expand(batch + event),
+            )
         )
     return freezer.freeze(kernel)
 
@@ -103,7 +112,8 @@ class Freezer:
 
     def copy(self, value: Tensor) -> Tensor:
         dtype = self.dtype if value.is_floating_point() else None
-        return value.to(device=self.device, dtype=dtype, copy=True)
+        moved = move(value, self.device or value.device, dtype)
+        return value.clone() if moved is value else moved
 
     def replacement(self, module: nn.Module, name: str) -> Tensor | None:
         for owner, key, value in self.replaced:

@@ -8,6 +8,7 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from torchrf._core.checks import as_count, as_positive
+from torchrf._core.devices import to_precise
 from torchrf.covariance import Covariance, MaternProfile
 from torchrf.io import stored
 from torchrf.kernels.base import LengthscaleKernel
@@ -79,7 +80,7 @@ class MaternKernel(LengthscaleKernel):
         nu = as_positive(m, "m") - as_count(d, "d") / 2
         if nu <= 0:
             raise ValueError(f"m must exceed d/2 = {d / 2:g}, so that nu = m − d/2 is positive; got {m}")
-        return cls(nu, positive_tensor(scale, "scale").double() * math.sqrt(2 * nu), **kwargs)
+        return cls(nu, to_precise(positive_tensor(scale, "scale")) * math.sqrt(2 * nu), **kwargs)
 
     def _freeze(self, freezer: Freezer) -> Covariance:
         return freezer.radial(self, MaternProfile(freezer.read(self, "nu") if self.learn_nu else self._nu))

@@ -1,5 +1,6 @@
 """The parameters of any GPyTorch kernel, by name and in natural units."""
 
+import copy
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from gpytorch.priors import Prior
 from torch import Tensor, nn
 
 from torchrf._core.checks import as_constant
+from torchrf._core.devices import has_float64, move, move_like, precise_device
 
 
 def require_kernel(kernel: Any, name: str = "kernel") -> None:
@@ -96,7 +98,9 @@ def positive_tensor(value: Any, name: str) -> Tensor:
 def assign(module: nn.Module, name: str, value: Tensor) -> None:
     """Set a parameter from its natural value, which is rounded only once."""
     raw, constraint = getattr(module, f"raw_{name}"), constraint_of(module, f"raw_{name}")
-    value = value.to(raw.device)
+    value = move(value, precise_device(raw.device))
+    if constraint is not None and not has_float64(raw.device):
+        constraint = copy.deepcopy(constraint).to(value.device)
     if value.numel() == raw.numel():
         value = value.reshape(raw.shape)
     # GPyTorch relaxes `_strict_init` while it loads a batch of samples into a kernel.
@@ -114,4 +118,4 @@ def assign(module: nn.Module, name: str, value: Tensor) -> None:
             )
         # Torch's softplus is the identity above 20, and its inverse is not quite.
         value = torch.where(constraint.transform(natural) == natural, natural, value)
-    module.initialize(**{f"raw_{name}": value.to(raw.dtype)})  # type: ignore[operator]
+    module.initialize(**{f"raw_{name}": move_like(value, raw)})  # type: ignore[operator]

@@ -1,10 +1,13 @@
 """Polyharmonic generalised covariances, and their anchored forms."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 from gpytorch.kernels import Kernel
+from torch import Tensor
 
 from torchrf._core.checks import as_constant, as_points, as_positive
+from torchrf._core.devices import move, sparing_float64
 from torchrf.covariance import Anchored, Covariance, PolyharmonicProfile, Radial
 from torchrf.covariance.anchoring import checked_anchors
 from torchrf.io import stored
@@ -77,6 +80,9 @@ class AnchoredKernel(FreezableKernel):
             anchors = anchors[:, base.active_dims]
         self.register_buffer("anchors", checked_anchors(anchors, degree).clone())
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        return super()._apply(sparing_float64(fn), recurse)
+
     def _freeze(self, freezer: Freezer) -> Covariance:
-        anchors = self.anchors.to(device=freezer.device, copy=True)
+        anchors = move(self.anchors, freezer.device or self.anchors.device).clone()
         return Anchored(freezer.freeze_forward(self.base_kernel), anchors)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.checks import as_points, as_real, require_finite
+from torchrf._core.devices import call_user, move, move_like
 from torchrf.io import stored
 from torchrf.operators.autodiff import MultiIndex, autograd_partials, leibniz
 from torchrf.operators.bound import Functionals, Stencil, Weight
@@ -235,11 +236,11 @@ class Multiplier(Operator):
                     raise ValueError(
                         f"{self.name} is given per point, so it cannot be differentiated; give a function of x"
                     )
-            value = value.to(x.device).reshape(value.numel(), 1, 1)
+            value = move(value, x.device).reshape(value.numel(), 1, 1)
         return [Stencil(None, {outer: value})]
 
     def _call(self, points: Tensor) -> Tensor:
-        values = as_real(self.coefficient(points), self.name).to(points)
+        values = move_like(as_real(call_user(self.coefficient, points), self.name), points)
         if values.dim() == 0:
             return values.expand(points.shape[0])
         self._check_per_point(values, points.shape[0])

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrf._core.devices import move, move_like
 from torchrf._core.trees import map_tensors
 from torchrf.io import stored
 from torchrf.operators.autodiff import Function, MultiIndex, autograd_partials
@@ -43,14 +44,14 @@ class Stencil:
         """The points that are touched, (..., n p, d)."""
         if self.offsets is None:
             return points
-        return (points.unsqueeze(-2) + self.offsets.to(points)).flatten(-3, -2)
+        return (points.unsqueeze(-2) + move_like(self.offsets, points)).flatten(-3, -2)
 
     def reduce(self, values: Tensor, weight: Weight) -> Tensor:
         """The weighted sums (..., n) of values (..., n p) at the locations."""
         if self.offsets is None and not isinstance(weight, Tensor):
             return values if weight == 1 else values * weight
         values = values.unflatten(-1, (values.shape[-1] // self.size, self.size))
-        values = values * (weight.to(values) if isinstance(weight, Tensor) else weight)
+        values = values * (move_like(weight, values) if isinstance(weight, Tensor) else weight)
         return values.squeeze(-1) if self.size == 1 else values.sum(-1)
 
     def rows(self, index: slice | Tensor) -> "Stencil":
@@ -145,14 +146,14 @@ class Functionals:
 
     def to(self, dtype: torch.dtype | None = None, device: torch.device | str | None = None) -> "Functionals":
         """The same functionals in another dtype or on another device."""
-        points = self.points.to(device=device, dtype=dtype)
+        points = move(self.points, device or self.points.device, dtype)
         if self.is_values:
             return Functionals(points)
         if device is None:
             return Functionals(points, self.stencils)
 
         def moved(data: Tensor) -> Tensor:
-            return data.to(device=device, dtype=dtype if data.is_floating_point() else None)
+            return move(data, device, dtype if data.is_floating_point() else None)
 
         return Functionals(points, map_tensors(self.stencils, moved))
 

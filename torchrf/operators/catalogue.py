@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.checks import as_count, as_real, require_finite
+from torchrf._core.devices import call_user, move
 from torchrf.io import stored
 from torchrf.operators.algebra import Added, Composed, Multiplier, Operator, as_coefficient, is_uniform
 from torchrf.operators.autodiff import MultiIndex, add_indices, unit_index
@@ -182,7 +183,11 @@ class Elliptic(Operator):
     def _diffusion(self, points: Tensor) -> dict[tuple[int, int], Any]:
         """The entries of A that may be nonzero."""
         (count, dim), A = points.shape, self.A
-        shape = () if isinstance(A, float) else tuple(as_real(A(points) if callable(A) else A, "A").shape)
+        shape = (
+            ()
+            if isinstance(A, float)
+            else tuple(as_real(call_user(A, points) if callable(A) else A, "A").shape)
+        )
         if shape == () or (callable(A) and shape in ((count,), (count, 1))):
             return {(i, i): A for i in range(dim)}
         if shape == (dim,) and not callable(A):
@@ -238,8 +243,10 @@ class Average(Operator):
         size, dim = map(int, self.offsets.shape[-2:])
         if dim != len(outer):
             raise ValueError(f"offsets have dimension {dim}, but the points have dimension {len(outer)}")
-        offsets = self.offsets.to(x.device).reshape(-1, size, dim)
-        weight: Weight = 1 / size if self.weights is None else self.weights.to(x.device).reshape(-1, 1, size)
+        offsets = move(self.offsets, x.device).reshape(-1, size, dim)
+        weight: Weight = (
+            1 / size if self.weights is None else move(self.weights, x.device).reshape(-1, 1, size)
+        )
         for name, data in (("offsets", offsets), ("weights", weight)):
             if isinstance(data, torch.Tensor) and data.shape[0] not in (1, x.shape[-3]):
                 raise ValueError(f"{name} are for {data.shape[0]} points, but there are {x.shape[-3]}")

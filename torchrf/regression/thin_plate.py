@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.checks import as_constant, as_count, as_real, drop_masked
-from torchrf._core.devices import precise_dtype
+from torchrf._core.devices import has_float64, move, move_like, precise_device, to_precise
 from torchrf.conditioning import Observation, Posterior
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.observation import stated_dtype
@@ -106,7 +106,7 @@ class ThinPlateRegressor:
                 f"y must have shape ({len(points)},) or ({len(points)}, k), to match the length of x; "
                 f"got {tuple(values.shape)}"
             )
-        data = Observation(points, values.to(points.device, precise_dtype(points.device)).t())
+        data = Observation(points, move(values, precise_device(points.device), torch.float64).t())
         smoothing, criteria = self._choose_smoothing(data)
         kriging = _exact_kriging(PolyharmonicKernel(2), Observation(data.x, data.y, noise=smoothing))
         unit, amplitude = Posterior(kriging), self._amplitude(kriging, smoothing)
@@ -134,7 +134,7 @@ class ThinPlateRegressor:
         if not return_std:
             return self._like(x, mean)
         variance = self._unit.variance(points)
-        amplitude = torch.as_tensor(self.amplitude_).to(variance)
+        amplitude = move_like(torch.as_tensor(self.amplitude_, device="cpu"), variance)
         std = (amplitude * (variance[:, None] if mean.dim() == 2 else variance)).sqrt()
         return self._like(x, mean), self._like(x, std)
 
@@ -146,13 +146,13 @@ class ThinPlateRegressor:
             x, y, sample_weight = drop_masked(("x", x, 0), ("y", y, 0), ("sample_weight", sample_weight, 0))
         points = self._points(x)
         predicted = self._unit.mean(points).t().detach()
-        truth = as_real(numeric(y, "y"), "y").to(predicted)
+        truth = move_like(as_real(numeric(y, "y"), "y"), predicted)
         if len(truth) != len(predicted) or truth.numel() != predicted.numel():
             raise ValueError(f"y must have shape {tuple(predicted.shape)}; got {tuple(truth.shape)}")
         truth, predicted = truth.reshape(len(truth), -1), predicted.reshape(len(truth), -1)
         weights = torch.ones_like(truth[:, 0])
         if sample_weight is not None:
-            weights = as_real(sample_weight, "sample_weight").to(truth)
+            weights = move_like(as_real(sample_weight, "sample_weight"), truth)
         missed = weights @ (truth - predicted).square()
         total = weights @ (truth - weights @ truth / weights.sum()).square()
         return float(torch.where(total > 0, 1 - missed / total, (missed == 0).to(total)).mean())
@@ -169,7 +169,7 @@ class ThinPlateRegressor:
         """The posterior of one output at its amplitude."""
         (data,) = self._unit.observations
         amplitude = max(amplitude, 1e-100)
-        kernel = gpytorch.kernels.ScaleKernel(PolyharmonicKernel(2)).to(data.y)
+        kernel = gpytorch.kernels.ScaleKernel(PolyharmonicKernel(2)).to(data.y.device).double()
         kernel.outputscale = data.y.new_tensor(amplitude)
         noisy = Observation(data.x, y, noise=self.smoothing_ * amplitude)
         return Posterior(_exact_kriging(kernel.requires_grad_(False), noisy))
@@ -180,11 +180,11 @@ class ThinPlateRegressor:
 
     def sample_y(self, x: Any, n_samples: int = 1, random_state: int | None = 0) -> Any:
         """Posterior draws, `(n, n_samples)` or `(n, k, n_samples)`. `random_state=None` uses torch's generator."""
-        points = self._points(x)
+        points = to_precise(self._points(x))
         generator = None
         if random_state is not None:
             generator = torch.Generator(points.device).manual_seed(as_count(random_state, "random_state", 0))
-        points, shape = points.to(precise_dtype(points.device)), (as_count(n_samples, "n_samples"),)
+        shape = (as_count(n_samples, "n_samples"),)
         (data,) = self._unit.observations
         draws = [
             self._scaled(y, float(amplitude)).field(points).sample(shape, generator=generator).values().mT
@@ -206,7 +206,7 @@ class ThinPlateRegressor:
 
     def _choose_smoothing(self, data: Observation) -> tuple[float, SmoothingCriteria | None]:
         given = None if isinstance(self.noise, str) else float(self.noise)
-        x, y = data.x.to(data.y), torch.atleast_2d(data.y)
+        x, y = move_like(data.x, data.y), torch.atleast_2d(data.y)
         if (given is not None and not (given and self.fit_amplitude)) or len(x) <= x.shape[1] + 1:
             return given or 0.0, None
         whole = len(x) <= DENSE_LIMIT
@@ -243,8 +243,10 @@ class ThinPlateRegressor:
         return query_points(x, self.n_features_in_, type(self).__name__)
 
     def _like(self, x: Any, result: Tensor) -> Any:
-        result = result.to(torch.promote_types(self._dtype, stated_dtype(x) or self._dtype))
-        return result if isinstance(x, Tensor) else result.detach().cpu().numpy()
+        dtype = torch.promote_types(self._dtype, stated_dtype(x) or self._dtype)
+        if not isinstance(x, Tensor):
+            return move(result.detach(), "cpu", dtype).numpy()
+        return move(result, result.device if has_float64(x.device) else x.device, dtype)
 
 
 def _column_names(x: Any) -> list[str] | None:

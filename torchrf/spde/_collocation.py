@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.checks import as_real, as_shape
+from torchrf._core.devices import move_like, precise_generator
 from torchrf._core.execution import full_precision
 from torchrf._core.memory import chunks, require_memory
 from torchrf.conditioning.kriging import Kriging
@@ -125,7 +126,9 @@ class Collocation:
         if not bool((epsilon > 0).all()):
             raise ValueError(f"epsilon must be positive, got {epsilon.min():g}")
         power = self.power(x, op)
-        return torch.erfc(epsilon.to(power) / (math.sqrt(2) * torch.where(power > 0, power, 1))) * (power > 0)
+        return torch.erfc(move_like(epsilon, power) / (math.sqrt(2) * torch.where(power > 0, power, 1))) * (
+            power > 0
+        )
 
     def sample(
         self, sample_shape: int | Sequence[int] = (), *, generator: torch.Generator | None = None
@@ -143,7 +146,7 @@ class Collocation:
     ) -> Path:
         """Like `sample`, but gradients reach the operator, the kernels and the data."""
         shape, system = as_shape(sample_shape), self._kriging.system()
-        data = self._draw(system, math.prod(shape), generator).to(self._kriging.dtype)
+        data = self._kriging.result(self._draw(system, math.prod(shape), precise_generator(generator)))
         return Path(DataBasis(system, self._kriging.drift.frozen()), data.reshape(*shape, *data.shape[1:]))
 
     def _draw(self, system: System, count: int, generator: torch.Generator | None) -> Tensor:

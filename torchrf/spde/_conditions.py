@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.checks import as_points, as_real, require_finite
-from torchrf._core.devices import precise_dtype
+from torchrf._core.devices import call_user, move, precise_device
 from torchrf.conditioning import Observation
 from torchrf.domains import Domain, FiniteDomain
 from torchrf.io import stored
@@ -30,15 +30,17 @@ class Values:
 
     def __call__(self) -> Tensor:
         """The values `(n,)` in float64."""
-        count, device = len(self.points), self.points.device
-        values = as_real(self.given(self.points), self.name) if callable(self.given) else self.given
+        count, device = len(self.points), precise_device(self.points.device)
+        values = (
+            as_real(call_user(self.given, self.points), self.name) if callable(self.given) else self.given
+        )
         if values.shape not in ((), (1,), (count,), (count, 1)):
             raise ValueError(
                 f"{self.name} must give one value, or one for each of the {count} points; "
                 f"got shape {tuple(values.shape)}"
             )
         require_finite(values, self.name)
-        return values.to(device, precise_dtype(device)).reshape(-1).expand(count)
+        return move(values, device, torch.float64).reshape(-1).expand(count)
 
 
 @stored("spde/condition", objects="observation values")
@@ -60,7 +62,7 @@ def checked_points(points: Any, name: str, like: Tensor | None = None) -> Tensor
     points = as_points(points, name, None if like is None else like.shape[1])
     if len(points) == 0:
         raise ValueError(f"{name} is empty; give at least one point")
-    return points if like is None else points.to(like.device)
+    return points if like is None else points.to(precise_device(like.device))
 
 
 def checked_operator(op: Any, name: str, dim: int) -> Operator:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.checks import as_count, as_real, require_finite
-from torchrf._core.devices import precise_dtype
+from torchrf._core.devices import call_user, generator_on, move_like, precise_device
 from torchrf._core.memory import chunks
 from torchrf.coefficients import Law, as_law
 from torchrf.coefficients.increments import increment_law
@@ -52,7 +52,7 @@ class Noise:
 
     def __init__(self, points: Tensor) -> None:
         self.points = points
-        self.zeros = points.new_zeros(len(points), dtype=precise_dtype(points.device))
+        self.zeros = points.new_zeros(len(points), dtype=torch.float64)
 
     def mean(self) -> Tensor:
         return self.zeros
@@ -139,15 +139,19 @@ class FieldNoise(Noise):
     def mean(self) -> Tensor:
         # Drawing no paths lets the field plan anew if its kernel has moved.
         self.field.sample((0,))
-        return self.field.path(self.zeros.new_zeros(self.field.num_coefficients))(self.points).to(self.zeros)
+        return move_like(
+            self.field.path(self.zeros.new_zeros(self.field.num_coefficients))(self.points), self.zeros
+        )
 
     def covariance(self) -> Tensor:
         self.field.sample((0,))
         matrix = self.field.covariance(self.points)
         if matrix.dtype == self.zeros.dtype:
-            return matrix.to(self.zeros)
+            return move_like(matrix, self.zeros)
         # Derivatives of the solution would amplify the rounding of the entries.
-        root = square_root(matrix.to(self.zeros), torch.finfo(matrix.dtype).eps / math.sqrt(len(matrix)))
+        root = square_root(
+            move_like(matrix, self.zeros), torch.finfo(matrix.dtype).eps / math.sqrt(len(matrix))
+        )
         return root @ root.mT
 
     def sampler(self) -> Sampler:
@@ -165,15 +169,16 @@ class FieldNoise(Noise):
         field = self.field
 
         def paths(count: int, generator: torch.Generator | None) -> Path:
+            device = field.domain.device
             if law is None:
-                return field.rsample((count,), generator=generator)
+                return field.rsample((count,), generator=generator_on(device, generator))
             shape = count, field.num_coefficients
-            return field.path(law.sample(shape, self.zeros.dtype, field.domain.device, generator))
+            return field.path(law.sample(shape, self.zeros.dtype, precise_device(device), generator))
 
         def draw(count: int, generator: torch.Generator | None) -> Tensor:
             blocks = chunks(count, field.num_coefficients // 16, self.points.device)
             values = [paths(block.stop - block.start, generator)(self.points) for block in blocks]
-            return torch.cat(values).to(self.zeros)
+            return move_like(torch.cat(values), self.zeros)
 
         return draw
 
@@ -244,13 +249,15 @@ class TransformedNoise(Noise):
         return map(self._checked, self.base.ensemble(self.count, self.seed))
 
     def _apply(self, noise: Tensor) -> Tensor:
-        values = as_real(self.transform(self.points, noise.to(self.points.dtype, copy=True)), "transform")
+        values = as_real(
+            call_user(self.transform, self.points, noise.to(self.points.dtype, copy=True)), "transform"
+        )
         if values.shape not in (noise.shape, noise.shape[-1:]):
             raise ValueError(
                 "transform must map x (n, d) and noise (samples, n) to (samples, n); "
                 f"for noise of shape {tuple(noise.shape)} it gave {tuple(values.shape)}"
             )
-        return values.to(self.zeros).expand_as(noise)
+        return move_like(values, self.zeros).expand_as(noise)
 
     def _checked(self, noise: Tensor) -> Tensor:
         values = self._apply(noise)
@@ -264,8 +271,14 @@ class TransformedNoise(Noise):
                 self.base.mean(),
                 64 * (float(self.base.covariance().diagonal().max()) ** 0.5 or 1.0),
             )
-            scales = reach * 2.0 ** -torch.arange(15).to(center)
-            jumble = torch.arange(1, 15 * len(center) + 1).to(center).square().sin().reshape(15, -1)
+            scales = reach * 2.0 ** -torch.arange(15, device=center.device).to(center)
+            jumble = (
+                torch.arange(1, 15 * len(center) + 1, device=center.device)
+                .to(center)
+                .square()
+                .sin()
+                .reshape(15, -1)
+            )
             steps = torch.cat([scales[:, None] * jumble, -scales[:, None] * jumble])
         ends = center.new_tensor([[reach], [0.0], [-reach]]).expand(-1, len(center))
         values = self._apply(center + torch.cat([ends, steps]))
@@ -286,7 +299,7 @@ def as_noise(
     generator: torch.Generator | None = None,
 ) -> Noise:
     """What the arguments `noise` and `transform` stand for."""
-    num_samples = as_count(num_samples, "num_samples", 2)
+    num_samples, points = as_count(num_samples, "num_samples", 2), points.to(precise_device(points.device))
     if noise is None:
         if transform is not None:
             raise ValueError("transform needs a noise to act on; give noise, or put the function in forcing")

@@ -65,7 +65,7 @@ class Solution(Collocation):
         numbers = len(a) * len(b) + 3 * (len(a) + len(b)) * self._size
         self._require_room(numbers, "this covariance", "use variance, or fewer points")
         left, right = (self._weights(system, kriging.targets(x, None))[:, self._edge :] for x in (a, b))
-        return (left @ self._noise.covariance() @ right.mT).to(kriging.result_dtype(x1, x2))
+        return kriging.result(left @ self._noise.covariance() @ right.mT, x1, x2)
 
     def _draw(self, system: System, count: int, generator: torch.Generator | None) -> Tensor:
         self._require_room(3 * count * self._size, f"drawing {count} solutions at once")

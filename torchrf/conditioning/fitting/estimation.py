@@ -12,6 +12,7 @@ import torch
 
 from torchrf._core import work
 from torchrf._core.checks import as_count
+from torchrf._core.devices import move, move_like
 from torchrf._core.execution import full_precision
 from torchrf._core.memory import MEMORY_LIMIT
 from torchrf.conditioning.fit_report import FitReport
@@ -110,9 +111,13 @@ def fit(
             search, report = _maximise(given, flags, steps)
     given.observations = [copy.copy(item) for item in given.observations]
     for item, trial in zip(given.observations, search.kriging.observations, strict=True):
-        item.noise = trial.noise.detach()
+        item.noise = move(trial.noise.detach(), item.y.device)
     both = zip(modules_of(given).parameters(), search.modules.parameters(), strict=True)
-    changes = [(own.detach(), new.detach(), own.detach().clone()) for own, new in both if own.requires_grad]
+    changes = [
+        (own.detach(), move_like(new.detach(), own), own.detach().clone())
+        for own, new in both
+        if own.requires_grad
+    ]
     try:
         for own, new, _ in changes:
             own.copy_(new)

@@ -30,7 +30,7 @@ class Unknown:
     def __init__(self, name: str, tensor: Tensor, constraint: Any, logarithmic: bool) -> None:
         self.name, self.tensor, self.constraint, self.logarithmic = name, tensor, constraint, logarithmic
         ends = (-math.inf, math.inf) if constraint is None else tuple(constraint)
-        low, high = (torch.as_tensor(end).to(tensor).expand_as(tensor) for end in ends)
+        low, high = (torch.as_tensor(end, device=tensor.device).to(tensor).expand_as(tensor) for end in ends)
         if logarithmic:
             self.allowed = low.clamp_min(0).log() + _MARGIN, high.log() - _MARGIN
         else:
@@ -62,7 +62,7 @@ class Unknown:
 
     def set(self, value: Tensor | float) -> None:
         """Take the allowed values that are nearest to these natural ones, unless they are not finite."""
-        value = self.canonical(torch.as_tensor(value, dtype=self.tensor.dtype).to(self.tensor))
+        value = self.canonical(torch.as_tensor(value, dtype=self.tensor.dtype, device=self.tensor.device))
         raw = self.raw(self.coordinates(value))
         with torch.no_grad():
             self.tensor.copy_(torch.where(raw.isfinite(), raw, self.tensor))

@@ -18,9 +18,9 @@ def without_copies(item: Observation) -> Observation:
     if item.present is not None:
         return item
     parts = item._functionals()
-    first = first_equal(FunctionalList(parts[:1]), torch.ones_like(item.x[:, 0], dtype=torch.bool))
+    first = first_equal(FunctionalList(parts[:1]), torch.ones_like(parts[0].points[:, 0], dtype=torch.bool))
     axis, kept = -len(item._shape), first.unique()
-    if len(kept) == len(first) or not torch.equal(item.y.index_select(axis, first), item.y):
+    if len(kept) == len(first) or not torch.equal(item.y.index_select(axis, first.to(item.y.device)), item.y):
         return item
     if item.covariates is not None and not torch.equal(item.covariates[first], item.covariates):
         return item

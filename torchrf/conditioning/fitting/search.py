@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrf._core.devices import precise_dtype
+from torchrf._core.devices import to_precise
 from torchrf.conditioning.fitting.guesses import KernelGuesses, complexity_of, guess_mean, whiten_mean
 from torchrf.conditioning.fitting.likelihood import DenseLikelihood, Likelihood, representative_subset
 from torchrf.conditioning.fitting.optimiser import NEGLIGIBLE, Minimum, Objective, has_stalled, minimise
@@ -43,7 +43,7 @@ class Search:
     """
 
     def __init__(self, given: Kriging, learn_noise: Sequence[bool]) -> None:
-        self.modules = copy.deepcopy(modules_of(given)).to(given.device, precise_dtype(given.device))
+        self.modules = copy.deepcopy(modules_of(given)).to(given.device).double()
         self.kriging = kriging = copy.copy(given)
         kriging.kernel, kriging.solver = self.modules.kernel, copy.copy(given.solver)
         kriging.given_mean = getattr(self.modules, "mean", given.given_mean)
@@ -101,7 +101,7 @@ class Search:
 
     def _noise(self, index: int) -> Unknown:
         item = self.kriging.observations[index]
-        given, shape = item.noise.flatten().to(precise_dtype(item.x.device)), item._shape[1:]
+        given, shape = to_precise(item.noise.flatten()), item._shape[1:]
         # With as many points as outputs, only a row says which is meant.
         shape = shape if shape != item._shape[:1] else (1, *shape)
         item.noise = (given.expand(shape) if item._by_output else given[0]).clone().requires_grad_()

@@ -17,6 +17,8 @@ from torchrf.operators import Functionals
 class FittedBasis(Basis):
     """Functions that fit data: the coefficients z are the data `(..., n)` themselves."""
 
+    may_narrow = False
+
     def __init__(self, system: System, drift: Drift) -> None:
         self.system, self.drift = system, drift
         self.batch_shape, self.size = system.contrasts.batch_shape, len(system.contrasts.observed)
@@ -36,6 +38,8 @@ class FittedBasis(Basis):
 @stored("basis/posterior", objects="posterior", numbers="size batch_shape outputs?")
 class PosteriorBasis(Basis):
     """What both kinds of posterior basis share. They are affine in z: the paths include the mean."""
+
+    may_narrow = False
 
     def __init__(self, posterior: Conditioned, size: int) -> None:
         self.posterior, self.size = posterior, size
@@ -59,6 +63,8 @@ class DirectBasis(PosteriorBasis):
     A path is rewritten as prior translates at the centres and at the data, so a point costs O(m + n), and
     the data are met by a solve rather than by a cancellation.
     """
+
+    may_narrow = False
 
     def __init__(self, posterior: Conditioned, inner: TranslateBasis) -> None:
         super().__init__(posterior, inner.size)

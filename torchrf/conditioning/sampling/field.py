@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrf._core.devices import move
-from torchrf._core.trees import detached, map_tensors, same_values, tensors_of
+from torchrf._core.devices import move_like, precise_device
+from torchrf._core.trees import detached, same_values, serving, tensors_of
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.observation import Observation
 from torchrf.conditioning.sampling.choice import DIRECT, PosteriorPlanner
@@ -47,10 +47,7 @@ class PosteriorTarget(Target):
         return Conditioned.for_paths(self.kriging, kernel)
 
     def members(self, kernel: Covariance, domain: Domain, tol: float) -> list[Covariance]:
-        kriging = (
-            self.kriging if domain.device == self.kriging.device else _moved(self.kriging, domain.device)
-        )
-        return [Conditioned.for_planning(kriging, member) for member in kernel.members()]
+        return [Conditioned.for_planning(self.kriging, member) for member in kernel.members()]
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -107,7 +104,8 @@ class PosteriorField(RandomField):
             raise TypeError(
                 "a posterior's field has the posterior's mean; give the prior's to condition(mean=)"
             )
-        domain = as_domain(domain)
+        given = as_domain(domain)
+        domain = given.precise
         if domain.dim != kriging.dim:
             raise ValueError(f"domain has dimension {domain.dim}, but the data have dimension {kriging.dim}")
         if domain.periodic:
@@ -124,7 +122,7 @@ class PosteriorField(RandomField):
             own.observations = [_on_sites(item, Sites.of(domain)) for item in own.observations]
         elif isinstance(domain, Grid) and domain.dtype == torch.float32:
             own.observations = [_on_nodes(item, domain) for item in own.observations]
-        super().__init__(kriging.kernel, domain, target=PosteriorTarget(own), **options)
+        super().__init__(kriging.kernel, given, target=PosteriorTarget(own), **options)
         if isinstance(kriging.given_mean, torch.nn.Module):
             self.prior_mean = kriging.given_mean
 
@@ -136,10 +134,10 @@ def _on_nodes(data: Observation, grid: Grid) -> Observation:
     """
     if not data._functionals()[0].is_pointwise or data.x.dtype != torch.float32 or data.x.requires_grad:
         return data
-    x = data.x.to(grid.lower)
+    x = move_like(data.x, grid.lower)
     step = x.new_tensor(grid.spacing)
     nodes = grid.lower + step * ((x - grid.lower) / step).round()
-    rounded = ((nodes.float() == data.x) & ((nodes - x).abs() < _ROUNDED * step)).all(1, keepdim=True)
+    rounded = ((nodes.float() == x) & ((nodes - x).abs() < _ROUNDED * step)).all(1, keepdim=True)
     if not bool((rounded & (nodes != x)).any()):
         return data
     moved = copy.copy(data)
@@ -152,14 +150,14 @@ def _on_sites(data: Observation, sites: Sites) -> Observation:
     if not data._functionals()[0].is_pointwise or data.x.requires_grad:
         return data
     moved = copy.copy(data)
-    moved.x = sites.placed(data.x)
+    moved.x = sites.placed(data.x.to(precise_device(data.x.device)))
     return moved
 
 
 def _moved(kriging: Kriging, device: torch.device) -> Kriging:
     """A copy on a device, with a solver of its own that starts from the same factor."""
     if kriging.device != device:
-        return map_tensors(kriging, lambda tensor: move(tensor, device))
+        return serving(kriging, device)
     clone = copy.copy(kriging)
     clone.solver = copy.copy(kriging.solver)
     return clone

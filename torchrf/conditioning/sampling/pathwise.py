@@ -12,6 +12,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchrf._core.devices import move_like, precise_generator
 from torchrf.coefficients import Law
 from torchrf.conditioning.sampling.conditioned import Conditioned
 from torchrf.conditioning.sampling.direct import PosteriorExpansion
@@ -258,11 +259,12 @@ class Pathwise(PosteriorExpansion):
         if self.fixed_basis:
             return super().draw(basis, law, shape, domain, generator)
         assert isinstance(basis, PathwiseBasis)
-        drawn, z = self.inner.draw(basis.continuous, law, shape, self.prior.enclosing.domain, generator)
+        enclosing = self.prior.enclosing.domain
+        drawn, z = self.inner.draw(basis.continuous, law, shape, enclosing, precise_generator(generator))
         others = law.sample(
             (*shape, self.num_coefficients - z.shape[-1]), domain.dtype, domain.device, generator
         )
-        return self._conditioned(basis.posterior, drawn), torch.cat([z.to(others), others], -1)
+        return self._conditioned(basis.posterior, drawn), torch.cat([move_like(z, others), others], -1)
 
     def _carried(self, estimate: ErrorEstimate, reached: Accuracy) -> Accuracy:
         """The posterior's accuracy, given the prior's: by the triangle inequality if that does, else measured."""

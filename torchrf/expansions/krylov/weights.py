@@ -74,6 +74,8 @@ class Setup:
 class WeightedBasis(Basis):
     """What all Krylov bases share. A subclass turns columns of z into columns of w in `_weights`."""
 
+    may_narrow = False
+
     def __init__(self, kernel: Covariance, setup: Setup, size: int) -> None:
         self.kernel, self.setup, self.size = kernel, setup, size
         self.batch_shape = kernel.batch_shape

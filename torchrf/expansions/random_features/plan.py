@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchrf._core.devices import precise_generator
 from torchrf._core.memory import chunks, require_memory
 from torchrf._core.work import spend
 from torchrf.coefficients import Law
@@ -176,7 +177,9 @@ class RandomFeatures(Expansion):
     ) -> tuple[Basis, Tensor]:
         assert isinstance(basis, EnsembleBasis)
         self._require_memory(math.prod(shape) * self.num_frequencies)
-        parts = basis.parts[: self.long_range is not None] + self._parts(basis.kernel, shape, generator)
+        parts = basis.parts[: self.long_range is not None] + self._parts(
+            basis.kernel, shape, precise_generator(generator)
+        )
         return super().draw(EnsembleBasis(parts, basis.kernel, basis.blurred), law, shape, domain, generator)
 
     def remarks(self) -> str:
