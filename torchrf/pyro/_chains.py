@@ -10,6 +10,7 @@ import pyro
 import torch
 from pyro.poutine.condition_messenger import ConditionMessenger
 from pyro.poutine.enum_messenger import EnumMessenger
+from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import _PYRO_STACK
 from torch import Tensor
 
@@ -24,13 +25,47 @@ from torchrf.field.path_map import PathMap
 _covered: weakref.WeakKeyDictionary[Expansion, Ranges | None] = weakref.WeakKeyDictionary()
 
 
+class FlatRun(Messenger):
+    """Marks a run of a model at given values, by torchrf's own inference, and learns of its random functions.
+
+    Attributes:
+        watch: Whether kernel parameters may be read, to report that `tol` does not hold.
+        in_function: Whether the site that is being sampled holds a function's coefficients.
+        params: The kernel parameters so far.
+    """
+
+    def __init__(self, watch: bool) -> None:
+        self.watch, self.in_function = watch, False
+        self.params: list[Tensor] = []
+
+
+def flat_run() -> FlatRun | None:
+    """The run that is under way, if any."""
+    return next((handler for handler in reversed(_PYRO_STACK) if isinstance(handler, FlatRun)), None)
+
+
+@contextlib.contextmanager
+def coefficient_site() -> Iterator[None]:
+    """A block whose sites hold a function's coefficients."""
+    run = flat_run() or FlatRun(False)
+    run.in_function = True
+    try:
+        yield
+    finally:
+        run.in_function = False
+
+
 def in_chain(is_ours: Callable[[str], bool]) -> bool:
     """Whether the model is being traced, or is the potential of HMC or NUTS: enumerated, with our site given."""
-    return torch.jit.is_tracing() or (
-        any(isinstance(handler, EnumMessenger) for handler in _PYRO_STACK)
-        and any(
-            isinstance(handler, ConditionMessenger) and any(map(is_ours, handler.data))  # type: ignore[arg-type]
-            for handler in _PYRO_STACK
+    return (
+        torch.jit.is_tracing()
+        or flat_run() is not None
+        or (
+            any(isinstance(handler, EnumMessenger) for handler in _PYRO_STACK)
+            and any(
+                isinstance(handler, ConditionMessenger) and any(map(is_ours, handler.data))  # type: ignore[arg-type]
+                for handler in _PYRO_STACK
+            )
         )
     )
 
@@ -38,7 +73,11 @@ def in_chain(is_ours: Callable[[str], bool]) -> bool:
 @full_precision
 def chain_path(field: RandomField, paths: PathMap, z: Tensor, params: Params) -> Path:
     """`field.path` without its checks, which the run that set the chain up has passed."""
-    if torch.jit.is_tracing() and params:
+    if (run := flat_run()) is not None:
+        run.params += params.values()
+        if run.watch and params:
+            _watch(paths, params)
+    elif torch.jit.is_tracing() and params:
         params = dict(zip(params, _Watched.apply(paths, list(params), *params.values()), strict=True))
     elif params:
         params = _watch(paths, params)

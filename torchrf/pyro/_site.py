@@ -12,7 +12,7 @@ from torchrf.field import Path, RandomField
 from torchrf.field.parameters import resolve
 from torchrf.field.path_map import PathMap
 from torchrf.field.random_field import path_map
-from torchrf.pyro._chains import chain_path, in_chain
+from torchrf.pyro._chains import chain_path, coefficient_site, in_chain
 from torchrf.pyro._coefficients import sample_coefficients
 from torchrf.pyro._draws import offer_to_replay
 from torchrf.pyro._guard import guard_sites
@@ -61,7 +61,7 @@ def sample(
     plates = Plates(paths.batch_shape)
     drawn = sample_priors(name, paths.job, given, plates)
     # Handlers may add to the site's name, and only the site itself tells how.
-    with host_checks(not in_chain(lambda site: name in site)), plates:
+    with host_checks(not in_chain(lambda site: name in site)), plates, coefficient_site():
         z = sample_coefficients(name, paths, coefficients, plates)
     values = {key: plates.beside(z, value) for key, value in given.items()}
     values |= {key: plates.laid_out(z, value, *shapes) for key, (value, *shapes) in drawn.items()}

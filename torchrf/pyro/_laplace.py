@@ -1,0 +1,160 @@
+"""The Laplace approximation as a Pyro guide."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from torchrf._core import work
+from torchrf._core.execution import full_precision
+from torchrf._core.memory import chunks
+from torchrf.linalg import inverse_root_matmul
+from torchrf.pyro._curvature import LowRank, Quadratic, solve
+from torchrf.pyro._density import Density, require_model
+from torchrf.pyro._marginal import Marginal, maximise, profile
+
+
+class _Gaussian(NamedTuple):
+    """centre + (a draw with precision P, then zeros) + (white noise) @ directions.
+
+    Attributes:
+        log_determinant: That of its precision.
+        fixed: The sites that do not vary.
+    """
+
+    density: Density
+    centre: Tensor
+    part: LowRank
+    directions: Tensor
+    log_determinant: float
+    fixed: list[str]
+
+
+class LaplaceGuide:
+    """A Gaussian round the posterior mode of the coefficients z, which is exact for a Gaussian likelihood.
+
+    Its precision is I + H, with H the Hessian of minus the log-likelihood, and is known only by its products. The
+    other sites maximise the marginal posterior, with z integrated out by this same approximation. Hyperparameters
+    then stay at that value: the sites that set a kernel's parameters, and any other that changes H much, such as a
+    noise level. The rest, such as an intercept, join the Gaussian.
+
+    Args:
+        model: A Pyro model whose random functions have normal coefficients, and whose likelihood is smooth.
+
+    Examples:
+        >>> import torch, torchrf as rf, torchrf.pyro
+        >>> from pyro.infer import Predictive
+        >>> field = rf.RandomField(rf.MaternKernel(lengthscale=0.3), rf.Box(0, 1))
+        >>> model, x = torchrf.pyro.models.classification, torch.linspace(0, 1, 20)
+        >>> guide = torchrf.pyro.LaplaceGuide(model).fit(field, x, x > 0.5)
+        >>> Predictive(model, guide=guide, num_samples=10)(field, torch.rand(50))["y"].shape
+        torch.Size([10, 50])
+    """
+
+    def __init__(self, model: Callable[..., Any]) -> None:
+        self.model = require_model(model)
+        self._gaussian: _Gaussian | None = None
+        self._mode_cache: Quadratic | None = None
+
+    @full_precision
+    def fit(self, *args: Any, **kwargs: Any) -> Self:
+        """Find the hyperparameters and the mode, for these arguments to the model.
+
+        Raises:
+            ValueError: For coefficients that are not normal, and as in `BatchedMCMC.run`. It names the site.
+            ToleranceError: If there is no mode with a Gaussian round it.
+        """
+        density = Density(self.model, args, kwargs)
+        density.require_white("LaplaceGuide")
+        with work.progress("Fitting"), torch.no_grad():
+            best = maximise(density)
+            gaussian = _gaussian(density, best)
+            density.run(density.parts(gaussian.centre), watch=True)
+        self._gaussian, self._mode_cache = gaussian, None
+        return self
+
+    @property
+    def hyperparameters(self) -> dict[str, Tensor]:
+        """The sites that have one value in every draw."""
+        return {name: value for name, value in self.median().items() if name in self._fitted().fixed}
+
+    def median(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        """Each latent site at the Gaussian's centre. Like Pyro's guides it takes, and ignores, any arguments."""
+        gaussian = self._fitted()
+        with torch.no_grad():
+            return gaussian.density.run(gaussian.density.parts(gaussian.centre.clone())).values
+
+    @full_precision
+    def __call__(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        """Draw every latent site. The arguments are ignored: the posterior is that of `fit`."""
+        gaussian = self._fitted()
+        density, centre = gaussian.density, gaussian.centre
+        white = dist.Normal(centre.new_zeros(density.split + len(gaussian.directions)), 1.0).to_event(1)
+        noise = pyro.sample("_LaplaceGuide_noise", white, infer={"is_auxiliary": True})
+        with torch.no_grad():
+            log_jacobian, values = self._values(noise[None].flatten(0, -2))
+        leading = noise.shape[:-1]
+        correction = (gaussian.log_determinant / 2 - log_jacobian).reshape(leading)
+        pyro.sample(
+            "_LaplaceGuide_jacobian", dist.Delta(correction, correction), infer={"is_auxiliary": True}
+        )
+        frames = {frame.name: frame for site in density.sites for frame in site.plates}
+        plates = {name: pyro.plate(name, frame.size, dim=frame.dim) for name, frame in frames.items()}
+        for site in density.sites:
+            value = values[site.name]
+            # The plates round the guide lie to the left of the site's own.
+            outer = leading[: max(len(leading) - (value.dim() - 1 - site.event_dim), 0)]
+            with contextlib.ExitStack() as stack:
+                for frame in site.plates:
+                    stack.enter_context(plates[frame.name])
+                value = value.reshape((*outer, *value.shape[1:]))
+                values[site.name] = pyro.sample(site.name, dist.Delta(value, event_dim=site.event_dim))
+        return values
+
+    def _values(self, noise: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+        """The log-Jacobian of the sites' transforms and their values, for rows of white noise."""
+        density, centre, part, directions, _, _ = self._fitted()
+        x, split = centre + noise[:, density.split :] @ directions, density.split
+        if self._mode_cache is None:
+            with torch.inference_mode(False):
+                self._mode_cache = Quadratic(density, centre)
+        product = part.whitened(self._mode_cache.hessian)
+        for rows in chunks(len(x), split, x.device) if split else ():
+            draws = inverse_root_matmul(lambda columns: product(columns.T).T, noise[rows, :split].T, tol=1e-2)
+            x[rows, :split] += part.power(draws.value.T, -0.5)
+        return density.constrained(x)
+
+    def _fitted(self) -> _Gaussian:
+        if self._gaussian is None:
+            raise RuntimeError("the guide is not fitted yet; call fit() with the model's arguments first")
+        return self._gaussian
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_mode_cache": None}
+
+
+def _gaussian(density: Density, best: Marginal) -> _Gaussian:
+    """A site joins the Gaussian if leaving out the determinant would move it by less than a standard deviation."""
+    split, (entries, hessian, shifts) = density.split, profile(best)
+    steady = best.lean[entries] ** 2 < hessian.diag()
+    names = [density.site_at(split + int(entry)).name for entry in entries]
+    unsteady = {name for name, is_steady in zip(names, steady, strict=True) if not is_steady}
+    rows = [k for k, name in enumerate(names) if name not in unsteady]
+    root, failed = torch.linalg.cholesky_ex(hessian[rows][:, rows])
+    if failed:
+        rows, root = [], root[:0, :0]
+    directions = shifts.new_zeros(len(rows), density.size)
+    directions[:, :split] = shifts[rows]
+    for k, row in enumerate(rows):
+        directions[k, split + int(entries[row])] = 1
+    directions = torch.linalg.inv(root).to(shifts.dtype).to(shifts.device) @ directions
+    centre = best.mode.x.clone()
+    centre[:split] -= solve(best.mode.hessian, best.part, best.mode.gradient[None], 1e-3, 500)[0][0]
+    varying = {names[row] for row in rows}
+    fixed = [site.name for site in density.sites if not site.is_coefficient and site.name not in varying]
+    log_determinant = best.log_determinant + 2 * float(root.diag().log().sum())
+    return _Gaussian(density, centre, best.part, directions, log_determinant, fixed)
