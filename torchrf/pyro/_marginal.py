@@ -116,7 +116,7 @@ def profile(at: Marginal) -> Profile:
 
 
 def require_curvature(density: Density, x: Tensor) -> None:
-    """Refuse a model whose gradient changes otherwise than its second derivatives say. Autograd may take those for 0."""
+    """Compare second derivatives with differences of the gradient, since autograd may take missing ones for 0."""
     here = Quadratic(density, x)
     if not (length := float(here.pull.detach().norm())):
         return
@@ -133,7 +133,8 @@ def require_curvature(density: Density, x: Tensor) -> None:
             return
     raise ValueError(
         "LaplaceGuide needs second derivatives in the coefficients, and autograd's do not match this model's "
-        "gradients. A custom backward pass may lack them, as the Krylov methods' does; use another method, or BatchedMCMC"
+        "gradients. A custom backward pass may lack them, as the Krylov methods' does; use another method, "
+        "or BatchedMCMC"
     )
 
 
