@@ -58,7 +58,8 @@ def nested_plates(x):
 def constrained(x):
     weights = pyro.sample("weights", dist.Dirichlet(torch.ones(3)))
     pyro.sample("counts", dist.Multinomial(6, weights), obs=torch.tensor([1.0, 0.0, 5.0]))
-    cuts = pyro.sample("cuts", dist.ImproperUniform(dist.constraints.ordered_vector, (), (2,)))
+    white = dist.Normal(torch.zeros(2), 1.0).to_event(1)
+    cuts = pyro.sample("cuts", dist.TransformedDistribution(white, dist.transforms.OrderedTransform()))
     pyro.sample("grade", dist.OrderedLogistic(x, cuts), obs=torch.tensor([0, 1, 2, 2]))
     root = pyro.sample("root", dist.LKJCholesky(4, 2.0))
     pyro.sample("y", dist.MultivariateNormal(x, scale_tril=root), obs=torch.ones(4))
@@ -85,6 +86,10 @@ def on_a_grid(x):
     observe(sample("f", grid_field()).values().flatten()[:4].exp())
 
 
+def sparse(x):
+    observe(sample("f", plain_field(method="sparse_newton"))(x))
+
+
 def branches(x):
     a = pyro.sample("a", dist.Normal(0.0, 1.0))
     observe(a * x if a > 0 else a.sin())
@@ -95,8 +100,14 @@ def takes_a_number(x):
     observe(a + np.sin(a.item()))
 
 
-def writes_in_place(x):
+def fills_a_new_tensor(x):
     mean = torch.zeros(4)
+    mean[1] = pyro.sample("a", dist.Normal(0.0, 1.0))
+    observe(mean)
+
+
+def writes_in_place(x):
+    mean = 2 * x
     mean[1] = pyro.sample("a", dist.Normal(0.0, 1.0))
     observe(mean)
 
@@ -121,6 +132,8 @@ BATCHED = [
     several_laws,
     reparametrised,
     on_a_grid,
+    sparse,
+    fills_a_new_tensor,
 ]
 UNBATCHED = {
     branches: "branches",

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.batches import broadcast_shapes
-from torchrf._core.execution import full_precision, readable
+from torchrf._core.execution import eager, full_precision, readable
 from torchrf._core.memory import chunks
 from torchrf.io import stored
 from torchrf.linalg.tiles import Stage
@@ -158,4 +158,7 @@ class TiledFactor:
 
 
 def _gathered(values: Tensor, index: Tensor) -> Tensor:
+    if not eager():
+        # Under `vmap` the backward pass of `index_select` needs the values, which later steps overwrite.
+        return values[..., index, :]
     return values.index_select(-2, index.flatten()).unflatten(-2, index.shape)

@@ -23,6 +23,17 @@ ENERGY, GRADIENT, PRIOR_GRADIENT, PARAMS, VALUES = range(5)
 # What a model may raise at values that have overflowed.
 FAILURES = (ValueError, RuntimeError, ArithmeticError, IndexError)
 
+_IN_PLACE = "it writes a latent value into another tensor in place (torch.stack or torch.cat would do)"
+_FACTORIES = (
+    torch.zeros,
+    torch.ones,
+    torch.empty,
+    torch.full,
+    torch.zeros_like,
+    torch.empty_like,
+    Tensor.new_zeros,
+)
+
 Route = Callable[[Tensor, tuple[int, ...]], list[Tensor]]
 
 
@@ -36,29 +47,35 @@ class Batch:
 
     Attributes:
         obstacle: Why the rows are taken one by one, if they are.
+        spreads: Whether the tensors that the model makes are batched too.
     """
 
     def __init__(
         self, density: Density, start: Tensor, example: Tensor, trial: Tensor, differentiate: bool = True
     ) -> None:
         self.density, self.differentiate = density, differentiate
+        self.spreads = False
         self.everything = tuple(range(VALUES + len(density.sites)))
         self.blank = [output[0] * math.nan for output in self._outputs(start[None].clone(), batched=False)]
         self.route: Route = self._one_by_one
         self.obstacle: str | None = None
-        expected = self._one_by_one(trial[:3], self.everything)
+        self._choose(example, trial)
+        if self.obstacle == _IN_PLACE:
+            self.spreads = True
+            self._choose(example, trial)
+
+    def _choose(self, example: Tensor, trial: Tensor) -> None:
         for make in (self._recorded, self._vectorized):
             try:
                 with warnings.catch_warnings(action="ignore"):
-                    route = make(example)
-                    found = route(trial, self.everything)
+                    self.route = make(example)
+                    found = self.route(trial, self.everything)
             except Exception as error:
                 self.obstacle = _reason(error)
-                continue
-            self.obstacle = _difference(found, expected)
-            if self.obstacle is None:
-                self.route = route
-                break
+            else:
+                self.obstacle = self._difference(found, trial)
+            if self.is_batched:
+                return
 
     @property
     def is_batched(self) -> bool:
@@ -80,22 +97,36 @@ class Batch:
         """Compare with plain runs again, and keep to those if they differ. Whether all is as it was."""
         if not self.is_batched:
             return True
-        self.obstacle = _difference(self(x, *self.everything), self._one_by_one(x[:3], self.everything))
+        self.obstacle = self._difference(self(x, *self.everything), x)
         return self.is_batched
+
+    def _difference(self, found: list[Tensor], x: Tensor) -> str | None:
+        """What is wrong with a batch's first rows, if they differ from plain runs by more than rounding."""
+        x, nudge = x[:2], 1 + 4 * torch.finfo(x.dtype).eps
+        expected, nudged = (self._one_by_one(rows, self.everything) for rows in (x, x * nudge))
+        if not torch.equal(finite := expected[ENERGY].isfinite(), found[ENERGY][: len(x)].isfinite()):
+            return "its log-density is finite at other values in a batch"
+        for k, outputs in enumerate(zip(found, expected, nudged, strict=True)):
+            ours, plain, near = (output[: len(x)][finite].nan_to_num(0, 0, 0) for output in outputs)
+            # The nudge shows how much a precise likelihood magnifies rounding.
+            slack = 1e-4 * (1 + plain.norm()) if k == ENERGY else 1e-2 * plain.norm()
+            if (ours - plain).norm() > slack + 10 * (near - plain).norm():
+                return f"its {'log-density' if k == ENERGY else 'gradient or values'} came out differently in a batch"
+        return None
 
     def _outputs(self, x: Tensor, batched: bool) -> list[Tensor]:
         density = self.density
 
         def single(*parts: Tensor) -> tuple[Tensor, ...]:
-            run = density.run(parts)
+            with _Batchable(parts[0] if self.spreads else None) if batched else contextlib.nullcontext():
+                run = density.run(parts)
             params = density.joined([parts[0][:0], *run.params])
             return run.prior, run.rest, params, *[run.values[site.name] for site in density.sites]
 
         with torch.set_grad_enabled(self.differentiate):
             parts = [part.detach().requires_grad_(self.differentiate) for part in density.parts(x)]
             if batched:
-                with _MaskedFill():
-                    prior, rest, *others = torch.vmap(single)(*parts)
+                prior, rest, *others = torch.vmap(single)(*parts)
             else:
                 prior, rest, *others = (output[None] for output in single(*[part[0] for part in parts]))
         total = own = x[:, :0]
@@ -136,8 +167,16 @@ class Batch:
         return lambda x, wanted: programs[wanted](x)
 
 
-class _MaskedFill(TorchFunctionMode):
-    """Turns `x[mask] = number`, which many distributions use and `vmap` refuses, into its equal."""
+class _Batchable(TorchFunctionMode):
+    """Rewrites two common idioms that `vmap` refuses.
+
+    `x[mask] = number` becomes `masked_fill_`. And given a batched tensor, new tensors are batched like it, so that
+    latent values can be written into them.
+    """
+
+    def __init__(self, batched: Tensor | None) -> None:
+        super().__init__()
+        self.batched = batched
 
     def __torch_function__(self, func: Any, types: Any, args: tuple = (), kwargs: Any = None) -> Any:
         if func is Tensor.__setitem__ and isinstance(args[1], Tensor) and isinstance(args[2], int | float):
@@ -145,21 +184,10 @@ class _MaskedFill(TorchFunctionMode):
             if mask.dtype == torch.bool and mask.shape == x.shape:
                 x.masked_fill_(mask, number)
                 return None
-        return func(*args, **(kwargs or {}))
-
-
-def _difference(found: list[Tensor], expected: list[Tensor]) -> str | None:
-    """What is wrong with a batch's first rows, if they differ from plain runs by more than rounding."""
-    for k, (ours, plain) in enumerate(zip(found, expected, strict=True)):
-        ours, finite = ours[: len(plain)], expected[ENERGY].isfinite()
-        if k == ENERGY and not torch.equal(ours.isfinite(), finite):
-            return "its log-density is finite at other values in a batch"
-        ours, plain = ours[finite].nan_to_num(0, 0, 0), plain[finite].nan_to_num(0, 0, 0)
-        # Rounding in a precise likelihood is large beside its gradient, but not beside its energy.
-        slack = 1e-4 if k == ENERGY else 1e-2
-        if (ours - plain).norm() > slack * plain.norm() + 1e-2 * (k == ENERGY):
-            return f"its {'log-density' if k == ENERGY else 'gradient or values'} came out differently in a batch"
-    return None
+        result = func(*args, **(kwargs or {}))
+        if self.batched is not None and func in _FACTORIES and result.dim() and result.is_floating_point():
+            return self.batched.new_zeros(result.shape, dtype=result.dtype).copy_(result)
+        return result
 
 
 def _reason(error: Exception) -> str:
@@ -167,7 +195,7 @@ def _reason(error: Exception) -> str:
     known = {
         "data-dependent control flow": "it branches on a latent value (torch.where would do)",
         ".item()": "it turns a latent value into a Python number, as .item() and float() do",
-        "inplace": "it writes a latent value into another tensor in place (torch.stack or torch.cat would do)",
+        "vmap: inplace": _IN_PLACE,
         "dynamic shape": "a shape depends on a latent value, as with a boolean index",
         "doesn't have storage": "it hands a latent value to NumPy or another library",
     }

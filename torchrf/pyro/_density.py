@@ -201,11 +201,12 @@ class Density:
                     return f"the gradient of the log-density of site {name!r} is not finite at the start"
         return None
 
-    def valid_start(self) -> Tensor:
-        """A vector near the centre at which the density and its gradient are finite."""
+    def valid_start(self, given: Mapping[str, Any] | None = None) -> Tensor:
+        """A vector near the centre, but for `given` sites, at which the density and its gradient are finite."""
         # The centre itself may be a kink, or a saddle of a symmetric likelihood.
         for reach in (0.01, *[0.5, 1.0, 2.0] * 6):
             x = self.centre + reach * self.spread * torch.randn_like(self.centre)
+            x = self.vector(given, x) if given else x
             if (fault := self.fault(x)) is None:
                 return x
         raise ValueError(f"{fault}, and at other values near it; check the site's data and parameters")
@@ -324,7 +325,7 @@ def _site(msg: Any, is_function: bool) -> Site:
             "sum it out of the model, or give it a continuous law"
         )
     normal, size = _normal(fn), math.prod(fn.batch_shape + fn.event_shape)
-    layout = name, fn.event_dim, tuple(frame for frame in msg["cond_indep_stack"] if frame.vectorized)
+    layout = name, len(fn.event_shape), tuple(frame for frame in msg["cond_indep_stack"] if frame.vectorized)
     unweighted = msg["mask"] is None and not isinstance(msg["scale"], Tensor) and msg["scale"] == 1
     if normal is not None and unweighted and (is_function or size > _LONG):
         zero = normal.loc.new_zeros(normal.loc.shape)

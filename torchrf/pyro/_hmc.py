@@ -54,7 +54,7 @@ class Chains:
     ) -> None:
         self.model, self.density = density.model, density
         self.warmup, self.target, self.most_steps = warmup, target, most_steps
-        start, part = _start(density)
+        start, part = _start(density, given[0])
         example, trial = _scattered(density, start, part, 2 * len(given)).chunk(2)
         self.batch = Batch(density, start, example, trial)
         # The first metric comes from scattered vectors, and the last of them are the chains' starts.
@@ -67,6 +67,7 @@ class Chains:
         for own, row in zip(given, x, strict=True):
             if own and (fault := density.fault(row)):
                 raise ValueError(f"initial_params: {fault}")
+        self.batch.recheck(x)
         self._move_to(x)
         self.step_size, self.width, self.num_steps = 0.25, 1.0, 0
         self.count = self.since_renewal = 0
@@ -137,6 +138,11 @@ class Chains:
                 return
             self.step_size /= 2
 
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether trajectories would need more steps than they may take."""
+        return self.width * math.pi / 2 > self.most_steps * self.step_size
+
     def describe(self) -> str:
         return f"{self.num_steps} steps of {self.step_size:.2g}, acc. prob={self.accept_prob.mean():.2f}"
 
@@ -179,9 +185,9 @@ class Chains:
         self._find_step_size()
 
 
-def _start(density: Density) -> tuple[Tensor, LowRank]:
+def _start(density: Density, given: dict[str, Tensor]) -> tuple[Tensor, LowRank]:
     """A vector at which the density is finite, near the coefficients' mode; and the low-rank part there."""
-    x, part = density.valid_start(), LowRank.identity(density.centre[: density.split])
+    x, part = density.valid_start(given), LowRank.identity(density.centre[: density.split])
     with contextlib.suppress(*FAILURES):
         mode, part, _ = find_mode(density, x, part, FLOOR, tol=1.0, steps=10)
         # The search took the prior for white.

@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from torchrf._core.checks import as_count, as_positive
 from torchrf._core.execution import full_precision
+from torchrf._core.memory import MEMORY_LIMIT, require_memory
 from torchrf.errors import warn
 from torchrf.pyro._density import Density, Extremes, require_model
 from torchrf.pyro._hmc import Chains
@@ -44,6 +45,7 @@ class BatchedMCMC:
         save_params: The sites to keep; by default all.
         target_accept_prob: The acceptance rate to adapt to. Raise it against divergences.
         max_tree_depth: A trajectory takes at most 2 to this power steps.
+        memory_limit: The most bytes that the kept draws may take.
 
     Examples:
         >>> import torch, torchrf as rf, torchrf.pyro
@@ -68,6 +70,7 @@ class BatchedMCMC:
         save_params: Sequence[str] | None = None,
         target_accept_prob: float = 0.8,
         max_tree_depth: int = 8,
+        memory_limit: float = MEMORY_LIMIT,
     ) -> None:
         self.model = require_model(model)
         # The first is what a run has kept, which ArviZ reads.
@@ -78,6 +81,7 @@ class BatchedMCMC:
         if self.target_accept_prob >= 1:
             raise ValueError(f"target_accept_prob must be below 1, got {target_accept_prob}")
         self.max_tree_depth = as_count(max_tree_depth, "max_tree_depth", 0)
+        self.memory_limit = as_positive(memory_limit, "memory_limit")
         self.initial_params, self.save_params = initial_params, save_params
         self.hook_fn, self.disable_progbar = hook_fn, disable_progbar
         self._samples: dict[str, Tensor] | None = None
@@ -101,6 +105,11 @@ class BatchedMCMC:
             raise ValueError(
                 f"save_params: {unknown[0]!r} is not one of the latent sites {list(density.by_name)}"
             )
+        count = self.num_chains * self._wanted
+        size = count * sum(density.by_name[name].centre.nbytes for name in saved)
+        require_memory(
+            size, self.memory_limit, f"keeping {count} draws", "keep fewer, or name sites in save_params"
+        )
         settings = self.warmup_steps, self.target_accept_prob, 2**self.max_tree_depth
         chains = Chains(density, self._starts(), *settings)
         if chains.batch.obstacle and self.num_chains > 1:
@@ -260,6 +269,8 @@ class _Record:
             remedy = (
                 "target_accept_prob or warmup_steps" if self.divergences else "warmup_steps and num_samples"
             )
+            if self.chains.is_cut_short:
+                remedy = "max_tree_depth, as trajectories were cut short; float64 may help too"
             warn(f"the draws may not represent the posterior: {'; '.join(problems)}. Raise {remedy}")
 
 

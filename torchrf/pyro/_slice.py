@@ -9,6 +9,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from torch import Tensor
 
 from torchrf._core.execution import full_precision
+from torchrf.errors import warn
 from torchrf.pyro._batch import ENERGY, Batch
 from torchrf.pyro._density import Density, Extremes, require_model
 
@@ -94,11 +95,18 @@ class _Chain:
         self.at_once = _AT_ONCE if density.size <= _SMALL else 1
         trials = self.x + 1e-2 * density.spread * self.x.new_empty(2, self.at_once, density.size).normal_()
         self.batch = Batch(density, self.x, trials[0], trials[1], differentiate=False)
-        if not self.batch.is_batched:
-            self.at_once = 1
+        self._recheck()
         self.energy = float(self.batch(self.x.expand(self.at_once, -1), ENERGY)[0][0])
         self.widths = (4 * density.spread[density.split :]).tolist()
         self.extremes = Extremes(density)
+
+    def _recheck(self) -> None:
+        if not self.batch.recheck(self.x.expand(self.at_once, -1)) and self.count > self.warmup:
+            warn(
+                f"the first draws may be wrong: the model has changed during the run, as {self.batch.obstacle}"
+            )
+        if not self.batch.is_batched:
+            self.at_once = 1
 
     def values(self) -> dict[str, Tensor]:
         params, values = self.batch.values(self.x.expand(self.at_once, -1))
@@ -108,6 +116,8 @@ class _Chain:
 
     def advance(self) -> None:
         self.count += 1
+        if self.count.bit_count() == 1 and self.count > 4:
+            self._recheck()
         if self.density.split:
             self._turn()
         for k, width in enumerate(self.widths):

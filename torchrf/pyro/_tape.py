@@ -29,7 +29,7 @@ class _Step(NamedTuple):
     args: tuple
     kwargs: dict[str, Any]
     results: list[_Slot]
-    has_effect: bool
+    writes: bool
 
 
 class Recording(TorchDispatchMode):
@@ -40,6 +40,7 @@ class Recording(TorchDispatchMode):
         self.steps: list[_Step] = []
         # Held so that no other tensor takes their `id`.
         self.tensors, self.slots = [x], {id(x): _Slot(0)}
+        self.memory: list[int | None] = [_memory(x)]
         self.bases: dict[_Slot, _Slot] = {}
         self.constants: list[tuple[Tensor, int]] = []
         self.obstacle: str | None = None
@@ -60,14 +61,14 @@ class Recording(TorchDispatchMode):
         writes = func._schema.is_mutable and not reshapes
         if any(not isinstance(leaf, Tensor | None) for leaf in found) or func is aten.nonzero.default:
             self.obstacle = f"{func} reads a value"
-        elif writes and not isinstance(given[0], _Slot):
-            self.obstacle = f"{func} writes into a constant"
+        elif writes and not (isinstance(given[0], _Slot) and result is args[0]):
+            self.obstacle = f"{func} writes into a constant, or not into its first argument"
         elif (func.is_view or reshapes) and all(_same_memory(leaf, args[0]) for leaf in found):
             for view in found:
                 self._add_view(view, self.bases.get(given[0], given[0]), reshapes)
         else:
             slots = [self._new_slot(leaf) for leaf in found] if result is not None else []
-            self.steps.append(_Step(func, given, keywords, slots, writes or result is None))
+            self.steps.append(_Step(func, given, keywords, slots, writes))
         return result
 
     def _stand_in(self, tensor: Tensor) -> Any:
@@ -78,6 +79,7 @@ class Recording(TorchDispatchMode):
     def _new_slot(self, tensor: Any) -> _Slot:
         slot = _Slot(len(self.tensors))
         self.tensors.append(tensor)
+        self.memory.append(None if tensor is None else _memory(tensor))
         if tensor is not None:
             self.slots[id(tensor)] = slot
         return slot
@@ -89,6 +91,7 @@ class Recording(TorchDispatchMode):
         owner = self.tensors[base]
         if owner is not None and _layout(view) == _layout(owner):
             self.tensors.append(view)
+            self.memory.append(None)
             self.slots[id(view)] = base
             return
         slot = self._new_slot(view)
@@ -102,7 +105,9 @@ class Recording(TorchDispatchMode):
         wanted = [self.slots.get(id(tensor), tensor) for tensor in outputs]
         needed, program = {slot for slot in wanted if isinstance(slot, _Slot)}, []
         for step in reversed(self.steps):
-            if step.has_effect or needed.intersection(step.results):
+            # A step with no result is a check, which may raise.
+            is_read = step.writes and any(self.memory[slot] == self.memory[step.args[0]] for slot in needed)
+            if is_read or not step.results or needed.intersection(step.results):
                 used = {leaf for leaf in tree_leaves((step.args, step.kwargs)) if isinstance(leaf, _Slot)}
                 program.append((step.operation._op, step.args, step.kwargs, step.results, used - needed))
                 needed |= used
@@ -137,6 +142,10 @@ class Recording(TorchDispatchMode):
         return replay
 
 
+def _memory(tensor: Tensor) -> int | None:
+    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else None
+
+
 def _layout(tensor: Tensor) -> tuple[tuple[int, ...], tuple[int, ...], int]:
     return tuple(tensor.shape), tensor.stride(), int(tensor.storage_offset())
 
@@ -145,4 +154,4 @@ def _same_memory(view: Tensor, base: Tensor) -> bool:
     """Whether a view differs from its base in nothing but the layout."""
     plain = view.layout == base.layout == torch.strided and view.dtype == base.dtype
     alike = plain and view.is_conj() == base.is_conj() and view.is_neg() == base.is_neg()
-    return alike and torch._C._is_alias_of(view, base)  # type: ignore[attr-defined]
+    return alike and _memory(view) == _memory(base)
