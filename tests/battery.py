@@ -78,11 +78,11 @@ def check_promise(field):
     assert field.expansion.fixed_size or max(error, report.error) <= field.tol
     assert report.error >= (error if report.is_bound else error / 2)
     assert relative_error(field.covariance(x).detach().double(), drawn) <= 0.5 * field.tol
-    if isinstance(domain, rf.Grid) and field.tol <= 1e-3 and not field.expansion.fixed_size:
+    if isinstance(domain, rf.Grid | rf.LonLatGrid) and field.tol <= 1e-3 and not field.expansion.fixed_size:
         check_increments(field)
     for index in itertools.product(range(field.derivatives + 1), repeat=domain.dim):
         if 0 < sum(index) <= field.derivatives:
-            op = rf.Partial(index)
+            op = rf.Surface(rf.Partial(index)) if domain.sphere_radius else rf.Partial(index)
             assert (
                 relative_error(path_covariance(field, x, op), kernel_matrix(field.kernel, domain, x, op))
                 <= field.tol
@@ -96,7 +96,7 @@ def check_increments(field):
     pairs = [
         nodes[tuple(k + step * (a == axis) for a, k in enumerate(start))]
         for axis, start in itertools.product(
-            range(grid.dim), ([0] * grid.dim, [(n - 1) // 2 for n in grid.shape])
+            range(grid.own_dim), ([0] * grid.own_dim, [(n - 1) // 2 for n in grid.shape])
         )
         if grid.shape[axis] > 1
         for step in (0, 1)

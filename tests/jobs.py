@@ -93,5 +93,7 @@ DOMAINS = {
     "grid": lambda dtype: rf.Grid((13, 8), [0, -1], [1.5, 0], dtype=dtype),
     "cube": lambda dtype: rf.Grid((5, 4, 6), 0, 0.8, dtype=dtype),
     "torus": lambda dtype: rf.Grid((9, 12), 0, [3, 4], periodic=True, dtype=dtype),
+    "sphere": lambda dtype: rf.Sphere(0.9, dtype=dtype),
+    "lonlat": lambda dtype: rf.LonLatGrid((9, 14), 1.3, dtype=dtype),
     "points": lambda dtype: rf.PointSet(scattered(60, 2, dtype)),
 }

@@ -9,7 +9,7 @@ from torchrf import bases, data, io, linalg, spde
 from torchrf.coefficients import NormalInverseGaussianNoise, VarianceGammaNoise
 from torchrf.conditioning import Observation, Posterior, condition, fit
 from torchrf.data import FieldDataset, FieldStream
-from torchrf.domains import Ball, Box, Grid, PointSet, Region
+from torchrf.domains import Ball, Box, Grid, LonLatGrid, PointSet, Region, Sphere, from_lonlat, to_lonlat
 from torchrf.errors import AccuracyWarning, MemoryLimitError, SmoothnessError, ToleranceError
 from torchrf.field import Path, RandomField, Report
 from torchrf.kernels import (
@@ -27,6 +27,7 @@ from torchrf.kernels import (
     PolyharmonicKernel,
     RBFKernel,
     ShiftedLaplacianKernel,
+    SphereMaternKernel,
     SphericalKernel,
     ThinPlateKernel,
     WendlandKernel,
@@ -47,6 +48,7 @@ from torchrf.operators import (
     Operator,
     Partial,
 )
+from torchrf.operators.surface import Surface
 from torchrf.regression import ThinPlateRegressor
 from torchrf.saving import load, save
 
@@ -73,6 +75,7 @@ __all__ = [
     "Grid",
     "Identity",
     "Laplacian",
+    "LonLatGrid",
     "MaternKernel",
     "MemoryLimitError",
     "NonstationaryKernel",
@@ -92,7 +95,10 @@ __all__ = [
     "Report",
     "ShiftedLaplacianKernel",
     "SmoothnessError",
+    "Sphere",
+    "SphereMaternKernel",
     "SphericalKernel",
+    "Surface",
     "ThinPlateKernel",
     "ThinPlateRegressor",
     "ToleranceError",
@@ -102,6 +108,7 @@ __all__ = [
     "condition",
     "data",
     "fit",
+    "from_lonlat",
     "linalg",
     "load",
     "save",
@@ -109,6 +116,7 @@ __all__ = [
     "sparse_matrix",
     "spde",
     "spectral_density",
+    "to_lonlat",
 ]
 
 io.defer("diagnostics", "torchrf.diagnostics")

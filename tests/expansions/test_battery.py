@@ -16,6 +16,7 @@ FINITE = ["points", "line", "grid", "cube"]
 CONTINUOUS = ["box", "interval", "ball", "region"]
 STATIONARY = [name for name in KERNELS if name not in ("linear", "trend")]
 DECAYING = [name for name in STATIONARY if name not in ("periodic", "active_dims")]
+ISOTROPIC = ["matern", "rbf", "rq", "sum", "wendland", "batch", "linear", "trend"]
 
 
 class Serves(NamedTuple):
@@ -42,6 +43,7 @@ METHODS = {
     "karhunen_loeve": Serves(["points", "line", "grid", "torus", "interval"], list(KERNELS)),
     "fourier": Serves([*CONTINUOUS, *FINITE], STATIONARY, options={"frequencies": 32}),
     "turning_bands": Serves(["box", "ball", "points", "cube"], STATIONARY, options={"lines": 8}),
+    "spherical_harmonics": Serves(["lonlat", "sphere"], ISOTROPIC),
     "cholesky": Serves([*FINITE, "torus"], list(KERNELS)),
     "eigen": Serves([*FINITE, "torus"], list(KERNELS)),
     "lanczos": Serves(FINITE, list(KERNELS), iterative=True),
@@ -82,6 +84,8 @@ def inner_points(field, count=6):
     """Points inside the domain that are no nodes."""
     x = check_points(field.domain, 4 * count)
     x = torch.lerp(x[:count], x[count : 2 * count], 0.37)
+    if field.domain.sphere_radius:
+        x = rf.Sphere(field.domain.radius).project(x)
     return x[field.domain.contains(x)].to(field.domain.dtype)
 
 

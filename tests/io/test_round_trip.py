@@ -40,7 +40,7 @@ def check_field(field, **options):
 
 
 def field_for(method, **options):
-    grid = rf.Grid((7, 6))
+    grid = (rf.LonLatGrid if method == "spherical_harmonics" else rf.Grid)((7, 6))
     kernel = ONE_KERNEL_METHODS.get(method, lambda _: rf.MaternKernel(2.5, 0.3))(grid)
     return rf.RandomField(kernel, grid, method=method, tol=0.02, **options)
 

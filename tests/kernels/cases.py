@@ -4,6 +4,7 @@ import torch
 from gpytorch import kernels as gk
 
 import torchrf as rf
+from torchrf.covariance.zonal import SphereMatern
 
 ANCHORS = [[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]]
 
@@ -31,6 +32,22 @@ class Stretches(torch.nn.Module):
         return 0.2 * self.layer(x).tanh().unflatten(-1, (2, 2)) + 0.6 * torch.eye(2, device=x.device)
 
 
+class Unrolled(SphereMatern):
+    """The covariance at the points of a plane that touches the sphere, which it projects along rays."""
+
+    def check_dimension(self, dim):
+        pass
+
+    def _partials(self, pairs, terms):
+        lifted = pairs.map(lambda x: torch.nn.functional.pad(x, (0, 1), value=1.0))
+        return super()._partials(lifted, [((*left, 0), (*right, 0)) for left, right in terms])
+
+
+class OnAMap(rf.SphereMaternKernel):
+    def _freeze(self, freezer):
+        return Unrolled(self.nu, freezer.row(self, "lengthscale"), 1.0)
+
+
 def shaken(kernel):
     """The kernel with its parameters moved off their defaults, differently in each member of a batch."""
     for parameter in kernel.parameters():
@@ -55,6 +72,7 @@ OURS = {
     "thin-plate": lambda **kw: rf.ThinPlateKernel(0.3, **kw),
     "thin-plate-exact": lambda **kw: rf.ThinPlateKernel(0.3, exact=True, **kw),
     "nugget": lambda **kw: rf.scaled(rf.NuggetKernel(**kw), 0.3) + rf.MaternKernel(1.5, 0.6, **kw),
+    "sphere-matern": lambda **kw: OnAMap(3.5, 0.9, **kw),
     "brownian": lambda **kw: rf.BrownianKernel(**kw),
     "anisotropic": lambda **kw: rf.AnisotropicKernel.from_angles(rf.MaternKernel(3.5), [0.9, 0.4], 0.5, **kw),
     "nonstationary": lambda **kw: rf.NonstationaryKernel(rf.MaternKernel(2.5), widening, **kw),

@@ -10,6 +10,7 @@ from torchrf._core.execution import concrete
 from torchrf.errors import MemoryLimitError
 
 MEMORY_LIMIT = 4 * 2**30
+_NUMPY = {torch.float32: np.float32, torch.float64: np.float64}
 
 
 def chunks(count: int, width: int, device: torch.device) -> Iterator[slice]:
@@ -24,8 +25,8 @@ def chunks(count: int, width: int, device: torch.device) -> Iterator[slice]:
 
 def large_empty(like: Tensor, *shape: int) -> Tensor:
     """`like.new_empty(shape)`. NumPy asks for huge pages, which the system hands out several times faster."""
-    on_host = like.device.type == "cpu" and like.dtype == torch.float64 and concrete(like)
-    return torch.from_numpy(np.empty(shape)) if on_host else like.new_empty(shape)
+    on_host = like.device.type == "cpu" and like.dtype in _NUMPY and concrete(like)
+    return torch.from_numpy(np.empty(shape, _NUMPY[like.dtype])) if on_host else like.new_empty(shape)
 
 
 def require_memory(size: float, limit: float, what: str, remedy: str) -> None:

@@ -65,6 +65,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     _add_run_flags(sample)
     flags = parser.parse_args(argv)
     _settle_kernel(flags)
+    _settle_grid(flags, sample)
     for name in ("lengthscale", "lower", "upper"):
         given = getattr(flags, name)
         if given is not None and len(given) not in (1, len(flags.grid)):
@@ -80,7 +81,7 @@ def _add_field_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the kernel").add_argument
     add("--kernel", choices=KERNELS, default="matern", help="default: matern")
     add("--lengthscale", type=_POSITIVE, nargs="+", metavar="L", help="one, or one per axis (default: 0.1)")
-    add("--nu", type=_POSITIVE, help="matern: the smoothness (default: 2.5)")
+    add("--nu", type=_POSITIVE, help="matern, sphere-matern: the smoothness (default: 2.5)")
     add("--kappa", type=_FINITE, help="wendland: the smoothness (default: 1)")
     add("--mu", type=_POSITIVE, help="wendland: the exponent (default: 4)")
     add("--alpha", type=_POSITIVE, help="rq, laplacian: the exponent (default: 2)")
@@ -93,8 +94,13 @@ def _add_field_flags(parser: argparse.ArgumentParser) -> None:
     add("--variance", type=_POSITIVE, default=1.0, help="multiplies the kernel (default: 1)")
     add("--mean", type=_FINITE, help="added to the fields (default: 0)")
 
-    add = parser.add_argument_group("the grid").add_argument
-    add("--grid", type=_COUNT, nargs="+", required=True, metavar="N", help="the number of nodes on each axis")
+    group = parser.add_argument_group("the grid")
+    add, either = group.add_argument, group.add_mutually_exclusive_group(required=True).add_argument
+    either("--grid", type=_COUNT, nargs="+", metavar="N", help="the number of nodes on each axis")
+    either(
+        "--lonlat", type=_COUNT, nargs=2, metavar=("NLAT", "NLON"), help="cells on a sphere, north to south"
+    )
+    add("--radius", type=_POSITIVE, help="of that sphere, in the lengthscale's units (default: 1)")
     add("--lower", type=_FINITE, nargs="+", default=[0.0], metavar="X", help="the first node (default: 0)")
     add("--upper", type=_FINITE, nargs="+", default=[1.0], metavar="X", help="the last node (default: 1)")
     add("--periodic", action="store_true", help="wrap round; --upper is then where the period ends")
@@ -134,6 +140,20 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
         help="default: %(default)g",
     )
     add("--quiet", action="store_true", help="print no report and no progress")
+
+
+def _settle_grid(flags: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
+    """Refuse the flags of the other kind of grid. From here on, `grid` is the shape of either."""
+    if flags.lonlat is None:
+        if flags.radius is not None or flags.kernel == "sphere-matern":
+            raise UsageError(f"{'--radius' if flags.radius else '--kernel sphere-matern'} needs --lonlat")
+        return
+    for name in ("lower", "upper", "periodic"):
+        if getattr(flags, name) != parser.get_default(name):
+            raise UsageError(f"--{name} does not apply to --lonlat, which covers the whole sphere")
+    if flags.lengthscale is None or len(flags.lengthscale) != 1:
+        raise UsageError("--lonlat needs a kernel with one --lengthscale")
+    flags.grid, flags.radius = flags.lonlat, flags.radius or 1.0
 
 
 def _settle_kernel(flags: argparse.Namespace) -> None:

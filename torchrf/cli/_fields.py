@@ -12,7 +12,7 @@ from gpytorch.kernels import Kernel
 
 from torchrf import kernels
 from torchrf.data import LogNormal, TwoPhase
-from torchrf.domains import Grid
+from torchrf.domains import Grid, LonLatGrid
 from torchrf.field import RandomField
 from torchrf.kernels import ShiftedLaplacianKernel
 
@@ -40,6 +40,7 @@ def _ours(kind: Callable[..., Kernel], **fixed: float) -> Callable[..., Kernel]:
 _LENGTH = {"lengthscale": [0.1]}
 KERNELS = {
     "matern": Family(_ours(kernels.MaternKernel), {**_LENGTH, "nu": 2.5}),
+    "sphere-matern": Family(_ours(kernels.SphereMaternKernel), {**_LENGTH, "nu": 2.5}),
     "exponential": Family(_ours(kernels.MaternKernel, nu=0.5), _LENGTH),
     "rbf": Family(_gpytorch(gpytorch.kernels.RBFKernel), _LENGTH),
     "rq": Family(_gpytorch(gpytorch.kernels.RQKernel), {**_LENGTH, "alpha": 2.0}),
@@ -67,13 +68,15 @@ def find_device(name: str) -> torch.device:
     return device
 
 
-def make_grid(flags: argparse.Namespace, device: torch.device) -> Grid:
+def make_grid(flags: argparse.Namespace, device: torch.device) -> Grid | LonLatGrid:
     """The grid that the flags describe."""
+    if flags.lonlat is not None:
+        return LonLatGrid(flags.lonlat, flags.radius, dtype=getattr(torch, flags.dtype), device=device)
     lower, upper = (ends[0] if len(ends) == 1 else ends for ends in (flags.lower, flags.upper))
     return Grid(flags.grid, lower, upper, flags.periodic, dtype=getattr(torch, flags.dtype), device=device)
 
 
-def make_field(flags: argparse.Namespace, grid: Grid) -> RandomField:
+def make_field(flags: argparse.Namespace, grid: Grid | LonLatGrid) -> RandomField:
     """The field that the flags describe, planned."""
     family, before = KERNELS[flags.kernel], torch.get_default_dtype()
     # Kernels hold their parameters in the default dtype.

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from torchrf import plot
-from torchrf.domains import Grid
+from torchrf.domains import Grid, LonLatGrid
 from torchrf.io import require_writable
 
 # How many fields a picture shows, by dimension.
@@ -31,14 +31,14 @@ def require_drawable(file: str, dim: int) -> None:
     require_writable(file)
 
 
-def draw(values: Tensor, grid: Grid, file: str) -> bytes:
+def draw(values: Tensor, grid: Grid | LonLatGrid, file: str) -> bytes:
     """The picture of fields `(count, *grid.shape)`, in the format of the file's name."""
     import matplotlib
 
     matplotlib.use("agg")
     from matplotlib import pyplot
 
-    if grid.dim == 2:
+    if grid.own_dim == 2:
         size = (0.5 + 3.6 * len(values), 3.2)
         figure, axes = pyplot.subplots(1, len(values), figsize=size, squeeze=False, layout="compressed")
         for number, ax in enumerate(axes[0]):

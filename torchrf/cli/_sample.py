@@ -117,7 +117,7 @@ class _Run:
         field.progress = False
         self.items = Items(field, self.flags.seed)
         if self.flags.plot is not None and with_picture:
-            shown = range(min(self.flags.paths, _picture.SHOWN[self.grid.dim]))
+            shown = range(min(self.flags.paths, _picture.SHOWN[self.grid.own_dim]))
             self.picture = _picture.draw(self._values(shown), self.grid.to(device="cpu"), self.flags.plot)
 
     def _values(self, indices: range) -> Tensor:

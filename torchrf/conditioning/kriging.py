@@ -22,6 +22,7 @@ from torchrf.conditioning.solvers.sparse.system import SparseSystem
 from torchrf.conditioning.solvers.system import Coefficients, System
 from torchrf.conditioning.solvers.term import TermSystem
 from torchrf.conditioning.solvers.variances import variance_by_tiles
+from torchrf.conditioning.sphere import on_surface, query_operator
 from torchrf.conditioning.terms import find_term
 from torchrf.conditioning.trend import Drift, checked_mean
 from torchrf.covariance import Covariance
@@ -29,7 +30,7 @@ from torchrf.covariance.functional_lists import FunctionalList, distinct
 from torchrf.covariance.mean import Mean
 from torchrf.covariance.normal_form import summands
 from torchrf.covariance.sites import Sites
-from torchrf.domains import FiniteDomain, Grid
+from torchrf.domains import FiniteDomain, Grid, LonLatGrid
 from torchrf.field.queries import apply_operator, query_points
 from torchrf.io import stored
 from torchrf.kernels import NuggetKernel, freeze
@@ -76,7 +77,7 @@ class Kriging:
         covariance = freeze(kernel, device=self.device)
         covariance.check_dimension(self.dim)
         self.outputs = covariance.outputs
-        self.observations = [item._for_outputs(self.outputs) for item in observations]
+        self.observations = [item._for_outputs(self.outputs) for item in on_surface(covariance, observations)]
         observed = self.observed()
         self.given_mean = checked_mean(mean, observed.points.detach(), self.outputs)
         self.drift = self._new_drift(drift, covariance, observed)
@@ -260,6 +261,7 @@ class Kriging:
     def targets(self, points: Tensor, op: Operator | None) -> Functionals:
         """A scalar operator at points. Without one, all outputs of each point in turn."""
         points = points.to(self.device)
+        op = query_operator(self.frozen, self.observations, points, op)
         if op is None:
             return Functionals.interleaved(points, self.outputs).to(torch.float64)
         part = scalar_parts(op, self.dim, self.outputs)
@@ -277,8 +279,10 @@ class Kriging:
     def at(self, function: Callable[[Functionals], Tensor], x: Any, op: Operator | None) -> Tensor:
         """`function` of a user's points and operator, shaped and typed as a Path would give it."""
         check_operator(op)
-        dtype, shape = torch.float64, x.shape if isinstance(x, Grid) else None
-        values = apply_operator(lambda at: function(at.to(dtype)), self.points(x), op, shape, self.outputs)
+        dtype, shape = torch.float64, x.shape if isinstance(x, FiniteDomain) else None
+        points = self.points(x)
+        op = query_operator(self.frozen, self.observations, points, op)
+        values = apply_operator(lambda at: function(at.to(dtype)), points, op, shape, self.outputs)
         return self.result(values, x)
 
     def predict(
@@ -323,7 +327,7 @@ class Kriging:
             return [known.checked(function(targets.without_outputs())) for targets in each]
         # All outputs share one table.
         last = (self.dim,) if isinstance(found, list) and op is not None and op.order else ()
-        shapes = [(len(points),), *([x.shape] if isinstance(x, Grid) else [])]
+        shapes = [(len(points),), *([x.shape] if isinstance(x, Grid | LonLatGrid) else [])]
         values = known.read(given, *[(*shape, *last) for shape in shapes])
         return [*values.unbind(1)] if last else [values] * len(parts)
 

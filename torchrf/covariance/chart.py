@@ -83,7 +83,7 @@ def chart_of(kernel: Covariance, domain: Domain) -> Chart:
     if domain.periodic:
         radius = extent / (2 * math.pi)
         return Chart(origin, identity[:0], identity / radius, radius * chart.stretch.norm(dim=0))
-    if (hidden or kernel.uneven_part is not None) and 1 < domain.dim <= MEASURED_DIMENSIONS:
+    if (hidden or kernel.uneven_part is not None) and 1 < domain.own_dim == domain.dim <= MEASURED_DIMENSIONS:
         chart.matrix = _measured(kernel, domain, chart.matrix)
     return chart
 

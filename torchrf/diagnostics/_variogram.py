@@ -14,14 +14,18 @@ from torchrf._core.checks import as_count, as_masked, as_positive, as_real, is_m
 from torchrf._core.devices import move, move_like, to_precise
 from torchrf._core.memory import chunks
 from torchrf.diagnostics.samples import tabulate
-from torchrf.domains import FiniteDomain, Grid
+from torchrf.domains import FiniteDomain, Grid, LonLatGrid
+from torchrf.domains.sphere import common_radius
 from torchrf.io import stored
+from torchrf.linalg.fourier import hermitian
 
 # For groups of pairs: their distance, their number, and their sum of squared differences.
 Pairs = tuple[Tensor, Tensor, Tensor]
 
 
-@stored("diagnostics/variogram", tensors="distance gamma count", numbers="dim")
+@stored(
+    "diagnostics/variogram", tensors="distance gamma count", numbers="dim radius?", defaults={"radius": None}
+)
 @dataclass(frozen=True)
 class Variogram:
     """Half the mean squared difference of values, by distance. Empty bins are left out.
@@ -31,6 +35,7 @@ class Variogram:
         gamma: The semivariance, `(k,)`. For a stationary kernel it estimates K(0) − K(distance).
         count: The number of pairs of points, `(k,)`; its mean over the samples, if their masks differ.
         dim: The dimension of the points.
+        radius: That of the sphere, if distances are along its great circles.
 
     Examples:
         >>> variogram([0.0, 2.0], [0.0, 1.0], bins=1, max_distance=1.0).gamma.tolist()
@@ -41,13 +46,16 @@ class Variogram:
     gamma: Tensor
     count: Tensor
     dim: int
+    radius: float | None = None
 
 
 @torch.no_grad()
-def variogram(samples: Any, points: Any = None, *, bins: Any = 15, max_distance: Any = None) -> Variogram:
+def variogram(
+    samples: Any, points: Any = None, *, bins: Any = 15, max_distance: Any = None, great_circle: bool = False
+) -> Variogram:
     """Matheron's estimate γ(h) = Σ (f(xᵢ) − f(xⱼ))² / 2N(h), over the N(h) pairs in each bin of distance.
 
-    On a Grid all pairs are summed by FFT, and on a periodic one distances are taken round the torus.
+    On a Grid or a LonLatGrid all pairs are summed by FFT, and on a periodic one distances are taken round the torus.
     Pairs with a masked value or point are left out.
 
     Args:
@@ -55,6 +63,7 @@ def variogram(samples: Any, points: Any = None, *, bins: Any = 15, max_distance:
         points: `(n, d)` or a Grid. Default: the Path's own.
         bins: The number of equal bins, or their edges. A bin includes its upper edge.
         max_distance: Where equal bins end. Default, as in gstat: a third of the bounding box's diagonal.
+        great_circle: Measure distance along the sphere on which the points lie, and not by the chord.
 
     Examples:
         >>> import torch, torchrf as rf
@@ -65,11 +74,18 @@ def variogram(samples: Any, points: Any = None, *, bins: Any = 15, max_distance:
     values, present, domain = _present(samples, points)
     device, values = values.device, to_precise(values)
     present = None if present is None else present.to(values.device)
+    radius = (domain.sphere_radius or common_radius(domain.points)) if great_circle else None
+    if great_circle and radius is None:
+        raise ValueError(
+            "great_circle needs points (n, 3) on one sphere; torchrf.from_lonlat makes them from degrees"
+        )
     edges = move_like(_edges(bins, max_distance, _diagonal(domain, present) / 3), values)
     # A pair that lies on an edge must fall the same way whatever the rounding of its distance.
     limits = torch.cat([edges[:1] * (1 + 1e-9) if edges[0] > 0 else edges[:1] - 1, edges[1:] * (1 + 1e-9)])
     totals = values.new_zeros(3, len(edges) + 1)
     for distance, count, squares in _pairs(values, present, domain):
+        if radius is not None:
+            distance = 2 * radius * (distance / (2 * radius)).clamp(max=1).asin()
         totals.index_add_(
             1, torch.bucketize(distance, limits), torch.stack([count, count * distance, squares])
         )
@@ -80,7 +96,7 @@ def variogram(samples: Any, points: Any = None, *, bins: Any = 15, max_distance:
         )
     pairs = count.round().clamp(min=1).long()
     lags, halves = distance / count, squares.clamp(min=0) / (2 * count)
-    return Variogram(move(lags, device), move(halves, device), pairs.to(device), domain.dim)
+    return Variogram(move(lags, device), move(halves, device), pairs.to(device), domain.dim, radius)
 
 
 def _present(samples: Any, points: Any) -> tuple[Tensor, Tensor | None, FiniteDomain]:
@@ -103,7 +119,7 @@ def _present(samples: Any, points: Any) -> tuple[Tensor, Tensor | None, FiniteDo
 
 def _diagonal(domain: FiniteDomain, present: Tensor | None) -> float:
     """The diagonal of the bounding box of a Grid, or of the points that have a value."""
-    if present is None or isinstance(domain, Grid):
+    if present is None or isinstance(domain, Grid | LonLatGrid):
         return math.hypot(*domain.extent)
     points = domain.points[present.any(0).to(domain.device)].double()
     return float((points.amax(0) - points.amin(0)).norm())
@@ -119,6 +135,8 @@ def _pairs(values: Tensor, present: Tensor | None, domain: FiniteDomain) -> Iter
     for group, mask in groups:
         if isinstance(domain, Grid):
             found = _grid_pairs(group, mask, domain)
+        elif isinstance(domain, LonLatGrid):
+            found = _ring_pairs(group, mask, domain)
         else:
             found = _scattered_pairs(group[:, mask], domain.points.to(values)[mask])
         share = len(group) / len(values)
@@ -148,6 +166,26 @@ def _scattered_pairs(values: Tensor, points: Tensor) -> Iterator[Pairs]:
             for data in (points, columns)
         )
         yield distance, torch.ones_like(distance), difference.square()
+
+
+def _ring_pairs(values: Tensor, mask: Tensor, grid: LonLatGrid) -> Iterator[Pairs]:
+    """Each ring of latitude against itself and the later ones, by FFT over the difference in longitude."""
+    width, points = grid.shape[1], grid.precise.exact_points.to(values).unflatten(0, grid.shape)
+    values = (values - values.sum((1, 2), keepdim=True) / mask.sum()) * mask
+    inside, squared, plain = (
+        torch.fft.rfft(data) for data in (mask.to(values), values.square().mean(0), values)
+    )
+    for row in range(grid.shape[0]):
+        own, later = inside[row].conj(), inside[row:]
+        products = (plain[:, row, None].conj() * plain[:, row:]).mean(0)
+        spectra = torch.stack([own * later, own * squared[row:] + squared[row].conj() * later - 2 * products])
+        count, squares = sums = torch.fft.irfft(hermitian(spectra, width), width)
+        count.round_()
+        # Within a ring each pair appears twice.
+        sums[:, 0] /= 2
+        distance = (points[row:] - points[row, 0]).norm(dim=-1)
+        present = (count > 0) & (distance > 0)
+        yield distance[present], count[present], squares[present]
 
 
 def _grid_pairs(values: Tensor, mask: Tensor, grid: Grid) -> Iterator[Pairs]:

@@ -58,6 +58,22 @@ class Domain:
         return len(self.bounds)
 
     @property
+    def sphere_radius(self) -> float | None:
+        """The radius of the sphere about the origin, if the domain lies on one. Operators then act along it."""
+        return None
+
+    @property
+    def own_dim(self) -> int:
+        """The dimension of what the points fill: d, or less on a surface."""
+        return self.dim - (self.sphere_radius is not None)
+
+    @property
+    def middle(self) -> Tensor:
+        """A typical place at which to try a kernel, `(d,)` in float64: that of the bounding box, or on the surface."""
+        radius = self.sphere_radius
+        return (self.lower + self.upper) / 2 if radius is None else self._precise([radius / 3**0.5] * 3)
+
+    @property
     def lower(self) -> Tensor:
         """The lower corner of the bounding box, `(d,)` in float64."""
         return self._precise([low for low, _ in self.bounds])

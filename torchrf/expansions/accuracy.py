@@ -58,7 +58,7 @@ def extremes(request: Request, few: int) -> list[Covariance]:
     members, domain = request.members, request.domain
     if len(members) <= few:
         return list(members)
-    middle = ((domain.lower + domain.upper) / 2).expand(domain.dim, -1)
+    middle = domain.middle.expand(domain.dim, -1)
     beside = middle + torch.diag(domain.upper - domain.lower) / 64
     correlations = torch.stack(
         [member.diagonal(middle, beside) / member.diagonal(middle) for member in members]

@@ -41,6 +41,12 @@ LONG_RANGE_TRUNCATION, LONG_RANGE = 0.2, 0.9
 # Their table of frequencies: the spectrum beyond its ends, and the lowest ones that a polyharmonic kernel lumps.
 SPECTRAL_TAILS, LOWEST_FREQUENCIES = 1e-3, 0.01
 
+# Spherical harmonics. The variance that they leave to the rings of a grid: as a share of the target, since its
+# covariance dips to a quarter of it below zero; and of the whole, where `tol` holds on the nodes only.
+BESIDE_RINGS, ON_RINGS = 0.8, 0.05
+# The least `tol` at which a float32 path may be read from a spline of low degree.
+COARSE_SPHERE_SPLINE = 2e-4
+
 # Random walks: the variance that even cells leave out.
 WALK_CELLS = 0.9
 

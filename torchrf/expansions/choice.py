@@ -95,6 +95,8 @@ def choose(
         first, why = own_functions, "the kernel is a finite expansion"
     elif not request.normal:
         first, why = _in_time(newton + sparse), "a Newton basis keeps the most of a non-Gaussian law"
+    elif _is_uneven_on_sphere(request, candidates):
+        first, why = _in_time(sparse), "the kernel is not isotropic, and this basis fills the surface alone"
     else:
         first, why = [], ""
     queue = _Queue(request, first, candidates)
@@ -104,6 +106,13 @@ def choose(
 def least_seconds(request: Request, candidates: Sequence[Candidate]) -> float:
     """The estimate of the candidate that is cheapest, with what a random basis must save added."""
     return _Queue(request, [], candidates).least()
+
+
+def _is_uneven_on_sphere(request: Request, candidates: Sequence[Candidate]) -> bool:
+    """Whether harmonics cannot draw this prior on a sphere, whole or term by term."""
+    if request.domain.sphere_radius is None or request.conditioned:
+        return False
+    return not any(c.name in ("spherical_harmonics", "sum") and c.seconds < math.inf for c in candidates)
 
 
 def _in_time(bases: Sequence[Candidate]) -> list[Candidate]:

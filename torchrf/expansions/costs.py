@@ -30,6 +30,9 @@ KERNEL_VALUE = 7e-9
 MATRIX_ENTRY = 2.5e-8
 COSINE = {4: 2.5e-9, 8: 4.5e-9}
 
+# An entry of a table of Legendre functions, made and used.
+LEGENDRE_ENTRY = 2e-9
+
 # The cube of a dense matrix's side.
 CHOLESKY = 2e-11
 EIGENDECOMPOSITION = 6e-10

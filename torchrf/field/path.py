@@ -13,12 +13,12 @@ from torchrf._core.execution import eager, full_precision, host_checks, readable
 from torchrf._core.trees import map_tensors, serving
 from torchrf.covariance import Covariance
 from torchrf.covariance.mean import Mean
-from torchrf.domains import Domain, FiniteDomain, Grid, Region
+from torchrf.domains import Domain, FiniteDomain, Grid, LonLatGrid, Region
 from torchrf.expansions import Basis
 from torchrf.expansions.base import values_on
 from torchrf.field.checks import warn_if_truncated, warn_if_unresolved, warn_outside
 from torchrf.field.narrowing import basis_for
-from torchrf.field.queries import apply_operator, query_points
+from torchrf.field.queries import apply_operator, on_domain, query_points
 from torchrf.io import stored
 from torchrf.operators import Functionals, Operator
 
@@ -100,10 +100,11 @@ class Path(torch.nn.Module):
             outputs add one of their own.
         """
         with host_checks(self.validate):
-            if op is None and isinstance(x, Grid) and self._has_route_to(x):
+            if op is None and isinstance(x, Grid | LonLatGrid) and self._has_route_to(x):
                 return self._values_on(x.to(self.coefficients.dtype, self.coefficients.device))
+            x, op = on_domain(self.domain, x, op)
             points = query_points(x, self.domain.dim if self.domain else None, self.coefficients.device)
-            shape = x.shape if isinstance(x, Grid) else None
+            shape = x.shape if isinstance(x, FiniteDomain) else None
             return apply_operator(self._evaluate, points, op, shape, self._basis.outputs)
 
     @full_precision
@@ -151,14 +152,17 @@ class Path(torch.nn.Module):
     def extra_repr(self) -> str:
         return f"shape={tuple(self.shape)}, coefficients={self.coefficients.shape[-1]}, domain={self.domain}"
 
-    def _has_route_to(self, grid: Grid) -> bool:
+    def _has_route_to(self, grid: Grid | LonLatGrid) -> bool:
         domain = self.domain
-        if domain is None or grid.dim != domain.dim:
+        if domain is None or grid.dim != domain.dim or grid.sphere_radius != domain.sphere_radius:
             return False
-        if self._basis.any_grid:
+        if self._basis.any_grid and isinstance(grid, Grid):
             pairs = zip(grid.bounds, domain.bounds, strict=True)
             return all(outer[0] <= inner[0] and inner[1] <= outer[1] for inner, outer in pairs)
-        same_nodes = isinstance(domain, Grid) and (grid.shape, grid.bounds) == (domain.shape, domain.bounds)
+        same_nodes = isinstance(domain, type(grid)) and (grid.shape, grid.bounds) == (
+            domain.shape,
+            domain.bounds,
+        )
         return same_nodes and grid.periodic == domain.periodic
 
     def _values_on(self, domain: FiniteDomain) -> Tensor:

@@ -12,7 +12,7 @@ from torchrf.covariance.laplacian import repeats_on
 from torchrf.covariance.nugget import split_nugget
 from torchrf.covariance.outputs import MultiOutput, bases_of
 from torchrf.covariance.wrapped import Wrapped
-from torchrf.domains import Domain, Grid
+from torchrf.domains import Domain, Grid, LonLatGrid
 from torchrf.errors import SmoothnessError, ToleranceError
 from torchrf.expansions import Accuracy, Expansion, Request, budget
 from torchrf.expansions.lattice.spacing import BYTES_PER_NODE
@@ -57,7 +57,7 @@ def _needs_wrapping(kernel: Covariance, domain: Domain) -> bool:
 
 def require_room(domain: Domain, memory_limit: float) -> None:
     """Refuse a Grid on which not even one field can be drawn, before any work."""
-    if isinstance(domain, Grid):
+    if isinstance(domain, Grid | LonLatGrid):
         what = f"a grid of shape {domain.shape}"
         require_memory(BYTES_PER_NODE * domain.size, memory_limit, what, "use fewer nodes")
 

@@ -17,6 +17,7 @@ from torchrf._core.memory import MEMORY_LIMIT, require_memory
 from torchrf._core.trees import serving
 from torchrf.coefficients import as_law
 from torchrf.covariance.mean import Mean
+from torchrf.covariance.zonal import require_sphere_points
 from torchrf.domains import as_domain
 from torchrf.errors import warn_accuracy
 from torchrf.expansions import Expansion
@@ -27,7 +28,7 @@ from torchrf.field.parameters import checked_ranges
 from torchrf.field.path import Path
 from torchrf.field.path_map import PathMap
 from torchrf.field.planning import require_room
-from torchrf.field.queries import apply_operator, query_points
+from torchrf.field.queries import apply_operator, on_domain, query_points
 from torchrf.field.report import Report, report_on
 from torchrf.field.state import pack_plan, restore_plan
 from torchrf.field.target import PriorTarget, Target
@@ -222,7 +223,7 @@ class RandomField(torch.nn.Module):
 
         paths = path_map(self)
         with host_checks(self.validate):
-            covariance, basis = paths.frozen()
+            (covariance, basis), op = paths.frozen(), on_domain(self.domain, x, op)[1]
             return apply_operator(missing, self._precise_points(x, "x"), op, outputs=basis.outputs)
 
     def skewness(self, x: Any, op: Operator | None = None) -> Tensor:
@@ -257,6 +258,7 @@ class RandomField(torch.nn.Module):
             domain = job.domain.precise
             kernel = freeze(job.kernel, dtype=torch.float64, device=domain.device)
             kernel.check_dimension(domain.dim)
+            require_sphere_points(kernel, lambda: domain.probes(256), "the domain of a SphereMaternKernel")
             job = job._replace(target=job.target.started(kernel, domain))
             if self.mean is not None:
                 points = domain.probes(2).to(self.domain.dtype)
@@ -269,13 +271,14 @@ class RandomField(torch.nn.Module):
         paths = path_map(self)
         with host_checks(self.validate):
             basis, law = paths.frozen()[1], paths.expansion.coefficient_law(self.law)
-            points = self._precise_points(x, "x")
+            points, op = self._precise_points(x, "x"), on_domain(self.domain, x, op)[1]
             found = apply_operator(
                 lambda at: standard_cumulant(basis, law, at, order), points, op, None, basis.outputs
             )
             return self._result(found)
 
     def _precise_points(self, x: Any, name: str) -> Tensor:
+        x = on_domain(self.domain, x, None, name)[0]
         return query_points(x, self.domain.dim, self.domain.device, name).double()
 
     def _result(self, values: Tensor) -> Tensor:

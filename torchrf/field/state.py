@@ -8,7 +8,7 @@ import gpytorch
 from torch import Tensor, nn
 
 from torchrf import io
-from torchrf.domains import Grid, PointSet
+from torchrf.domains import Grid, LonLatGrid, PointSet
 from torchrf.errors import warn_accuracy
 from torchrf.field.cache import PlanCache
 from torchrf.field.job import Job, Plan
@@ -80,7 +80,7 @@ def _summary(job: Job) -> dict[str, Any]:
         summary["points' checksum"] = digest.hexdigest()[:16]
     else:
         summary["bounds"] = [[float(f"{end:.12g}") for end in axis] for axis in domain.bounds]
-    if isinstance(domain, Grid):
+    if isinstance(domain, Grid | LonLatGrid):
         summary["shape"], summary["periodic"] = domain.shape, domain.periodic
     for name, module in job.kernel.named_modules(prefix="kernel"):
         if isinstance(module, gpytorch.kernels.Kernel):

@@ -16,6 +16,7 @@ from torchrf.kernels.nugget import NuggetKernel
 from torchrf.kernels.parameters import natural_parameters, parameter_event_shapes
 from torchrf.kernels.polyharmonic import AnchoredKernel, PolyharmonicKernel
 from torchrf.kernels.rbf import RBFKernel
+from torchrf.kernels.sphere import SphereMaternKernel
 from torchrf.kernels.thin_plate import ThinPlateKernel
 from torchrf.kernels.vector import CurlFreeKernel, DivergenceFreeKernel
 
@@ -36,6 +37,7 @@ __all__ = [
     "PolyharmonicKernel",
     "RBFKernel",
     "ShiftedLaplacianKernel",
+    "SphereMaternKernel",
     "SphericalKernel",
     "ThinPlateKernel",
     "WendlandKernel",

@@ -80,6 +80,10 @@ class Operator:
         """The stencils of ∂^outer ∘ self at x (..., n, q, d). Tensor weights broadcast to (..., n, q, p)."""
         raise NotImplementedError
 
+    def _in_partials(self, x: Tensor) -> "Operator":
+        """The same operator at x, written with sums, products and `Partial`s."""
+        raise ValueError(f"{self!r} has no meaning along a surface; write it with Partial or Directional")
+
     def same_as(self, other: "Operator") -> bool:
         """Whether the two were built alike, from equal numbers and the very same tensors and functions."""
 

@@ -52,12 +52,15 @@ class Partial(Operator):
         self.order = self.lowest_order = sum(self.index)
 
     def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
-        if len(self.index) != len(outer):
+        self._require_dimension(len(outer))
+        return [Stencil(None, {add_indices(self.index, outer): 1.0})]
+
+    def _require_dimension(self, dim: int) -> None:
+        if len(self.index) != dim:
             raise ValueError(
                 f"the multi-index of {self!r} is for dimension {len(self.index)}, "
-                f"but the points have dimension {len(outer)}; give one order for each axis"
+                f"but the points have dimension {dim}; give one order for each axis"
             )
-        return [Stencil(None, {add_indices(self.index, outer): 1.0})]
 
     def __repr__(self) -> str:
         return f"Partial({self.index})"
@@ -77,6 +80,9 @@ class Laplacian(Operator):
     def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
         dim = len(outer)
         return [Stencil(None, {add_indices(outer, unit_index(axis, dim, 2)): 1.0 for axis in range(dim)})]
+
+    def _in_partials(self, x: Tensor) -> Operator:
+        return Added(*[Partial(unit_index(axis, x.shape[-1], 2)) for axis in range(x.shape[-1])])
 
     def __repr__(self) -> str:
         return "Laplacian()"
@@ -137,7 +143,10 @@ class Directional(Operator):
         self.is_invariant = is_uniform(self.v, 1)
 
     def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
-        return _along(self.v, len(outer), "v")._stencils(x, outer)
+        return self._in_partials(x)._stencils(x, outer)
+
+    def _in_partials(self, x: Tensor) -> Operator:
+        return _along(self.v, x.shape[-1], "v")
 
     def __repr__(self) -> str:
         return f"Directional({self.v!r})"
@@ -168,7 +177,10 @@ class Elliptic(Operator):
         self.is_invariant = is_uniform(self.A, 2) and is_uniform(self.b, 1) and is_uniform(self.c, 0)
 
     def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
-        dim = len(outer)
+        return self._in_partials(x)._stencils(x, outer)
+
+    def _in_partials(self, x: Tensor) -> Operator:
+        dim = x.shape[-1]
         parts: list[Operator] = []
         if self.order == 2:
             slopes = [Partial(unit_index(axis, dim)) for axis in range(dim)]
@@ -178,7 +190,7 @@ class Elliptic(Operator):
             parts.append(_along(self.b, dim, "b"))
         if self.c is not None or not parts:
             parts.append(Multiplier(0.0 if self.c is None else self.c, "c"))
-        return Added(*parts)._stencils(x, outer)
+        return Added(*parts)
 
     def _diffusion(self, points: Tensor) -> dict[tuple[int, int], Any]:
         """The entries of A that may be nonzero."""

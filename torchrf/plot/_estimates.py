@@ -9,6 +9,7 @@ from scipy import stats
 from torch import Tensor
 
 from torchrf.covariance import Covariance
+from torchrf.covariance.zonal import lives_on_sphere
 from torchrf.diagnostics import Spectrum, Variogram
 from torchrf.kernels import freeze
 from torchrf.plot._canvas import Axes, array, axes, drawable
@@ -92,8 +93,19 @@ def variogram(
         raise ValueError(f"nugget must be a variance, and needs a kernel to add it to; got {nugget}")
 
     def model(covariance: Covariance, lags: Tensor) -> Tensor:
-        if not covariance.stationary and covariance.trusted:
-            raise ValueError("kernel must be stationary to have a variogram")
+        if (
+            not (covariance.stationary or (estimate.radius and lives_on_sphere(covariance)))
+            and covariance.trusted
+        ):
+            raise ValueError(
+                "kernel must be stationary, or of the sphere with great_circle=True, to have a variogram"
+            )
+        if estimate.radius is not None:
+            # Great circles that leave a point on one axis in the direction of the next.
+            along, angle = lags[-1].sign(), lags.sum(1, keepdim=True) / estimate.radius
+            start = estimate.radius * along.roll(1).expand_as(lags)
+            end = angle.cos() * start + estimate.radius * angle.sin() * along
+            return nugget + covariance.diagonal(start) - covariance.diagonal(start, end)
         return nugget + covariance.diagonal(lags) - covariance.diagonal(lags, torch.zeros_like(lags))
 
     distance = array(estimate.distance)

@@ -20,6 +20,7 @@ from torchrf.plot._canvas import (
     new_axes,
     pixel_bounds,
 )
+from torchrf.plot._map import draw_map, sphere_of
 
 
 def paths(f: Any, domain: Any = None, ax: Axes | None = None, *, resolution: int = 500, **style: Any) -> Axes:
@@ -57,6 +58,8 @@ def image(
 ) -> Axes:
     """Draw a 2-D path in colour, with a colour bar. Of several paths the first is drawn, and the title says so.
 
+    On a `Sphere`, a `LonLatGrid` or points of a sphere, it is a map over longitude and latitude.
+
     Args:
         f: A Path, a function of points, or values `(..., *grid.shape)` or `(..., n)`.
         domain: The Grid or points of the values, or where to call `f`. Default: the Path's own domain.
@@ -71,9 +74,14 @@ def image(
         >>> image(f).images[0].get_array().shape
         (30, 40)
     """
+    shown: Any
+    if (sphere := sphere_of(f, domain)) is not None:
+        shown, count = draw_map(f, sphere, ax and axes(ax), resolution, style)
+        shown.axes.figure.colorbar(shown, ax=shown.axes, label=label)
+        _note_first(shown.axes, count)
+        return shown.axes
     values, nodes = drawable(f, domain, 2, resolution)
     ax = axes(ax)
-    shown: Any
     if isinstance(nodes, Grid):
         shown = ax.imshow(values[0].T, **{"origin": "lower", "extent": pixel_bounds(nodes), **style})
     else:
@@ -153,6 +161,8 @@ def slices(
         '$x_3$ = 0.5'
     """
     domain = domain_of(f, domain, 3)
+    if domain.sphere_radius is not None:
+        raise ValueError(f"{domain!r} has no inside to cut through; plot.image draws a map of it")
     point = [sum(ends) / 2 for ends in domain.bounds] if at is None else as_coordinates(at, "at")
     if len(point) != 3 or not all(
         low <= p <= high for p, (low, high) in zip(point, domain.bounds, strict=True)

@@ -95,6 +95,14 @@ class PosteriorPlanner:
             # Each is charged for measuring those before it, which keeps them in order.
             for turn, (prior, subgrid) in enumerate(self._grid_samplers(name, domain), 1):
                 yield from self._pathwise(method, prior, turn + subgrid, subgrid)
+        elif name == "spherical_harmonics" and domain.sphere_radius is not None:
+            # Its paths keep `tol` all over the sphere, so a grid need not be extended to the data.
+            if domain.holds(self.member.observed.locations().detach()):
+                order = max(self.request.derivatives, self.member.data_order)
+                own = EnclosingDomain(domain.to(torch.float64))
+                yield from self._pathwise(method, PriorSampler(self.member, own, order, self.noisy))
+            elif self.named:
+                raise ValueError(f"method {name!r} needs all data on the surface of {domain!r}; use 'auto'")
         else:
             if name == "cholesky" and direct and self._is_dense and method.supports(self.request):
                 yield self._factorised(method)

@@ -23,7 +23,9 @@ from torchrf.domains import Box, Grid
 from torchrf.expansions import Accuracy, Request, budget, costs
 from torchrf.expansions.accuracy import increment_error, increment_variances
 from torchrf.expansions.lattice.measure import spline_errors
-from torchrf.operators import Functionals
+from torchrf.operators import Component, Functionals, Partial
+from torchrf.operators.partials import multi_indices
+from torchrf.operators.surface import Surface
 
 # No error is asked to be smaller than `tol` times this many rounding errors of the posterior variance.
 RESOLVED = 1e4
@@ -52,7 +54,7 @@ class ErrorEstimate:
         # Under a nugget, a node that is rounded to float32 is another point.
         domain = request.domain.to(torch.float64) if member.prior.has_nugget else request.domain
         self.points = torch.cat([domain.probes(probes), self._near_data(probes // 4)])
-        groups = FunctionalList.partials(self.points, request.derivatives, member.outputs).parts
+        groups = self._partials(self.points).parts
         self.variances = torch.stack([member.diagonal(group) for group in groups])
         self.rounding = torch.stack([member.rounding(group).max() for group in groups])
         self.rounding = self.rounding.clamp_min(torch.finfo(self.rounding.dtype).tiny ** 0.5)
@@ -61,6 +63,14 @@ class ErrorEstimate:
         self.resolved = max(float((self.largest / self.scale).max()), 1e-300)
         self._groups, self._values = groups, slice(member.outputs or 1)
         self.seconds = costs.DOMAIN_SEARCH + costs.TRACED_PAIR * min(count, TRACED) ** 2
+
+    def _partials(self, points: Tensor) -> FunctionalList:
+        order, outputs = self.request.derivatives, self.member.outputs
+        if self.request.domain.sphere_radius is None or not order:
+            return FunctionalList.partials(points, order, outputs)
+        ops = [Surface(Partial(index)) for index in multi_indices(3, order)]
+        each = [op @ Component(j) for op in ops for j in range(outputs)] if outputs else ops
+        return FunctionalList([op.at(points) for op in each])
 
     def _probe_count(self) -> int:
         return min(2048, 2**21 // max(len(self.member.observed), 1)) if self.member.system.is_dense else 48
@@ -121,9 +131,7 @@ class ErrorEstimate:
         return self._measured(basis, points, self._neighbors(points[:: 3 if whole else 2]))
 
     def _measured(self, basis: PathwiseBasis, points: Tensor, pairs: tuple[Tensor, Tensor]) -> Accuracy:
-        targets = FunctionalList.partials(
-            torch.cat([points, *pairs]), self.request.derivatives, self.member.outputs
-        )
+        targets = self._partials(torch.cat([points, *pairs]))
         deviation, slack = self._deviation(basis, targets)
         each = len(targets) // len(self.scale)
         unit = self.scale.sqrt().repeat_interleave(each)

@@ -22,7 +22,7 @@ from torchrf.conditioning.solvers.term import TermSystem
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.covariance.outputs import interleave
-from torchrf.domains import FiniteDomain, Grid
+from torchrf.domains import FiniteDomain, Grid, LonLatGrid
 from torchrf.expansions import Basis
 from torchrf.expansions.base import values_on
 from torchrf.expansions.lattice.synthesis import LatticeBasis
@@ -128,6 +128,9 @@ class PathwiseBasis(PosteriorBasis):
                 everywhere[..., enclosing.nodes],
                 self._correction(everywhere[..., enclosing.locations], z),
             )
+        elif isinstance(enclosing.domain, LonLatGrid) and not self._nugget:
+            values = values_on(self.prior, self._own(z), enclosing.domain).flatten(-2)
+            function = self.prepare(z)[1]
         else:
             return None
         posterior = self.posterior

@@ -24,7 +24,7 @@ from torchrf.conditioning.sampling.subgrid import SubgridBasis, SubgridCorrectio
 from torchrf.covariance import Covariance, Sum
 from torchrf.covariance.nugget import split_nugget
 from torchrf.covariance.sites import Sites, is_single
-from torchrf.domains import Box, Domain, FiniteDomain, Grid
+from torchrf.domains import Box, Domain, FiniteDomain, Grid, LonLatGrid
 from torchrf.errors import ToleranceError
 from torchrf.expansions import Accuracy, Basis, Expansion, Request, budget
 from torchrf.expansions.accuracy import largest_variances
@@ -96,7 +96,7 @@ class PriorSampler:
         """Where a nugget has its coefficients: on the field's points and the data's. Outputs draw their own."""
         if member.outputs or not member.prior.has_nugget:
             return None
-        if isinstance(self.enclosing.domain, Grid):
+        if isinstance(self.enclosing.domain, Grid | LonLatGrid):
             return Sites.of(domain, member.observed.locations())
         assert isinstance(self.enclosing.domain, FiniteDomain)
         return Sites(self.enclosing.domain.points, single=is_single(domain))

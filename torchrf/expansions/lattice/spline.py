@@ -26,6 +26,9 @@ class Lattice:
     Further out it is constant, unless the lattice is periodic.
     """
 
+    # The share of a cell by which the fastest route may round a position.
+    rounding = 2.0**-13
+
     def __init__(
         self,
         origin: Sequence[float],
@@ -159,7 +162,7 @@ class Lattice:
 
     def _suits_bilinear_lookups(self, table: Tensor, x: Tensor) -> bool:
         """They round positions to the table's dtype, relative to its whole side, which must stay negligible."""
-        resolved = max(self.shape) * torch.finfo(table.dtype).eps <= 2**-13
+        resolved = max(self.shape) * torch.finfo(table.dtype).eps <= self.rounding
         return self.dim == 2 and self.degree == 3 and resolved and len(x) >= 2**12 and len(table) > 0
 
     def _positions(self, x: Tensor, dtype: torch.dtype) -> Tensor:

@@ -17,7 +17,7 @@ from torchrf._core import work
 from torchrf.covariance import Covariance
 from torchrf.covariance.chart import Chart
 from torchrf.covariance.functional_lists import FunctionalList, distinct
-from torchrf.domains import Domain, FiniteDomain
+from torchrf.domains import Domain, FiniteDomain, Sphere
 from torchrf.errors import MemoryLimitError
 from torchrf.expansions import costs
 from torchrf.expansions.accuracy import largest_variances
@@ -91,7 +91,9 @@ class Filling:
             typical = float(excess.quantile(0.3))
             if typical <= 1:
                 return self.centers, cells
-            self._require_hope(excess, len(self.centers), int((cells > 1).sum()))
+            self._require_hope(
+                excess, len(self.centers), min(int((cells > 1).sum()), self.request.domain.own_dim)
+            )
             # While the centres are a lengthscale apart, the missing variance says little of the spacing.
             spacing /= min(1.02 * typical ** (1 / self.rate), 4 if self.request.domain.dim < 3 else 2)
 
@@ -109,11 +111,15 @@ class Filling:
     def _points(self, nodes: Tensor, cells: Tensor) -> Tensor:
         """The nodes of a lattice as points, those outside the domain pulled onto its boundary."""
         domain, points = self.request.domain, self._free(nodes, cells)
+        if domain.sphere_radius is not None:
+            return Sphere(domain.sphere_radius, device=domain.device).project(points)
         return Domain.project(domain, points) if isinstance(domain, FiniteDomain) else domain.project(points)
 
     def _are_near(self, nodes: Tensor, cells: Tensor) -> Tensor:
         moved = (self._points(nodes, cells) - self._free(nodes, cells)) @ self.stretch.mT
-        return moved.norm(dim=1) <= 0.8 * (self.sides / cells).norm()
+        # A surface takes a layer of nodes about one cell thick, as more would land on one another.
+        reach = 0.8 if self.request.domain.sphere_radius is None else 0.3
+        return moved.norm(dim=1) <= reach * (self.sides / cells).norm()
 
     def refine(self, suspects: Tensor | None = None) -> None:
         """Add centres until the goal holds: everywhere, or only around these points."""
@@ -131,7 +137,7 @@ class Filling:
             for nodes in (offered[odd == count] for count in range(dim, -1, -1)):
                 excess = self._excess(self._points(nodes, cells))
                 if len(excess):
-                    self._require_hope(excess, len(excess), dim, len(self.centers))
+                    self._require_hope(excess, len(excess), self.request.domain.own_dim, len(self.centers))
                 taken.append(self._around(nodes[excess > 1], halo, cells))
                 self.centers = distinct(torch.cat([self.centers, self._points(taken[-1], cells)]))[0]
             seeds = torch.cat(taken)
@@ -150,11 +156,11 @@ class Filling:
         """The missing variance at these points over the goal: the worst of any member and partial derivative."""
         if not len(points):
             return points[:, 0]
-        request, seconds = self.request, costs.KRIGED_CENTER[self.request.domain.dim] * len(self.members)
+        request, seconds = self.request, costs.KRIGED_CENTER[self.request.domain.own_dim] * len(self.members)
         work.spend(seconds * len(self.centers), f"{len(self.centers)} centres")
         places = self.chart.places(self.centers)
         order = np.concatenate(levels(places))
-        subdomains = Subdomains.around(self.chart, Ordered(places[order], request.domain.dim), self.width)
+        subdomains = Subdomains.around(self.chart, Ordered(places[order], request.domain.own_dim), self.width)
         centers = self.centers[torch.as_tensor(order, device=points.device)]
         sites = FunctionalList.partials(points, request.derivatives)
         missing = [
@@ -168,7 +174,7 @@ class Filling:
         request = self.request
         needed = kept + cells * float(torch.where(excess > 1, excess, 0).pow(dim / self.rate).mean())
         sizes = BYTES_IF_ANALYTIC if self.members[-1].smoothness == math.inf else BYTES_PER_CENTER
-        most = request.memory_limit / sizes[request.domain.dim]
+        most = request.memory_limit / sizes[request.domain.own_dim]
         if needed > most:
             # Cells that miss nearly all their variance understate what they need, so this aims well inside the limit.
             reachable = request.tol * (8 * needed / most) ** (self.rate / max(dim, 1))
@@ -178,5 +184,5 @@ class Filling:
                 "for that, give the points or the Grid that you need, or raise memory_limit"
             )
         work.require_time(
-            needed * costs.SPARSE_CENTER[request.domain.dim], f"a basis of {needed:.1g} centres"
+            needed * costs.SPARSE_CENTER[request.domain.own_dim], f"a basis of {needed:.1g} centres"
         )

@@ -63,7 +63,7 @@ class Screening(NamedTuple):
 
 def coarse_to_fine(points: Tensor, places: np.ndarray, request: Request) -> tuple[np.ndarray, list[int]]:
     """An order of distinct points, and where its levels end."""
-    found, count, size = levels(places), len(points), FIRST_LEVEL[request.domain.dim]
+    found, count, size = levels(places), len(points), FIRST_LEVEL[request.domain.own_dim]
     leaders = np.empty(0, dtype=np.int64)
     if not request.normal:
         # In strict P-greedy order the fewest functions carry a point's variance, so the most of a law is left.
@@ -188,7 +188,7 @@ class Pattern:
 
     def _tile_size(self, start: int, stop: int, size: int) -> float:
         # The points of a thin level lie far apart, and share few neighbours.
-        return max(1.0, size / SET_PER_TILE[self.request.domain.dim] * min(1, (stop - start) / start))
+        return max(1.0, size / SET_PER_TILE[self.request.domain.own_dim] * min(1, (stop - start) / start))
 
     def _try(self, tiles: np.ndarray, size: int, start: int, before: np.ndarray | None = None) -> Trial:
         """The stage, the last member's weights, and for each tile its residual over what is allowed."""

@@ -84,10 +84,12 @@ class SparseNewton(Expansion):
     @classmethod
     def cost(cls, request: Request) -> float:
         domain, first = request.domain, request.members[0]
-        count, seconds = domain.size, costs.SPARSE_CENTER[domain.dim] * max(1, 1e-3 / request.tol) ** 0.4
+        count, seconds = domain.size, costs.SPARSE_CENTER[domain.own_dim] * max(1, 1e-3 / request.tol) ** 0.4
         if not isinstance(domain, FiniteDomain) or request.derivatives:
             count = (0 if math.isinf(count) else count) + 2 * rank_to_fill(first, request)
-            seconds += 12 * costs.KRIGED_CENTER[domain.dim] * (1 + domain.dim * request.derivatives) ** 1.5
+            seconds += (
+                12 * costs.KRIGED_CENTER[domain.own_dim] * (1 + domain.dim * request.derivatives) ** 1.5
+            )
         # Rough kernels screen less at the finer levels, and analytic ones at all.
         seconds *= 1 if 1 < first.smoothness < 4 else 2.5
         seconds *= costs.WRAPPED_ENTRY if isinstance(first, Wrapped) else 1
@@ -99,7 +101,9 @@ class SparseNewton(Expansion):
         """Choose centres and conditioning sets, and enlarge them until `tol` holds."""
         search = _Search(request)
         share = (
-            budget.SCREENING[request.domain.dim] if search.filling is None else budget.SCREENING_WITH_KRIGING
+            budget.SCREENING[request.domain.own_dim]
+            if search.filling is None
+            else budget.SCREENING_WITH_KRIGING
         )
         first = Screening(share * request.target, *(IF_ROUGH if is_rough(request) else USUAL))
         remedy = "raise tol, or try another method"
@@ -155,10 +159,10 @@ class _Search:
             )
             self.nodes = domain.exact_points
         self.filling: Filling | None = None
-        self.width = FEW_SITES[domain.dim]
+        self.width = FEW_SITES[domain.own_dim]
         if not len(self.nodes) or request.derivatives:
             # A derivative magnifies the subdomains' disagreement where they blend.
-            self.width = SITES[domain.dim] * (1 + request.derivatives)
+            self.width = SITES[domain.own_dim] * (1 + request.derivatives)
             analytic = request.members[-1].smoothness == math.inf
             goal = (budget.ANALYTIC_KRIGING if analytic else budget.KRIGING) * request.target
             self.filling = Filling(request, self.members, self.chart, self.width, self.jitter, goal)
@@ -171,7 +175,7 @@ class _Search:
         work.spend(costs.ORDERED_CENTER * len(points), f"ordering {len(points)} centres")
         places = self.chart.places(points)
         order, ends = coarse_to_fine(points, places, request)
-        ordered, rows = Ordered(places[order], domain.dim), torch.as_tensor(order, device=points.device)
+        ordered, rows = Ordered(places[order], domain.own_dim), torch.as_tensor(order, device=points.device)
         centers = points[rows]
         pattern = Pattern(request, self.members, centers, ordered, self.jitter, screening)
         pattern.build(ends)

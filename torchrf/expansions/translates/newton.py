@@ -226,7 +226,7 @@ class CenterSearch:
         earlier, later = (float(self.history[rank // k]) / variance for k in (4, 2))
         before, seen = (max(math.log2(ratio), 0.05) for ratio in (earlier / later, later / error))
         # In the end the rate is 2ν/d (Porcu and Schaback (15)). That of a smooth kernel goes on rising.
-        limit = 2 * (member.smoothness - self.request.derivatives) / self.request.domain.dim
+        limit = 2 * (member.smoothness - self.request.derivatives) / self.request.domain.own_dim
         rate = max(limit, seen) if limit < math.inf else seen * max(1.25, min((seen / before) ** 2, 3))
 
         def projected(rate: float) -> float:

@@ -61,9 +61,11 @@ def rank_to_fill(member: Covariance, request: Request) -> float:
     """That of the bounding box, from kriging the middle of six points along each axis at ever smaller spacings."""
     domain, goal = request.domain, _goal(member, request) / request.domain.dim
     lower, upper = domain.lower, domain.upper
-    middle, cells = (lower + upper) / 2, 2 ** torch.arange(0, 14, 0.5, dtype=lower.dtype, device=lower.device)
+    middle, cells = domain.middle, 2 ** torch.arange(0, 14, 0.5, dtype=lower.dtype, device=lower.device)
     offsets = lower.new_tensor([-2.5, -1.5, -0.5, 0.5, 1.5, 2.5, 0.0]) / cells[:, None]
     lines = (middle + offsets[..., None] * torch.diag(upper - lower)[:, None, None]).clamp(lower, upper)
+    if domain.sphere_radius is not None:
+        lines = lines * (domain.sphere_radius / lines.norm(dim=-1, keepdim=True))
     pairs = torch.broadcast_tensors(lines[:, :, None], lines[:, :, :, None])
     gram = member.diagonal(*[side.reshape(-1, domain.dim) for side in pairs]).reshape(pairs[0].shape[:-1])
     jitter = 1e-14 * torch.eye(7, dtype=gram.dtype, device=gram.device)
@@ -76,6 +78,9 @@ def rank_to_fill(member: Covariance, request: Request) -> float:
         missed = missing * (3 * cells / lower.new_tensor(domain.shape)[:, None]).clamp(max=1) ** 2
         too_coarse |= missed > (2 * request.increment_target * (1 - correlation)).clamp(min=1e-13)[:, None]
     counts = cells[too_coarse.sum(1).clamp(max=len(cells) - 1)] + 1
+    if domain.sphere_radius is not None:
+        # The surface is π times a face of its box, and each line has shrunk to √(2/3) on the way onto it.
+        return 1.3 * math.pi * 1.5 * float(counts.prod()) ** (2 / 3)
     return 1.3 * float(counts.prod()) / math.sqrt(math.factorial(domain.dim) / min(domain.dim, 2))
 
 

@@ -1,0 +1,123 @@
+"""Sums of spherical harmonics on evenly spaced rings of latitude.
+
+The coefficient l² + l + m belongs to Schmidt's harmonic of degree l and order m: λₗₘ(θ) √2 cos mφ for m > 0, the
+same with sin |m|φ for m < 0, and Pₗ(cos θ) for m = 0. The squares of one degree add up to 1 everywhere. For each
+order, the sum over degrees is a product with a table of λₗₘ, and the sum over orders is then an FFT along each ring.
+The tables cover the northern rings only, as λₗₘ is even or odd about the equator with l − m.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchrf._core.caching import constant
+from torchrf._core.devices import move, precise_device
+from torchrf._core.execution import full_precision
+from torchrf._core.memory import large_empty
+from torchrf._core.recompute import recomputed
+from torchrf.io import stored
+from torchrf.special.legendre import central_binomials
+
+# λₘₘ ~ sinᵐ θ underflows where λₗₘ is of order 1 by l = 1,900. Raised by this power of 2, it holds out to 3,600.
+_HEADROOM = 900
+# Tables are kept up to this many numbers; larger ones are made anew, a block of orders at a time.
+_KEPT = 2**26
+# The orders of a block. More would waste the corner where l passes the degree, and fewer the recurrence's steps.
+_ORDERS = 32
+
+
+@stored("sphere/transform", numbers="degree rings shift", caches="constants_cache")
+class Transform:
+    """Harmonics up to `degree` on the colatitudes π(i + ½)/rings, with longitudes counted from `shift`."""
+
+    def __init__(self, degree: int, rings: int, shift: float = 0.0) -> None:
+        self.degree, self.rings, self.shift = degree, rings, shift
+
+    @property
+    def entries(self) -> int:
+        """About how many numbers its tables hold."""
+        return (self.degree + 1) ** 2 * (self.rings + 1) // 4
+
+    @property
+    def keeps_tables(self) -> bool:
+        return self.entries <= _KEPT
+
+    @full_precision
+    def __call__(self, coefficients: Tensor) -> Tensor:
+        """From `(paths, (degree + 1)²)` to the h `(paths, rings, degree + 1)` of f = h₀ + 2 Re Σₘ hₘ exp(imφ)."""
+        columns, north = pad(coefficients.T, (0, 0, 0, 1)).contiguous(), (self.rings + 1) // 2
+        spectra = torch.view_as_complex(columns.new_empty(len(coefficients), self.rings, self.degree + 1, 2))
+        for first in range(0, self.degree + 1, _ORDERS):
+            block = (
+                self._block(columns, first) if self.keeps_tables else recomputed(self._block, columns, first)
+            )
+            # Transposed a block at a time, it stays in the cache.
+            even, odd = torch.view_as_complex(block).permute(0, 3, 2, 1)
+            spectra[:, :north, first : first + _ORDERS] = even + odd
+            spectra[:, north:, first : first + _ORDERS] = (even - odd)[:, : self.rings // 2].flip(1)
+        return spectra
+
+    def _block(self, columns: Tensor, first: int) -> Tensor:
+        """The even and odd parts of h, `(2, orders, northern rings, paths, 2)`, for the orders from `first` on."""
+        key = first, min(_ORDERS, self.degree + 1 - first), columns.dtype, columns.device
+        rows, phases = constant(self, ("layout", key), lambda: self._layout(*key))
+        table = constant(self, key, lambda: self._table(*key)) if self.keeps_tables else self._table(*key)
+        cosines, sines = columns.index_select(0, rows.flatten()).unflatten(0, rows.shape)
+        pairs = torch.view_as_real(torch.complex(cosines, -sines) * torch.view_as_complex(phases))
+        return (table @ pairs.flatten(-2)).unflatten(-1, (columns.shape[1], 2))
+
+    def _steps(self, first: int) -> int:
+        """How many degrees a block's table spans: an even number."""
+        return 2 * ((self.degree - first) // 2 + 1)
+
+    def _layout(
+        self, first: int, count: int, dtype: torch.dtype, device: torch.device
+    ) -> tuple[Tensor, Tensor]:
+        """Where the cosines' and sines' coefficients are, by parity, order and degree; and each order's factor."""
+        place, absent = precise_device(device), (self.degree + 1) ** 2
+        order = torch.arange(first, first + count, device=place)[:, None]
+        degree = order + torch.arange(self._steps(first), device=place).reshape(-1, 2).T[:, None]
+        middle, present = degree * (degree + 1), degree <= self.degree
+        rows = [
+            torch.where(present, middle + order, absent),
+            torch.where(present & (order > 0), middle - order, absent),
+        ]
+        angle = order[..., None].double() * self.shift
+        phases = (
+            torch.stack([angle.cos(), angle.sin()], -1) / (1 + (order > 0)).double().sqrt()[..., None, None]
+        )
+        return torch.stack(rows).to(device), move(phases, device, dtype)
+
+    def _table(self, first: int, count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+        """λₗₘ by parity, order, northern ring and degree, from the recurrence in l, which is stable upward."""
+        place, steps = precise_device(device), self._steps(first)
+        ring, order, step = (
+            torch.arange(*ends, device=place).double()
+            for ends in ((0, (self.rings + 1) // 2), (first, first + count), (0, steps + 1))
+        )
+        angle, order, step = (ring + 0.5) * (math.pi / self.rings), order[:, None], step[:, None, None]
+        root = (step * (step + 2 * order)).sqrt()
+        ahead, behind = ((2 * (order + step[:-1]) + 1) / root[1:]).unbind(), (-root[:-1] / root[1:]).unbind()
+        sectoral = central_binomials(first + count, angle)[first:, None].sqrt()
+        now = sectoral * (order * angle.sin().log2() + _HEADROOM).exp2()
+        before, spare, height = torch.zeros_like(now), torch.empty_like(now), angle.cos()
+        table = large_empty(now.new_empty(0, dtype=dtype), steps, count, len(ring))
+        for k in range(steps):
+            table[k] = torch.mul(now, 2.0**-_HEADROOM, out=spare)
+            before, now = now, before.mul_(behind[k]).addcmul_(ahead[k], torch.mul(now, height, out=spare))
+        # Denormal numbers slow a product down many times over.
+        torch.hardshrink(table, torch.finfo(dtype).tiny ** 0.5, out=table)
+        return table.to(device).unflatten(0, (-1, 2)).permute(1, 2, 3, 0)
+
+
+def folded(spectra: Tensor, count: int) -> Tensor:
+    """Spectra `(..., orders)` as `irfft` takes them for `count` longitudes, on which higher orders are aliased."""
+    orders = spectra.shape[-1]
+    if 2 * (orders - 1) < count:
+        return spectra
+    halved = torch.cat([spectra[..., :1] / 2, spectra[..., 1:]], -1)
+    total = pad(halved, (0, -orders % count)).unflatten(-1, (-1, count)).sum(-2)
+    mirrored = torch.view_as_real(total.flip(-1).roll(1, -1))
+    return (total + torch.complex(mirrored[..., 0], -mirrored[..., 1]))[..., : count // 2 + 1]

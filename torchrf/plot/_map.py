@@ -1,0 +1,48 @@
+"""Maps of functions on a sphere."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchrf._core.checks import as_count
+from torchrf.diagnostics.samples import tabulate
+from torchrf.domains import Domain, FiniteDomain, LonLatGrid, PointSet, as_domain, to_lonlat
+from torchrf.domains.sphere import common_radius
+from torchrf.field import Path
+from torchrf.plot._canvas import Axes, array, new_axes
+
+
+@torch.no_grad()
+def sphere_of(f: Any, domain: Any) -> Domain | None:
+    """The domain to draw, if it is a sphere, a grid on one, or points that all lie on one."""
+    given = getattr(f, "domain", None) if domain is None else domain
+    found = None if given is None else as_domain(given)
+    on_sphere = common_radius(found.points) if isinstance(found, PointSet) else found and found.sphere_radius
+    return found if on_sphere else None
+
+
+@torch.no_grad()
+def draw_map(
+    f: Any, domain: Domain, ax: Axes | None, resolution: int, style: dict[str, Any]
+) -> tuple[Any, int]:
+    """The first path over longitude and latitude, and the number of paths."""
+    if callable(f) and not isinstance(domain, FiniteDomain):
+        rings = as_count(resolution, "resolution", 2)
+        domain = LonLatGrid(
+            (rings, 2 * rings), domain.sphere_radius or 1, dtype=domain.dtype, device=domain.device
+        )
+    if callable(f) and not isinstance(f, Path) and isinstance(domain, FiniteDomain):
+        f = f(domain.points)
+    values, nodes = tabulate(f, domain, "f", "domain", finite=False)
+    ax, first = new_axes(size=(7.2, 3.4)) if ax is None else ax, array(values[0])
+    if isinstance(nodes, LonLatGrid):
+        shown = ax.imshow(first, **{"origin": "upper", "extent": (0, 360, -90, 90), **style})
+    else:
+        size = min(60.0, max(1.0, 40_000 / nodes.size))
+        shown = ax.scatter(
+            *map(array, to_lonlat(nodes.points)), **{"c": first, "s": size, "linewidths": 0, **style}
+        )
+    ax.set(xlabel="longitude (°E)", ylabel="latitude (°N)", xlim=(0, 360), ylim=(-90, 90))
+    ax.set(xticks=np.arange(0, 361, 90), yticks=np.arange(-90, 91, 45), aspect=style.get("aspect", "equal"))
+    return shown, len(values)
