@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from torchrf._core.batches import broadcast_shapes
-from torchrf._core.checks import require_finite
+from torchrf._core.checks import as_real, require_finite
 from torchrf._core.devices import move, precise_device
 from torchrf._core.execution import readable
 from torchrf._core.memory import MEMORY_LIMIT, require_memory
+from torchrf._core.point_sets import PointSets
 from torchrf.conditioning.covariates import CovariateFunction, Covariates, column_order
 from torchrf.conditioning.observation import Observation, check_operator, stated_dtype
 from torchrf.conditioning.solvers.problem import Problem
@@ -31,7 +32,7 @@ from torchrf.covariance.mean import Mean
 from torchrf.covariance.normal_form import summands
 from torchrf.covariance.sites import Sites
 from torchrf.domains import FiniteDomain, Grid, LonLatGrid
-from torchrf.field.queries import apply_operator, query_points
+from torchrf.field.queries import apply_operator, query_points, query_sets
 from torchrf.io import stored
 from torchrf.kernels import NuggetKernel, freeze
 from torchrf.operators import Functionals, Operator, functionals, scalar_parts
@@ -101,6 +102,11 @@ class Kriging:
     def result(self, values: Tensor, *queries: Any) -> Tensor:
         """Values as a user gets them: on the data's device, in `result_dtype`."""
         return move(values, self.observations[-1].device, self.result_dtype(*queries))
+
+    @property
+    def variance_shape(self) -> torch.Size:
+        """The leading axes of a variance, which does not depend on the data."""
+        return self.frozen().batch_shape
 
     def _new_drift(self, given: Any, covariance: Covariance, observed: FunctionalList) -> Drift:
         epsilon = max(torch.finfo(item.x.dtype).eps for item in self.observations)
@@ -205,9 +211,13 @@ class Kriging:
         system, fit = self.solver.fit(problem, self.data(problem.observed))
         return self.for_targets(system), fit
 
-    def mean(self, targets: Functionals, covariates: Tensor | None = None) -> Tensor:
-        system, fit = self.fit()
-        return system.evaluate(fit, targets, self.drift(targets, covariates)) + self.target_mean(targets)
+    def mean(
+        self, targets: Functionals, covariates: Tensor | None = None, sets: PointSets | None = None
+    ) -> Tensor:
+        (system, fit), design, prior = self.fit(), self.drift(targets, covariates), self.target_mean(targets)
+        if sets is None:
+            return system.evaluate(fit, targets, design) + prior
+        return system.evaluate_sets(fit, targets, design, sets) + sets.own(prior)
 
     def _system_for(self, problem: Problem, columns: int) -> System:
         system = self.solver.system_for(problem, columns)
@@ -218,10 +228,13 @@ class Kriging:
             else system
         )
 
-    def variance(self, targets: Functionals, covariates: Tensor | None = None) -> Tensor:
+    def variance(
+        self, targets: Functionals, covariates: Tensor | None = None, sets: PointSets | None = None
+    ) -> Tensor:
         self.require_variance(targets)
         system = self.for_targets(self._system_for(self.problem(), len(targets)))
-        return variance_by_tiles(system, targets, self.drift(targets, covariates), self.solver.memory_limit)
+        found = variance_by_tiles(system, targets, self.drift(targets, covariates), self.solver.memory_limit)
+        return found if sets is None else sets.own(found)
 
     def covariance(
         self, a: Functionals, b: Functionals, of_a: Tensor | None = None, of_b: Tensor | None = None
@@ -276,26 +289,34 @@ class Kriging:
         stated = [x.dtype if isinstance(x, FiniteDomain) else stated_dtype(x) for x in queries]
         return max([self.dtype, *[kind for kind in stated if kind]], key=lambda kind: kind.itemsize)
 
-    def at(self, function: Callable[[Functionals], Tensor], x: Any, op: Operator | None) -> Tensor:
-        """`function` of a user's points and operator, shaped and typed as a Path would give it."""
+    def at(self, function: Callable[..., Tensor], x: Any, op: Operator | None, batch: torch.Size | None = None) -> Tensor:
+        """`function` of a user's points and operator, shaped and typed as a Path would give it.
+
+        Given the `batch` with which its results begin, the points may have leading axes; see `apply_operator`.
+        """
         check_operator(op)
-        dtype, shape = torch.float64, x.shape if isinstance(x, FiniteDomain) else None
-        points = self.points(x)
-        op = query_operator(self.frozen, self.observations, points, op)
-        values = apply_operator(lambda at: function(at.to(dtype)), points, op, shape, self.outputs)
-        return self.result(values, x)
+        points = self.points(x) if batch is None else query_sets(x, self.points)
+        op = query_operator(self.frozen, self.observations, points.flatten(0, -2), op)
+
+        def evaluate(at: Functionals, *sets: PointSets) -> Tensor:
+            return function(at.to(torch.float64), *sets)
+
+        shape = x.shape if isinstance(x, FiniteDomain) else None
+        return self.result(apply_operator(evaluate, points, op, shape, self.outputs, batch or ()), x)
 
     def predict(
-        self,
-        function: Callable[[Functionals, Tensor | None], Tensor],
-        x: Any,
-        op: Operator | None,
-        covariates: Any,
+        self, function: Callable[..., Tensor], x: Any, op: Operator | None, covariates: Any, batch: torch.Size
     ) -> Tensor:
-        """`at` for a function that also takes the targets' covariates."""
+        """`at` for `mean` or `variance`, which also take the targets' covariates."""
         check_operator(op)
-        each = iter(self.covariates_at(x, op, covariates))
-        return self.at(lambda targets: function(targets, next(each)), x, op)
+        listed = x
+        if covariates is not None and (points := query_sets(x, self.points)).dim() > 2:
+            sets = PointSets(batch, points.shape)
+            listed = sets.flatten(points, 1)
+            if not callable(covariates):
+                covariates = _listed_covariates(as_real(covariates, "covariates"), points, sets)
+        each = iter(self.covariates_at(listed, op, covariates))
+        return self.at(lambda targets, *sets: function(targets, next(each), *sets), x, op, batch)
 
     def needs_covariates(self, given: Any, name: str = "covariates") -> Covariates | None:
         """The data's covariates, if a prediction needs some. Absent and unwanted ones are refused."""
@@ -330,6 +351,14 @@ class Kriging:
         shapes = [(len(points),), *([x.shape] if isinstance(x, Grid | LonLatGrid) else [])]
         values = known.read(given, *[(*shape, *last) for shape in shapes])
         return [*values.unbind(1)] if last else [values] * len(parts)
+
+
+def _listed_covariates(values: Tensor, points: Tensor, sets: PointSets) -> Tensor:
+    if values.shape[: points.dim() - 1] != points.shape[:-1]:
+        raise ValueError(
+            f"covariates must begin with the shape {tuple(points.shape[:-1])} of the points; got {tuple(values.shape)}"
+        )
+    return sets.flatten(values, values.dim() + 1 - points.dim())
 
 
 def _check_arguments(kernel: Any, observations: Sequence[Any]) -> None:

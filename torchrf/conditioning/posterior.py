@@ -116,7 +116,8 @@ class Posterior:
         """E[(op f)(x) | data] = m + kᵀ(K + N)⁻¹(y − m), plus the estimated drift's share.
 
         Args:
-            x: Points `(n, d)`, or a Grid, whose shape then replaces n.
+            x: Points `(..., n, d)`, or a Grid, whose shape then replaces n. Leading axes broadcast against those
+                of the result.
             op: A linear operator. `Gradient()` adds a last axis of size d, and so do several outputs of their own.
             covariates: Needed if the data have some. Their values at x, `(n, p)` or `(*grid.shape, p)`, with `op`
                 already applied; or a function `(n, d) -> (n, p)`. A data frame's columns are matched by name.
@@ -124,7 +125,8 @@ class Posterior:
         Returns:
             Shape `(*data sets and kernel batch, n)`.
         """
-        return self._kriging.predict(self._kriging.mean, x, op, covariates)
+        kriging = self._kriging
+        return kriging.predict(kriging.mean, x, op, covariates, kriging.batch_shape)
 
     @full_precision
     def variance(self, x: Any, op: Operator | None = None, *, covariates: Any = None) -> Tensor:
@@ -132,7 +134,8 @@ class Posterior:
 
         Takes what `mean` takes. It is the same for all data sets, so its shape is `(*kernel batch, n)`.
         """
-        return self._kriging.predict(self._kriging.variance, x, op, covariates)
+        kriging = self._kriging
+        return kriging.predict(kriging.variance, x, op, covariates, kriging.variance_shape)
 
     def std(self, x: Any, op: Operator | None = None, *, covariates: Any = None) -> Tensor:
         """The square root of `variance`. Where that is zero, so is the gradient."""

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.memory import MEMORY_LIMIT, chunks
+from torchrf._core.point_sets import PointSets
 from torchrf.coefficients import Law
 from torchrf.covariance import Covariance
 from torchrf.domains import Domain, FiniteDomain
@@ -154,6 +155,17 @@ class Basis:
     def evaluate(self, prepared: Any, at: Functionals) -> Tensor:
         """Σ zₖ wₖ under n functionals, `(..., n)`, in chunks where memory needs it."""
         raise NotImplementedError
+
+    def evaluate_sets(self, prepared: Any, at: Functionals, sets: PointSets) -> Tensor:
+        """The same where each group of paths is read at its own block of `at` only; z has all the paths' axes.
+
+        By default the groups take turns, which costs each its own points if `prepare` gives a tensor.
+        """
+        return sets.one_by_one(
+            lambda pick, rows: self.evaluate(
+                pick(prepared) if isinstance(prepared, Tensor) else prepared, at[rows]
+            )
+        )
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:
         """The values `(..., *domain.shape)` on the field's own points, if there is a faster way to them."""

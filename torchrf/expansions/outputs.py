@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.devices import precise_dtype
+from torchrf._core.point_sets import PointSets
 from torchrf._core.trees import same_values
 from torchrf.coefficients import Law
 from torchrf.covariance import Covariance
@@ -233,17 +234,22 @@ class OutputBasis(Basis):
             for _, part, mixing, own in self._pieces(z)
         ]
 
-    def evaluate(self, prepared: list[list[Any]], at: Functionals) -> Tensor:
+    def evaluate(self, prepared: list[list[Any]], at: Functionals, sets: PointSets | None = None) -> Tensor:
         self.kernel.require_outputs(at)
         found = [
             part.evaluate(states[source], own)
+            if sets is None
+            else part.evaluate_sets(states[source], own, sets)
             for term, part, states in zip(self.kernel.terms, self.parts, prepared, strict=True)
             for source, own in term.of_sources(at).items()
         ]
         if found:
             return total(found)
         # All terms have cancelled. This zero has the paths' shape and their graph.
-        return 0 * self.evaluate(prepared, Functionals.of_output(at.points, 0))
+        return 0 * self.evaluate(prepared, Functionals.of_output(at.points, 0), sets)
+
+    def evaluate_sets(self, prepared: list[list[Any]], at: Functionals, sets: PointSets) -> Tensor:
+        return self.evaluate(prepared, at, sets)
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor:
         found = []

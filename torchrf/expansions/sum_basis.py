@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from torchrf._core.batches import broadcast_shapes
+from torchrf._core.point_sets import PointSets
 from torchrf.covariance.pairs import total
 from torchrf.domains import FiniteDomain
 from torchrf.expansions.base import Basis, values_on
@@ -31,6 +32,10 @@ class SumBasis(Basis):
 
     def evaluate(self, prepared: list[Any], at: Functionals) -> Tensor:
         return total([part.evaluate(state, at) for part, state in zip(self.parts, prepared, strict=True)])
+
+    def evaluate_sets(self, prepared: list[Any], at: Functionals, sets: PointSets) -> Tensor:
+        pairs = zip(self.parts, prepared, strict=True)
+        return total([part.evaluate_sets(state, at, sets) for part, state in pairs])
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor:
         return total([values_on(part, piece, domain) for part, piece in self._pieces(z)])

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.devices import converted, move, move_like, precise_device, precise_dtype
 from torchrf._core.execution import eager, full_precision, host_checks, readable, version_of
+from torchrf._core.point_sets import PointSets
 from torchrf._core.trees import map_tensors, serving
 from torchrf.covariance import Covariance
 from torchrf.covariance.mean import Mean
@@ -18,7 +19,7 @@ from torchrf.expansions import Basis
 from torchrf.expansions.base import values_on
 from torchrf.field.checks import warn_if_truncated, warn_if_unresolved, warn_outside
 from torchrf.field.narrowing import basis_for
-from torchrf.field.queries import apply_operator, on_domain, query_points
+from torchrf.field.queries import apply_operator, on_domain, query_points, query_sets
 from torchrf.io import stored
 from torchrf.operators import Functionals, Operator
 
@@ -93,7 +94,9 @@ class Path(torch.nn.Module):
 
     @full_precision
     def forward(self, x: Any, op: Operator | None = None) -> Tensor:
-        """The paths, or an operator applied to them, at points `(n, d)` or on a Grid.
+        """The paths, or an operator applied to them, at points `(..., n, d)` or on a Grid.
+
+        The leading axes of x broadcast against `shape`, so `(8, n, d)` gives each of 8 paths its own points.
 
         Returns:
             `(*shape, n)` or `(*shape, *grid.shape)`. `Gradient()` adds a last axis of size d, and several
@@ -103,9 +106,10 @@ class Path(torch.nn.Module):
             if op is None and isinstance(x, Grid | LonLatGrid) and self._has_route_to(x):
                 return self._values_on(x.to(self.coefficients.dtype, self.coefficients.device))
             x, op = on_domain(self.domain, x, op)
-            points = query_points(x, self.domain.dim if self.domain else None, self.coefficients.device)
+            dim, device = self.domain.dim if self.domain else None, self.coefficients.device
+            points = query_sets(x, lambda one: query_points(one, dim, device))
             shape = x.shape if isinstance(x, FiniteDomain) else None
-            return apply_operator(self._evaluate, points, op, shape, self._basis.outputs)
+            return apply_operator(self._evaluate, points, op, shape, self._basis.outputs, self.shape)
 
     @full_precision
     def values(self) -> Tensor:
@@ -174,7 +178,10 @@ class Path(torch.nn.Module):
             values = values + mean.unflatten(-1 - len(last), domain.shape)
         return self._finished(values, (*domain.shape, *last)).contiguous()
 
-    def _evaluate(self, at: Functionals) -> Tensor:
+    def _evaluate(self, at: Functionals, sets: PointSets | None = None) -> Tensor:
+        if sets is not None and (self._selection is not None or self.coefficients.shape[:-1] != self.shape):
+            # The paths were picked from a kernel's batch, or share their coefficients across it.
+            return sets.one_by_one(lambda _, rows: self._evaluate(at[rows]))
         if self._kernel is not None and at.order > 0 and at.order >= self._kernel.smoothness:
             # Raises SmoothnessError, unless the kernel is smoother along the axes in question.
             self._kernel.diagonal(at[:1])
@@ -188,9 +195,11 @@ class Path(torch.nn.Module):
         # A derivative magnifies the rounding of values on a lattice by a power of its spacing.
         differentiated = at.order > 0 or (self._derivatives > 0 and at.points.requires_grad)
         dtype = precise_dtype(self.coefficients.device) if differentiated else self.coefficients.dtype
-        values = self._working_basis.evaluate(self._prepared(dtype), at)
+        basis, state = self._working_basis, self._prepared(dtype)
+        values = basis.evaluate(state, at) if sets is None else basis.evaluate_sets(state, at, sets)
         if self._mean is not None:
-            values = values + move(self._mean(at), values.device)
+            mean = move(self._mean(at), values.device)
+            values = values + (mean if sets is None else sets.own(mean))
         return self._finished(values, (len(at),))
 
     def _finished(self, values: Tensor, trailing: tuple[int, ...]) -> Tensor:

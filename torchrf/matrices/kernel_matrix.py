@@ -8,6 +8,8 @@ from torch import Tensor
 from torchrf._core.batches import by_rows
 from torchrf._core.caching import cached
 from torchrf._core.execution import concrete
+from torchrf._core.memory import TABLE_LIMIT
+from torchrf._core.point_sets import PointSets
 from torchrf._core.recompute import recomputed
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
@@ -15,6 +17,8 @@ from torchrf.matrices.circulant import Embedding
 from torchrf.matrices.far_field import interpolated_sums
 from torchrf.matrices.tiled import Tiles
 from torchrf.operators import Functionals
+
+_SMALL_BLOCK = 2**18
 
 
 class KernelMatrix:
@@ -64,6 +68,18 @@ class KernelMatrix:
         """Σⱼ K(rows, column j) weights[..., j], `(..., m)`. The leading axes broadcast against the batch."""
         batch_shape = self.tiles.batch_shape
         return by_rows(self._product, weights, batch_shape) if batch_shape else self._product(weights)
+
+    def apply_sets(self, weights: Tensor, sets: PointSets) -> Tensor:
+        """`apply`, where each group of weights meets only its own block of the rows."""
+        (rows,), columns, covariance = self.rows.parts, self.columns, self.covariance
+        entries = sets.width * len(columns)
+        # Small blocks share their operations. Large ones need the bounded memory and the far field of `apply`.
+        if not self.tiles.batch_shape and entries <= _SMALL_BLOCK and sets.size * entries <= TABLE_LIMIT:
+            return sets.contract(weights, lambda block: columns.against(covariance, rows[block]))
+        weights, lazy = sets.for_each_path(weights), self.tiles.lazy
+        return sets.one_by_one(
+            lambda pick, block: KernelMatrix(covariance, rows[block], columns, lazy=lazy).apply(pick(weights))
+        )
 
     def matmul(self, vectors: Tensor) -> Tensor:
         """The product with columns `(..., n, k)`, as the routines of `linalg` take it."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.devices import move, move_like
+from torchrf._core.point_sets import PointSets
 from torchrf._core.trees import map_tensors
 from torchrf.io import stored
 from torchrf.operators.autodiff import Function, MultiIndex, autograd_partials
@@ -161,6 +162,23 @@ class Functionals:
         """Every point that is touched, (k, d)."""
         parts = [stencil.locations(self.points) for stencil in self.stencils]
         return parts[0] if len(parts) == 1 else torch.cat(parts, -2)
+
+    def flattened(self, sets: PointSets) -> "Functionals":
+        """Functionals at points `(..., n, d)`, as one list."""
+
+        def listed(data: Any, event_dims: int) -> Any:
+            shared = not isinstance(data, Tensor) or data.shape[: data.dim() - event_dims] == (1,)
+            return data if shared else sets.flatten(data, event_dims)
+
+        stencils = [
+            Stencil(
+                listed(each.offsets, 2),
+                {index: listed(weight, 1) for index, weight in each.weights.items()},
+                listed(each.output, 0),
+            )
+            for each in self.stencils
+        ]
+        return Functionals(sets.flatten(self.points, 1), None if self.is_values else stencils)
 
     def apply(self, partials: Partials) -> Tensor:
         """The functionals of a function, (..., n), given `partials(points, indices) -> [(..., k), ...]`."""

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchrf._core.batches import broadcast_shapes
+from torchrf._core.point_sets import PointSets
 from torchrf.conditioning.sampling.conditioned import Conditioned
 from torchrf.conditioning.solvers.system import Coefficients, System
 from torchrf.conditioning.trend import Drift
@@ -30,6 +31,12 @@ class FittedBasis(Basis):
         at = at.to(prepared.kernel.dtype)
         return self.system.evaluate(prepared, at, self.drift(at))
 
+    def evaluate_sets(self, prepared: Coefficients | Tensor, at: Functionals, sets: PointSets) -> Tensor:
+        if not isinstance(prepared, Coefficients):
+            return super().evaluate_sets(prepared, at, sets)
+        at = at.to(prepared.kernel.dtype)
+        return self.system.evaluate_sets(prepared, at, self.drift(at), sets)
+
     def features(self, at: Functionals) -> Tensor:
         at = at.to(self.system.contrasts.noise.dtype)
         return self.system.weights(at, self.drift(at)).mT
@@ -51,6 +58,11 @@ class PosteriorBasis(Basis):
         return (
             values + posterior.system.evaluate(function, at, posterior.drift(at)) + posterior.prior_mean(at)
         )
+
+    def _correction_on_sets(self, function: Coefficients, at: Functionals, sets: PointSets) -> Tensor:
+        posterior = self.posterior
+        kriged = posterior.system.evaluate_sets(function, at, posterior.drift(at), sets)
+        return kriged + sets.own(posterior.prior_mean(at))
 
     def _padding(self, at: Functionals) -> Tensor:
         return self.posterior.padding * self.posterior.rounding(at)
@@ -80,6 +92,13 @@ class DirectBasis(PosteriorBasis):
         at = at.to(self.posterior.dtype)
         values = KernelMatrix(self.posterior.prior, at, self.inner.sites, lazy=True).apply(prepared[0])
         return self._corrected(values, prepared[1], at)
+
+    def evaluate_sets(
+        self, prepared: tuple[Tensor, Coefficients], at: Functionals, sets: PointSets
+    ) -> Tensor:
+        at = at.to(self.posterior.dtype)
+        matrix = KernelMatrix(self.posterior.prior, at, self.inner.sites, lazy=True)
+        return matrix.apply_sets(prepared[0], sets) + self._correction_on_sets(prepared[1], at, sets)
 
     def features(self, at: Functionals) -> Tensor:
         return self.inner.features(at)

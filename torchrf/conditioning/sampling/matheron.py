@@ -12,6 +12,7 @@ from torchrf._core.batches import broadcast_shapes, combine
 from torchrf._core.caching import cached
 from torchrf._core.execution import readable
 from torchrf._core.memory import TABLE_LIMIT, chunks
+from torchrf._core.point_sets import PointSets
 from torchrf.conditioning.sampling.conditioned import Conditioned
 from torchrf.conditioning.sampling.corrected import PosteriorBasis
 from torchrf.conditioning.sampling.enclosing import EnclosingDomain
@@ -114,6 +115,12 @@ class PathwiseBasis(PosteriorBasis):
     def evaluate(self, prepared: tuple[Any, Coefficients], at: Functionals) -> Tensor:
         at = self._placed(at)
         return self._corrected(self.prior.evaluate(prepared[0], at), prepared[1], at)
+
+    def evaluate_sets(self, prepared: tuple[Any, Coefficients], at: Functionals, sets: PointSets) -> Tensor:
+        at = self._placed(at)
+        return self.prior.evaluate_sets(prepared[0], at, sets) + self._correction_on_sets(
+            prepared[1], at, sets
+        )
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:
         if self.outputs:

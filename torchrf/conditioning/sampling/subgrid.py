@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchrf._core.batches import combine
 from torchrf._core.memory import chunks
+from torchrf._core.point_sets import PointSets
 from torchrf.covariance import Covariance, Radial
 from torchrf.covariance.functional_lists import distinct
 from torchrf.domains import FiniteDomain, Grid
@@ -131,6 +132,10 @@ class SubgridBasis(Basis):
         blocks = chunks(len(at), len(self.subgrid), at.points.device)
         bent = torch.cat([prepared[1] @ self.subgrid.bumps(at[block]) for block in blocks], -1)
         return self.base.evaluate(prepared[0], at) + bent
+
+    def evaluate_sets(self, prepared: tuple[Any, Tensor], at: Functionals, sets: PointSets) -> Tensor:
+        bent = sets.contract(prepared[1], lambda rows: self.subgrid.bumps(at[rows]))
+        return self.base.evaluate_sets(prepared[0], at, sets) + bent
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor:
         return values_on(self.base, z[..., : self.base.size], domain)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchrf._core.batches import by_rows, combine
 from torchrf._core.memory import chunks
+from torchrf._core.point_sets import PointSets
 from torchrf.conditioning.solvers.problem import Partition, Problem
 from torchrf.io import stored
 from torchrf.matrices import KernelMatrix
@@ -204,6 +205,19 @@ class System:
             function.kernel
         )
         return values + function.drift @ design.mT if contrasts.drift_size else values
+
+    def evaluate_sets(
+        self, function: Coefficients, targets: Functionals, design: Tensor, sets: PointSets
+    ) -> Tensor:
+        """The same where each group of functions is read at its own block of the targets only."""
+        contrasts = self.contrasts
+        matrix = KernelMatrix(contrasts.covariance, targets, contrasts.observed, lazy=True)
+        values = matrix.apply_sets(function.kernel, sets)
+        return (
+            values + sets.contract(function.drift, lambda rows: design[rows].T)
+            if contrasts.drift_size
+            else values
+        )
 
     def noise(self) -> Tensor:
         """The variance of each observation's error as the solve takes it, any jitter included, `(..., n)`."""

@@ -10,6 +10,7 @@ from torchrf._core.batches import broadcast_shapes, by_rows
 from torchrf._core.caching import cached, lasting
 from torchrf._core.execution import concrete, eager, version_of
 from torchrf._core.memory import chunks, require_memory
+from torchrf._core.point_sets import PointSets
 from torchrf._core.work import progress, spend
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
@@ -116,6 +117,9 @@ class WeightedBasis(Basis):
 
     def evaluate(self, prepared: Tensor, at: Functionals) -> Tensor:
         return KernelMatrix(self.kernel, at, self.sites).apply(prepared)
+
+    def evaluate_sets(self, prepared: Tensor, at: Functionals, sets: PointSets) -> Tensor:
+        return KernelMatrix(self.kernel, at, self.sites).apply_sets(prepared, sets)
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:
         if not self.sites.is_values or not z.numel():

@@ -146,9 +146,9 @@ class Lattice:
         bagged = paths >= 4 and len(x) * taps >= table.shape[1]
         values = table.new_empty(paths, len(x))
         if not bagged and not any(index) and self._suits_bilinear_lookups(table, x):
-            image = table.reshape(1, paths, *sizes).expand(4, -1, -1, -1)
             for rows in chunks(len(x), 8, x.device):
-                _bilinear_lookups(image, self._positions(x[rows], table.dtype), values[:, rows])
+                positions = self._positions(x[rows], table.dtype)
+                _bilinear_lookups(table.reshape(1, paths, *sizes), positions, values[:, rows])
             return values.reshape(*leading, len(x))
         columns = table.T.contiguous() if bagged else table
         for rows in chunks(len(x), max(taps, paths) if bagged else taps * paths, x.device):
@@ -159,6 +159,28 @@ class Lattice:
                 else weighted_windows(table, sizes, *located)
             )
         return values.reshape(*leading, len(x))
+
+    def evaluate_groups(self, coefficients: Tensor, x: Tensor, index: MultiIndex) -> Tensor:
+        """`evaluate` for coefficients `(paths, groups, ...)`, of which group k serves block k of x: `(paths, n)`."""
+        (paths, groups, *sizes), table = coefficients.shape, coefficients.flatten(1)
+        width = len(x) // groups
+        plain = eager() and not (torch.is_grad_enabled() and (table.requires_grad or x.requires_grad))
+        if plain and not any(index) and self._suits_bilinear_lookups(table, x) and width <= 2**16:
+            values = table.new_empty(paths, len(x))
+            for some in chunks(groups, 8 * paths * width, x.device):
+                rows = slice(some.start * width, some.stop * width)
+                positions = self._positions(x[rows], table.dtype)
+                _bilinear_lookups(coefficients[:, some].transpose(0, 1), positions, values[:, rows])
+            return values
+        pieces = []
+        for rows in chunks(len(x), paths * (self.degree + 1) ** self.dim // (1 if plain else 8), x.device):
+            firsts, weights = self.locate(x[rows], index, table.dtype)
+            # The groups lie end to end along the first axis.
+            group = torch.arange(rows.start, rows.stop, device=x.device) // width
+            pieces.append(
+                weighted_windows(table, sizes, [firsts[0] + group * sizes[0], *firsts[1:]], weights)
+            )
+        return torch.cat(pieces, -1)
 
     def _suits_bilinear_lookups(self, table: Tensor, x: Tensor) -> bool:
         """They round positions to the table's dtype, relative to its whole side, which must stay negligible."""
@@ -187,7 +209,7 @@ def _bilinear_lookups(image: Tensor, positions: Tensor, out: Tensor) -> None:
     Two neighbouring coefficients with positive weights are one linear interpolation, times the weights' sum.
 
     Args:
-        image: The coefficients `(4, paths, rows, columns)`, the same four times.
+        image: The coefficients `(groups, paths, rows, columns)`. Group k serves block k of the positions.
         positions: `(2, n)`, in cells.
         out: `(paths, n)`.
     """
@@ -204,7 +226,12 @@ def _bilinear_lookups(image: Tensor, positions: Tensor, out: Tensor) -> None:
     grid, start = t.new_empty(2, 2, 2, t.shape[1]), t.new_full((), -1)
     for axis, (side, size) in enumerate(zip(sides, image.shape[2:], strict=True)):
         torch.add(start, side.unsqueeze(1 - axis).expand(2, 2, -1), alpha=2 / (size - 1), out=grid[1 - axis])
-    found = grid_sample(image, grid.reshape(2, 4, 1, -1).movedim(0, -1), align_corners=True)[:, :, 0]
+    grid = grid.reshape(2, 4, len(image), -1).movedim(0, -1)
+    if len(image) == 1:
+        # Threads share out the first axis only.
+        found = grid_sample(image.expand(4, -1, -1, -1), grid, align_corners=True)[:, :, 0]
+    else:
+        found = grid_sample(image, grid.transpose(0, 1), align_corners=True).permute(2, 1, 0, 3).flatten(2)
     by_column = torch.lerp(found[:2], found[2:], upper.div_(6)[0])
     torch.lerp(by_column[0], by_column[1], upper[1], out=out)
 

@@ -12,6 +12,7 @@ from torchrf._core.batches import broadcast_shapes
 from torchrf._core.caching import constant
 from torchrf._core.execution import eager, readable
 from torchrf._core.memory import chunks
+from torchrf._core.point_sets import PointSets
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.expansions.base import Basis
 from torchrf.expansions.lattice.modes import FourierModes, Torus, amplitudes
@@ -41,6 +42,12 @@ class LatticeBasis(Basis):
 
     def evaluate(self, prepared: Tensor, at: Functionals) -> Tensor:
         return at.apply(lambda x, indices: [self.lattice.evaluate(prepared, x, index) for index in indices])
+
+    def evaluate_sets(self, prepared: Tensor, at: Functionals, sets: PointSets) -> Tensor:
+        grouped = sets.grouped(prepared, self.lattice.dim)
+        return at.apply(
+            lambda x, indices: [self.lattice.evaluate_groups(grouped, x, index) for index in indices]
+        )
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:
         strides = self.lattice.strides(domain) if isinstance(domain, Grid) else None

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from torchrf._core.batches import broadcast_shapes, combine
 from torchrf._core.execution import eager
 from torchrf._core.memory import chunks
+from torchrf._core.point_sets import PointSets
 from torchrf._core.recompute import recomputed
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.expansions.base import Basis
@@ -70,6 +72,14 @@ class FourierBasis(Basis):
         return at.to(self.origin.dtype).apply(
             lambda x, indices: [_summed(_partial(prepared, index), self._centred(x)) for index in indices]
         )
+
+    def evaluate_sets(self, prepared: Cosines, at: Functionals, sets: PointSets) -> Tensor:
+        def partial(x: Tensor, index: MultiIndex) -> Tensor:
+            weights, cycles, offsets, dtype = _partial(prepared, index)
+            parts = sets.grouped(weights.to(dtype), 1), sets.grouped(cycles, 2), sets.grouped(offsets, 1)
+            return _summed_by_group(*parts, self._centred(x).unflatten(0, (sets.size, -1)))
+
+        return at.to(self.origin.dtype).apply(lambda x, indices: [partial(x, index) for index in indices])
 
     def features(self, at: Functionals) -> Tensor:
         def partial(x: Tensor, index: MultiIndex) -> Tensor:
@@ -142,7 +152,7 @@ def _partial(cosines: Cosines, index: MultiIndex) -> Cosines:
 
 def _angles(cycles: Tensor, offsets: Tensor | None, x: Tensor, dtype: torch.dtype) -> Tensor:
     """The phase of each feature at each point, `(..., features, n)`, within a turn or so of zero."""
-    turns = (cycles @ x.T).frac_().to(dtype)
+    turns = (cycles @ x.mT).frac_().to(dtype)
     if offsets is None:
         return turns.mul_(2 * math.pi)
     return torch.add((2 * math.pi * offsets[..., None]).to(dtype), turns, alpha=2 * math.pi)
@@ -152,15 +162,31 @@ def _block(weights: Tensor, cycles: Tensor, offsets: Tensor, x: Tensor) -> Tenso
     return combine(weights, _angles(cycles, offsets, x, weights.dtype).cos_())
 
 
+def _block_for(phases: int, *inputs: Tensor) -> Callable[..., Tensor]:
+    """`_block`, in a form that stores few enough phases for the backward pass."""
+    tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
+    return functools.partial(recomputed, _block) if tracked and eager() and phases > STORED_PHASES else _block
+
+
+def _summed_by_group(weights: Tensor, cycles: Tensor, offsets: Tensor, x: Tensor) -> Tensor:
+    """Sums `(paths, groups * n)` at points `(groups, n, d)`. The others begin with `(paths, groups)`, or broadcast."""
+    (groups, count, _), width = x.shape, max(len(cycles), len(offsets)) * weights.shape[-1]
+    block, pieces = _block_for(width * groups * count, weights, cycles, x), []
+    for some in chunks(groups, width * count, x.device):
+        own = [part[:, some] if part.shape[1] > 1 else part for part in (weights, cycles, offsets)]
+        # Without an axis for the paths that share them, the cosines are not copied for each.
+        own[1:] = [part.squeeze(0) for part in own[1:]]
+        pieces += [block(*own, x[some, rows]).flatten(1) for rows in chunks(count, width, x.device)]
+    return torch.cat(pieces, -1)
+
+
 def _summed(cosines: Cosines, x: Tensor) -> Tensor:
     weights, cycles, offsets, dtype = cosines
     weights, (count, dim), leading = weights.to(dtype), cycles.shape[-2:], weights.shape[:-1]
     if not weights.numel() or not x.shape[0]:
         return weights.new_zeros(*leading, x.shape[0])
     sets = math.prod(cycles.shape[:-2])
-    tracked = torch.is_grad_enabled() and (weights.requires_grad or cycles.requires_grad or x.requires_grad)
-    recompute = tracked and eager() and sets * count * x.shape[0] > STORED_PHASES
-    block = functools.partial(recomputed, _block) if recompute else _block
+    block = _block_for(sets * count * x.shape[0], weights, cycles, x)
 
     def along(weights: Tensor, cycles: Tensor, offsets: Tensor) -> Tensor:
         width = math.prod(cycles.shape[:-1]) * (4 if weights.numel() == math.prod(cycles.shape[:-1]) else 1)

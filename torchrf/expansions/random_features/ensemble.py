@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrf._core.batches import combine
 from torchrf._core.memory import chunks
+from torchrf._core.point_sets import PointSets
 from torchrf.covariance import Anchored, Covariance
 from torchrf.covariance.anchoring import AnchorKriging
 from torchrf.domains import FiniteDomain
@@ -50,6 +51,10 @@ class AnchoredBasis(Basis):
 
     def evaluate(self, prepared: tuple[Any, Tensor], at: Functionals) -> Tensor:
         return self.fourier.evaluate(prepared[0], at) - self._kriging(prepared[1], at)
+
+    def evaluate_sets(self, prepared: tuple[Any, Tensor], at: Functionals, sets: PointSets) -> Tensor:
+        kriged = sets.one_by_one(lambda pick, rows: self._kriging(pick(prepared[1]), at[rows]))
+        return self.fourier.evaluate_sets(prepared[0], at, sets) - kriged
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:
         values = self.fourier.values(z, domain)

@@ -12,6 +12,7 @@ from torchrf._core.batches import by_rows, combine
 from torchrf._core.caching import cached
 from torchrf._core.execution import readable
 from torchrf._core.memory import TABLE_LIMIT
+from torchrf._core.point_sets import PointSets
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import FiniteDomain
@@ -86,6 +87,9 @@ class TranslateBasis(Basis):
 
     def evaluate(self, prepared: Tensor, at: Functionals) -> Tensor:
         return KernelMatrix(self.kernel, at, self.sites).apply(prepared)
+
+    def evaluate_sets(self, prepared: Tensor, at: Functionals, sets: PointSets) -> Tensor:
+        return KernelMatrix(self.kernel, at, self.sites).apply_sets(prepared, sets)
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:
         if self.complete:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchrf._core.caching import cached, lasting
 from torchrf._core.execution import eager
 from torchrf._core.memory import require_memory
+from torchrf._core.point_sets import PointSets
 from torchrf._core.recompute import recomputed
 from torchrf._core.trees import detached, same_values
 from torchrf.conditioning.solvers.problem import Problem
@@ -135,6 +136,16 @@ class SparseSystem(System):
             return exact
         means = self._predicted(targets, design, data, variance=False)[:, :-1]
         return means.mT.reshape(*data.shape[:-1], len(targets))
+
+    def evaluate_sets(
+        self, function: Coefficients, targets: Functionals, design: Tensor, sets: PointSets
+    ) -> Tensor:
+        data, drift = sets.for_each_path(function.kernel), sets.for_each_path(function.drift)
+        return sets.one_by_one(
+            lambda pick, rows: self.evaluate(
+                Coefficients(pick(data), pick(drift)), targets[rows], design[rows]
+            )
+        )
 
     def variance(self, targets: Functionals, design: Tensor) -> Tensor:
         for_means = self.gridded.lattice is None
