@@ -1,6 +1,7 @@
 """Run the benchmarks and print their table in Markdown.
 
-A suite is a module `bench_<suite>.py`. Each of its functions `bench_<job>(device)` yields `Row`s.
+A suite is a module `bench_<suite>.py`. Each of its functions `bench_<job>(device)` yields `Row`s, or plain cells
+under a `HEADER` of its own.
 """
 
 import argparse
@@ -9,7 +10,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.harness import HEADER
+from benchmarks.harness import HEADER, Row
 
 
 def main() -> None:
@@ -28,11 +29,13 @@ def main() -> None:
         jobs = {key[6:]: job for key, job in vars(module).items() if key.startswith("bench_")}
         if wanted and wanted not in jobs:
             parser.error(f"no job {wanted!r} in {suite}; choose from {', '.join(jobs)}")
-        print(f"\n### {suite}\n\n| {' | '.join(HEADER)} |\n{'|---' * len(HEADER)}|")
+        header = getattr(module, "HEADER", HEADER)
+        print(f"\n### {suite}\n\n| {' | '.join(header)} |\n{'|---' * len(header)}|")
         for job in [jobs[wanted]] if wanted else jobs.values():
             torch.manual_seed(0)
             for row in job(arguments.device):
-                print(f"| {' | '.join(row.cells())} |", flush=True)
+                cells = row.cells() if isinstance(row, Row) else map(str, row)
+                print(f"| {' | '.join(cells)} |", flush=True)
             torch.set_default_dtype(torch.float32)
 
 

@@ -121,3 +121,20 @@ def check_by_sampling(field, count=4000):
     products = values[..., :, None] * values[..., None, :]
     allowed = 5 * products.std(0) / math.sqrt(count) + field.tol * wanted.diagonal(dim1=-2, dim2=-1).max()
     assert ((products.mean(0) - wanted).abs() <= allowed).all()
+
+
+def check_point_sets(f, x, op=None, tolerance=1e-8):
+    """Points `(..., n, d)` give what each set gives alone, and so do the gradients in them."""
+    x, leading = x.detach().requires_grad_(op is None), torch.broadcast_shapes(f.shape, x.shape[:-2])
+    sets, own = x.expand(*leading, -1, -1), len(leading) - len(f.shape)
+    rows = [
+        f(sets[index], op)[tuple(min(k, n - 1) for k, n in zip(index[own:], f.shape, strict=True))]
+        for index in itertools.product(*map(range, leading))
+    ]
+    with torch.no_grad():
+        values = f(x, op)
+    wanted = torch.stack(rows).unflatten(0, leading)
+    torch.testing.assert_close(values, wanted, rtol=tolerance, atol=tolerance)
+    if op is None:
+        gradients = [torch.autograd.grad(each.square().sum(), x)[0] for each in (f(x), wanted)]
+        torch.testing.assert_close(*gradients, rtol=tolerance, atol=100 * tolerance)

@@ -9,7 +9,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchrf as rf
-from tests.battery import check_by_sampling, check_points, check_promise
+from tests.battery import check_by_sampling, check_point_sets, check_points, check_promise
 from tests.jobs import DOMAINS, KERNELS, ONE_KERNEL_METHODS, planned_once
 
 FINITE = ["points", "line", "grid", "cube"]
@@ -347,3 +347,10 @@ def test_planning_ignores_the_default_device(method):
         f = field.sample()
     assert field.report == wanted.report
     assert f(inner_points(wanted)).device == wanted.domain.device
+
+
+@every_method
+def test_each_path_at_points_of_its_own(method):
+    field = make_field(method)
+    x = inner_points(field)
+    check_point_sets(field.sample((2, 3)), torch.stack([x.roll(k, 0)[:3] for k in range(3)]))

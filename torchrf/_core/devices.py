@@ -4,7 +4,7 @@ Plans, bases and factorisations need float64, so they live on `precise_device`: 
 dtype, and otherwise the host. Arguments are moved there on the way in, and results back on the way out.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -66,6 +66,17 @@ def move_like(tensor: Tensor, like: Tensor) -> Tensor:
 def to_precise(tensor: Tensor) -> Tensor:
     """A tensor in float64, on the host if its own device has none."""
     return move(tensor, precise_device(tensor.device), torch.float64)
+
+
+def host_copies(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """The tensors' values on the host, by one copy, so that it waits for the device only once."""
+    found = [tensor.detach() for tensor in tensors]
+    for device in {tensor.device for tensor in found} - {_HOST}:
+        places = [k for k, tensor in enumerate(found) if tensor.device == device]
+        joined = torch.cat([found[k].reshape(-1) for k in places]).cpu()
+        for k, piece in zip(places, joined.split([found[k].numel() for k in places]), strict=True):
+            found[k] = piece.reshape(found[k].shape).to(found[k].dtype)
+    return found
 
 
 def precise_generator(generator: torch.Generator | None) -> torch.Generator | None:

@@ -26,6 +26,11 @@ class Batched:
         return children
 
     @property
+    def calls_user_code(self) -> bool:
+        """Whether it holds a function of the user's, which may be tied to a device."""
+        return any(child.calls_user_code for child in self._children())
+
+    @property
     def batch_shape(self) -> torch.Size:
         shapes = [child.batch_shape for child in self._children()]
         for name, dims in self._event_dims.items():

@@ -28,6 +28,8 @@ class UserFunction(Batched):
         batched: The entries of `state` that have batch axes, and how many axes of their own follow those.
     """
 
+    calls_user_code = True
+
     def __init__(
         self,
         function: Callable[..., Any],

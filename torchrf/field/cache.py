@@ -1,5 +1,6 @@
 """The plan cache: a field's plan, and whether it still reaches `tol` as the parameters change."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +13,7 @@ from torchrf._core.batches import broadcast_shapes
 from torchrf._core.caching import cached, lasting
 from torchrf._core.devices import move_like
 from torchrf._core.execution import full_precision
-from torchrf._core.trees import fixed_tensors, same_values, structure
+from torchrf._core.trees import detached, fixed_tensors, same_values, structure
 from torchrf.covariance import Covariance
 from torchrf.errors import ToleranceError
 from torchrf.expansions import Accuracy, Basis
@@ -20,25 +21,33 @@ from torchrf.field.cumulants import Remainder, warn_if_washed_out
 from torchrf.field.job import Job, Plan
 from torchrf.field.parameters import Params, require_valid
 from torchrf.field.ranges import plan_over, prior_ranges
-from torchrf.field.remeasure import accuracy_at
+from torchrf.field.remeasure import KernelState, Remeasurement, kernel_state
 from torchrf.io import stored
 from torchrf.kernels import freeze, natural_parameters, parameter_event_shapes
 
 # The wanted covariance and the plan's basis, at some values of the parameters.
 Frozen = tuple[Covariance, Basis]
+# On a GPU a measurement is hundreds of small operations and several waits. So the host takes it over for any plan
+# that it makes in fewer modelled seconds than this: an FFT of about 1024² nodes, or a dense factor of 1,500 points.
+HOST_SECONDS = 0.15
 
 
 @dataclass
 class Measured:
     """What is known at one state of the kernel: the plan's accuracy and, once asked for, its basis."""
 
-    state: list[Tensor]
+    state: tuple[KernelState, list[Tensor]]
     accuracy: Accuracy
     frozen_cache: Frozen | None = None
     remainder_cache: Remainder | None = None
 
 
-@stored("field/plan_cache", objects="plan", numbers="warned_outside_ranges", caches="measured structure told")
+@stored(
+    "field/plan_cache",
+    objects="plan",
+    numbers="warned_outside_ranges",
+    caches="measured structure told remeasurement_cache",
+)
 class PlanCache:
     """A plan, and what has been measured of it at the kernel's present parameters."""
 
@@ -72,7 +81,7 @@ class PlanCache:
 
     def _note_fresh(self, job: Job) -> None:
         with lasting():
-            self.measured = Measured([tensor.clone() for tensor in _state(job)], self.plan.accuracy)
+            self.measured = Measured(detached(_state(job)), self.plan.accuracy)
         self.structure = structure(job.kernel)
         if not (job.law.is_normal or self.told) and job.readable:
             with torch.no_grad():
@@ -122,16 +131,24 @@ class PlanCache:
         state = _state(job)
         if self.measured is None or not same_values(state, self.measured.state):
             with lasting():
-                accuracy = accuracy_at(job, self.plan, {})
-                self.measured = Measured([tensor.clone() for tensor in state], accuracy)
+                self.measured = Measured(detached(state), self._remeasurement().accuracy(job, state[0], {}))
         return self.measured
 
     def reaches_tol(self, job: Job, params: Params | None = None, excused: Collection[str] = ()) -> bool:
         """Whether the plan serves these parameters, as far as can be told. A size set by the user always does."""
         if params:
-            return self._accepts(job, accuracy_at(job, self.plan, params, excused))
+            return self._accepts(
+                job, self._remeasurement().accuracy(job, kernel_state(job, params), params, excused)
+            )
         measured = self.measure(job)
         return measured is None or self._accepts(job, measured.accuracy)
+
+    def _remeasurement(self) -> Remeasurement:
+        known = getattr(self, "remeasurement_cache", None)
+        if known is None or known.plan is not self.plan:
+            with lasting():
+                known = self.remeasurement_cache = Remeasurement(self.plan)
+        return known
 
     def _accepts(self, job: Job, accuracy: Accuracy) -> bool:
         return self.plan.expansion.fixed_size or job.request().accepts(accuracy)
@@ -139,7 +156,7 @@ class PlanCache:
 
 @full_precision
 def _make_plan(job: Job) -> Plan:
-    with lasting():
+    with lasting(), work.allowance(math.inf) as account:
         parameters = {name: value.clone() for name, value in natural_parameters(job.kernel).items()}
         for name, value in parameters.items():
             require_valid(job.kernel, name, value)
@@ -153,13 +170,15 @@ def _make_plan(job: Job) -> Plan:
         job.target.settle(request)
         buffers = [tensor.clone() for tensor in fixed_tensors(job.kernel)]
         plan = Plan(expansion, accuracy, reason, parameters, buffers, job.covariance().batch_shape)
-        plan.erratic = request.erratic
+        plan.erratic, member = request.erratic, request.members[0]
+        quick = account.spent <= HOST_SECONDS * len(request.members)
+        plan.measured_on_host = quick and member.stationary and not member.calls_user_code
         plan.kernel_cache = freeze(job.kernel, device=request.domain.device), request.domain
         return plan
 
 
-def _state(job: Job) -> list[Tensor]:
-    return [*job.kernel.parameters(), *fixed_tensors(job.kernel), *job.target.tensors()]
+def _state(job: Job) -> tuple[KernelState, list[Tensor]]:
+    return kernel_state(job), job.target.tensors()
 
 
 def _needs_gradient(job: Job) -> bool:

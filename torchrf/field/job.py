@@ -94,7 +94,7 @@ def fingerprint(kernel: Covariance, domain: Domain) -> Tensor:
     "field/plan",
     objects="expansion accuracy",
     tensors="parameters buffers [fingerprint?]",
-    numbers="batch_shape [erratic]",
+    numbers="batch_shape [erratic] [measured_on_host]",
     text="reason",
     caches="kernel_cache",
 )
@@ -106,6 +106,7 @@ class Plan:
         fingerprint: Some values of the kernel, by which a copied or loaded field knows it again.
         kernel_cache: The frozen kernel and the domain, from which the first copy takes the fingerprint.
         erratic: Whether the error can jump between nearby values in the ranges, as it does with a period.
+        measured_on_host: Whether the host measures the error as parameters change, in place of a GPU.
     """
 
     expansion: Expansion
@@ -116,6 +117,7 @@ class Plan:
     batch_shape: torch.Size
     fingerprint: Tensor | None = None
     erratic: bool = False
+    measured_on_host: bool = False
     kernel_cache: tuple[Covariance, Domain] | None = None
 
     def __getstate__(self) -> dict[str, Any]:

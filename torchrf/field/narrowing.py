@@ -14,6 +14,7 @@ from torch import Tensor
 from torchrf._core.caching import cached, lasting
 from torchrf._core.devices import has_float64, move, to_precise
 from torchrf._core.execution import concrete
+from torchrf._core.point_sets import PointSets
 from torchrf._core.trees import map_tensors, tensors_of
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import Domain, FiniteDomain
@@ -57,6 +58,15 @@ class NarrowedBasis(Basis):
         return {"z": z}
 
     def evaluate(self, prepared: dict[str, Any], at: Functionals) -> Tensor:
+        basis, state, at = self._serving(prepared, at)
+        return basis.evaluate(state, at)
+
+    def evaluate_sets(self, prepared: dict[str, Any], at: Functionals, sets: PointSets) -> Tensor:
+        basis, state, at = self._serving(prepared, at)
+        return basis.evaluate_sets(state, at, sets)
+
+    def _serving(self, prepared: dict[str, Any], at: Functionals) -> tuple[Basis, Any, Functionals]:
+        """The basis that serves these functionals, what it has prepared, and the functionals on its device."""
         order, z = max(at.order, self.derivatives if at.points.requires_grad else 0), prepared["z"]
 
         def at_probes(basis: Basis, z: Tensor) -> list[Tensor]:
@@ -70,11 +80,10 @@ class NarrowedBasis(Basis):
             if "device" not in prepared:
                 narrowed = self._copy()
                 prepared["device"] = narrowed, narrowed.prepare(z)
-            basis, state = prepared["device"]
-            return basis.evaluate(state, at.to(device=self.device))
+            return *prepared["device"], at.to(device=self.device)
         if "host" not in prepared:
             prepared["host"] = self.exact.prepare(to_precise(z))
-        return self.exact.evaluate(prepared["host"], at)
+        return self.exact, prepared["host"], at
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor:
         def on_nodes(basis: Basis, z: Tensor) -> list[Tensor]:
