@@ -289,7 +289,9 @@ class Kriging:
         stated = [x.dtype if isinstance(x, FiniteDomain) else stated_dtype(x) for x in queries]
         return max([self.dtype, *[kind for kind in stated if kind]], key=lambda kind: kind.itemsize)
 
-    def at(self, function: Callable[..., Tensor], x: Any, op: Operator | None, batch: torch.Size | None = None) -> Tensor:
+    def at(
+        self, function: Callable[..., Tensor], x: Any, op: Operator | None, batch: torch.Size | None = None
+    ) -> Tensor:
         """`function` of a user's points and operator, shaped and typed as a Path would give it.
 
         Given the `batch` with which its results begin, the points may have leading axes; see `apply_operator`.

@@ -80,7 +80,8 @@ class NarrowedBasis(Basis):
             if "device" not in prepared:
                 narrowed = self._copy()
                 prepared["device"] = narrowed, narrowed.prepare(z)
-            return *prepared["device"], at.to(device=self.device)
+            basis, state = prepared["device"]
+            return basis, state, at.to(device=self.device)
         if "host" not in prepared:
             prepared["host"] = self.exact.prepare(to_precise(z))
         return self.exact, prepared["host"], at
