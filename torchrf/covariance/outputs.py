@@ -68,7 +68,7 @@ class OutputTerm(Batched):
             assert found is not None
             return found
 
-        return interleave(block, x, y, self.outputs, paired)
+        return _interleave(block, x, y, self.outputs, paired)
 
     def with_base(self, base: Covariance) -> Self:
         changed = copy.copy(self)
@@ -232,10 +232,6 @@ class MultiOutput(Covariance):
     def _parts(self) -> list[Covariance]:
         return [term.base for term in self.terms]
 
-    def map(self, change: Callable[[Covariance], Covariance]) -> "MultiOutput":
-        """The same operators on other scalar fields."""
-        return MultiOutput([term.with_base(change(term.base)) for term in self.terms])
-
     @property
     def smoothness(self) -> float:
         return min([term.base.smoothness - term.order for term in self.terms])
@@ -253,7 +249,7 @@ class MultiOutput(Covariance):
             term.check_dimension(dim)
 
     def anchored(self, points: Tensor) -> Covariance:
-        return self.map(lambda base: base if base.drift_degree < 0 else base.anchored(points))
+        return map_bases(self, lambda base: base if base.drift_degree < 0 else base.anchored(points))
 
     def choose_anchors(self, points: Tensor) -> Tensor:
         return max(self._parts(), key=lambda base: base.drift_degree).choose_anchors(points)
@@ -295,7 +291,7 @@ class MultiOutput(Covariance):
         raise ValueError(_not_single("a kernel inside another", self.outputs))
 
 
-def interleave(block: Between, x: Tensor, y: Tensor, outputs: int, paired: bool = False) -> Tensor:
+def _interleave(block: Between, x: Tensor, y: Tensor, outputs: int, paired: bool = False) -> Tensor:
     """A matrix over all outputs in GPyTorch's order, from its blocks for two outputs."""
     left = [Functionals.of_output(x, j) for j in range(outputs)]
     right = left if y is x else [Functionals.of_output(y, j) for j in range(outputs)]
@@ -309,6 +305,18 @@ def interleave(block: Between, x: Tensor, y: Tensor, outputs: int, paired: bool 
 def bases_of(covariance: Covariance) -> list[Covariance]:
     """The covariances of the scalar fields that it is made of: itself, if it is scalar."""
     return covariance._parts() if isinstance(covariance, MultiOutput) else [covariance]
+
+
+def differentiates(covariance: Covariance) -> bool:
+    """Whether its values are derivatives of those scalar fields."""
+    return isinstance(covariance, MultiOutput) and any(term.order for term in covariance.terms)
+
+
+def map_bases(covariance: Covariance, change: Callable[[Covariance], Covariance]) -> Covariance:
+    """The same operators on other scalar fields."""
+    if not isinstance(covariance, MultiOutput):
+        return change(covariance)
+    return MultiOutput([term.with_base(change(term.base)) for term in covariance.terms])
 
 
 def scalar_part(covariance: Covariance) -> Covariance:
@@ -333,9 +341,7 @@ def summed(parts: list[Covariance]) -> Covariance:
 
 def scaled_by(covariance: Covariance, variance: Tensor) -> Covariance:
     """A multiple of any covariance."""
-    if isinstance(covariance, MultiOutput):
-        return covariance.map(lambda base: Scaled(base, variance))
-    return Scaled(covariance, variance)
+    return map_bases(covariance, lambda base: Scaled(base, variance))
 
 
 def selected(covariance: Covariance, dims: tuple[int, ...]) -> Covariance:

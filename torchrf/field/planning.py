@@ -10,7 +10,7 @@ from torchrf._core.memory import require_memory
 from torchrf.covariance import Covariance, Sum
 from torchrf.covariance.laplacian import repeats_on
 from torchrf.covariance.nugget import split_nugget
-from torchrf.covariance.outputs import MultiOutput, bases_of
+from torchrf.covariance.outputs import bases_of, map_bases
 from torchrf.covariance.wrapped import Wrapped
 from torchrf.domains import Domain, Grid, LonLatGrid
 from torchrf.errors import SmoothnessError, ToleranceError
@@ -23,11 +23,12 @@ def target_covariance(
     kernel: Covariance, domain: Domain, anchors: Tensor | None, tol: float, reach: list[float] | None = None
 ) -> Covariance:
     """The covariance that paths on this domain should have."""
-    if isinstance(kernel, MultiOutput):
-        return kernel.map(
+    if kernel.outputs:
+        return map_bases(
+            kernel,
             lambda base: target_covariance(
                 base, domain, anchors if base.drift_degree >= 0 else None, tol, reach
-            )
+            ),
         )
     others, white = split_nugget(kernel, domain.dim)
     if white is not None:

@@ -21,7 +21,7 @@ from torchrf.conditioning.sampling.pathwise import Pathwise, PriorSampler
 from torchrf.conditioning.sampling.subgrid import MOST_LOCATIONS, REACH
 from torchrf.conditioning.solvers.sparse.system import SparseSystem
 from torchrf.conditioning.solvers.term import TermSystem
-from torchrf.covariance.outputs import bases_of
+from torchrf.covariance.outputs import bases_of, differentiates
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.errors import ToleranceError
 from torchrf.expansions import Accuracy, Expansion, Request, budget, costs
@@ -87,11 +87,7 @@ class PosteriorPlanner:
         direct = direct and not self.member.outputs
         if name in DIRECT and direct:
             yield self._direct(method)
-        elif (
-            name in _ON_LATTICES
-            and isinstance(domain, Grid)
-            and not (self.member.outputs and self.member.prior.has_nugget)
-        ):
+        elif name in _ON_LATTICES and isinstance(domain, Grid):
             # Each is charged for measuring those before it, which keeps them in order.
             for turn, (prior, subgrid) in enumerate(self._grid_samplers(name, domain), 1):
                 yield from self._pathwise(method, prior, turn + subgrid, subgrid)
@@ -224,7 +220,9 @@ class PosteriorPlanner:
         return corrected + refined
 
     def _allows_subgrid(self, grid: Grid) -> bool:
-        values_only = not (self.request.derivatives or self.member.data_order or self.member.outputs)
+        values_only = not (
+            self.request.derivatives or self.member.data_order or differentiates(self.member.prior)
+        )
         return (
             values_only and grid.dim in REACH and 0 < len(self.member.observed.locations()) <= MOST_LOCATIONS
         )

@@ -152,7 +152,7 @@ class ErrorEstimate:
         observed, weights = basis.observed, targets.map(self.member.weights, -2)
         slack = weights.new_zeros(len(weights))
         if basis.has_subgrid:
-            (values,) = targets.parts
+            values = targets.merged()
             return basis.covariance(values, values) - self.member(values, values), slack
         if len(observed) > TRACED:
             own, units = self._units(targets), self._units(observed)

@@ -22,12 +22,12 @@ from torchrf.conditioning.solvers.system import Coefficients
 from torchrf.conditioning.solvers.term import TermSystem
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
-from torchrf.covariance.outputs import interleave
 from torchrf.domains import FiniteDomain, Grid, LonLatGrid
 from torchrf.expansions import Basis
 from torchrf.expansions.base import values_on
 from torchrf.expansions.lattice.synthesis import LatticeBasis
 from torchrf.expansions.nugget import NuggetBasis
+from torchrf.expansions.outputs import OutputBasis
 from torchrf.expansions.sum_basis import SumBasis
 from torchrf.io import stored
 from torchrf.matrices import KernelMatrix
@@ -81,18 +81,22 @@ class PathwiseBasis(PosteriorBasis):
 
     @property
     def _nugget(self) -> NuggetBasis | None:
-        last = self.prior.parts[-1] if isinstance(self.prior, SumBasis) else None
-        return last if isinstance(last, NuggetBasis) else None
+        return next(filter(None, map(_nugget_of, self._scalar_priors)), None)
+
+    @property
+    def _scalar_priors(self) -> list[Basis]:
+        return self.prior.parts if isinstance(self.prior, OutputBasis) else [self.prior]
 
     @property
     def continuous(self) -> Basis:
         """The prior without its nugget."""
-        return self.prior.parts[0] if isinstance(self.prior, SumBasis) and self._nugget else self.prior
+        parts = [_without_nugget(part) for part in self._scalar_priors]
+        return OutputBasis(self.prior.kernel, parts) if isinstance(self.prior, OutputBasis) else parts[0]
 
     def _placed(self, at: Functionals) -> Functionals:
         """In float64 and, under a nugget, on the very points that they stand for, which kriging compares exactly."""
-        if self._nugget and at.is_values:
-            return Functionals(self._nugget.sites.find(at.points)[1])
+        if self._nugget and at.is_pointwise:
+            return Functionals.of_output(self._nugget.sites.find(at.points)[1], at.stencils[0].output)
         return at.to(self.posterior.dtype)
 
     def _own(self, z: Tensor) -> Tensor:
@@ -209,12 +213,17 @@ class PathwiseBasis(PosteriorBasis):
     @property
     def has_subgrid(self) -> bool:
         """A sub-grid correction has no covariance in closed form."""
-        prior = self.continuous
-        return isinstance(prior.parts[0] if isinstance(prior, SumBasis) else prior, SubgridBasis)
+        parts = map(_without_nugget, self._scalar_priors)
+        return any(
+            isinstance(part.parts[0] if isinstance(part, SumBasis) else part, SubgridBasis) for part in parts
+        )
 
     def covariance(self, left: Functionals, right: Functionals) -> Tensor:
         if self.outputs and left.is_values:
-            return interleave(self.covariance, left.points, right.points, self.outputs)
+            first = Functionals.interleaved(left.points, self.outputs)
+            return self.covariance(
+                first, first if right is left else Functionals.interleaved(right.points, self.outputs)
+            )
         if self.has_subgrid:
             return super().covariance(left, right)
         posterior, same = self.posterior, right is left
@@ -243,6 +252,15 @@ class PathwiseBasis(PosteriorBasis):
             )
             pieces.append(self.prior.variance(part) - self.target.diagonal(part) + through)
         return self.posterior.diagonal(at) + torch.cat(pieces, -1)
+
+
+def _nugget_of(basis: Basis) -> NuggetBasis | None:
+    last = basis.parts[-1] if isinstance(basis, SumBasis) else None
+    return last if isinstance(last, NuggetBasis) else None
+
+
+def _without_nugget(basis: Basis) -> Basis:
+    return basis.parts[0] if isinstance(basis, SumBasis) and _nugget_of(basis) else basis
 
 
 def _gradient(function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:

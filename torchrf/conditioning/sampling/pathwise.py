@@ -22,14 +22,15 @@ from torchrf.conditioning.sampling.intrinsic import remainder, stationary_part
 from torchrf.conditioning.sampling.matheron import PathwiseBasis
 from torchrf.conditioning.sampling.subgrid import SubgridBasis, SubgridCorrection
 from torchrf.covariance import Covariance, Sum
-from torchrf.covariance.nugget import split_nugget
+from torchrf.covariance.nugget import is_white, split_nugget
+from torchrf.covariance.outputs import MultiOutput, bases_of, map_bases
 from torchrf.covariance.sites import Sites, is_single
 from torchrf.domains import Box, Domain, FiniteDomain, Grid, LonLatGrid
 from torchrf.errors import ToleranceError
 from torchrf.expansions import Accuracy, Basis, Expansion, Request, budget
 from torchrf.expansions.accuracy import largest_variances
 from torchrf.expansions.nugget import NuggetBasis
-from torchrf.expansions.outputs import plan_outputs
+from torchrf.expansions.outputs import OfOutputs, OutputBasis, plan_outputs
 from torchrf.expansions.refinement import refine
 from torchrf.expansions.sum_basis import SumBasis
 from torchrf.expansions.translates.newton import Newton
@@ -86,15 +87,15 @@ class PriorSampler:
 
     def target(self, member: Conditioned) -> Covariance:
         """The covariance that the method draws. A nugget is left to coefficients of its own."""
-        prior = self._parts(member)[0]
+        prior = map_bases(member.prior, lambda base: split_nugget(base, self.enclosing.domain.dim)[0])
         if self.anchors is None:
             return prior
         part = stationary_part(prior, self.extent) if self.split else None
         return prior.anchored(self.anchors) if part is None else part
 
     def nugget_sites(self, member: Conditioned, domain: Domain) -> Sites | None:
-        """Where a nugget has its coefficients: on the field's points and the data's. Outputs draw their own."""
-        if member.outputs or not member.prior.has_nugget:
+        """Where a nugget has its coefficients: on the field's points and the data's."""
+        if not member.prior.has_nugget:
             return None
         if isinstance(self.enclosing.domain, Grid | LonLatGrid):
             return Sites.of(domain, member.observed.locations())
@@ -159,8 +160,19 @@ class PriorSampler:
         self.subgrid = SubgridCorrection(self.enclosing.domain, members[0].observed.locations())
         if not len(self.subgrid):
             raise ToleranceError("no datum lies between the nodes")
-        needed, leak, _ = zip(*[self.subgrid.errors(self.target(member)) for member in members], strict=True)
+        needed, leak, _ = zip(*map(self.subgrid_errors, members), strict=True)
         self.subgrid.jitter = 2 * max(needed) + max(leak) + 1e-13
+
+    def corrects(self, base: Covariance) -> bool:
+        """Whether a scalar field of the prior gets a sub-grid correction. A nugget alone needs none."""
+        return self.subgrid is not None and not is_white(base, self.enclosing.domain.dim)
+
+    def subgrid_errors(self, member: Conditioned) -> tuple[float, ...]:
+        """`SubgridCorrection.errors`, the worst of the prior's scalar fields."""
+        assert self.subgrid is not None
+        pairs = zip(bases_of(member.prior), bases_of(self.target(member)), strict=True)
+        found = [self.subgrid.errors(target) for base, target in pairs if self.corrects(base)]
+        return tuple(map(max, zip((0.0, 0.0, 0.0), *found, strict=True)))
 
 
 @stored("expansion/pathwise", objects="remainder=rest? prior [sites?]", numbers="tol")
@@ -175,9 +187,14 @@ class Pathwise(PosteriorExpansion):
         rest: Newton | None,
         prior: PriorSampler,
         tol: float,
-        sites: Sites | None = None,
+        sites: Sites | None,
+        kernel: Covariance,
     ) -> None:
-        own = len(prior.subgrid or ()) + len(sites or ())
+        own, copies = 0, inner.copies if isinstance(inner, OfOutputs) else [1]
+        for count, base in zip(copies, bases_of(kernel), strict=True):
+            own += count * (
+                prior.corrects(base) * len(prior.subgrid or ()) + base.has_nugget * len(sites or ())
+            )
         super().__init__(inner, own + (rest.num_coefficients if rest else 0) + prior.errors)
         self.rest, self.prior, self.tol, self.sites = rest, prior, tol, sites
 
@@ -204,7 +221,7 @@ class Pathwise(PosteriorExpansion):
                 rest, further = Newton.plan(smooth)
                 reached = dataclasses.replace(reached, error=reached.error + share * further.error)
             prior_errors.append(reached.error)
-            plan = cls(inner, rest, prior, tol, sites)
+            plan = cls(inner, rest, prior, tol, sites, members[0].prior)
             return plan, Accuracy.worst(plan._carried(estimate, reached) for estimate in estimates)
 
         def tighten(tol: float, accuracy: Accuracy) -> float | None:
@@ -228,18 +245,33 @@ class Pathwise(PosteriorExpansion):
 
     def _conditioned(self, posterior: Conditioned, basis: Basis) -> PathwiseBasis:
         prior, target = self.prior, self.prior.target(posterior)
-        coarse = self.tol >= 1e-5 and self.inner.method == "fft"
-        if prior.subgrid is not None:
+        coarse = self.tol >= 1e-5 and self.inner.method == "fft" and prior.subgrid is None
+        if isinstance(basis, OutputBasis):
+            terms = basis.kernel.terms
+            each = zip(basis.parts, bases_of(target), bases_of(posterior.prior), strict=True)
+            parts, bases = zip(*[self._completed(posterior, *own) for own in each], strict=True)
+            target = MultiOutput([term.with_base(base) for term, base in zip(terms, bases, strict=True)])
+            basis = OutputBasis(target, list(parts))
+        else:
+            basis, target = self._completed(posterior, basis, target, posterior.prior)
+        return PathwiseBasis(posterior, basis, target, prior.enclosing, prior.noisy, coarse)
+
+    def _completed(
+        self, posterior: Conditioned, basis: Basis, target: Covariance, whole: Covariance
+    ) -> tuple[Basis, Covariance]:
+        """A scalar field's basis and covariance, with what the method left out of the `whole` prior."""
+        prior = self.prior
+        if prior.subgrid is not None and prior.corrects(whole):
             assert isinstance(prior.enclosing.domain, Grid)
-            basis, coarse = SubgridBasis(basis, prior.enclosing.domain, prior.subgrid, target), False
+            basis = SubgridBasis(basis, prior.enclosing.domain, prior.subgrid, target)
         if self.rest is not None:
             rest = prior.rest(posterior)
             basis, target = SumBasis([basis, self.rest.basis(rest)]), Sum([target, rest])
-        if self.sites is not None:
-            white = split_nugget(posterior.prior, prior.enclosing.domain.dim)[1]
+        if self.sites is not None and whole.has_nugget:
+            white = split_nugget(whole, prior.enclosing.domain.dim)[1]
             assert white is not None
             basis, target = SumBasis([basis, NuggetBasis(white, self.sites)]), Sum([target, white])
-        return PathwiseBasis(posterior, basis, target, prior.enclosing, prior.noisy, coarse)
+        return basis, target
 
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
         assert isinstance(member, Conditioned)
@@ -274,7 +306,7 @@ class Pathwise(PosteriorExpansion):
             prior.enclosing.domain, Grid
         )
         if prior.subgrid is not None:
-            needed, leak, total = prior.subgrid.errors(prior.target(member))
+            needed, leak, total = prior.subgrid_errors(member)
             if not needed < prior.subgrid.jitter:
                 return Accuracy(math.inf, False)
             error, holds_at_data = total**2 * error + total * leak + prior.subgrid.jitter, True
