@@ -7,8 +7,10 @@ and the second upward.
 from torchrf.plot._estimates import posterior, spectrum, variogram
 from torchrf.plot._fields import image, landscape, paths, slices
 from torchrf.plot._newton import centers, convergence
+from torchrf.plot._vectors import arrows, streamlines
 
 __all__ = [
+    "arrows",
     "centers",
     "convergence",
     "image",
@@ -17,5 +19,6 @@ __all__ = [
     "posterior",
     "slices",
     "spectrum",
+    "streamlines",
     "variogram",
 ]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.checks import as_count, as_masked
-from torchrf.diagnostics.samples import require_drawn, tabulate
+from torchrf.diagnostics.samples import require_drawn, require_scalar, tabulate
 from torchrf.domains import Domain, FiniteDomain, Grid, as_domain
 from torchrf.field import Path
 
@@ -46,6 +46,7 @@ def array(values: Any, name: str = "values") -> np.ndarray:
 def drawable(f: Any, domain: Any, dim: int, resolution: int) -> tuple[np.ndarray, FiniteDomain]:
     """Values `(count, *shape)` and their Grid or points. On a continuous domain, NaN marks what is outside."""
     resolution = as_count(resolution, "resolution", 2)
+    require_scalar(f, "f")
     domain = domain_of(f, domain, dim)
     if callable(f) and not isinstance(domain, FiniteDomain):
         grid = Grid((resolution,) * dim, domain.lower, domain.upper, dtype=domain.dtype, device=domain.device)
@@ -77,6 +78,7 @@ def domain_of(f: Any, domain: Any, dim: int) -> Domain:
 
 def masked(f: Callable[[Tensor], Any], domain: Domain, points: Tensor) -> Tensor:
     """f at the points `(..., n)`, with NaN at those outside the domain."""
+    require_scalar(f, "f")
     inside = domain.contains(points)
     found = as_masked(f(points[inside]), "the result of f")[0]
     if found.shape[-1:] != (int(inside.sum()),):
@@ -98,3 +100,16 @@ def pixel_bounds(grid: Grid, shown: tuple[int, int] = (0, 1)) -> list[float]:
 def aspect(width: float, height: float) -> Any:
     """True shapes, unless that would leave only a sliver."""
     return "equal" if height <= 8 * width and width <= 8 * height else "auto"
+
+
+def plain_ticks(ax: Axes) -> None:
+    """Write map coordinates in full, where matplotlib would show 5700250 as 5.70025 and a power of ten."""
+    for axis in (ax.xaxis, ax.yaxis):
+        if hasattr(formatter := axis.get_major_formatter(), "set_powerlimits"):
+            formatter.set_powerlimits((-5, 8))
+
+
+def note_first(ax: Axes, count: int) -> None:
+    """Say in the title that only one of several paths is shown."""
+    if count > 1:
+        ax.set_title(f"first of {count} paths")

@@ -18,7 +18,9 @@ from torchrf.plot._canvas import (
     drawable,
     masked,
     new_axes,
+    note_first,
     pixel_bounds,
+    plain_ticks,
 )
 from torchrf.plot._map import draw_map, sphere_of
 
@@ -88,9 +90,9 @@ def image(
         size = min(60.0, max(1.0, 40_000 / nodes.size))
         shown = ax.scatter(*array(nodes.points).T, **{"c": values[0], "s": size, "linewidths": 0, **style})
     ax.set(xlabel=AXIS_NAMES[0], ylabel=AXIS_NAMES[1], aspect=style.get("aspect", aspect(*nodes.extent)))
-    _plain_ticks(ax)
+    plain_ticks(ax)
     ax.figure.colorbar(shown, ax=ax, label=label)
-    _note_first(ax, len(values))
+    note_first(ax, len(values))
     return ax
 
 
@@ -127,7 +129,7 @@ def landscape(
     ax.set_box_aspect((*(max(side / max(nodes.extent), 0.25) for side in nodes.extent), 0.4))
     ax.locator_params(nbins=4)
     ax.figure.colorbar(shown, ax=ax, label=label, shrink=0.6, pad=0.1)
-    _note_first(ax, len(values))
+    note_first(ax, len(values))
     return ax
 
 
@@ -179,7 +181,7 @@ def slices(
         panel.set(
             xlabel=AXIS_NAMES[i], ylabel=AXIS_NAMES[j], title=f"{AXIS_NAMES[fixed]} = {point[fixed]:.4g}"
         )
-        _plain_ticks(panel)
+        plain_ticks(panel)
     first = f", first of {len(cuts[0])} paths" if len(cuts[0]) > 1 else ""
     panels[0].figure.colorbar(shown, ax=list(panels), label=label + first, shrink=0.8)
     return panels
@@ -221,15 +223,3 @@ def _three_axes(ax: Any) -> np.ndarray:
     if len(given) != 3:
         raise ValueError(f"ax must be three axes, or one subplot to divide; got {len(given)}")
     return np.array([axes(panel) for panel in given])
-
-
-def _plain_ticks(ax: Axes) -> None:
-    """Write map coordinates in full, where matplotlib would show 5700250 as 5.70025 and a power of ten."""
-    for axis in (ax.xaxis, ax.yaxis):
-        if hasattr(formatter := axis.get_major_formatter(), "set_powerlimits"):
-            formatter.set_powerlimits((-5, 8))
-
-
-def _note_first(ax: Axes, count: int) -> None:
-    if count > 1:
-        ax.set_title(f"first of {count} paths")

@@ -16,7 +16,7 @@ from torchrf._core.checks import as_points, as_real, require_finite
 from torchrf._core.execution import readable
 from torchrf.domains import Box, Grid
 from torchrf.field import RandomField
-from torchrf.operators import Operator
+from torchrf.operators import Operator, scalar_parts
 from torchrf.pyro._site import sample
 
 __all__ = ["cell_counts", "classification", "cox_process", "interval_data", "inverse_problem", "regression"]
@@ -28,8 +28,9 @@ def regression(field: RandomField, x: Any, y: Any = None, *, noise: Any = None, 
     Args:
         field: The prior of f.
         x: Points `(n, d)`.
-        y: Data `(n,)`.
-        noise: σ², one or per point. By default σ is the site "noise_scale", half-normal with scale 1.
+        y: Data `(n,)`, or `(n, t)` for t outputs.
+        noise: σ², one or per point; for t outputs, one or per output.
+            By default σ is the site "noise_scale", half-normal with scale 1.
         df: The degrees of freedom of Student t noise.
 
     Examples:
@@ -55,17 +56,20 @@ def inverse_problem(
         torch.Size([2])
     """
     f = sample("f", field)
-    _require_scalar(field, op)
+    each = (field.num_outputs,) if op is None and field.num_outputs else ()
+    if not each:
+        _require_scalar(field, op)
     if noise is None:
-        scale = pyro.sample("noise_scale", dist.HalfNormal(_tensor(field, 1.0, "noise")))
+        unit = _tensor(field, 1.0, "noise").expand(each)
+        scale = pyro.sample("noise_scale", dist.HalfNormal(unit).to_event(len(each)))
     else:
-        scale = _positive(field, noise, "noise", len(x)).sqrt()
+        scale = _positive(field, noise, "noise", *(each or [len(x)])).sqrt()
     with pyro.plate("data", len(x)):
         if df is None:
             likelihood = dist.Normal(f(x, op), scale)
         else:
-            likelihood = dist.StudentT(_positive(field, df, "df", len(x)), f(x, op), scale)
-        return pyro.sample("y", likelihood, obs=_data(field, y, "y", (len(x),)))
+            likelihood = dist.StudentT(_positive(field, df, "df", *(each or [len(x)])), f(x, op), scale)
+        return pyro.sample("y", likelihood.to_event(len(each)), obs=_data(field, y, "y", (len(x), *each)))
 
 
 def classification(field: RandomField, x: Any, y: Any = None) -> Tensor:
@@ -78,6 +82,7 @@ def classification(field: RandomField, x: Any, y: Any = None) -> Tensor:
         torch.Size([3])
     """
     f, labels = sample("f", field), _data(field, y, "y", (len(x),))
+    _require_scalar(field, None)
     if labels is not None and readable(labels) and ((labels != 0) & (labels != 1)).any():
         raise ValueError("y must hold the labels 0 and 1 only")
     with pyro.plate("data", len(x)):
@@ -102,6 +107,7 @@ def cox_process(field: RandomField, counts: Any = None) -> Tensor:
         torch.Size([8, 6])
     """
     f = sample("f", field)
+    _require_scalar(field, None)
     if not isinstance(field.domain, Grid):
         raise TypeError("field must lie on a Grid of the cells' centres; cell_counts makes one")
     shape, counts = field.domain.shape, _data(field, counts, "counts", field.domain.shape)
@@ -180,8 +186,12 @@ def _log_normal_cdf(t: Tensor) -> Tensor:
 
 
 def _require_scalar(field: RandomField, op: Operator | None) -> None:
-    if isinstance(op, Operator) and op.components(field.domain.dim):
-        raise ValueError(f"op must give one number per point, but {op!r} gives a vector; use a Partial")
+    if op is None and field.num_outputs:
+        raise ValueError(f"field must have a single output for this model, but it has {field.num_outputs}")
+    if isinstance(op, Operator) and isinstance(scalar_parts(op, field.domain.dim, field.num_outputs), list):
+        raise ValueError(
+            f"op must give one number per point, but {op!r} gives a vector; use a Partial or a Component"
+        )
 
 
 def _tensor(field: RandomField, value: Any, name: str) -> Tensor:
@@ -201,5 +211,7 @@ def _data(field: RandomField, value: Any, name: str, shape: tuple[int, ...]) -> 
 def _positive(field: RandomField, value: Any, name: str, count: int) -> Tensor:
     tensor = _tensor(field, value, name)
     if tensor.shape not in ((), (1,), (count,)) or (readable(tensor) and not (tensor > 0).all()):
-        raise ValueError(f"{name} must be positive: one number, or one for each of the {count} points")
+        raise ValueError(
+            f"{name} must be positive: one number, or one for each of the {count} points or outputs"
+        )
     return tensor
