@@ -143,3 +143,23 @@ def test_a_model_is_not_taken_for_its_samples():
 def test_map_coordinates_are_written_in_full():
     ax = plot.image(torch.rand(5, 5), rf.Grid((5, 5), [500_000, 5_700_000], [502_000, 5_702_000]))
     assert "5701000" in [label.get_text() for label in ax.get_yticklabels()]
+
+
+def test_arrows_and_streamlines_follow_the_vectors():
+    def turning(x):
+        return torch.stack([0.5 - x[:, 1], x[:, 0] - 1.0], 1)
+
+    grid = rf.Grid((21, 11), 0.0, [2.0, 1.0])
+    values = turning(grid.points).unflatten(0, grid.shape)
+    for given in ((values, grid), (turning, grid.points), (turning, rf.Box([0, 0], [2, 1]))):
+        shown = plot.arrows(*given, resolution=7).collections[0]
+        np.testing.assert_allclose(np.c_[shown.U, shown.V], np.c_[0.5 - shown.Y, shown.X - 1], atol=1e-6)
+    lines = plot.streamlines(values, grid, start_points=[[1.3, 0.5]]).collections[0]
+    radii = np.linalg.norm(np.concatenate(lines.get_segments()) - [1.0, 0.5], axis=1)
+    np.testing.assert_allclose(radii, 0.3, atol=0.01)
+    flow = rf.RandomField(rf.DivergenceFreeKernel(rf.RBFKernel(), 2), grid).sample((3,))
+    assert plot.arrows(flow).get_title() == "first of 3 paths"
+    with pytest.raises(ValueError, match="f has 2 outputs"):
+        plot.image(flow)
+    with pytest.raises(ValueError, match="must have two outputs"):
+        plot.arrows(values[..., 0], grid)

@@ -15,6 +15,8 @@ from torch import Tensor
 
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.devices import precise_dtype
+from torchrf._core.execution import concrete
+from torchrf._core.memory import chunks
 from torchrf._core.point_sets import PointSets
 from torchrf._core.trees import same_values
 from torchrf.coefficients import Law
@@ -89,12 +91,12 @@ def _plan_term(request: Request, place: int, method: str, options: Mapping[str, 
         )
         found = max(_increments(term.with_base(base), choice.expansion, job) for base in job.members)
         accuracy = dataclasses.replace(choice.accuracy, increments=found)
-        # The error itself has passed already.
-        return choice._replace(accuracy=accuracy), Accuracy(0.0, True, found)
+        return choice._replace(accuracy=accuracy), accuracy
 
     def tighten(tol: float, accuracy: Accuracy) -> float | None:
-        tighter = tol / min(1.5 * job.excess(accuracy), 30)
-        return tighter if tighter > 2 * job.rounding else None
+        # A plan may be far better than it was asked to be, and would then stay the same.
+        tighter = min(tol, 2 * accuracy.error) / min(3 * job.excess(accuracy), 30)
+        return max(tighter, 2 * job.rounding) if tol > 2 * job.rounding else None
 
     if first.expansion.fixed_size:
         return attempt(job.tol)[0]
@@ -263,8 +265,8 @@ class OutputBasis(Basis):
                 )
             else:
                 fields = values_on(part, own, domain)
-            fields = fields.flatten(-len(domain.shape))
-            found.append((fields.mT @ mixing.mT.to(fields.dtype)).unflatten(-2, domain.shape))
+            mixed = _mixed(mixing.to(fields.dtype), fields.flatten(-len(domain.shape)))
+            found.append(mixed.unflatten(-2, domain.shape))
         return total(found)
 
     def features(self, at: Functionals) -> Tensor:
@@ -293,6 +295,19 @@ class OutputBasis(Basis):
         return self.kernel.given(scalars, at, at, True).squeeze(-1)
 
 
+def _mixed(mixing: Tensor, fields: Tensor) -> Tensor:
+    """(mixing @ fields)ᵀ, `(..., n, t)`. It may take the place of the fields `(..., t, n)`."""
+    if mixing.dim() > 2 or not concrete(fields) or mixing.requires_grad or fields.requires_grad:
+        return (mixing @ fields).mT
+    # A few paths at a time stay in the processor's cache, and new memory would cost more than the product.
+    count, size = fields.shape[-2:]
+    rows = fields.reshape(-1, count, size).contiguous()
+    result = rows.view(-1, size, count)
+    for part in chunks(len(rows), count * size, rows.device):
+        result[part] = (mixing @ rows[part]).mT
+    return result.view(*fields.shape[:-2], size, count)
+
+
 def _paired(variance: Any, a: Functionals, b: Functionals) -> Tensor:
     """The covariances `(..., n, 1)` of two functionals at each point, from variances alone."""
     if a is b:
@@ -316,5 +331,5 @@ def _differentiated(
         ]
         slopes = part.slopes(row, domain, [index for _, index, _ in wanted])
         for (output, _, weight), slope in zip(wanted, slopes, strict=True):
-            outputs[output].append(slope.to(dtype) * weight)
+            outputs[output].append(slope.to(dtype) if weight == 1 else slope.to(dtype) * weight)
     return torch.stack([total(own) for own in outputs], -1)

@@ -72,8 +72,8 @@ class LatticeBasis(Basis):
         if self.batch_shape or not eager() or not z.numel():
             return of(z)
         # A few paths at a time stay in the processor's cache.
-        rows = z.reshape(-1, self.size)
-        blocks = [of(rows[part]) for part in chunks(len(rows), self.size, z.device)]
+        rows, width = z.reshape(-1, self.size), max(self.size, math.prod(self.lattice.shape))
+        blocks = [of(rows[part]) for part in chunks(len(rows), 2 * width, z.device)]
         return [torch.cat(same).reshape(*z.shape[:-1], *domain.shape) for same in zip(*blocks, strict=True)]
 
     def covariance(self, left: Functionals, right: Functionals) -> Tensor:
