@@ -102,5 +102,11 @@ THEIRS = {
 }
 
 
+SEVERAL = {
+    "divergence-free": lambda **kw: rf.DivergenceFreeKernel(rf.MaternKernel(3.5, 0.6, **kw), 2),
+    "curl-free": lambda **kw: rf.CurlFreeKernel(rf.MaternKernel(2.7, 0.6), 2, **kw),
+}
+
+
 def make(name, **kwargs):
-    return shaken({**OURS, **THEIRS}[name](**kwargs))
+    return shaken({**OURS, **THEIRS, **SEVERAL}[name](**kwargs))

@@ -11,13 +11,13 @@ from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchrf as rf
-from tests.kernels.cases import OURS, THEIRS, make
+from tests.kernels.cases import OURS, SEVERAL, THEIRS, make
 from torchrf._core.execution import host_checks
 from torchrf._core.trees import map_tensors
 from torchrf.errors import SmoothnessError
 from torchrf.kernels import freeze, natural_parameters
 
-pytestmark = [pytest.mark.usefixtures("double"), pytest.mark.parametrize("name", [*OURS, *THEIRS])]
+pytestmark = [pytest.mark.usefixtures("double"), pytest.mark.parametrize("name", [*OURS, *THEIRS, *SEVERAL])]
 
 
 def close(actual, expected, tolerance=1e-11):
@@ -37,27 +37,35 @@ def operator_for(covariance):
     nu = covariance.in_dimension(2).smoothness
     op = (lambda x: 1 + x[:, 0]) * rf.Identity() + rf.Average([[0.01, 0.0], [0.0, 0.02]], [0.3, 0.9])
     op = op + rf.Directional([0.5, -2.0]) if nu > 1 else op
-    return op + rf.Laplacian() - 2 * rf.Partial((1, 1)) if nu > 2 else op
+    op = op + rf.Laplacian() - 2 * rf.Partial((1, 1)) if nu > 2 else op
+    return on_one_output(op, covariance)
+
+
+def on_one_output(op, covariance):
+    """Where there are several, the operator on a mixture of them."""
+    return op @ (rf.Component(0) - 0.5 * rf.Component(1)) if covariance.outputs else op
 
 
 @pytest.mark.parametrize("batch", [(), (3,)])
 def test_frozen_covariance_is_the_kernel(name, batch):
     kernel, (x, y) = make(name, batch_shape=torch.Size(batch)), points()
     covariance = freeze(kernel)
-    matrix = covariance(x, y)
+    matrix, t = covariance(x, y), covariance.outputs or 1
     assert covariance.batch_shape == batch
     close(matrix, to_dense(kernel(x, y)))
     close(covariance.diagonal(x), to_dense(kernel(x)).diagonal(0, -2, -1))
     close(covariance.diagonal(x[:4], y), matrix.diagonal(0, -2, -1))
-    close(torch.stack([member(x, y) for member in covariance.members()]), matrix.reshape(-1, 5, 4))
-    assert covariance(x[:0], y).shape == (*batch, 0, 4)
-    assert covariance(x, y[:0]).shape == (*batch, 5, 0)
+    close(torch.stack([member(x, y) for member in covariance.members()]), matrix.reshape(-1, 5 * t, 4 * t))
+    assert covariance(x[:0], y).shape == (*batch, 0, 4 * t)
+    assert covariance(x, y[:0]).shape == (*batch, 5 * t, 0)
 
 
 def test_points_with_batch_axes_equal_a_loop(name):
     covariance = freeze(make(name, batch_shape=torch.Size([3])))
     x, y = torch.rand(2, 1, 4, 2), torch.rand(4, 2)
-    for op in (rf.Identity(), operator_for(covariance)):
+    plain = on_one_output(rf.Identity(), covariance)
+    y = plain.at(y)
+    for op in (plain, operator_for(covariance)):
         expected = torch.stack([covariance(op.at(each[0]), y) for each in x])
         close(covariance(op.bind(x), y), expected)
         close(covariance.diagonal(y, op.bind(x)), expected.diagonal(0, -2, -1))
@@ -93,7 +101,9 @@ def test_large_matrices_equal_their_rows(name):
     with torch.no_grad():
         covariance = freeze(kernel)
         matrix = covariance(x, x)
-    close(matrix[[0, 224, 225, 449]], covariance(x[[0, 224, 225, 449]], x))
+    close(
+        matrix.unflatten(0, (450, -1))[[0, 224, 225, 449]].flatten(0, 1), covariance(x[[0, 224, 225, 449]], x)
+    )
     close(freeze(kernel)(x, x), matrix)
 
 
@@ -103,7 +113,13 @@ def test_operators_equal_autograd_also_at_coincident_points(name):
     # A tabulated convolution has three derivatives by autograd.
     right = rf.Partial((1, 0)) if name == "convolution-wendland" else op
     matrix = covariance(op.at(x), right.at(y))
-    expected = op.at(x).apply_to(lambda u: right.at(y).apply_to(lambda v: covariance(u, v)).mT).mT
+    plain, left = on_one_output(rf.Identity(), covariance), op.left if covariance.outputs else op
+    scalar = left if right is op else right
+    expected = (
+        left.at(x)
+        .apply_to(lambda u: scalar.at(y).apply_to(lambda v: covariance(plain.at(u), plain.at(v))).mT)
+        .mT
+    )
     close(matrix, expected, 1e-9)
     close(covariance.diagonal(op.at(x)[:4], right.at(y)), matrix.diagonal())
 
@@ -119,9 +135,9 @@ def test_too_many_derivatives_are_refused(name):
     nu = covariance.in_dimension(2).smoothness
     if nu < math.inf:
         with pytest.raises(SmoothnessError, match=r"smoothness.*asked"):
-            covariance(x, rf.Partial((math.ceil(nu) or 1, 0)).at(y))
+            covariance(x, on_one_output(rf.Partial((math.ceil(nu) or 1, 0)), covariance).at(y))
     order = max(math.ceil(min(nu, 3)) - 1, 0)
-    assert (covariance.diagonal(rf.Partial((order, 0)).at(x)) >= 0).all()
+    assert (covariance.diagonal(on_one_output(rf.Partial((order, 0)), covariance).at(x)) >= 0).all()
 
 
 def test_gradients_in_the_parameters(name):
@@ -186,9 +202,9 @@ def test_function_transforms(name):
     kernel, x, y = make(name), torch.rand(3, 2), torch.rand(4, 2)
 
     def row(point):
-        return freeze(kernel)(point[None], y)[0]
+        return freeze(kernel)(point[None], y).flatten()
 
-    close(torch.func.vmap(row)(x), freeze(kernel)(x, y))
+    close(torch.func.vmap(row)(x), freeze(kernel)(x, y).view(3, -1))
     expected = torch.autograd.functional.jacobian(row, x[0])
     close(torch.func.vmap(torch.func.jacrev(row))(x)[0], expected)
     close(torch.func.jacfwd(row)(x[0]), expected)
@@ -203,7 +219,7 @@ def test_function_transforms(name):
 
 def compare_with_eager(trace, kernel, derivative=True):
     (x, y), op = points(), operator_for(freeze(kernel))
-    op = rf.Partial((1, 0)) if op.order and derivative else None
+    op = on_one_output(rf.Partial((1, 0)), freeze(kernel)) if op.order and derivative else None
 
     def matrix(u, v, *parameters):
         return freeze(kernel)(rf.operators.functionals(u, op), v)
@@ -243,9 +259,10 @@ class NoHostReads(TorchDispatchMode):
 def test_needs_no_host_and_stays_on_its_device(name):
     kernel, (x, y) = make(name), points()
     op = operator_for(freeze(kernel))
+    outputs = freeze(kernel).outputs or 1
     freeze(kernel)(op.at(x), y)
     with host_checks(False), NoHostReads():
         freeze(kernel)(op.at(x), y)
     assert freeze(kernel, device="meta")(op.at(x.to("meta")), y.to("meta")).is_meta
     with FakeTensorMode(allow_non_fake_inputs=True) as mode:
-        assert freeze(kernel)(op.at(mode.from_tensor(x)), mode.from_tensor(y)).shape == (5, 4)
+        assert freeze(kernel)(op.at(mode.from_tensor(x)), mode.from_tensor(y)).shape == (5, 4 * outputs)

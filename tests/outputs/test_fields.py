@@ -77,6 +77,20 @@ def test_periodic_grids_nuggets_and_anchors():
         )
 
 
+def test_on_the_sphere():
+    kernel, grid = multitask(rf.SphereMaternKernel(2.5, 0.8), 2), rf.LonLatGrid((4, 8))
+    assert (
+        relative_error(rf.RandomField(kernel, grid).covariance(grid), dense(kernel, grid.points), 2) <= 1e-3
+    )
+    post, x = rf.condition(kernel, rf.Observation(grid.points, torch.randn(32, 2))), rf.Sphere().probes(5)
+    slope = post.mean(x, rf.Gradient() @ rf.Component(0))
+    assert (slope * x).sum(1).abs().max() < 1e-9 * slope.abs().max()
+    with pytest.raises(ValueError, match="takes derivatives in space"):
+        rf.RandomField(rf.DivergenceFreeKernel(rf.RBFKernel(), 3), grid)
+    with pytest.raises(ValueError, match="must be a kernel of space"):
+        rf.CurlFreeKernel(rf.SphereMaternKernel(2.5, 0.8), 3)
+
+
 def test_neighbours_of_a_flow_differ_as_they_should():
     kernel, grid = rf.DivergenceFreeKernel(rf.MaternKernel(2.5, 0.5), 2), rf.Grid((64, 64))
     x = grid.points[[1000, 1001, 1064]]

@@ -265,8 +265,11 @@ class MultiOutput(Covariance):
         pairs = list(zip(self.terms, scalars, strict=True))
         if a.is_values and b.is_values:
             return total([term.interleaved(a.points, b.points, scalar, paired) for term, scalar in pairs])
+        a, b = [Functionals.interleaved(at.points, self.outputs) if at.is_values else at for at in (a, b)]
         for side in (a, b):
             self.require_outputs(side)
+        if paired and len(a) != len(b):
+            raise ValueError(f"a diagonal needs as many functionals on each side; got {len(a)} and {len(b)}")
         parts = [part for term, own in pairs if (part := term.between(a, b, own, paired)) is not None]
         shape = Pairs(a.points, b.points, paired).shape
         shape = (*broadcast_shapes(self.batch_shape, shape[:-2]), *shape[-2:])

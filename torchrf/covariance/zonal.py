@@ -10,6 +10,7 @@ from torch import Tensor
 from torchrf._core.devices import move_like, precise_dtype
 from torchrf.covariance.base import Covariance
 from torchrf.covariance.normal_form import factors
+from torchrf.covariance.outputs import scalar_part
 from torchrf.covariance.pairs import Derivative, Pairs, product, total
 from torchrf.covariance.profile import Profile
 from torchrf.covariance.radial import Radial
@@ -155,12 +156,12 @@ class _SeriesProfile(Profile):
 
 def lives_on_sphere(covariance: Covariance) -> bool:
     """Whether a factor of it is a kernel of the sphere, at the points as they are given."""
-    return any(isinstance(base, Zonal) and not maps for base, maps, _ in factors(covariance))
+    return any(isinstance(base, Zonal) and not maps for base, maps, _ in factors(scalar_part(covariance)))
 
 
 def require_sphere_points(covariance: Covariance, points: Callable[[], Tensor], name: str = "x") -> None:
     """Refuse points `(n, d)` that a kernel of the sphere in this covariance does not find all on one sphere."""
-    for factor in factors(covariance):
+    for factor in factors(scalar_part(covariance)):
         if isinstance(factor.base, SphereMatern):
             x = move_like(points().detach(), factor.base.lengthscale)
             if factor.maps:

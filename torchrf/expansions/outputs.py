@@ -21,7 +21,7 @@ from torchrf._core.point_sets import PointSets
 from torchrf._core.trees import same_values
 from torchrf.coefficients import Law
 from torchrf.covariance import Covariance
-from torchrf.covariance.outputs import Between, MultiOutput, OutputTerm
+from torchrf.covariance.outputs import Between, MultiOutput, OutputTerm, differentiates
 from torchrf.covariance.pairs import total
 from torchrf.domains import Domain, FiniteDomain
 from torchrf.expansions.accuracy import increment_error
@@ -69,6 +69,11 @@ def _overlap(covariance: Covariance) -> int:
 
 def _scalar_request(request: Request, place: int) -> Request:
     first = request.members[0]
+    if request.domain.sphere_radius is not None and differentiates(first):
+        raise ValueError(
+            f"a vector kernel takes derivatives in space, but on {request.domain!r} they are those of the surface; "
+            "make the field on a Ball or on points, or apply Gradient() to a scalar field"
+        )
     bases: list[Covariance] = []
     for member in request.members:
         # Members that differ only in their mixing need no plan of their own.

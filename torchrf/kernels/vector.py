@@ -8,6 +8,7 @@ from torch import Tensor
 from torchrf._core.checks import as_count
 from torchrf.covariance import Covariance, Scaled
 from torchrf.covariance.outputs import MultiOutput, Potential, single_output
+from torchrf.covariance.zonal import lives_on_sphere
 from torchrf.io import stored
 from torchrf.kernels.base import WrapperKernel
 from torchrf.kernels.derived import refuse_if_rough
@@ -23,7 +24,10 @@ class PotentialKernel(WrapperKernel):
         self.dim = as_count(dim, "dim")
         if self.dim not in (2, 3):
             raise ValueError(f"dim must be 2 or 3, the dimension of the points and of the vectors; got {dim}")
-        single_output(freeze(base), "base")
+        if lives_on_sphere(single_output(freeze(base), "base")):
+            raise ValueError(
+                "base must be a kernel of space: one of the sphere has no derivative across the surface"
+            )
         refuse_if_rough(base, 1)
 
     def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:

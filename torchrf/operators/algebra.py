@@ -65,13 +65,15 @@ class Operator:
         """The operator after `value`, in scalar operators. One for scalar fields acts on each component."""
         parts = self.components(dim)
         if parts is None:
-            return [self @ part for part in value] if isinstance(value, list) else self @ value
+            return (
+                [Composed(self, part) for part in value] if isinstance(value, list) else Composed(self, value)
+            )
         if isinstance(value, list):
             raise ValueError(
                 f"{self!r} of a vector of {len(value)} components would be a matrix; take one component first, "
                 f"as in {self!r} @ Component(0)"
             )
-        return [part @ value for part in parts]
+        return [Composed(part, value) for part in parts]
 
     def _component(self, axis: int, dim: int) -> "Operator":
         return self

@@ -2,7 +2,7 @@
 
 from torchrf._core.checks import as_count
 from torchrf.io import stored
-from torchrf.operators.algebra import Added, Composed, Operator, Value, field_with
+from torchrf.operators.algebra import Added, Composed, Multiplier, Operator, Value, field_with
 from torchrf.operators.autodiff import unit_index
 from torchrf.operators.catalogue import Partial
 
@@ -97,7 +97,7 @@ class Curl(VectorOperator):
         parts = self._vector(value, dim)
 
         def turn(i: int, j: int) -> Operator:
-            return _slope(parts[j], i, dim) - _slope(parts[i], j, dim)
+            return Added(_slope(parts[j], i, dim), Composed(Multiplier(-1.0), _slope(parts[i], j, dim)))
 
         return turn(0, 1) if dim == 2 else [turn(1, 2), turn(2, 0), turn(0, 1)]
 

@@ -80,7 +80,7 @@ def image(
     if (sphere := sphere_of(f, domain)) is not None:
         shown, count = draw_map(f, sphere, ax and axes(ax), resolution, style)
         shown.axes.figure.colorbar(shown, ax=shown.axes, label=label)
-        _note_first(shown.axes, count)
+        note_first(shown.axes, count)
         return shown.axes
     values, nodes = drawable(f, domain, 2, resolution)
     ax = axes(ax)
