@@ -10,6 +10,7 @@ import torch
 from hypothesis import settings
 
 from tests.simulated import CUDA, RULES, simulator
+from torchrf._core.devices import has_float64
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -45,9 +46,17 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("dtype", [DTYPES[name] for name in names], ids=names)
 
 
+def _needs_float64(test):
+    values = test.callspec.params.values() if hasattr(test, "callspec") else ()
+    asked = "double" in test.fixturenames or any(value is torch.float64 for value in values)
+    return asked or test.get_closest_marker("needs_float64") is not None
+
+
 @pytest.fixture(autouse=True)
 def _fresh_torch_state(request):
     device = request.config.getoption("--device")
+    if not has_float64(device) and _needs_float64(request.node):
+        pytest.skip("the device has no float64")
     # `torch.manual_seed` formats the stack for each accelerator that is not in use, which outlasts many a test.
     torch.default_generator.manual_seed(0)
     if device != "cpu":

@@ -1,5 +1,6 @@
 """The checks that every method must pass. They compare paths with the kernel, never with the sampler's report."""
 
+import copy
 import itertools
 import math
 
@@ -8,17 +9,18 @@ import numpy as np
 import torch
 
 import torchrf as rf
+from torchrf._core.devices import has_float64, to_precise
 
 
 def check_points(domain, count=60):
-    """Points of the domain: its extremes, scattered ones, and close pairs."""
-    generator = np.random.default_rng(7)
+    """Points of the domain: its extremes, scattered ones, and close pairs. On the host, if need be for float64."""
+    generator, domain = np.random.default_rng(7), domain.precise
     if isinstance(domain, rf.domains.FiniteDomain):
         rows = np.union1d(
             generator.permutation(domain.size)[:count], [0, min(1, domain.size - 1), domain.size - 1]
         )
-        return domain.points[torch.as_tensor(rows)].double()
-    unit = torch.as_tensor(generator.uniform(-0.1, 1.1, (8 * count, domain.dim)))
+        return domain.points[torch.as_tensor(rows, device=domain.device)].double()
+    unit = torch.as_tensor(generator.uniform(-0.1, 1.1, (8 * count, domain.dim)), device=domain.device)
     points = domain.project(torch.lerp(domain.lower, domain.upper, unit))
     points = points[domain.contains(points)][:count]
     beside = torch.lerp(points[: count // 4], points[-(count // 4) :], 0.01)
@@ -28,7 +30,9 @@ def check_points(domain, count=60):
 def kernel_matrix(kernel, domain, x, op=None):
     """The target covariance in float64, by the kernel's own `forward`; wrapped on a periodic Grid."""
     kernel = kernel if op is None else rf.OperatorKernel(kernel, op)
-    with torch.no_grad(), gpytorch.settings.debug(False):
+    if not has_float64(domain.device):
+        kernel, domain = copy.deepcopy(kernel).cpu(), domain.precise
+    with torch.no_grad(), gpytorch.settings.debug(False), x.device:
         if not getattr(domain, "periodic", False):
             return kernel(x, x.clone()).to_dense().double()
         periods = domain.upper - domain.lower
@@ -48,7 +52,7 @@ def basis_values(field, evaluate):
             pieces.append(
                 evaluate(field.path(units.reshape(len(units), *[1] * len(field.batch_shape), size)))
             )
-    return torch.cat(pieces).double()
+    return to_precise(torch.cat(pieces))
 
 
 def path_covariance(field, x, op=None):
@@ -60,7 +64,7 @@ def path_covariance(field, x, op=None):
     else:
         z = torch.zeros(len(x), *field.batch_shape, size, dtype=field.domain.dtype, requires_grad=True)
         (values,) = torch.autograd.grad(field.path(z)(x, op).diagonal(dim1=0, dim2=-1).sum(), z)
-        values = values.double().movedim(0, -2)
+        values = to_precise(values).movedim(0, -2)
     return values @ values.mT
 
 
@@ -77,7 +81,7 @@ def check_promise(field):
     error = relative_error(drawn, wanted)
     assert field.expansion.fixed_size or max(error, report.error) <= field.tol
     assert report.error >= (error if report.is_bound else error / 2)
-    assert relative_error(field.covariance(x).detach().double(), drawn) <= 0.5 * field.tol
+    assert relative_error(to_precise(field.covariance(x).detach()), drawn) <= 0.5 * field.tol
     if isinstance(domain, rf.Grid | rf.LonLatGrid) and field.tol <= 1e-3 and not field.expansion.fixed_size:
         check_increments(field)
     for index in itertools.product(range(field.derivatives + 1), repeat=domain.dim):
@@ -92,7 +96,7 @@ def check_promise(field):
 def check_increments(field):
     """The difference of neighbouring nodes has the kernel's variance within 1%, in a corner and in the middle."""
     grid = field.domain
-    nodes = grid.points.double().reshape(*grid.shape, grid.dim)
+    nodes = grid.precise.points.double().reshape(*grid.shape, grid.dim)
     pairs = [
         nodes[tuple(k + step * (a == axis) for a, k in enumerate(start))]
         for axis, start in itertools.product(
@@ -117,7 +121,9 @@ def check_by_sampling(field, count=4000):
     """Seeded draws have the kernel's covariance within five standard errors: the check for random bases."""
     x = check_points(field.domain, 12)
     wanted = kernel_matrix(field.kernel, field.domain, x)
-    values = field.sample((count,), generator=torch.Generator(field.domain.device).manual_seed(1))(x).double()
+    values = to_precise(
+        field.sample((count,), generator=torch.Generator(field.domain.device).manual_seed(1))(x)
+    )
     products = values[..., :, None] * values[..., None, :]
     allowed = 5 * products.std(0) / math.sqrt(count) + field.tol * wanted.diagonal(dim1=-2, dim2=-1).max()
     assert ((products.mean(0) - wanted).abs() <= allowed).all()

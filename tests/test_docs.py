@@ -7,7 +7,10 @@ from pathlib import Path
 import matplotlib
 import nbformat
 import pytest
+import torch
 from nbclient import NotebookClient
+
+from torchrf._core.devices import has_float64
 
 ROOT = Path(__file__).parent.parent
 PAGES = [
@@ -22,6 +25,8 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
     assert blocks
+    if not has_float64(torch.get_default_device()):
+        blocks = [block.replace("torch.float64", "torch.float32") for block in blocks]
     names = {"__name__": "__manual__"}
     for number, block in enumerate(blocks, 1):
         exec(compile(block, f"{page.name}, block {number}", "exec"), names)

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torchrf._core.checks import as_constant, as_count, as_points, as_positive
 from torchrf._core.devices import move_like, sparing_float64
 from torchrf._core.memory import MEMORY_LIMIT, chunks, require_memory
+from torchrf._core.products import matmul
 from torchrf.domains import Box, Domain
 from torchrf.io import stored
 from torchrf.kernels import freeze
@@ -102,7 +103,9 @@ class BoxBasis(nn.Module):
             move_like(self.get_buffer("_sources"), x),
         )
         smooth = self._smoothing(x)
-        return torch.cat([smooth(x[rows], nodes) @ sources for rows in chunks(len(x), len(nodes), x.device)])
+        return torch.cat(
+            [matmul(smooth(x[rows], nodes), sources) for rows in chunks(len(x), len(nodes), x.device)]
+        )
 
     def extra_repr(self) -> str:
         return f"functions={self.num_functions}, bounds={self.bounds}, sobolev={self.sobolev:g}"
@@ -129,7 +132,7 @@ class BoxBasis(nn.Module):
         if not self.sobolev:
             return values
         weights = move_like(self.get_buffer("_weights"), values)
-        return values * weights if self._graded else values @ weights
+        return values * weights if self._graded else matmul(values, weights)
 
     def _sobolev_weights(self) -> Tensor:
         dim = len(self.bounds)

@@ -14,8 +14,8 @@ def on_the_cpu(name):
         return list(WORKFLOWS[name](On("cpu")))
 
 
-def compare(name, device):
-    found = list(WORKFLOWS[name](On(device)))
+def compare(name, device, found=None):
+    found = found or list(WORKFLOWS[name](On(device)))
     for number, (result, wanted) in enumerate(zip(found, on_the_cpu(name), strict=True)):
         if not isinstance(wanted, torch.Tensor):
             assert result == pytest.approx(wanted, rel=1e-4), number
@@ -43,3 +43,12 @@ def test_as_the_default_device(name, device):
 def test_as_a_named_device(name, device):
     torch.set_default_device(None)
     compare(name, device)
+
+
+@pytest.mark.parametrize("name", WORKFLOWS)
+def test_under_autocast_and_tf32(name, device):
+    torch.set_float32_matmul_precision("high")
+    with torch.autocast(device, dtype=torch.bfloat16):
+        found = list(WORKFLOWS[name](On(device)))
+    torch.set_float32_matmul_precision("highest")
+    compare(name, device, found)

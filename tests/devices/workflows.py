@@ -10,6 +10,7 @@ import functools
 import io
 import pickle
 import tempfile
+import warnings
 from pathlib import Path
 
 import gpytorch
@@ -129,6 +130,9 @@ DOMAINS = {
 }
 
 
+PLANE_METHODS = [name for name in METHODS if name != "spherical_harmonics"]
+
+
 def field_by(on, method, **options):
     serves = METHODS[method]
     domain = DOMAINS["grid" if "grid" in serves.domains else "box"](on)
@@ -141,12 +145,12 @@ def field_by(on, method, **options):
     return rf.RandomField(kernel, domain, method=method, **(serves.options or {}), **options)
 
 
-@workflow(*METHODS)
+@workflow(*PLANE_METHODS)
 def method(on, case):
     yield from used(on, field_by(on, case))
 
 
-@workflow(*METHODS)
+@workflow(*PLANE_METHODS)
 def moving_and_saving(on, case):
     host = On("cpu")
     with torch.device("cpu"):
@@ -181,6 +185,19 @@ def neighbours(on, case):
     field = rf.RandomField(on.matern(1.5, 0.3), on.grid(600), method=case, **options)
     f = field.path(on.randn(8, field.num_coefficients))
     yield f.values().diff()
+
+
+@workflow("ard", "tilted")
+def smooth_neighbours(on, case):
+    field = rf.RandomField(on(KERNELS[case](2)), on.grid((40, 30)), method="fft")
+    yield field.path(on.randn(2, field.num_coefficients)).values().diff()
+
+
+@workflow()
+def many_data(on):
+    post = rf.condition(on.matern(0.5, 0.1), on.data(2500, noise=0.1), drift=0, solver="sparse")
+    with torch.no_grad():
+        yield from (post.mean(on.grid((20, 20))), post.variance(on.grid((20, 20))))
 
 
 @workflow(*DOMAINS)
@@ -241,12 +258,23 @@ def several_outputs(on, case):
     yield drawn(rf.fit(made, rf.Observation(x, x.sin() + 0.1 * on.randn(12, 2)), max_iterations=50).mean(x))
 
 
+@workflow("spherical_harmonics", "newton")
+def sphere(on, case):
+    grid, made = rf.LonLatGrid((8, 16), device=on.device), on(rf.SphereMaternKernel(2.5, 0.8))
+    x = rf.from_lonlat(360 * on.rand(7), 180 * on.rand(7) - 90)
+    yield from (x, *[part.float() for part in rf.to_lonlat(x)], made(x).to_dense(), grid.points)
+    for place in (grid, rf.Sphere(device=on.device)):
+        yield from used(on, rf.RandomField(made, place, method=case, tol=0.01), x)
+    post = rf.condition(made, rf.Observation(x, on.randn(7), noise=0.1))
+    yield from (post.mean(grid), drawn(post.field(grid).sample((2,)).values()))
+
+
 @workflow(*KERNELS)
 def kernel_of_a_field(on, case):
     yield from used(on, rf.RandomField(on(KERNELS[case](2)), on.grid()))
 
 
-@workflow(*OURS, *[name for name in THEIRS if name not in OURS])
+@workflow(*[name for name in THEIRS | OURS if name != "sphere-matern"])
 def kernel(on, case):
     made = on.seeded({**THEIRS, **OURS}[case]())
     x, y = on.rand(6, 2), on.rand(5, 2)
@@ -405,6 +433,8 @@ def transforms(on, case):
         yield field.path(z)(x)
     yield f(x.cpu().numpy()) + f(x.tolist())
     yield f(rf.Grid((4, 3), device="cpu"))
+    sets = on.rand(3, 4, 2)
+    yield from (field.path(z)(sets), rf.condition(field.kernel, on.data()).variance(sets))
 
 
 @workflow("dense", "iterative", "sparse")
@@ -565,6 +595,29 @@ def inference(on, case):
     pyro.clear_param_store()
 
 
+@workflow("chains", "laplace", "slice")
+def own_inference(on, case):
+    data, field = on.data(10), rf.RandomField(on.matern(2.5, 0.8), on.box(), tol=0.05)
+
+    def model(x, y=None):
+        f = rf.pyro.sample("f", field)
+        pyro.sample("y", dist.Normal(f(x), 0.3).to_event(1), obs=y)
+
+    if case == "laplace":
+        guide = rf.pyro.LaplaceGuide(model).fit(data.x, data.y)
+        yield drawn(pyro.infer.Predictive(model, guide=guide, num_samples=3)(data.x)["y"])
+        return
+    if case == "chains":
+        mcmc = rf.pyro.BatchedMCMC(model, num_samples=10, warmup_steps=10, num_chains=4)
+    else:
+        mcmc = pyro.infer.MCMC(rf.pyro.EllipticalSlice(model), 3, 3, disable_progbar=True)
+    with warnings.catch_warnings(
+        action="ignore", category=rf.AccuracyWarning
+    ):  # The chains are far too short.
+        mcmc.run(data.x, data.y)
+    yield drawn(mcmc.get_samples()["f"])
+
+
 @workflow()
 def data_sets(on):
     field, ranges = rf.RandomField(on.matern(), on.grid()), {"lengthscale": (0.2, 0.5)}
@@ -620,9 +673,7 @@ def linear_algebra(on):
     x = on.rand(40, 2)
     matrix = on.matern(0.5, 0.1)(x).to_dense().detach()
     factor = rf.linalg.vecchia(lambda i, j: matrix[i, j], x)
-    yield rf.linalg.conjugate_gradients(
-        lambda v: matrix @ v, on.randn(40), preconditioner=factor, tol=1e-4
-    ).value
+    yield rf.linalg.conjugate_gradients(matrix, on.randn(40), preconditioner=factor, tol=1e-4).value
     prior = gpytorch.distributions.MultivariateNormal(x[:, 0], on.matern(0.5, 0.1)(x))
     yield drawn(rf.linalg.rsample(prior, (4,), tol=1e-2))
 

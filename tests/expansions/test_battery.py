@@ -11,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchrf as rf
 from tests.battery import check_by_sampling, check_point_sets, check_points, check_promise
 from tests.jobs import DOMAINS, KERNELS, ONE_KERNEL_METHODS, planned_once
+from torchrf._core.devices import move, precise_dtype
 
 FINITE = ["points", "line", "grid", "cube"]
 CONTINUOUS = ["box", "interval", "ball", "region"]
@@ -74,7 +75,8 @@ def make_field(method, **options):
     return plan_field(method, None, **options)
 
 
-def plan_field(method, domain, kernel=None, dtype=torch.float64, **options):
+def plan_field(method, domain, kernel=None, dtype=None, **options):
+    dtype = dtype or precise_dtype(torch.get_default_device())
     domain = DOMAINS[domain or METHODS[method].domains[0]](dtype)
     kernel = KERNELS[kernel or METHODS[method].kernels[0]](domain.dim)
     return rf.RandomField(kernel, domain, method=method, **(METHODS[method].options or {}), **options)
@@ -85,8 +87,8 @@ def inner_points(field, count=6):
     x = check_points(field.domain, 4 * count)
     x = torch.lerp(x[:count], x[count : 2 * count], 0.37)
     if field.domain.sphere_radius:
-        x = rf.Sphere(field.domain.radius).project(x)
-    return x[field.domain.contains(x)].to(field.domain.dtype)
+        x = rf.Sphere(field.domain.radius, device=x.device).project(x)
+    return move(x[field.domain.precise.contains(x)], field.domain.device, field.domain.dtype)
 
 
 def test_every_method_is_in_the_battery():
@@ -253,6 +255,7 @@ def test_one_compiled_graph(method, backend):
     torch.compiler.reset()
     field = make_field(method, dtype=torch.float32)
     z, x = torch.randn(2, field.num_coefficients), inner_points(field)
+    torch.set_default_device(None)
     f = field.sample((2,))
     wanted = f(x)
     torch.testing.assert_close(torch.compile(f, fullgraph=True, backend=backend)(x), wanted)
@@ -287,6 +290,8 @@ def test_posterior_fields_compile(method):
 def check_compiles(field):
     torch.compiler.reset()
     z, x = torch.randn(2, *field.batch_shape, field.num_coefficients), inner_points(field)
+    # Under a default device, torch cannot compile its own `Tensor.unflatten`.
+    torch.set_default_device(None)
     compiled = torch.compile(lambda z: field.path(z)(x), fullgraph=True, backend="eager")
     torch.testing.assert_close(compiled(z), field.path(z)(x))
 
@@ -317,6 +322,7 @@ def draw_and_evaluate(field, x):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("domain", [None, "grid", "torus"])
 @pytest.mark.slow
+@pytest.mark.needs_float64
 def test_drawing_needs_no_host(method, domain):
     domain = domain if domain in ["grid", *METHODS[method].domains] else None
     field = plan_field(method, domain, dtype=torch.float32, mean=1.0, validate=False)
@@ -332,6 +338,7 @@ def test_drawing_needs_no_host(method, domain):
 @pytest.mark.parametrize(
     "law", ["laplace", "rademacher", torch.distributions.StudentT(5.0), rf.VarianceGammaNoise(9.0)]
 )
+@pytest.mark.needs_float64
 def test_other_laws_need_no_host(law):
     field = plan_field("convolution", "grid", dtype=torch.float32, coefficients=law, validate=False)
     with HostWatch() as watch:

@@ -10,6 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrf._core.execution import untraced
+
+_set_tracing_state = torch._C._set_tracing_state  # type: ignore[attr-defined]
+
 _HOST = torch.device("cpu")
 _HAS_FLOAT64 = {"cpu": True, "cuda": True, "meta": True, "mps": False}
 
@@ -20,16 +24,18 @@ def has_float64(device: torch.device | str) -> bool:
     return _HAS_FLOAT64[kind] if kind in _HAS_FLOAT64 else _allocates_float64(kind)
 
 
+@untraced
 def _allocates_float64(kind: str) -> bool:
+    tracing = torch._C._get_tracing_state()
     try:
+        # The tracer does not survive an operation that fails.
+        _set_tracing_state(None)
         torch.empty(0, dtype=torch.float64, device=kind)
     except (TypeError, RuntimeError):
         return False
+    finally:
+        _set_tracing_state(tracing)
     return True
-
-
-# A compiler asks once, with real tensors.
-_allocates_float64._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def precise_dtype(device: torch.device | str) -> torch.dtype:
@@ -94,12 +100,14 @@ def generator_on(device: torch.device, generator: torch.Generator | None) -> tor
 
 def call_user(function: Callable[..., Any], *tensors: Tensor) -> Any:
     """Call a user's function. One that fails on the host may hold tensors of the device that the host stands in for."""
+    tracing = None if torch.compiler.is_compiling() else torch._C._get_tracing_state()
     try:
         return function(*tensors)
     except (RuntimeError, TypeError) as error:
         device = torch._C._get_accelerator()
         if not tensors[0].is_cpu or has_float64(device):
             raise
+        _set_tracing_state(tracing)
         try:
             return function(*[move(tensor, device) for tensor in tensors])
         except (RuntimeError, TypeError):

@@ -11,10 +11,19 @@ from torch import Tensor
 
 _HOST_CHECKS = contextvars.ContextVar("host_checks", default=True)
 
+_AUTOCAST_SUSPENDED = contextvars.ContextVar("autocast_suspended", default=False)
+
 _RECORDING = torch._C._TorchDispatchModeKey.FAKE, torch._C._TorchDispatchModeKey.PROXY
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable)
 P = ParamSpec("P")
+
+
+def untraced(function: F) -> F:
+    """`torch.compiler.assume_constant_result`, without the seconds it takes to import the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
 
 
 def eager() -> bool:
@@ -45,17 +54,17 @@ def version_of(tensor: Tensor) -> int:
 
 
 @contextlib.contextmanager
-def _checks_switched(enabled: bool) -> Iterator[None]:
-    token = _HOST_CHECKS.set(enabled)
+def _switched(flag: contextvars.ContextVar[bool], value: bool) -> Iterator[None]:
+    token = flag.set(value)
     try:
         yield
     finally:
-        _HOST_CHECKS.reset(token)
+        flag.reset(token)
 
 
 def host_checks(enabled: bool) -> contextlib.AbstractContextManager[None]:
     """A block in which nothing is `readable` unless enabled: how `validate=False` reaches the layers below."""
-    return contextlib.nullcontext() if enabled or not eager() else _checks_switched(False)
+    return contextlib.nullcontext() if enabled or not eager() else _switched(_HOST_CHECKS, False)
 
 
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:
@@ -63,13 +72,24 @@ def full_precision(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        for device_type in ("cpu", "cuda", "mps"):
-            if torch.is_autocast_enabled(device_type):
-                with torch.autocast(device_type, enabled=False):
+        for kind in ("cpu", _accelerator()):
+            if torch.is_autocast_enabled(kind):
+                noted = _switched(_AUTOCAST_SUSPENDED, True) if eager() else contextlib.nullcontext()
+                with torch.autocast(kind, enabled=False), noted:
                     return wrapped(*args, **kwargs)
         return function(*args, **kwargs)
 
     return wrapped
+
+
+def under_autocast() -> bool:
+    """Whether `full_precision` has switched autocast off. A backward pass in the caller's block has it on again."""
+    return not torch.compiler.is_compiling() and _AUTOCAST_SUSPENDED.get()
+
+
+@untraced
+def _accelerator() -> str:
+    return torch._C._get_accelerator().type
 
 
 def concrete(tensor: Tensor) -> bool:

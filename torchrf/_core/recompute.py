@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchrf._core.execution import eager
+from torchrf._core.execution import eager, full_precision
 from torchrf._core.trees import map_tensors
 
 
@@ -46,6 +46,7 @@ class _Recomputed(torch.autograd.Function):
         return value[0].detach()
 
     @staticmethod
+    @full_precision
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         again = torch.is_grad_enabled()
         with torch.enable_grad():

@@ -5,6 +5,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchrf._core.products import matmul
 from torchrf.covariance.base import Covariance
 from torchrf.covariance.pairs import Derivative, Form, Pairs, total
 from torchrf.io import stored
@@ -185,4 +186,4 @@ class Mapped(Covariance):
         if matrix.shape[-2] != matrix.shape[-1]:
             raise ValueError(f"matrix must be square for a spectral density; got {tuple(matrix.shape[-2:])}")
         volume = torch.linalg.det(matrix).abs().unsqueeze(-1)
-        return self.base._density(omega @ torch.linalg.inv(matrix)) / volume
+        return self.base._density(matmul(omega, torch.linalg.inv(matrix))) / volume

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrf._core.caching import cached, lasting
 from torchrf._core.execution import eager
+from torchrf._core.products import matmul
 from torchrf._core.trees import tensors_of
 from torchrf.covariance.base import Covariance
 from torchrf.covariance.composite import Mapped, Scaled, Selected
@@ -150,7 +151,7 @@ class LatticeSum(Covariance):
             lefts = self.base.partials(
                 Pairs(lags.flatten(-3, -2), nodes), [(left, zero) for left, _ in wanted]
             )
-            sums = [lefts[left, zero] @ rights[right, zero].mT for left, right in wanted]
+            sums = [matmul(lefts[left, zero], rights[right, zero].mT) for left, right in wanted]
             return [self.cell * part.squeeze(-1).unflatten(-1, lags.shape[-3:-1]) for part in sums]
 
         return pairs.by_rows(summed, len(nodes) // 8 + 1)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.devices import precise_dtype
+from torchrf._core.products import matmul
 from torchrf.covariance.base import Covariance
 from torchrf.covariance.normal_form import terms
 from torchrf.covariance.pairs import Derivative, Pairs
@@ -143,4 +144,4 @@ def _heat(lag: Tensor, period: float, order: int, logs: list[float]) -> Tensor:
     damping = torch.exp((-(omega[:, None] ** 2) * times[early:]).clamp(min=-100)) * (
         2 / period * omega[:, None] ** order
     )
-    return torch.cat([images, torch.cos(lag * omega + order * math.pi / 2) @ damping], -1)
+    return torch.cat([images, matmul(torch.cos(lag * omega + order * math.pi / 2), damping)], -1)

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.execution import full_precision
+from torchrf._core.products import matmul
 from torchrf.covariance.base import Covariance
 from torchrf.covariance.batching import Batched
 from torchrf.covariance.composite import Scaled, Selected, Sum
@@ -103,7 +104,7 @@ class Coregional(OutputTerm):
 
     def matrix(self) -> Tensor:
         """B."""
-        return self.factor @ self.factor.mT + torch.diag_embed(self.variance)
+        return matmul(self.factor, self.factor.mT) + torch.diag_embed(self.variance)
 
     def mixing(self) -> Tensor:
         """The Cholesky factor of B, by QR, which loses no digits where B is singular or its diagonal uneven.

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.execution import eager
+from torchrf._core.products import matmul
 from torchrf.operators import MultiIndex
 
 # A derivative is ∂_x^left ∂_y^right, and a form is a sum of such terms with constant coefficients.
@@ -61,7 +62,7 @@ class Pairs:
 
     def inner(self, left: Tensor, right: Tensor) -> Tensor:
         """Inner products of features (..., n1, m) of x with features (..., n2, m) of y."""
-        return (left * right).sum(-1, keepdim=True) if self.paired else left @ right.mT
+        return (left * right).sum(-1, keepdim=True) if self.paired else matmul(left, right.mT)
 
     def filled(self, value: float) -> Tensor:
         return self.x.new_full((), value).expand(self.shape)

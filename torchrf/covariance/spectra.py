@@ -8,6 +8,7 @@ from torch import Tensor
 from torchrf._core.devices import precise_dtype
 from torchrf._core.execution import readable
 from torchrf._core.memory import chunks
+from torchrf._core.products import matmul
 from torchrf.covariance.base import Covariance, per_axis
 from torchrf.covariance.families import GaussianProfile
 from torchrf.covariance.pairs import product, total
@@ -59,7 +60,7 @@ def modulated_density(periodic: Periodic | Cosine, envelope: Covariance, omega: 
     period = per_axis(periodic.period, axis) * (2 if isinstance(periodic, Cosine) else 1)
     steps = torch.arange(-count, count + 1, dtype=omega.dtype, device=omega.device)
     samples = periodic._factor(steps * period / len(steps), axis, 0)[0]
-    weights = samples @ (steps.outer(steps) * (2 * math.pi / len(steps))).cos() / len(steps)
+    weights = matmul(samples, (steps.outer(steps) * (2 * math.pi / len(steps))).cos()) / len(steps)
     along = torch.arange(omega.shape[-1], device=omega.device) == axis
     shifts = (2 * math.pi * steps / period).unsqueeze(-1) * along
     parts = []

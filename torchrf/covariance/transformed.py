@@ -5,6 +5,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchrf._core.products import matmul
 from torchrf.covariance.base import Covariance
 from torchrf.covariance.pairs import Derivative, Pairs
 from torchrf.io import stored
@@ -52,7 +53,7 @@ class Transformed(Covariance):
 
     def _density(self, omega: Tensor) -> Tensor:
         def of_mode(points: Tensor, indices: list) -> list[Tensor]:
-            mode = torch.exp(1j * (omega @ points.mT))
+            mode = torch.exp(1j * matmul(omega, points.mT))
             return [mode * 1j ** sum(index) * monomials(omega, [index]) for index in indices]
 
         symbol = self.left.bind(omega.new_zeros(1, omega.shape[-1])).apply(of_mode).squeeze(-1)

@@ -13,6 +13,7 @@ from torch.nn.utils.stateless import _reparametrize_module
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.checks import as_real
 from torchrf._core.devices import call_user, move
+from torchrf._core.products import may_round
 from torchrf.covariance.batching import Batched
 from torchrf.io import stored
 
@@ -77,6 +78,12 @@ class UserFunction(Batched):
 
     def __call__(self, points: Tensor) -> Tensor:
         """The values of one that has no batch axes, in at least the precision of the points."""
+        if (
+            points.dtype == torch.float32
+            and isinstance(self.function, nn.Module)
+            and may_round(points.device)
+        ):
+            return self(points.double()).float()
         values = as_real(call_user(self._in_either_dtype, points), f"the result of {self.name}")
         return move(values, points.device, torch.promote_types(values.dtype, points.dtype))
 

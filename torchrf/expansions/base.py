@@ -139,12 +139,14 @@ class Basis:
     Attributes:
         any_grid: Whether `values` serves every Grid, not just the field's own.
         outputs: How many outputs the functions have; None if they are scalar.
+        guards_products: Whether float32 z is safe from TF32 and autocast. If not, z comes in float64 under those.
         may_narrow: Whether a float32 copy is worth a trial on a device without float64.
     """
 
     batch_shape: torch.Size
     size: int
     any_grid = False
+    guards_products = False
     may_narrow = True
     outputs: int | None = None
 

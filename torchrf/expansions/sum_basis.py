@@ -24,6 +24,10 @@ class SumBasis(Basis):
         self.batch_shape = broadcast_shapes(*(part.batch_shape for part in parts))
 
     @property
+    def guards_products(self) -> bool:  # type: ignore[override]
+        return all(part.guards_products for part in self.parts)
+
+    @property
     def may_narrow(self) -> bool:  # type: ignore[override]
         return all(part.may_narrow for part in self.parts)
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchrf._core.caching import cached, lasting
 from torchrf._core.devices import has_float64, move, to_precise
-from torchrf._core.execution import concrete
+from torchrf._core.execution import concrete, under_autocast
 from torchrf._core.point_sets import PointSets
 from torchrf._core.trees import map_tensors, tensors_of
 from torchrf.covariance.functional_lists import FunctionalList
@@ -24,7 +24,7 @@ from torchrf.operators import Functionals
 # The RMS error that the copy may have, relative to the paths' spread. Differences of neighbouring nodes must keep
 # their variance, so `values` may only round. At other points the rounding of the coordinates already does more.
 _ON_NODES = 16 * torch.finfo(torch.float32).eps
-_SHARE_OF_TOL, _AT_POINTS = 0.02, 2e-5
+_SHARE_OF_TOL, _AT_POINTS = 0.02, 4e-6
 _PROBES = 32
 
 Route = Callable[[Basis, Tensor], list[Tensor]]
@@ -67,11 +67,11 @@ class NarrowedBasis(Basis):
 
     def _serving(self, prepared: dict[str, Any], at: Functionals) -> tuple[Basis, Any, Functionals]:
         """The basis that serves these functionals, what it has prepared, and the functionals on its device."""
-        order, z = max(at.order, self.derivatives if at.points.requires_grad else 0), prepared["z"]
+        order, z = max(at.order, max(self.derivatives, 1) if at.points.requires_grad else 0), prepared["z"]
 
         def at_probes(basis: Basis, z: Tensor) -> list[Tensor]:
             assert self.domain is not None
-            state, probes = basis.prepare(z), self.domain.probes(_PROBES)
+            state, probes = basis.prepare(z), self.domain.probes(_PROBES).float().double()
             parts = FunctionalList.partials(probes, order, self.outputs).parts
             return [basis.evaluate(state, part.to(device=z.device)) for part in parts]
 
@@ -103,7 +103,7 @@ class NarrowedBasis(Basis):
         return cached(self.exact, "narrowed_cache", narrowed, reusable=not tracked)
 
     def _error(self, kind: Any, route: Route, z: Tensor) -> float:
-        if not (self.exact.may_narrow and self.domain is not None and concrete(z)):
+        if not (self.exact.may_narrow and self.domain is not None and concrete(z)) or under_autocast():
             return math.inf
         known: dict[Any, float] = cached(self.exact, "narrowing_errors_cache", dict)
         if kind not in known:
@@ -114,11 +114,10 @@ class NarrowedBasis(Basis):
     def _measure(self, route: Route) -> float:
         shape = 2, *[1] * len(self.exact.batch_shape), self.exact.size
         z = torch.randn(shape, generator=torch.Generator().manual_seed(0), dtype=torch.float32, device="cpu")
-        wanted = route(self.exact, z.double())
         try:
-            found = route(self._copy(), z.to(self.device))
-        except (RuntimeError, TypeError):
-            # The device lacks one of the operations.
+            wanted, found = route(self.exact, z.double()), route(self._copy(), z.to(self.device))
+        except (RuntimeError, TypeError, ValueError):
+            # The device lacks one of the operations, or the paths a derivative.
             return math.inf
         worst = 0.0
         for exact, rounded in zip(wanted, found, strict=True):

@@ -11,6 +11,7 @@ from torchrf._core.batches import broadcast_shapes
 from torchrf._core.devices import converted, move, move_like, precise_device, precise_dtype
 from torchrf._core.execution import eager, full_precision, host_checks, readable, version_of
 from torchrf._core.point_sets import PointSets
+from torchrf._core.products import may_round
 from torchrf._core.trees import map_tensors, serving
 from torchrf.covariance import Covariance
 from torchrf.covariance.mean import Mean
@@ -171,7 +172,7 @@ class Path(torch.nn.Module):
 
     def _values_on(self, domain: FiniteDomain) -> Tensor:
         domain = domain.precise
-        values = values_on(self._working_basis, self.coefficients, domain)
+        values = values_on(self._working_basis, self.coefficients.to(self._dtype()), domain)
         last = (self._basis.outputs,) if self._basis.outputs else ()
         if self._mean is not None:
             mean = move(self._mean.values(domain.points), values.device)
@@ -194,13 +195,17 @@ class Path(torch.nn.Module):
                 warn_if_unresolved(self._kernel, self._basis, at, domain, self._tol)
         # A derivative magnifies the rounding of values on a lattice by a power of its spacing.
         differentiated = at.order > 0 or (self._derivatives > 0 and at.points.requires_grad)
-        dtype = precise_dtype(self.coefficients.device) if differentiated else self.coefficients.dtype
-        basis, state = self._working_basis, self._prepared(dtype)
+        basis, state = self._working_basis, self._prepared(self._dtype(differentiated))
         values = basis.evaluate(state, at) if sets is None else basis.evaluate_sets(state, at, sets)
         if self._mean is not None:
             mean = move(self._mean(at), values.device)
             values = values + (mean if sets is None else sets.own(mean))
         return self._finished(values, (len(at),))
+
+    def _dtype(self, precise: bool = False) -> torch.dtype:
+        z = self.coefficients
+        rounds = not self._basis.guards_products and may_round(z.device)
+        return precise_dtype(z.device) if precise or rounds else z.dtype
 
     def _finished(self, values: Tensor, trailing: tuple[int, ...]) -> Tensor:
         values = move_like(values, self.coefficients)

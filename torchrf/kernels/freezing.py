@@ -14,7 +14,7 @@ from torch._subclasses import FakeTensor
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.checks import as_real
 from torchrf._core.devices import has_float64, move
-from torchrf._core.execution import eager
+from torchrf._core.execution import eager, untraced
 from torchrf._core.trees import captured_parameters
 from torchrf.covariance import (
     Constant,
@@ -34,7 +34,6 @@ from torchrf.covariance.opaque import Opaque
 from torchrf.covariance.outputs import Coregional, MultiOutput, scaled_by, selected, single_output, summed
 from torchrf.covariance.user_function import UserFunction
 from torchrf.kernels.parameters import constraint_of, event_shape, parameter_owners, require_kernel
-from torchrf.special.constants import untraced
 
 _known_dims: weakref.WeakKeyDictionary[Kernel, tuple] = weakref.WeakKeyDictionary()
 

@@ -1,5 +1,6 @@
 """Matrices known by their products."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.checks import require_finite
+from torchrf._core.products import matmul
 
 Matvec = Callable[[Tensor], Tensor]
 
@@ -22,7 +24,8 @@ def as_matvec(matrix: Any, columns: Tensor, name: str = "matrix") -> tuple[Matve
         if matrix.dtype != columns.dtype:
             raise TypeError(f"{name} is {matrix.dtype} but the vectors are {columns.dtype}; cast one of them")
         batch = broadcast_shapes(matrix.shape[:-2], columns.shape[:-2])
-        return matrix.matmul, columns.expand(*batch, -1, -1)
+        multiply = functools.partial(matmul, matrix) if isinstance(matrix, Tensor) else matrix.matmul
+        return multiply, columns.expand(*batch, -1, -1)
     if not callable(matrix):
         raise TypeError(f"{name} must be a tensor, a LinearOperator or a function v -> A v; got {matrix!r}")
     return matrix, columns

@@ -3,22 +3,16 @@
 import functools
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
 
 import torch
 from torch import Tensor
 from torch._subclasses import FakeTensor
 
+from torchrf._core.execution import untraced
+
 Builder = Callable[..., Tensor]
-F = TypeVar("F", bound=Callable)
 
 _recipes: dict[str, tuple[Builder, tuple]] = {}
-
-
-def untraced(function: F) -> F:
-    """`torch.compiler.assume_constant_result`, without the seconds it takes to import the compiler."""
-    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
-    return function
 
 
 @functools.lru_cache(maxsize=256)

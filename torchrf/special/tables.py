@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.execution import eager, full_precision
+from torchrf._core.products import matmul
 from torchrf.special.constants import constant
 
 # A function is sampled at _SAMPLES Chebyshev nodes in each cell. Each cell is then cut into PIECES pieces with
@@ -69,8 +70,8 @@ def tabulate(samples: Tensor) -> Tensor:
     """The table (terms, ..., cells PIECES) of a function, from its values at `sample_positions`."""
     # Offsets are taken out before each product, so that rounding is relative to the variation alone.
     offset = samples[..., :1]
-    values = ((samples - offset) @ constant(samples, _resampling)).unflatten(-1, (PIECES, _TERMS))
-    table = ((values - values[..., :1]) @ constant(samples, _to_monomials)).movedim(-1, 0)
+    values = matmul(samples - offset, constant(samples, _resampling)).unflatten(-1, (PIECES, _TERMS))
+    table = matmul(values - values[..., :1], constant(samples, _to_monomials)).movedim(-1, 0)
     return torch.cat([table[:1] + (values[..., 0] + offset), table[1:]]).flatten(-2)
 
 

@@ -11,7 +11,8 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from torchrf._core.caching import constant
-from torchrf._core.execution import eager
+from torchrf._core.execution import eager, unrecorded
+from torchrf._core.products import is_seen_to_round, may_round
 from torchrf.expansions.lattice.spline import Lattice
 from torchrf.io import stored
 from torchrf.linalg.fourier import hermitian
@@ -140,6 +141,8 @@ class RealModes(FourierModes):
         return values.flatten(-len(self.angles))
 
     def synthesize(self, scaled: Tensor, lattice: Lattice, margin: int, onto: Tensor | None = None) -> Tensor:
+        if _needs_float64(self, scaled):
+            return _in_float64(self, scaled, lattice, margin, onto)
         cut, dtype = lattice.margin - margin, scaled.dtype
         matrices = constant(
             self,
@@ -164,7 +167,7 @@ class RealModes(FourierModes):
         return along(power, [product.real for product in products])
 
 
-@stored("lattice/complex_modes", tensors="angles widths", numbers="size")
+@stored("lattice/complex_modes", tensors="angles widths", numbers="size", caches="constants_cache")
 class ComplexModes(FourierModes):
     """The real part of a sum of exp(iθ·k), over the angles of `RealModes` with either sign on all axes but the last."""
 
@@ -177,6 +180,8 @@ class ComplexModes(FourierModes):
         self.size = 2 * math.prod([len(theta) for theta in self.angles])
 
     def synthesize(self, scaled: Tensor, lattice: Lattice, margin: int, onto: Tensor | None = None) -> Tensor:
+        if _needs_float64(self, scaled):
+            return _in_float64(self, scaled, lattice, margin, onto)
         field = torch.view_as_complex(scaled.unflatten(-1, (*(len(theta) for theta in self.angles), 2)))
         nodes = [torch.arange(-margin, n + margin, device=field.device) for n in lattice.shape]
         return self._summed(field, nodes) if onto is None else onto + self._summed(field, nodes)
@@ -190,6 +195,23 @@ class ComplexModes(FourierModes):
             for steps, theta in zip(nodes, self.angles, strict=True)
         ]
         return along(field, matrices).real
+
+
+def _needs_float64(modes: FourierModes, scaled: Tensor) -> bool:
+    """Rounded products would add white noise, which swamps the differences of neighbours on a fine lattice."""
+    if scaled.dtype == torch.float64:
+        return False
+    # Asking once spares each draw the casts on a device that does not round.
+    device = scaled.device
+    seen = not unrecorded() or constant(modes, "rounds", lambda: is_seen_to_round(device))
+    return may_round(device, seen)
+
+
+def _in_float64(
+    modes: FourierModes, scaled: Tensor, lattice: Lattice, margin: int, onto: Tensor | None
+) -> Tensor:
+    field = modes.synthesize(scaled.double(), lattice, margin).to(scaled.dtype)
+    return field if onto is None else onto + field
 
 
 def amplitudes(modes: Sequence[FourierModes], powers: Sequence[Tensor], dtype: torch.dtype) -> list[Tensor]:

@@ -13,6 +13,7 @@ from torch.nn.functional import embedding_bag, grid_sample
 from torchrf._core.devices import precise_dtype
 from torchrf._core.execution import eager
 from torchrf._core.memory import chunks
+from torchrf._core.products import matmul
 from torchrf.domains import Grid
 from torchrf.io import stored
 from torchrf.operators import MultiIndex
@@ -77,7 +78,7 @@ class Lattice:
         powers = [torch.ones_like(offset), offset]
         while len(powers) <= self.degree:
             powers.append(powers[-1] * offset)
-        return self.pieces[order].to(offset.dtype) @ torch.stack(powers)
+        return matmul(self.pieces[order].to(offset.dtype), torch.stack(powers))
 
     def response(self, angles: Tensor, position: Tensor, order: int = 0) -> Tensor:
         """The spline through exp(iθk), k an integer, or a derivative of it, at positions: `(positions, angles)`."""

@@ -32,6 +32,8 @@ from torchrf.operators import Functionals, MultiIndex
 class LatticeBasis(Basis):
     """Independent Fourier modes with given power on a lattice's nodes, and the spline through their sum."""
 
+    guards_products = True
+
     def __init__(self, lattice: Lattice, modes: Sequence[FourierModes], powers: Sequence[Tensor]) -> None:
         self.lattice, self.modes, self.powers = lattice, list(modes), list(powers)
         self.batch_shape = powers[0].shape[: -lattice.dim]

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core import work
+from torchrf._core.products import may_round
 from torchrf._core.recompute import recomputed
 from torchrf.conditioning.solvers.sparse.drift import DRIFT_NODES
 from torchrf.conditioning.solvers.sparse.local import ConditioningSet, by_node
@@ -150,7 +151,8 @@ def _tile(
     variance: bool,
 ) -> Tensor:
     # A derivative amplifies rounding errors.
-    precision = DOUBLE if centre is None or torch.is_grad_enabled() else Precision(centre)
+    double = centre is None or torch.is_grad_enabled() or may_round(centre.device)
+    precision = DOUBLE if double else Precision(centre)
     return ConditioningSet(summaries, nodes, precision).predict(targets, Summarised(*data), variance)
 
 

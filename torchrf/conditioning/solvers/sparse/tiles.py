@@ -17,6 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrf._core.products import may_round
 from torchrf.conditioning.solvers.sparse.local import ConditioningSet, by_node
 from torchrf.conditioning.solvers.sparse.precision import DOUBLE, Precision
 from torchrf.conditioning.solvers.sparse.probes import choose_probes
@@ -232,7 +233,7 @@ class TilePlanner:
     def _solved(
         self, probes: Targets | LeftOut, used: np.ndarray, unused: np.ndarray
     ) -> tuple[ConditioningSet, Effects]:
-        if self.single and len(used) >= _SINGLE_FROM:
+        if self.single and len(used) >= _SINGLE_FROM and not may_round(probes.at.points.device):
             try:
                 local = ConditioningSet(self.summaries, used, Precision(probes.at.points.mean(0)))
             except torch.linalg.LinAlgError:
