@@ -59,10 +59,12 @@ def best_time(work: Callable[[], object], repeats: int = 3) -> float:
     return min(times)
 
 
-def per_call(calls: int, *jobs: Callable[[], object]) -> list[float]:
+def per_call(calls: int, *jobs: Callable[[], object], rounds: int = 7) -> list[float]:
     """The seconds of each job. Taking turns spreads the machine's noise over all."""
-    rounds = [[best_time(lambda job=job: [job() for _ in range(calls)], 1) for job in jobs] for _ in range(7)]
-    return [min(times) / calls for times in zip(*rounds, strict=True)]
+    found = [
+        [best_time(lambda job=job: [job() for _ in range(calls)], 1) for job in jobs] for _ in range(rounds)
+    ]
+    return [min(times) / calls for times in zip(*found, strict=True)]
 
 
 def in_new_process(function: Callable, *arguments: object) -> tuple:

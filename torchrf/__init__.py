@@ -126,6 +126,6 @@ io.serve_released_names()
 
 def __getattr__(name: str) -> ModuleType:
     # These take a while to import, so they wait until they are used.
-    if name in ("diagnostics", "plot", "pyro"):
+    if name in ("botorch", "diagnostics", "plot", "pyro"):
         return importlib.import_module(f"torchrf.{name}")
     raise AttributeError(f"module 'torchrf' has no attribute {name!r}")

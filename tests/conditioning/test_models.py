@@ -105,8 +105,6 @@ def test_refusals():
     x, y = torch.rand(10, 2), torch.rand(10, 2)
     with pytest.raises(TypeError, match="ExactGP"):
         rf.Posterior.from_gpytorch(torch.nn.Linear(1, 1))
-    with pytest.raises(ValueError, match="one output"):
-        rf.Posterior.from_gpytorch(SingleTaskGP(x, y))
     with (
         pytest.raises(ValueError, match="Log leaves no Gaussian"),
         pytest.warns(Warning, match="standardized"),

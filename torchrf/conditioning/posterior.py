@@ -1,7 +1,9 @@
 """A Gaussian field given data."""
 
+import abc
 import copy
 import dataclasses
+import functools
 from typing import Any
 
 import gpytorch
@@ -11,10 +13,11 @@ from torch import Tensor
 from torchrf._core.execution import full_precision
 from torchrf._core.memory import MEMORY_LIMIT
 from torchrf._core.trees import detached, same_values
+from torchrf.conditioning.conversion.combined import CombinedPosterior, standard_deviation
+from torchrf.conditioning.conversion.models import convert
 from torchrf.conditioning.cross_validation import CrossValidation, cross_validate
 from torchrf.conditioning.fit_report import FitReport
 from torchrf.conditioning.kriging import Kriging
-from torchrf.conditioning.models import read_model
 from torchrf.conditioning.observation import Observation, check_operator
 from torchrf.conditioning.sampling.field import PosteriorField
 from torchrf.conditioning.solvers.solver import SPARSE_AFTER_FIT, SolverReport
@@ -30,7 +33,7 @@ from torchrf.operators import Operator
     tensors="_fitted_values?",
     defaults={"fit_report": None, "fitted_values": None},
 )
-class Posterior:
+class Posterior(abc.ABC):  # noqa: B024
     """A Gaussian field given observations. Make one with `condition`, `fit` or `from_gpytorch`.
 
     It follows its kernel: after the parameters change, the next call factorises again. All results are
@@ -77,6 +80,16 @@ class Posterior:
     def kernel(self) -> gpytorch.kernels.Kernel:
         """The prior's kernel."""
         return self._kriging.kernel
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """The leading axes of `mean`: those of the data sets, broadcast with the kernel's batch."""
+        return self._kriging.batch_shape
+
+    @property
+    def num_outputs(self) -> int | None:
+        """The size of the last axis under a kernel with several outputs; None for a scalar field."""
+        return self._kriging.outputs
 
     @property
     def observations(self) -> tuple[Observation, ...]:
@@ -139,8 +152,7 @@ class Posterior:
 
     def std(self, x: Any, op: Operator | None = None, *, covariates: Any = None) -> Tensor:
         """The square root of `variance`. Where that is zero, so is the gradient."""
-        variance = self.variance(x, op, covariates=covariates)
-        return torch.where(variance == 0, 1, variance).sqrt() * (variance != 0)
+        return standard_deviation(self.variance(x, op, covariates=covariates))
 
     @full_precision
     def covariance(
@@ -254,19 +266,29 @@ class Posterior:
         return PosteriorField(self._kriging, domain, covariates, **options)
 
     @classmethod
-    def from_gpytorch(cls, model: gpytorch.models.ExactGP, **options: Any) -> "Posterior":
-        """The posterior of a trained single-output `ExactGP`, in the units of its raw inputs and outcomes.
+    def from_gpytorch(cls, model: Any, **options: Any) -> "Posterior":
+        """The posterior of a trained GPyTorch or BoTorch model, in the units of its raw inputs and outcomes.
 
-        The model needs a `mean_module`, a `covar_module` and a Gaussian or fixed-noise likelihood. BoTorch's
-        input transforms and `Standardize` are folded in. The result holds copies, and the model is untouched.
-        It is compared with the model's own prediction across the data, and a mismatch raises a ValueError.
+        It takes exact models with or without a batch or several outputs, variational ones, and lists of them. A
+        batch, such as the samples of a fully Bayesian model, gives results leading axes, and outputs a last axis.
+        BoTorch's input transforms and `Standardize` are folded in. The result holds copies, and the model is
+        untouched. It is compared with the model's own prediction across the data; a mismatch raises a ValueError.
 
         Args:
-            model: The model.
+            model: It keeps its mean in `mean_module` and its kernel in `covar_module`.
             **options: `solver`, `tol` and `memory_limit`, as for `condition`.
+
+        Examples:
+            >>> import torch, torchrf as rf
+            >>> from botorch.models import SingleTaskGP
+            >>> x = torch.rand(9, 2, dtype=torch.float64)
+            >>> rf.Posterior.from_gpytorch(SingleTaskGP(x, x.sin())).mean(x[:4]).shape
+            torch.Size([4, 2])
         """
-        kernel, observation, mean = read_model(model)
-        return condition(kernel, observation, mean=mean, drift=None, **options)
+        return convert(model, functools.partial(condition, drift=None, **options))
+
+
+Posterior.register(CombinedPosterior)
 
 
 def _by_point(components: list[Tensor | None]) -> Tensor | None:

@@ -11,16 +11,20 @@ from typing import Any
 
 import torch
 from gpytorch import settings
-from gpytorch.distributions import MultivariateNormal
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from linear_operator.operators import DiagLinearOperator
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from torchrf._core.devices import to_precise
+
 Moments = tuple[Tensor, Tensor]
 
 # The data in one block of the prior's comparison, and in the subset of the posterior's.
 _BLOCK, _SUBSET = 128, 256
+# The data at which a model of several parts is compared.
+_PROBES = 24
 # Shares of the prior's scale and of the posterior's. GPyTorch's own distances can be 1e-5 off.
 _PRIOR_TOL, _POSTERIOR_TOL = 1e-4, 1e-3
 # Noise added on both sides, as a share of the prior variance, so that rounding cannot part the two solves.
@@ -56,6 +60,43 @@ def check_agreement(
     except (RuntimeError, IndexError) as error:
         raise ValueError(f"{not_the_prior}, or they do not run in float64 ({error}); {_REMEDY}") from error
     raise ValueError(f"{problem}, so the model cannot be converted; {_REMEDY}")
+
+
+def check_prediction(
+    model: Any, posterior: Any, x: Tensor, rows: Callable[[Tensor], Tensor], jitter: Tensor | float
+) -> None:
+    """Raise a ValueError if a model of several parts predicts otherwise than its conversion, at and between data.
+
+    Args:
+        model: A private copy in float64 and evaluation mode.
+        x: Some raw inputs.
+        rows: From the posterior's points to the model's.
+        jitter: The most that the model adds to a variance.
+    """
+    points = _with_points_between(x[:: -(-len(x) // _PROBES)])
+    mean, covariance = (
+        to_precise(values) for values in (posterior.mean(points), posterior.covariance(points))
+    )
+    mean = mean.flatten(-2) if posterior.num_outputs else mean
+    try:
+        own = _prediction(model, rows(points), prior=False)
+    except (RuntimeError, IndexError) as error:
+        raise ValueError(f"the model does not predict in float64 ({error}); {_REMEDY}") from error
+    # Each output is held to its own scale.
+    by_output = covariance.diagonal(0, -2, -1).unflatten(-1, (len(points), -1)).amax(-2).sqrt()
+    variation = mean.unflatten(-1, (len(points), -1)).std(-2)
+    spread, scale = by_output.tile(len(points)), (by_output + variation).tile(len(points))
+    allowed = (
+        _POSTERIOR_TOL * spread[..., None] * spread[..., None, :]
+        + (jitter * torch.ones_like(scale)).diag_embed()
+    )
+    if own[1].dim() < covariance.dim():
+        covariance, allowed = covariance.diagonal(0, -2, -1), allowed.diagonal(0, -2, -1)
+    if not _close(own, (mean, covariance), _POSTERIOR_TOL * scale, allowed):
+        raise ValueError(
+            "the model's own prediction is not the posterior of its mean_module, covar_module and data, so the "
+            f"model cannot be converted; {_REMEDY}"
+        )
 
 
 def _has_prior(model: Any, prior: Callable[[Tensor], Moments], x: Tensor) -> bool:
@@ -100,8 +141,26 @@ def _prediction(model: Any, points: Tensor, prior: bool) -> Moments:
         settings.fast_pred_samples(False),
         settings.skip_posterior_variances(False),
     ):
+        if is_botorch(model, "KroneckerMultiTaskGP"):
+            return _kronecker_prediction(model, points)
         distribution = model.posterior(points).distribution if is_botorch(model, "Model") else model(points)
-        return distribution.mean, distribution.covariance_matrix
+        mean, covariance = distribution.mean, distribution.covariance_matrix
+    if not isinstance(distribution, MultitaskMultivariateNormal):
+        return mean, covariance
+    if not distribution._interleaved:
+        order = torch.arange(covariance.shape[-1], device=mean.device).reshape(mean.shape[-1], -1).T.flatten()
+        covariance = covariance[..., order, :][..., order]
+    return mean.flatten(-2), covariance
+
+
+def _kronecker_prediction(model: Any, points: Tensor) -> Moments:
+    """Means and variances. Its `posterior` has no covariance, and variances that can be some percent off."""
+    distribution = model(model.transform_inputs(points))
+    moments = distribution.mean, distribution.variance
+    mean, variance = (
+        model.outcome_transform.untransform(*moments) if hasattr(model, "outcome_transform") else moments
+    )
+    return mean.flatten(-2), variance.flatten(-2)
 
 
 def is_botorch(value: Any, name: str) -> bool:

@@ -1,0 +1,1 @@
+"""Posteriors from the models of GPyTorch and BoTorch."""
