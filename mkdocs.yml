@@ -42,6 +42,7 @@ nav:
       - large-data.md
       - thin-plate.md
       - pyro.md
+      - inference.md
       - spde.md
   - In practice:
       - training.md

@@ -1,5 +1,6 @@
 """From posterior draws back to paths."""
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.checks import as_real
@@ -25,7 +27,7 @@ def paths(
 ) -> Path:
     """The random function `name` of a model, at each of the draws.
 
-    The model runs as far as that site once for each draw, so parameters that it computes from other sites, and
+    The model runs as far as that site for each draw, so parameters that it computes from other sites, and
     laws with latent parameters, come out as they were during inference.
 
     Args:
@@ -57,25 +59,34 @@ def paths(
                 f"the field's {', '.join(sampled)} is a PyroSample, which paths cannot hold; add that term to "
                 f"the values of {name!r} in the model"
             )
-        shape, each = _each_draw(prototype.name, prototype.latent, prototype.preset, draws)
-        found = [_Replay(prototype.name, given).run(model, args, kwargs) for given in each]
-        if not all(same_values(state, draw.state) for draw in found):
-            raise ValueError(
-                f"the field of {name!r} changes from draw to draw; make it once, outside the model, and pass "
-                "latent parameters in params="
-            )
+        shape, flat = _flat_draws(prototype.name, prototype.latent, prototype.preset, draws)
         to_paths = path_map(field)
         events, leading = to_paths.job.events, broadcast_shapes(z.shape[:-1], to_paths.batch_shape)
-        laid_out = [to_paths.checked_params(draw.params, leading) for draw in found]
-        for key, value in laid_out[0].items():
-            leading = broadcast_shapes(leading, value.shape[: value.dim() - len(events[key])])
 
-        def stacked(values: list[Tensor], event: tuple[int, ...]) -> Tensor:
-            every = torch.stack([value.expand((*leading, *event)) for value in values])
-            return every.reshape((*shape, *leading, *event))
+        def replay(given: dict[str, Tensor]) -> tuple[Tensor, Params]:
+            draw = _Replay(prototype.name, given).run(model, args, kwargs)
+            if not same_values(state, draw.state):
+                raise ValueError(
+                    f"the field of {name!r} changes from draw to draw; make it once, outside the model, and pass "
+                    "latent parameters in params="
+                )
+            params, axes = to_paths.checked_params(draw.params, leading), leading
+            for key, value in params.items():
+                axes = broadcast_shapes(axes, value.shape[: value.dim() - len(events[key])])
+            params = {key: value.to(z.device).expand((*axes, *events[key])) for key, value in params.items()}
+            return draw.z.expand((*axes, z.shape[-1])), params
 
-        params = {key: stacked([given[key] for given in laid_out], events[key]) for key in laid_out[0]}
-        return field.path(stacked([draw.z for draw in found], z.shape[-1:]), params)
+        found = _mapped(replay, flat)
+        return field.path(*tree_map(lambda value: value.reshape((*shape, *value.shape[1:])), found))
+
+
+def _mapped(function: Callable[[dict[str, Tensor]], Any], rows: dict[str, Tensor]) -> Any:
+    """A function's stacked results for each row: all at once if `vmap` can, else one by one with its own errors."""
+    with contextlib.suppress(Exception):
+        return torch.vmap(function)(rows)
+    count = len(next(iter(rows.values())))
+    results = [function({site: value[k] for site, value in rows.items()}) for k in range(count)]
+    return tree_map(lambda *values: torch.stack(values), *results)
 
 
 def offer_to_replay(given_name: str, site: str, field: RandomField, z: Tensor, params: Params) -> None:
@@ -106,10 +117,10 @@ def _site_name(name: str, model: Callable[..., Any], args: tuple, kwargs: dict[s
     return sites[0]
 
 
-def _each_draw(
+def _flat_draws(
     name: str, latent: dict[str, Tensor], preset: set[str], draws: Mapping[str, Any]
-) -> tuple[torch.Size, list[dict[str, Tensor]]]:
-    """The shape of the draws, and each draw's value for every site."""
+) -> tuple[torch.Size, dict[str, Tensor]]:
+    """The shape of the draws, and every site's values with one axis over the draws."""
     sites = {site: like for site, like in latent.items() if site in draws or site not in preset}
     if missing := [site for site in sites if site not in draws]:
         raise ValueError(f"draws has no values for the model's sites {missing}, on which {name!r} may depend")
@@ -129,8 +140,7 @@ def _each_draw(
                 f"draws[{site!r}] must hold one value of shape {tuple(like.shape)} for each of one or more "
                 f"draws; got {tuple(values[site].shape)}"
             )
-    flat = {site: values[site].reshape(count, *like.shape) for site, like in sites.items()}
-    return shape, [{site: value[k] for site, value in flat.items()} for k in range(count)]
+    return shape, {site: values[site].reshape(count, *like.shape) for site, like in sites.items()}
 
 
 class _Draw(NamedTuple):

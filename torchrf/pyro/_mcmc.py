@@ -20,8 +20,8 @@ from torchrf.pyro._statistics import mixing
 
 # The limits past which a run is reported as bad.
 _MOST_R_HAT, _LEAST_EFFECTIVE = 1.05, 100
-# A site with more elements than this gets one line in the summary, and only as many are checked after a run.
-_MOST_ROWS = 32
+# A site with more elements than the first gets one line in the summary. After a run, as many as the second are checked.
+_MOST_ROWS, _MOST_CHECKED = 32, 256
 
 
 class BatchedMCMC:
@@ -254,7 +254,7 @@ class _Record:
         found = {}
         for label, draws in watched.items():
             if (flat := draws.reshape(*draws.shape[:2], -1)).numel():
-                effective, r_hat = mixing(flat[..., :: math.ceil(flat.shape[2] / _MOST_ROWS)])
+                effective, r_hat = mixing(flat[..., :: math.ceil(flat.shape[2] / _MOST_CHECKED)])
                 # Entries that never vary, such as a correlation factor's zeros, give NaN.
                 found[label] = float(effective.nan_to_num(total).min()), float(r_hat.nan_to_num(1.0).max())
         fewest, furthest = (
