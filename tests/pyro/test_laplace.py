@@ -60,7 +60,7 @@ def test_hyperparameters_maximise_the_marginal_posterior(dtype):
     assert float(found["variance"].log()) == pytest.approx(log_variance, abs=0.02)
 
 
-def test_a_noise_level_is_a_hyperparameter():
+def test_a_noise_level_maximises_it_too():
     x = torch.rand(40)
     y, field = (
         torch.sin(9 * x) + 0.1 * torch.randn(40),
@@ -75,8 +75,25 @@ def test_a_noise_level_is_a_hyperparameter():
             + log_scale
         )
 
-    found = LaplaceGuide(models.regression).fit(field, x, y).hyperparameters["noise_scale"]
+    found = LaplaceGuide(models.regression).fit(field, x, y).median()["noise_scale"]
     assert float(found.log()) == pytest.approx(maximum(log_marginal, [-2.0])[0], abs=0.02)
+
+
+def test_an_intercept_joins_the_gaussian_and_a_factor_on_precise_values_does_not():
+    x = torch.linspace(0, 1, 60)
+    field = rf.RandomField(rf.MaternKernel(nu=1.5, lengthscale=0.02), x[:, None], method="cholesky")
+    truth = field.sample().values()
+    counts = torch.poisson(truth.exp())
+
+    def shifted():
+        rate = (pyro.sample("a", dist.Normal(0.0, 2.0)) + torchrf.pyro.sample("f", field).values()).exp()
+        pyro.sample("y", dist.Poisson(rate), obs=counts)
+
+    def scaled():
+        values = pyro.sample("a", dist.LogNormal(0.0, 1.0)) * torchrf.pyro.sample("f", field).values()
+        pyro.sample("y", dist.Normal(values, 0.01), obs=truth)
+
+    assert [list(LaplaceGuide(model).fit().hyperparameters) for model in (shifted, scaled)] == [[], ["a"]]
 
 
 def test_poisson_counts_match_a_dense_laplace_approximation():

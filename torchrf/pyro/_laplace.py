@@ -13,9 +13,10 @@ from torchrf._core import work
 from torchrf._core.execution import full_precision
 from torchrf._core.memory import chunks
 from torchrf.linalg import inverse_root_matmul
+from torchrf.pyro._batch import FAILURES
 from torchrf.pyro._curvature import LowRank, Quadratic, solve
 from torchrf.pyro._density import Density, require_model
-from torchrf.pyro._marginal import Marginal, maximise, profile
+from torchrf.pyro._marginal import Marginal, Profile, marginal, maximise, profile
 
 
 class _Gaussian(NamedTuple):
@@ -38,9 +39,8 @@ class LaplaceGuide:
     """A Gaussian round the posterior mode of the coefficients z, which is exact for a Gaussian likelihood.
 
     Its precision is I + H, with H the Hessian of minus the log-likelihood, and is known only by its products. The
-    other sites maximise the marginal posterior, with z integrated out by this same approximation. Hyperparameters
-    then stay at that value: the sites that set a kernel's parameters, and any other that changes H much, such as a
-    noise level. The rest, such as an intercept, join the Gaussian.
+    other sites maximise the marginal posterior, with z integrated out by this same approximation. Those that set a
+    kernel's parameters then stay at that value. The rest, such as an intercept, join the Gaussian if it suits them.
 
     Args:
         model: A Pyro model whose random functions have normal coefficients, and whose likelihood is smooth.
@@ -138,12 +138,12 @@ class LaplaceGuide:
 
 
 def _gaussian(density: Density, best: Marginal) -> _Gaussian:
-    """A site joins the Gaussian if leaving out the determinant would move it by less than a standard deviation."""
-    split, (entries, hessian, shifts) = density.split, profile(best)
-    steady = best.lean[entries] ** 2 < hessian.diag()
+    """The Gaussian in the coefficients, and in those other sites that the mode follows nearly linearly."""
+    split, known = density.split, profile(best)
+    entries, hessian, shifts = known
     names = [density.site_at(split + int(entry)).name for entry in entries]
-    unsteady = {name for name, is_steady in zip(names, steady, strict=True) if not is_steady}
-    rows = [k for k, name in enumerate(names) if name not in unsteady]
+    groups = [[k for k, other in enumerate(names) if other == name] for name in dict.fromkeys(names)]
+    rows = [k for group in groups if _is_linear(density, best, known, group) for k in group]
     root, failed = torch.linalg.cholesky_ex(hessian[rows][:, rows])
     if failed:
         rows, root = [], root[:0, :0]
@@ -158,3 +158,25 @@ def _gaussian(density: Density, best: Marginal) -> _Gaussian:
     fixed = [site.name for site in density.sites if not site.is_coefficient and site.name not in varying]
     log_determinant = best.log_determinant + 2 * float(root.diag().log().sum())
     return _Gaussian(density, centre, best.part, directions, log_determinant, fixed)
+
+
+def _is_linear(density: Density, best: Marginal, known: Profile, rows: list[int]) -> bool:
+    """Whether one site's entries of the profile hold a standard deviation away, in the direction least likely to."""
+    entries, split, x = known.entries[rows], density.split, best.mode.x
+    root, failed = torch.linalg.cholesky_ex(known.hessian[rows][:, rows])
+    if failed:
+        return False
+    move = torch.cholesky_solve(best.lean[entries, None], root)[:, 0]
+    # The determinant moves the site by this many standard deviations. If by few, it can add little curvature.
+    if (distance := float(move @ best.lean[entries]) ** 0.5) < 0.3:
+        return True
+    move = move / distance
+    change = torch.zeros(density.size - split, dtype=move.dtype, device="cpu").index_copy_(0, entries, move)
+    shift = move.to(x.dtype).to(x.device) @ known.shifts[rows]
+    foreseen = x + torch.cat([shift, change.to(x.dtype).to(x.device)])
+    try:
+        there = marginal(density, foreseen, best.part)
+    except FAILURES:
+        return False
+    miss = float(best.part.power((there.mode.x - foreseen)[:split], 0.5).norm())
+    return miss < 0.3 and abs(float((there.lean - best.lean) @ change)) < 0.3
