@@ -31,6 +31,7 @@ nav:
       - fields.md
       - kernels.md
       - operators.md
+      - outputs.md
   - Samplers:
       - methods.md
       - krylov.md

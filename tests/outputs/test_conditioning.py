@@ -68,15 +68,15 @@ def test_different_places_missing_values_drift_and_covariates():
 
 def test_cross_validation_leaves_out_whole_points():
     kernel = KERNELS["multitask"]()
-    x, y, noise = draw_data(kernel, 8)
+    x, y, noise = draw_data(kernel, 5)
     y[1, 0] = torch.nan
     result = rf.condition(kernel, rf.Observation(x, y, noise=noise, missing="drop"), drift=0).cross_validate()
     means = []
-    for row in range(8):
-        others = torch.arange(8) != row
+    for row in range(5):
+        others = torch.arange(5) != row
         data = rf.Observation(x[others], y[others], noise=noise, missing="drop")
         means.append(rf.condition(kernel, data, drift=0).mean(x[row, None])[0])
-    close(result.mean, torch.stack(means)[~y.isnan()], noise.sqrt().expand(8, 3)[~y.isnan()])
+    close(result.mean, torch.stack(means)[~y.isnan()], noise.sqrt().expand(5, 3)[~y.isnan()])
 
 
 def test_data_on_divergence_and_curl_and_data_sets():
@@ -120,6 +120,8 @@ def test_bad_data_are_refused():
     ):
         with pytest.raises(ValueError, match=cause):
             rf.condition(given, data)
+    with pytest.raises(ValueError, match="NaN or infinity in row 1"):
+        rf.Observation(x[:2], np.ma.masked_equal([[0.0, 1.0, 2.0], [np.nan, 1.0, 2.0]], 0.0))
     with pytest.raises(ValueError, match=r"3 outputs; got shape \(2,\)"):
         rf.Observation(x, torch.ones(5, 3), noise=[1.0, 2.0])
 

@@ -67,7 +67,7 @@ class Observation:
 
     Attributes:
         kept: For each row that was given, whether it is still there; None if none was dropped.
-        present: Which of the `(n, t)` outputs were measured; None if all were. `y` holds zeros for the others.
+        present: Which of the `(n, t)` outputs were measured; None if all were.
 
     The data are copied, except for tensors that require a gradient: those are followed as they train.
     A row with a masked entry is always dropped.
@@ -105,15 +105,15 @@ class Observation:
         self.present: Tensor | None = None
         self._outputs = _implied_outputs(x, y, op)
         if missing == "drop" or is_masked((x, y, noise, covariates)):
-            seen = None
-            if self._outputs and _keeps_outputs(op):
-                y, noise, seen = _fill_missing(y, noise, nan=missing == "drop")
             given = {"x": x, "y": y, "noise": noise, "covariates": covariates}
-            present, kept = _present_rows(given, op, self._outputs, nan=missing == "drop" or seen is not None)
-            if not bool(kept.all()):
-                (x, y, noise, covariates), self.kept = (given | present).values(), _own(kept, device)
-            if seen is not None and not bool((seen := seen[kept.to(seen.device)]).all()):
-                self.present = _own(seen, precise_device(device))
+            if self._outputs and _keeps_outputs(op):
+                rows, kept, present = _present_outputs(given, nan=missing == "drop")
+                self.present = None if bool(present.all()) else _own(present, precise_device(device))
+            else:
+                rows, kept = _present_rows(given, op, self._outputs, nan=missing == "drop")
+            self.kept = None if bool(kept.all()) else _own(kept, device)
+            if self.kept is not None or self.present is not None:
+                x, y, noise, covariates = (given | rows).values()
         self.x = _own(as_points(x, "x"), device)
         self.y = _own(as_real(y, "y"), device)
         self.noise = _own(as_real(noise, "noise"), device)
@@ -189,7 +189,8 @@ class Observation:
                 f"y must have shape (..., {', '.join(map(str, self._shape))}) to match the {len(self.x)} "
                 f"points of x; got {tuple(self.y.shape)}. The lengths must agree, and data sets come first"
             )
-        _require_present(self.y, "y holds", -axes)
+        measured = self.y if self.present is None else self.y.where(self.present.to(self.y.device), 0)
+        _require_present(measured, "y holds", -axes)
 
     def _check_noise(self) -> None:
         count, shape = len(self.x), tuple(self.noise.shape)
@@ -290,22 +291,25 @@ def _implied_outputs(x: Any, y: Any, op: Operator | None) -> int | None:
     return shape[-1] if len(shape) > 1 and shape[-2] == count and shape[-1] not in (0, 1, count) else None
 
 
-def _fill_missing(y: Any, noise: Any, nan: bool) -> tuple[Tensor, Any, Tensor]:
-    """`y` and `noise` with zeros for missing outputs, and which are there, `(n, t)`. A row without any is NaN."""
-    (y, masked), (spread, unknown) = as_masked(y, "y"), as_masked(noise, "noise")
+def _present_outputs(given: dict[str, Any], nan: bool) -> tuple[dict[str, Tensor], Tensor, Tensor]:
+    """`_present_rows` for y `(..., n, t)`, whose row stays while any output does; and which of those are there."""
+    (y, masked), (noise, unknown) = as_masked(given["y"], "y"), as_masked(given["noise"], "noise")
     gaps = (y.isnan() if nan else masked).reshape(-1, *y.shape[-2:])
-    if not nan:
-        _require_present(y.masked_fill(masked, 0), "y holds", -2)
     absent = gaps.any(0)
     if partly := int((absent & ~gaps.all(0)).sum()):
         warn_accuracy(
             f"{partly} values are missing in only some data sets. These share their points, so the values are "
             "dropped from all of them. To use every value, give each data set separately"
         )
-    if spread.shape == absent.shape:
-        absent = absent | (spread.isnan() if nan else unknown).to(absent.device)
-        noise = spread.masked_fill(absent.to(spread.device), 0)
-    return y.masked_fill(absent, 0).masked_fill(absent.all(1, keepdim=True), math.nan), noise, ~absent
+    if by_value := noise.shape == absent.shape:
+        absent = absent | (noise.isnan() if nan else unknown).to(absent.device)
+    # One column stands for y, and is masked where the whole row is.
+    whole = np.ma.masked_array(np.zeros(len(absent)), absent.all(1).cpu().numpy())
+    rows, kept = _present_rows(given | {"y": whole} | ({"noise": 0.0} if by_value else {}), None, None, nan)
+    rows["y"] = y[..., kept.to(y.device), :]
+    if by_value:
+        rows["noise"] = noise.masked_fill(absent.to(noise.device), 0)[kept.to(noise.device)]
+    return rows, kept, ~absent[kept.to(absent.device)]
 
 
 def _present_rows(
