@@ -29,7 +29,11 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
         blocks = [block.replace("torch.float64", "torch.float32") for block in blocks]
     names = {"__name__": "__manual__"}
     for number, block in enumerate(blocks, 1):
-        exec(compile(block, f"{page.name}, block {number}", "exec"), names)
+        try:
+            exec(compile(block, f"{page.name}, block {number}", "exec"), names)
+        except NotImplementedError as error:
+            if "has no sparse tensors" not in str(error):
+                raise
 
 
 def test_the_walk_from_a_field_to_its_values_stays_short():

@@ -1,11 +1,15 @@
 """Every workflow on the device of `--device`, against the CPU."""
 
+import contextlib
 import functools
 
 import pytest
 import torch
 
 from tests.devices.workflows import WORKFLOWS, On
+from tests.simulated import has_kernel, simulator
+
+every_workflow = pytest.mark.parametrize("name", WORKFLOWS)
 
 
 @functools.cache
@@ -14,17 +18,37 @@ def on_the_cpu(name):
         return list(WORKFLOWS[name](On("cpu")))
 
 
-def compare(name, device, found=None):
-    found = found or list(WORKFLOWS[name](On(device)))
-    for number, (result, wanted) in enumerate(zip(found, on_the_cpu(name), strict=True)):
-        if not isinstance(wanted, torch.Tensor):
-            assert result == pytest.approx(wanted, rel=1e-4), number
+def check_workflow(name, device, mode=None):
+    wanted = on_the_cpu(name)
+    with mode or contextlib.nullcontext():
+        found = list(WORKFLOWS[name](On(device)))
+    for number, (result, expected) in enumerate(zip(found, wanted, strict=True)):
+        if not isinstance(expected, torch.Tensor):
+            assert result == pytest.approx(expected, rel=1e-4), number
             continue
         assert result.device.type == torch.device(device).type, number
-        allowed = 1e-4 * float(wanted.detach().abs().max())
+        allowed = 1e-4 * float(expected.detach().abs().max())
         torch.testing.assert_close(
-            result.cpu(), wanted, rtol=0, atol=allowed, msg=lambda text, k=number: f"result {k}: {text}"
+            result.cpu(), expected, rtol=0, atol=allowed, msg=lambda text, k=number: f"result {k}: {text}"
         )
+
+
+@contextlib.contextmanager
+def lowered(device):
+    """What many training scripts run under."""
+    torch.set_float32_matmul_precision("high")
+    with torch.autocast(torch.device(device).type, dtype=torch.bfloat16):
+        yield
+    assert torch.get_float32_matmul_precision() == "high"
+
+
+@contextlib.contextmanager
+def only_operations_of_the_real_device():
+    sim = simulator()
+    with sim.counting() as counts:
+        yield
+    backend = "CUDA" if sim.rules.float64 else "MPS"
+    assert not [name for name in counts.names if name != "copy_" and not has_kernel(name, backend)]
 
 
 @pytest.fixture
@@ -34,21 +58,18 @@ def device(request):
     return request.config.getoption("--device")
 
 
-@pytest.mark.parametrize("name", WORKFLOWS)
+@every_workflow
 def test_as_the_default_device(name, device):
-    compare(name, device)
+    check_workflow(name, device, only_operations_of_the_real_device() if device == "sim" else None)
 
 
-@pytest.mark.parametrize("name", WORKFLOWS)
+@every_workflow
 def test_as_a_named_device(name, device):
     torch.set_default_device(None)
-    compare(name, device)
+    check_workflow(name, device)
 
 
-@pytest.mark.parametrize("name", WORKFLOWS)
+@every_workflow
 def test_under_autocast_and_tf32(name, device):
-    torch.set_float32_matmul_precision("high")
-    with torch.autocast(device, dtype=torch.bfloat16):
-        found = list(WORKFLOWS[name](On(device)))
-    torch.set_float32_matmul_precision("highest")
-    compare(name, device, found)
+    torch.set_default_device(None)
+    check_workflow(name, device, lowered(device))

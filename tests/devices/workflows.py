@@ -382,6 +382,7 @@ LAWS = {
     "rademacher": lambda on: "rademacher",
     "student": lambda on: torch.distributions.StudentT(on(5.0)),
     "gamma": lambda on: torch.distributions.Gamma(2.0, 1.0),
+    "lognormal": lambda on: torch.distributions.LogNormal(on(0.0), on(0.5)),
     "poisson": lambda on: torch.distributions.Poisson(0.5),
     "variance_gamma": lambda on: rf.VarianceGammaNoise(9.0, 0.5),
     "inverse_gaussian": lambda on: rf.NormalInverseGaussianNoise(on(9.0)),
@@ -496,7 +497,10 @@ def covariates_and_terms(on):
 
 @workflow("dense", "sparse")
 def fit(on, case):
-    post = rf.fit(on.matern(1.5), on.data(150), drift=0, solver=case)
+    prior = gpytorch.priors.GammaPrior(2.0, 4.0) if case == "dense" else None
+    post = rf.fit(
+        on(rf.scaled(rf.MaternKernel(1.5, lengthscale_prior=prior), 1.0)), on.data(150), drift=0, solver=case
+    )
     assert "lengthscale" in str(post)
     yield from (post.mean(on.rand(5, 2)), post.log_likelihood(), post.kernel.base_kernel.lengthscale)
     yield post.observations[0].noise.float()
@@ -568,10 +572,12 @@ def parabolic(on, case):
     )
 
 
-@workflow("svi", "nuts", "levy")
+@workflow("svi", "nuts", "levy", "gamma")
 def inference(on, case):
     data = on.data(10)
     options = {"coefficients": rf.NormalInverseGaussianNoise(20.0), "tol": 0.05} if case == "levy" else {}
+    if case == "gamma":
+        options = {"coefficients": torch.distributions.Gamma(on(2.0), on(1.0)), "method": "newton"}
     field = rf.RandomField(on.matern(2.5, 0.6), on.box(), ranges={"lengthscale": (0.5, 0.7)}, **options)
 
     def model(x, y=None):

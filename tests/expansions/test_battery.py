@@ -357,6 +357,7 @@ def test_planning_ignores_the_default_device(method):
 
 
 @every_method
+@pytest.mark.needs_float64
 def test_each_path_at_points_of_its_own(method):
     field = make_field(method)
     x = inner_points(field)

@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from torch.distributions import Distribution, Transform, constraints
 from torch.distributions.transforms import _InverseTransform
 
-from torchrf._core.devices import move
+from torchrf._core.devices import has_float64, move, precise_device, precise_generator
 from torchrf._core.execution import readable
 from torchrf.coefficients.law import Laplace, Law, Normal, Uniform
 from torchrf.coefficients.moments import mean_and_variance, skewness_and_kurtosis
@@ -115,6 +115,9 @@ class DistributionLaw(Law):
     def sample(
         self, shape: Sequence[int], dtype: torch.dtype, device: torch.device, generator: Generator | None
     ) -> Tensor:
+        if not has_float64(device):
+            # Such a device lacks many of the samplers too.
+            return self.sample(shape, dtype, precise_device(device), precise_generator(generator)).to(device)
         *leading, size = shape
         require_batch_fits(self, leading)
         single = self.distribution(dtype, device)

@@ -17,6 +17,9 @@ from torch.distributions import (
 End = Tensor | float | None
 
 
+from torchrf._core.devices import call_user, to_precise
+
+
 def bounds(distribution: Distribution) -> tuple[End, End]:
     """The least and the greatest value, each None where there is none."""
     if isinstance(distribution, VonMises):
@@ -69,7 +72,12 @@ def _mapped(ends: tuple[End, End], transform: Any) -> tuple[End, End]:
             return otherwise
         if isinstance(transform, AffineTransform):
             return transform.loc + transform.scale * end
-        value = transform(torch.as_tensor(end, dtype=torch.float64))
+        value = call_user(
+            transform,
+            to_precise(end)
+            if isinstance(end, Tensor)
+            else torch.tensor(end, dtype=torch.float64, device="cpu"),
+        )
         return value if value.isfinite().all() else otherwise
 
     low, high = ends[::-1] if falling else ends

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core.devices import move_like, precise_dtype
+from torchrf._core.products import matmul
 from torchrf.covariance.base import Covariance
 from torchrf.covariance.normal_form import factors
 from torchrf.covariance.outputs import scalar_part
@@ -165,5 +166,5 @@ def require_sphere_points(covariance: Covariance, points: Callable[[], Tensor], 
         if isinstance(factor.base, SphereMatern):
             x = move_like(points().detach(), factor.base.lengthscale)
             if factor.maps:
-                x = x @ factor.matrix(x.new_ones(x.shape[-1]).diag()).mT
+                x = matmul(x, factor.matrix(x.new_ones(x.shape[-1]).diag()).mT)
             require_on_sphere(x, factor.base.radius, name)

@@ -59,7 +59,7 @@ def remainder(job: Job, expansion: Expansion, basis: Basis, probes: int = _PROBE
         # A point without variance has no law.
         rows.append(found.where(shares.any(-1), math.nan).flatten(1))
     skewness, kurtosis, third, fourth = torch.cat(rows, 1).nanmedian(1).values.tolist()
-    skewed = bool((torch.as_tensor(law.skewness).abs() > 1e-6).any())
+    skewed = bool((torch.as_tensor(law.skewness, device="cpu").abs() > 1e-6).any())
     if job.law.needs_cells:
         # Lévy noise has ever larger cumulants on ever smaller cells, so it is held to Laplace's kurtosis.
         third, fourth = skewness, kurtosis / 3

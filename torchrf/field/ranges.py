@@ -73,12 +73,15 @@ def prior_ranges(job: Job) -> Ranges:
         if name not in job.events or name in job.scales:
             continue
         ends = [getattr(prior.support, end, None) for end in ("lower_bound", "upper_bound")]
-        if any(end is None for end in ends) or torch.as_tensor(ends[0]).min() <= 0:
+        if any(end is None for end in ends) or torch.as_tensor(ends[0], device="cpu").min() <= 0:
             with torch.random.fork_rng(), torch.no_grad():
                 torch.manual_seed(0)
                 draws = prior.sample(torch.Size([8192])).reshape(8192, -1).sort(0).values
             ends = [draws[int(8192 * PRIOR_TAIL)], draws[-1 - int(8192 * PRIOR_TAIL)]]
-        low, high = float(torch.as_tensor(ends[0]).min()), float(torch.as_tensor(ends[1]).max())
+        low, high = (
+            float(torch.as_tensor(ends[0], device="cpu").min()),
+            float(torch.as_tensor(ends[1], device="cpu").max()),
+        )
         if low <= 0 and is_positive(job.kernel, name):
             low = 1e-3 * high
         if math.isinf(widest) or high <= widest * low:

@@ -112,6 +112,8 @@ def sparse_matrix(kernel: Kernel, x1: Any, x2: Any = None, *, memory_limit: floa
     values = covariance.diagonal(x[rows], y[columns])
     *members, kept = values.nonzero().unbind(-1)
     indices = torch.stack([*members, rows[kept], columns[kept]])
-    return torch.sparse_coo_tensor(
-        indices, values[*members, kept], (*batch, len(x), len(y)), is_coalesced=True, check_invariants=False
-    )
+    entries, shape = values[*members, kept], (*batch, len(x), len(y))
+    try:
+        return torch.sparse_coo_tensor(indices, entries, shape, is_coalesced=True, check_invariants=False)
+    except NotImplementedError:
+        raise NotImplementedError(f"the device {x.device} has no sparse tensors; give x on the CPU") from None

@@ -187,7 +187,9 @@ class FieldNoise(Noise):
         if self.has_jumps or law.is_normal:
             return
         # Symmetric laws with light tails, such as ±1, are the usual stand-ins for Gaussian increments.
-        skewness, kurtosis = torch.as_tensor(law.skewness), torch.as_tensor(law.excess_kurtosis)
+        skewness, kurtosis = (
+            torch.as_tensor(each, device="cpu") for each in (law.skewness, law.excess_kurtosis)
+        )
         if not ((skewness.abs() < 1e-6).all() and (kurtosis <= 0).all()):
             warn_accuracy(
                 f"noise: this field's {law.name} law cannot be divided among steps, so each step draws it afresh "

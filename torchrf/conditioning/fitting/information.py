@@ -32,7 +32,10 @@ class Factorised(Protocol):
 def information(search: Search, likelihood: Factorised, point: np.ndarray) -> np.ndarray:
     """The information of the data and the priors, in units of the search space's steps."""
     space, slopes, curvatures = search.space, [], []
-    steps, prior = space.steps(point), Objective(space, lambda: torch.as_tensor(search.log_prior()))
+    steps, prior = (
+        space.steps(point),
+        Objective(space, lambda: torch.as_tensor(search.log_prior(), device=search.kriging.device)),
+    )
 
     def at(moved: np.ndarray) -> tuple[np.ndarray, Tensor, Tensor, Tensor | float]:
         pull = prior.at(moved).gradient * steps

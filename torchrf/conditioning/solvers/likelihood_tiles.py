@@ -93,5 +93,9 @@ def sample_of(tiling: list[Tiles], count: float) -> list[Tiles]:
     for tiles, size in zip(tiling, sizes, strict=True):
         total = len(tiles.table)
         kept = np.random.default_rng(0).permutation(total)[: math.ceil(rate * math.sqrt(size) / tiles.size)]
-        sample.append(Tiles(tiles.table[torch.as_tensor(kept)], tiles.size, total / len(kept)))
+        sample.append(
+            Tiles(
+                tiles.table[torch.as_tensor(kept, device=tiles.table.device)], tiles.size, total / len(kept)
+            )
+        )
     return sample

@@ -122,4 +122,6 @@ class TextbookBasis(WeightedBasis):
         if self.setup.method != "lanczos":
             difference = difference - self.kernel(probes, probes)
         scale = variances.max().clamp_min(torch.finfo(variances.dtype).tiny)
-        return Accuracy(float(torch.as_tensor(difference).abs().max() / scale) + TEXTBOOK_JITTER, False)
+        return Accuracy(
+            float(torch.as_tensor(difference, device="cpu").abs().max() / scale) + TEXTBOOK_JITTER, False
+        )
