@@ -65,8 +65,7 @@ def _fresh_torch_state(request):
     yield
     torch.set_default_device(None)
     torch.set_default_dtype(torch.float32)
-    if torch.get_float32_matmul_precision() != "highest":
-        torch.set_float32_matmul_precision("highest")
+    torch.set_float32_matmul_precision("highest")
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -14,10 +14,9 @@ from torch.distributions import (
     constraints,
 )
 
-End = Tensor | float | None
-
-
 from torchrf._core.devices import call_user, to_precise
+
+End = Tensor | float | None
 
 
 def bounds(distribution: Distribution) -> tuple[End, End]:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchrf._core.devices import precise_device
 from torchrf._core.execution import concrete
 from torchrf.errors import ToleranceError
 from torchrf.linalg.matvec import Matvec, dot, largest, ratio
@@ -170,7 +171,9 @@ def tridiagonalize(steps: Iterable[Step], keep_vectors: bool = True) -> Tridiago
 
 def first_column_of_inverse_root(matrix: Tensor) -> Tensor:
     """T^(-1/2) e₁ as `(..., m, 1)`, with a derivative that stays finite at repeated eigenvalues."""
-    values, vectors = torch.linalg.eigh(matrix.detach())
+    # Apple's devices have no eigensolver.
+    found = torch.linalg.eigh(matrix.detach().to(precise_device(matrix.device)))
+    values, vectors = (part.to(matrix.device) for part in found)
     roots = torch.maximum(values, values[..., -1:] * torch.finfo(values.dtype).eps).sqrt()[..., None]
     first = vectors[..., :1, :].mT
     rotated = first / roots
@@ -198,6 +201,7 @@ def spectral_interval(
     """
     stopping = Stopping(1e-3, max_iterations)
     steps = stopping.steps(matvec, random_columns(like, starts))
-    values = torch.linalg.eigvalsh(tridiagonalize(steps, keep_vectors=False).matrix)
+    matrix = tridiagonalize(steps, keep_vectors=False).matrix
+    values = torch.linalg.eigvalsh(matrix.to(precise_device(matrix.device))).to(matrix.device)
     top = largest(values)
     return (max(0.65 * -largest(-values), top * torch.finfo(like.dtype).eps), 1.1 * top), stopping.iterations
