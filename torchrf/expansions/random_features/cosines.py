@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -162,21 +162,48 @@ def _block(weights: Tensor, cycles: Tensor, offsets: Tensor, x: Tensor) -> Tenso
     return combine(weights, _angles(cycles, offsets, x, weights.dtype).cos_())
 
 
-def _block_for(phases: int, *inputs: Tensor) -> Callable[..., Tensor]:
+class _BlockInPoints(torch.autograd.Function):
+    """`_block` for paths with frequencies of their own, differentiated in x alone, as an optimiser does.
+
+    It stores no phase, and its backward pass is one more cosine and one product.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, weights: Tensor, cycles: Tensor, offsets: Tensor, x: Tensor) -> Tensor:
+        ctx.save_for_backward(weights, cycles, offsets, x)
+        return _block(weights, cycles, offsets, x)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        weights, cycles, offsets, x = ctx.saved_tensors
+        rates = (2 * math.pi * weights[..., None] * cycles).to(weights.dtype)
+        slopes = matmul(rates.mT, _angles(cycles, offsets + 0.25, x, weights.dtype).cos_()).mT
+        return None, None, None, (gradient[..., None] * slopes).sum_to_size(x.shape).to(x.dtype)
+
+
+def _block_for(phases: int, weights: Tensor, cycles: Tensor, x: Tensor) -> Callable[..., Tensor]:
     """`_block`, in a form that stores few enough phases for the backward pass."""
-    tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
-    return functools.partial(recomputed, _block) if tracked and eager() and phases > STORED_PHASES else _block
+    if not (eager() and torch.is_grad_enabled()) or torch.autograd.forward_ad._current_level >= 0:
+        return _block
+    learning = weights.requires_grad or cycles.requires_grad
+    if x.requires_grad and not learning and weights.numel() == math.prod(cycles.shape[:-1]):
+        return _BlockInPoints.apply
+    return (
+        functools.partial(recomputed, _block)
+        if (learning or x.requires_grad) and phases > STORED_PHASES
+        else _block
+    )
 
 
 def _summed_by_group(weights: Tensor, cycles: Tensor, offsets: Tensor, x: Tensor) -> Tensor:
     """Sums `(paths, groups * n)` at points `(groups, n, d)`. The others begin with `(paths, groups)`, or broadcast."""
     (groups, count, _), width = x.shape, max(len(cycles), len(offsets)) * weights.shape[-1]
     block, pieces = _block_for(width * groups * count, weights, cycles, x), []
-    for some in chunks(groups, width * count, x.device):
+    for some in chunks(groups, 4 * width * count, x.device):
         own = [part[:, some] if part.shape[1] > 1 else part for part in (weights, cycles, offsets)]
         # Without an axis for the paths that share them, the cosines are not copied for each.
         own[1:] = [part.squeeze(0) for part in own[1:]]
-        pieces += [block(*own, x[some, rows]).flatten(1) for rows in chunks(count, width, x.device)]
+        pieces += [block(*own, x[some, rows]).flatten(1) for rows in chunks(count, 4 * width, x.device)]
     return torch.cat(pieces, -1)
 
 
