@@ -41,6 +41,7 @@ nav:
   - Data and equations:
       - conditioning.md
       - large-data.md
+      - botorch.md
       - thin-plate.md
       - pyro.md
       - inference.md

@@ -12,6 +12,7 @@ from torchrf._core.batches import broadcast_shapes, combine
 from torchrf._core.execution import eager
 from torchrf._core.memory import chunks
 from torchrf._core.point_sets import PointSets
+from torchrf._core.products import matmul
 from torchrf._core.recompute import recomputed
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.expansions.base import Basis
