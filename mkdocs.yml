@@ -32,6 +32,7 @@ nav:
       - kernels.md
       - operators.md
       - outputs.md
+      - sphere.md
   - Samplers:
       - methods.md
       - krylov.md

@@ -324,6 +324,8 @@ def draw_and_evaluate(field, x):
 @pytest.mark.slow
 @pytest.mark.needs_float64
 def test_drawing_needs_no_host(method, domain):
+    if method == "spherical_harmonics" and domain == "grid":
+        domain = "sphere"
     domain = domain if domain in ["grid", *METHODS[method].domains] else None
     field = plan_field(method, domain, dtype=torch.float32, mean=1.0, validate=False)
     x = inner_points(field)

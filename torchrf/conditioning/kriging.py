@@ -23,7 +23,7 @@ from torchrf.conditioning.solvers.sparse.system import SparseSystem
 from torchrf.conditioning.solvers.system import Coefficients, System
 from torchrf.conditioning.solvers.term import TermSystem
 from torchrf.conditioning.solvers.variances import variance_by_tiles
-from torchrf.conditioning.sphere import on_surface, query_operator
+from torchrf.conditioning.sphere import on_surface, query_operator, refuse_lonlat
 from torchrf.conditioning.terms import find_term
 from torchrf.conditioning.trend import Drift, checked_mean
 from torchrf.covariance import Covariance
@@ -261,6 +261,7 @@ class Kriging:
 
     def points(self, x: Any, name: str = "x") -> Tensor:
         """A user's points or Grid as points on `device`."""
+        refuse_lonlat(self.observations, x, name)
         points = query_points(x, self.dim, self.device, name)
         if not (readable(points) and any(isinstance(part, NuggetKernel) for part in self.kernel.modules())):
             return points

@@ -22,6 +22,7 @@ from torchrf.conditioning.observation import Observation, check_operator
 from torchrf.conditioning.sampling.field import PosteriorField
 from torchrf.conditioning.solvers.solver import SPARSE_AFTER_FIT, SolverReport
 from torchrf.conditioning.solvers.sparse.system import SparseSystem
+from torchrf.domains.sphere import common_radius
 from torchrf.field import RandomField
 from torchrf.io import stored
 from torchrf.operators import Operator
@@ -53,7 +54,8 @@ class Posterior(abc.ABC):  # noqa: B024
     def __init__(self, kriging: Kriging, fit_report: FitReport | None = None) -> None:
         self._kriging, self.fit_report = kriging, fit_report
         self._fitted_values = None if fit_report is None else detached(self._values())
-        if fit_report is not None and fit_report.likelihood == "sparse" and kriging.dim <= 2:
+        is_sparse = fit_report is not None and fit_report.likelihood == "sparse"
+        if is_sparse and (kriging.dim <= 2 or common_radius(kriging.observed().points)):
             kriging.solver.sparse_past = SPARSE_AFTER_FIT
         if not kriging.solver.refuses(kriging.problem()):
             kriging.fit()

@@ -6,16 +6,18 @@ derivative is one in space, unless the user wraps it in `Surface`; where that lo
 
 import copy
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchrf._core.checks import as_real
 from torchrf._core.devices import to_precise
 from torchrf.conditioning.observation import Observation
 from torchrf.covariance import Covariance
 from torchrf.covariance.zonal import lives_on_sphere, require_sphere_points
 from torchrf.domains import Domain
-from torchrf.domains.sphere import common_radius
+from torchrf.domains.sphere import common_radius, require_on_sphere
 from torchrf.errors import warn_accuracy
 from torchrf.operators import Operator
 from torchrf.operators.surface import along_sphere, is_tangent
@@ -50,6 +52,14 @@ def query_operator(
     if not is_tangent(op):
         _warn_if_ambient(op, _points(observations, x))
     return op
+
+
+def refuse_lonlat(observations: Sequence[Observation], x: Any, name: str) -> None:
+    """Say what to do with two columns, where the data lie on a sphere."""
+    if observations[0].x.shape[1] == 3 and not isinstance(x, Domain):
+        points = as_real(x, name)
+        if points.shape[-1:] == (2,) and common_radius(_points(observations)):
+            require_on_sphere(points, None, name)
 
 
 def require_tangent_data(observations: Sequence[Observation], domain: Domain) -> None:

@@ -76,7 +76,8 @@ def _chain_rule(x: Tensor, index: MultiIndex) -> dict[MultiIndex, Tensor]:
             for b, monomial, factor in steps:
                 if factor:
                     terms[b, monomial] = terms.get((b, monomial), 0.0) + factor * weight
-    norm, weights = _norm(x), dict[MultiIndex, list[Tensor]]()
+    weights: dict[MultiIndex, list[Tensor]] = {}
+    norm = _norm(x)
     u, scale = (x / norm).split(1, -1), norm ** -sum(index)
     for (a, powers), weight in terms.items():
         columns = [u[axis] for axis, power in enumerate(powers) for _ in range(power)]

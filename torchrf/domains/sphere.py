@@ -274,3 +274,9 @@ class PointsOnSphere(PointSet):
     @property
     def sphere_radius(self) -> float:
         return self.radius
+
+
+def point_set(points: Tensor) -> PointSet:
+    """These points as a domain, which knows it if they all lie on a sphere."""
+    radius = common_radius(points)
+    return PointSet(points) if radius is None else PointsOnSphere(points, radius)

@@ -20,7 +20,8 @@ from torchrf.expansions import Basis
 from torchrf.expansions.base import values_on
 from torchrf.field.checks import warn_if_truncated, warn_if_unresolved, warn_outside
 from torchrf.field.narrowing import basis_for
-from torchrf.field.queries import apply_operator, on_domain, query_points, query_sets
+from torchrf.field.queries import apply_operator, query_points, query_sets
+from torchrf.field.surface import on_domain
 from torchrf.io import stored
 from torchrf.operators import Functionals, Operator
 

@@ -9,11 +9,8 @@ from torch import Tensor
 from torchrf._core.checks import as_points, as_real, require_finite
 from torchrf._core.devices import move, precise_device
 from torchrf._core.point_sets import PointSets
-from torchrf.domains import Domain, FiniteDomain
-from torchrf.domains.sphere import require_on_sphere
+from torchrf.domains import FiniteDomain
 from torchrf.operators import Functionals, Operator, functionals, scalar_parts
-from torchrf.operators.surface import along_sphere
-from torchrf.special.tables import differentiated
 
 
 def query_points(x: Any, dim: int | None, device: torch.device, name: str = "x") -> Tensor:
@@ -22,21 +19,6 @@ def query_points(x: Any, dim: int | None, device: torch.device, name: str = "x")
     points = move(as_points(given, name, dim, validate=False), precise_device(device))
     require_finite(points, name)
     return points
-
-
-def on_domain(
-    domain: Domain | None, x: Any, op: Operator | None, name: str = "x"
-) -> tuple[Any, Operator | None]:
-    """A query as the domain means it. On a sphere the points must lie on it, and all derivatives are along it."""
-    if domain is None or (radius := domain.sphere_radius) is None:
-        return x, op
-    points = x.points if isinstance(x, FiniteDomain) else as_real(x, name)
-    require_on_sphere(points.flatten(0, -2) if points.dim() > 2 else points, radius, name)
-    if differentiated(points):
-        # The points keep their values, and autograd sees them projected.
-        projected = points * (radius / points.norm(dim=-1, keepdim=True))
-        x = points.detach() + (projected - projected.detach()) if isinstance(x, Tensor) else x
-    return x, along_sphere(op)
 
 
 def query_sets(x: Any, read: Callable[[Any], Tensor]) -> Tensor:

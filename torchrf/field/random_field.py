@@ -28,9 +28,10 @@ from torchrf.field.parameters import checked_ranges
 from torchrf.field.path import Path
 from torchrf.field.path_map import PathMap
 from torchrf.field.planning import require_room
-from torchrf.field.queries import apply_operator, on_domain, query_points
+from torchrf.field.queries import apply_operator, query_points
 from torchrf.field.report import Report, report_on
 from torchrf.field.state import pack_plan, restore_plan
+from torchrf.field.surface import on_domain
 from torchrf.field.target import PriorTarget, Target
 from torchrf.io import stored
 from torchrf.kernels import ExpansionKernel, freeze, parameter_event_shapes

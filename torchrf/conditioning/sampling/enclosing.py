@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrf.covariance.functional_lists import FunctionalList, distinct
 from torchrf.domains import Box, Domain, FiniteDomain, Grid, PointSet, Region
-from torchrf.domains.sphere import PointsOnSphere, common_radius
+from torchrf.domains.sphere import point_set
 from torchrf.io import stored
 
 
@@ -48,10 +48,8 @@ def enclosing_domain(domain: Domain, observed: FunctionalList) -> EnclosingDomai
     if isinstance(domain, FiniteDomain):
         points, place = distinct(torch.cat([domain.exact_points, locations]))
         of_data = place[domain.size :] if observed.is_values else None
-        radius = domain.sphere_radius and common_radius(points)
-        return EnclosingDomain(
-            PointsOnSphere(points, radius) if radius else PointSet(points), place[: domain.size], of_data
-        )
+        joint = PointSet(points) if domain.sphere_radius is None else point_set(points)
+        return EnclosingDomain(joint, place[: domain.size], of_data)
     if not len(locations) or domain.holds(locations):
         return EnclosingDomain((domain.box if isinstance(domain, Region) else domain).to(torch.float64))
     return EnclosingDomain(

@@ -113,4 +113,8 @@ class HarmonicBasis(Basis):
         def degrees() -> Tensor:
             return (torch.arange(size**2, dtype=torch.float32, device=device) + 0.5).sqrt().long()
 
-        return root(self.variances).to(dtype).index_select(-1, constant(self.anywhere, device, degrees))
+        return (
+            root(self.variances)
+            .to(dtype)
+            .index_select(-1, constant(self.anywhere, ("degrees", device), degrees))
+        )

@@ -21,7 +21,7 @@ from torchrf.covariance.zonal import Zonal
 from torchrf.domains import LonLatGrid, Sphere
 from torchrf.errors import ToleranceError
 from torchrf.expansions import budget, costs
-from torchrf.expansions.accuracy import increment_error, require_nonnegative
+from torchrf.expansions.accuracy import increment_error, largest_missing, require_nonnegative
 from torchrf.expansions.base import Accuracy, Expansion, Request
 from torchrf.expansions.refinement import refine
 from torchrf.expansions.sphere.basis import HarmonicBasis
@@ -42,7 +42,7 @@ SEARCHED = (127, 511, 1023, 2500)
 # Up to this degree harmonics are so cheap that nothing is gained by rings.
 LOW_DEGREE = 128
 # On a grid, `tol` is kept between the nodes too, unless that takes a degree past both this and twice its rings.
-KEPT_BETWEEN_NODES = 800
+KEPT_BETWEEN_NODES = 511
 # What a coefficient takes while one path is evaluated anywhere, in numbers of the field's dtype.
 NUMBERS_PER_COEFFICIENT = 40
 
@@ -153,7 +153,7 @@ class SphericalHarmonics(Expansion):
             whole = 2 * (wanted[0] - at_angles(member, self.radius, angles))
             increments = increment_error(drawn - whole, whole, request.smallest_increment * scale)
         slopes = _missing_derivatives(member, spectrum, request)[-1]
-        return Accuracy(max(error / scale, float(slopes)), False, increments)
+        return Accuracy(largest_missing(slopes.clamp(min=error / scale)), False, increments)
 
     def remarks(self) -> str:
         rings = ", and the remainder along each ring of latitude" if self.ring_shape else ""

@@ -14,11 +14,13 @@ from torch.nn.functional import pad
 
 from torchrf._core.caching import constant
 from torchrf._core.devices import move, precise_device
-from torchrf._core.execution import full_precision
+from torchrf._core.execution import concrete, full_precision
 from torchrf._core.memory import large_empty
 from torchrf._core.recompute import recomputed
 from torchrf.io import stored
+from torchrf.special import constants
 from torchrf.special.legendre import central_binomials
+from torchrf.special.tables import differentiated
 
 # λₘₘ ~ sinᵐ θ underflows where λₗₘ is of order 1 by l = 1,900. Raised by this power of 2, it holds out to 3,600.
 _HEADROOM = 900
@@ -26,6 +28,7 @@ _HEADROOM = 900
 _KEPT = 2**26
 # The orders of a block. More would waste the corner where l passes the degree, and fewer the recurrence's steps.
 _ORDERS = 32
+_HOST = torch.device("cpu")
 
 
 @stored("sphere/transform", numbers="degree rings shift", caches="constants_cache")
@@ -47,69 +50,99 @@ class Transform:
     @full_precision
     def __call__(self, coefficients: Tensor) -> Tensor:
         """From `(paths, (degree + 1)²)` to the h `(paths, rings, degree + 1)` of f = h₀ + 2 Re Σₘ hₘ exp(imφ)."""
-        columns, north = pad(coefficients.T, (0, 0, 0, 1)).contiguous(), (self.rings + 1) // 2
-        spectra = torch.view_as_complex(columns.new_empty(len(coefficients), self.rings, self.degree + 1, 2))
-        for first in range(0, self.degree + 1, _ORDERS):
-            block = (
-                self._block(columns, first) if self.keeps_tables else recomputed(self._block, columns, first)
-            )
-            # Transposed a block at a time, it stays in the cache.
-            even, odd = torch.view_as_complex(block).permute(0, 3, 2, 1)
-            spectra[:, :north, first : first + _ORDERS] = even + odd
-            spectra[:, north:, first : first + _ORDERS] = (even - odd)[:, : self.rings // 2].flip(1)
+        kind, firsts = (coefficients.dtype, coefficients.device), range(0, self.degree + 1, _ORDERS)
+        rows = constant(self, kind[1], lambda: torch.cat([self._rows(first, kind[1]) for first in firsts]))
+        columns = pad(coefficients.T, (0, 0, 0, 1)).contiguous().index_select(0, rows)
+        pieces = columns.split([2 * self._count(first) * self._steps(first) for first in firsts])
+        blocks = (self._block(piece, first) for piece, first in zip(pieces, firsts, strict=True))
+        if differentiated(columns) or not len(coefficients):
+            return torch.cat([torch.cat(halves, 1) for halves in blocks], -1)
+        # Transposed a block at a time, they stay in the cache.
+        spectra = torch.view_as_complex(
+            large_empty(columns, len(coefficients), self.rings, self.degree + 1, 2)
+        )
+        for first, (north, south) in zip(firsts, blocks, strict=True):
+            spectra[:, : north.shape[1], first : first + _ORDERS] = north
+            spectra[:, north.shape[1] :, first : first + _ORDERS] = south
         return spectra
 
-    def _block(self, columns: Tensor, first: int) -> Tensor:
-        """The even and odd parts of h, `(2, orders, northern rings, paths, 2)`, for the orders from `first` on."""
-        key = first, min(_ORDERS, self.degree + 1 - first), columns.dtype, columns.device
-        rows, phases = constant(self, ("layout", key), lambda: self._layout(*key))
-        table = constant(self, key, lambda: self._table(*key)) if self.keeps_tables else self._table(*key)
-        cosines, sines = columns.index_select(0, rows.flatten()).unflatten(0, rows.shape)
+    def _block(self, columns: Tensor, first: int) -> tuple[Tensor, Tensor]:
+        """h on the northern and on the southern rings, for the orders from `first` on."""
+        sums = self._sums(columns, first) if self.keeps_tables else recomputed(self._sums, columns, first)
+        even, odd = torch.view_as_complex(sums).permute(0, 3, 2, 1)
+        return even + odd, (even - odd)[:, : self.rings // 2].flip(1)
+
+    def _sums(self, columns: Tensor, first: int) -> Tensor:
+        """The even and odd parts of h, `(2, orders, northern rings, paths, 2)`."""
+        key, count, paths = (first, columns.dtype, columns.device), self._count(first), columns.shape[1]
+        cosines, sines = columns.reshape(2, 2, count, self._steps(first) // 2, paths)
+        phases = constant(self, ("phases", key), lambda: self._phases(*key))
         pairs = torch.view_as_real(torch.complex(cosines, -sines) * torch.view_as_complex(phases))
-        return (table @ pairs.flatten(-2)).unflatten(-1, (columns.shape[1], 2))
+        return (self._table(first, columns) @ pairs.flatten(-2)).unflatten(-1, (paths, 2))
+
+    def _count(self, first: int) -> int:
+        return min(_ORDERS, self.degree + 1 - first)
 
     def _steps(self, first: int) -> int:
         """How many degrees a block's table spans: an even number."""
         return 2 * ((self.degree - first) // 2 + 1)
 
-    def _layout(
-        self, first: int, count: int, dtype: torch.dtype, device: torch.device
-    ) -> tuple[Tensor, Tensor]:
-        """Where the cosines' and sines' coefficients are, by parity, order and degree; and each order's factor."""
-        place, absent = precise_device(device), (self.degree + 1) ** 2
-        order = torch.arange(first, first + count, device=place)[:, None]
-        degree = order + torch.arange(self._steps(first), device=place).reshape(-1, 2).T[:, None]
+    def _rows(self, first: int, device: torch.device) -> Tensor:
+        """Where a block's cosines and sines have their coefficients, by parity, order and degree; or a row of zeros."""
+        order = torch.arange(first, first + self._count(first), device=device)[:, None]
+        degree = order + torch.arange(self._steps(first), device=device).reshape(-1, 2).T[:, None]
         middle, present = degree * (degree + 1), degree <= self.degree
-        rows = [
-            torch.where(present, middle + order, absent),
-            torch.where(present & (order > 0), middle - order, absent),
-        ]
-        angle = order[..., None].double() * self.shift
-        phases = (
-            torch.stack([angle.cos(), angle.sin()], -1) / (1 + (order > 0)).double().sqrt()[..., None, None]
+        rows, kept = (
+            torch.stack([middle + order, middle - order]),
+            torch.stack([present, present & (order > 0)]),
         )
-        return torch.stack(rows).to(device), move(phases, device, dtype)
+        return torch.where(kept, rows, (self.degree + 1) ** 2).flatten()
 
-    def _table(self, first: int, count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-        """λₗₘ by parity, order, northern ring and degree, from the recurrence in l, which is stable upward."""
-        place, steps = precise_device(device), self._steps(first)
-        ring, order, step = (
-            torch.arange(*ends, device=place).double()
-            for ends in ((0, (self.rings + 1) // 2), (first, first + count), (0, steps + 1))
-        )
-        angle, order, step = (ring + 0.5) * (math.pi / self.rings), order[:, None], step[:, None, None]
-        root = (step * (step + 2 * order)).sqrt()
-        ahead, behind = ((2 * (order + step[:-1]) + 1) / root[1:]).unbind(), (-root[:-1] / root[1:]).unbind()
-        sectoral = central_binomials(first + count, angle)[first:, None].sqrt()
-        now = sectoral * (order * angle.sin().log2() + _HEADROOM).exp2()
-        before, spare, height = torch.zeros_like(now), torch.empty_like(now), angle.cos()
-        table = large_empty(now.new_empty(0, dtype=dtype), steps, count, len(ring))
-        for k in range(steps):
-            table[k] = torch.mul(now, 2.0**-_HEADROOM, out=spare)
-            before, now = now, before.mul_(behind[k]).addcmul_(ahead[k], torch.mul(now, height, out=spare))
-        # Denormal numbers slow a product down many times over.
-        torch.hardshrink(table, torch.finfo(dtype).tiny ** 0.5, out=table)
-        return table.to(device).unflatten(0, (-1, 2)).permute(1, 2, 3, 0)
+    def _phases(self, first: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+        order = torch.arange(first, first + self._count(first), device=precise_device(device)).double()[
+            :, None, None
+        ]
+        size, angle = torch.where(order > 0, 2, order + 1).rsqrt(), order * self.shift
+        return move(torch.stack([size * angle.cos(), size * angle.sin()], -1), device, dtype)
+
+    def _table(self, first: int, like: Tensor) -> Tensor:
+        sizes = first, self._count(first), self._steps(first), self.rings
+        if not self.keeps_tables:
+            return _legendre_table(*sizes, like.dtype, like.device)
+        if not concrete(like):
+            # A compiler would unroll the recurrence, and a transform would run it at every call.
+            return constants.constant(like, _legendre_table, *sizes)
+        key = first, like.dtype, like.device
+        return constant(self, key, lambda: _legendre_table(*sizes, like.dtype, like.device))
+
+
+def _legendre_table(
+    first: int,
+    count: int,
+    steps: int,
+    rings: int,
+    dtype: torch.dtype = torch.float64,
+    device: torch.device = _HOST,
+) -> Tensor:
+    """λₗₘ by parity, order, northern ring and degree, from the recurrence in l, which is stable upward."""
+    place = precise_device(device)
+    ring, order, step = (
+        torch.arange(*ends, device=place).double()
+        for ends in ((0, (rings + 1) // 2), (first, first + count), (0, steps + 1))
+    )
+    angle, order, step = (ring + 0.5) * (math.pi / rings), order[:, None], step[:, None, None]
+    root = (step * (step + 2 * order)).sqrt()
+    ahead, behind = ((2 * (order + step[:-1]) + 1) / root[1:]).unbind(), (-root[:-1] / root[1:]).unbind()
+    sectoral = central_binomials(first + count, angle)[first:, None].sqrt()
+    now = sectoral * (order * angle.sin().log2() + _HEADROOM).exp2()
+    before, spare, height = torch.zeros_like(now), torch.empty_like(now), angle.cos()
+    table = large_empty(now.new_empty(0, dtype=dtype), steps, count, len(ring))
+    for k in range(steps):
+        table[k] = torch.mul(now, 2.0**-_HEADROOM, out=spare)
+        before, now = now, before.mul_(behind[k]).addcmul_(ahead[k], torch.mul(now, height, out=spare))
+    # Denormal numbers slow a product down many times over.
+    torch.hardshrink(table, torch.finfo(dtype).tiny ** 0.5, out=table)
+    return table.to(device).unflatten(0, (-1, 2)).permute(1, 2, 3, 0)
 
 
 def folded(spectra: Tensor, count: int) -> Tensor:

@@ -13,7 +13,7 @@ from torchrf.covariance.functional_lists import distinct
 from torchrf.covariance.normal_form import summands
 from torchrf.covariance.nugget import split_nugget
 from torchrf.covariance.outputs import summed
-from torchrf.domains import PointSet
+from torchrf.domains.sphere import point_set
 
 
 def obstacle(problem: Problem) -> str | None:
@@ -52,8 +52,9 @@ class SparseModel:
         self.nugget_is_noise = nugget is not None and len(distinct(fixed)[0]) == len(fixed)
         if nugget is not None and self.nugget_is_noise:
             covariance, noise = continuous, noise + nugget.diagonal(self.points)
-        self.chart = chart_of(split_nugget(problem.covariance, fixed.shape[1])[0], PointSet(fixed))
-        self.tree = Tree(self.chart.places(fixed))
+        domain = point_set(fixed)
+        self.chart = chart_of(split_nugget(problem.covariance, fixed.shape[1])[0], domain)
+        self.tree = Tree(self.chart.places(fixed), None if domain.sphere_radius is None else domain.own_dim)
         self.summaries = Summaries(self.tree, covariance, self.data, noise)
         self.design = problem.design[self.rows]
         self._estimators: dict[int, DriftEstimator] = {}

@@ -46,6 +46,8 @@ _FACING = 1.75
 # It also splits those in a halo, whose width is learned from tile to tile: its start, in units of the distance between
 # the field's degrees of freedom, and its factors after a set that had to grow and after one that did not.
 _HALO, _GROW, _SHRINK = 1.8, 1.06, 0.985
+# Past this width, growth by this share is put down to distant nodes, which no halo would have taken in.
+_WIDE_HALO, _DISTANT = 2.7, 0.1
 # Weights decay exponentially, so that width falls with the logarithm of the lost signal, between these two.
 _FULL_SIGNAL, _FAINT_SIGNAL = 4.0, 0.008
 # The mean square of whitened data that is still put down to chance.
@@ -116,7 +118,7 @@ class TilePlanner:
             factor for upto, factor in _SAFETY.items() if summaries.covariance.smoothness <= upto
         )
         self.can_take_all, self.halo, self.spent = can_take_all, _HALO, 0.0
-        self.width = _WIDE if self.tree.places.shape[1] > 2 or self.safety == _SAFETY[math.inf] else 1
+        self.width = _WIDE if self.tree.dim > 2 or self.safety == _SAFETY[math.inf] else 1
         # Under the smoothest kernels, the error varies most from target to target.
         self.probing = self.width * (_WIDE if self.safety == _SAFETY[math.inf] else 1)
         squares = self.tree.totals(guide.details.square().mean(1).cpu().numpy())
@@ -129,7 +131,7 @@ class TilePlanner:
     ) -> Iterator[tuple[Tile, ConditioningSet]]:
         """Each tile with its set. `own_leaves` names a leaf that a target must have, or is −1."""
         tree, (groups, homes, distance) = self.tree, self._groups(places)
-        spacings = tree.diameter[homes] / (self.summaries.signal[homes] + WIDTH) ** (1 / places.shape[1])
+        spacings = tree.diameter[homes] / (self.summaries.signal[homes] + WIDTH) ** (1 / tree.dim)
         size, waiting = WIDTH * tree.leaves, len(places)
         for number, members in enumerate(groups):
             spacing, clearance = spacings[members[0]], distance[members].min()
@@ -149,7 +151,8 @@ class TilePlanner:
                 yield Tile(members, probes, whole.nodes, variances, 0.0, 0.0), whole
                 return
             if clearance < spacing:
-                self.halo *= _GROW if len(found[0].nodes) > len(used) else _SHRINK
+                usual = len(used) * (1 + _DISTANT * (self.halo > _WIDE_HALO))
+                self.halo *= _GROW if len(found[0].nodes) > usual else _SHRINK
             waiting -= len(members)
             yield found
 

@@ -12,6 +12,7 @@ class Tree:
 
     Args:
         places: The data's locations `(n, d)`, in coordinates in which the kernel is about isotropic.
+        dim: The dimension of the set that they fill, if that is less than d.
 
     Attributes:
         rows: The data of each leaf, `(leaves, WIDTH)`. The last is filled up with copies of a datum.
@@ -21,7 +22,8 @@ class Tree:
         count: The data under each node. They lie in the box from `low` to `high`, of that `diameter`.
     """
 
-    def __init__(self, places: np.ndarray) -> None:
+    def __init__(self, places: np.ndarray, dim: int | None = None) -> None:
+        self.dim = dim or places.shape[1]
         self.places, self.leaves = places, -(-len(places) // WIDTH)
         order, spans = _halve(places, self.leaves)
         self.rows = np.pad(order, (0, -len(order) % WIDTH), mode="edge").reshape(-1, WIDTH)
