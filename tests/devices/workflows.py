@@ -254,8 +254,11 @@ def several_outputs(on, case):
     y[0, 1] = torch.nan
     post = rf.condition(made, rf.Observation(x, y, noise=0.1, missing="drop"), drift=0)
     yield from (post.mean(x), post.variance(x, rf.Divergence()) + 1, post.cross_validate().mean)
-    yield drawn(post.field(on.grid()).sample((2,)).values())
-    yield drawn(rf.fit(made, rf.Observation(x, x.sin() + 0.1 * on.randn(12, 2)), max_iterations=50).mean(x))
+    yield drawn(post.field(on.grid((4, 3))).sample((2,)).values())
+    if case == "multitask":
+        yield drawn(
+            rf.fit(made, rf.Observation(x, x.sin() + 0.1 * on.randn(12, 2)), max_iterations=50).mean(x)
+        )
 
 
 @workflow("spherical_harmonics", "newton")

@@ -100,14 +100,16 @@ def generator_on(device: torch.device, generator: torch.Generator | None) -> tor
 
 def call_user(function: Callable[..., Any], *tensors: Tensor) -> Any:
     """Call a user's function. One that fails on the host may hold tensors of the device that the host stands in for."""
-    tracing = None if torch.compiler.is_compiling() else torch._C._get_tracing_state()
+    tracing = torch.jit.is_tracing()
     try:
         return function(*tensors)
     except (RuntimeError, TypeError) as error:
         device = torch._C._get_accelerator()
         if not tensors[0].is_cpu or has_float64(device):
             raise
-        _set_tracing_state(tracing)
+        if tracing:
+            error.add_note(f"To be traced, a function that holds tensors of {device} must be a torch Module.")
+            raise
         try:
             return function(*[move(tensor, device) for tensor in tensors])
         except (RuntimeError, TypeError):

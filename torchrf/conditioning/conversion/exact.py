@@ -95,7 +95,7 @@ def _raw_inputs(model: Any, precise: torch.dtype) -> Tensor:
         )
 
     # BoTorch keeps the raw inputs, but `set_train_data` in evaluation mode leaves them stale.
-    kept = model._original_train_inputs.detach()
+    kept = model._original_train_inputs.detach().to(inputs.device)
     if maps_to_inputs(model.input_transform, kept.to(inputs), 16 * torch.finfo(kept.dtype).eps):
         return kept
     transform = copy.deepcopy(model.input_transform).to(precise)
