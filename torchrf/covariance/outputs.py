@@ -121,25 +121,22 @@ class Coregional(OutputTerm):
         return at.by_output(self.outputs)
 
     def between(self, a: Functionals, b: Functionals, scalar: Between, paired: bool) -> Tensor:
-        entries, parts = self.matrix().flatten(-2), []
-        left = _by_stencil(a)
+        matrix, left, parts = self.matrix(), _by_stencil(a), []
         for i, first in left:
+            rows = self._chosen(i) @ matrix if isinstance(i, Tensor) else matrix[..., i, None, :]
             for j, second in left if b is a else _by_stencil(b):
-                parts.append(scalar(first, second) * self._entries(entries, i, j, paired))
+                if isinstance(j, Tensor):
+                    entries = (rows * self._chosen(j)).sum(-1, True) if paired else rows @ self._chosen(j).mT
+                else:
+                    entries = rows[..., j, None]
+                parts.append(scalar(first, second) * entries)
         return total(parts)
 
-    def _entries(self, entries: Tensor, i: int | Tensor, j: int | Tensor, paired: bool) -> Tensor:
-        """B at two outputs, or at those of each pair of points."""
-        rows = i.unsqueeze(-1) if isinstance(i, Tensor) else i
-        columns = j.unsqueeze(-1 if paired else -2) if isinstance(j, Tensor) else j
-        place = rows * self.outputs + columns
-        if not isinstance(place, Tensor):
-            return entries[..., place, None, None]
-        if entries.dim() == 1:
-            return entries.index_select(0, place.flatten()).view(place.shape)
-        batch = broadcast_shapes(entries.shape[:-1], place.shape[:-2])
-        found = entries.expand(*batch, -1).gather(-1, place.flatten(-2).expand(*batch, -1))
-        return found.unflatten(-1, place.shape[-2:])
+    def _chosen(self, outputs: Tensor) -> Tensor:
+        """Unit vectors `(..., n, t)`. Products with them pick entries of B, and have a far quicker gradient."""
+        return (outputs.unsqueeze(-1) == torch.arange(self.outputs, device=outputs.device)).to(
+            self.factor.dtype
+        )
 
     def interleaved(self, x: Tensor, y: Tensor, scalar: Between, paired: bool) -> Tensor:
         left, matrix = Functionals(x), self.matrix()

@@ -123,13 +123,12 @@ class Functionals:
     def by_output(self, outputs: int | None = None) -> dict[int, "Functionals"]:
         """For each output that is read, its share, as functionals of a scalar function.
 
-        Where each point has an output of its own, the number of `outputs` is needed.
+        Where each point has an output of its own, giving the number of `outputs` spares reading them.
         """
         found: dict[int, list[Stencil]] = {}
         for stencil in self.stencils:
             if isinstance(stencil.output, Tensor):
-                assert outputs is not None
-                for index in range(outputs):
+                for index in range(outputs or int(stencil.output.max()) + 1):
                     mask = (stencil.output == index).unsqueeze(-1).to(self.points.dtype)
                     weights: dict[MultiIndex, Weight] = {k: w * mask for k, w in stencil.weights.items()}
                     found.setdefault(index, []).append(Stencil(stencil.offsets, weights))

@@ -16,6 +16,8 @@ from torchrf.conditioning.solvers.problem import Partition, Problem
 from torchrf.conditioning.solvers.solver import Solver
 from torchrf.conditioning.solvers.system import Contrasts
 from torchrf.covariance import Covariance
+from torchrf.covariance.functional_lists import FunctionalList
+from torchrf.covariance.outputs import differentiates
 
 # From a prior covariance to the log-likelihood, differentiable in it and in the present noise and mean.
 Likelihood = Callable[[Covariance], Tensor]
@@ -32,6 +34,9 @@ class DenseLikelihood:
         self.solver = Solver("dense", 1e-8, kriging.solver.memory_limit, kriging.drift.resolution)
         self.index = representative_subset(kriging, len(self.all_observed) if size is None else size)
         self.observed = self.all_observed.take(self.all_observed.by_part(self.index))
+        if kriging.outputs and self.observed.is_pointwise and not differentiates(kriging.frozen()):
+            # One block for all outputs spares most of the overhead.
+            self.observed = FunctionalList([self.observed.merged()])
         self.design = kriging.design(self.all_observed)[self.index].detach()
         self.partition: Partition | None = None
 
