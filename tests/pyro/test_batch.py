@@ -17,8 +17,6 @@ from torchrf.pyro._batch import ENERGY, GRADIENT, Batch
 from torchrf.pyro._density import Density
 from torchrf.pyro._tape import Recording, UnrecordableError
 
-# As long as the batch, so that broadcasting over the wrong axis would raise nothing.
-X = torch.linspace(0.1, 0.9, 4, device="cpu")
 sample = torchrf.pyro.sample
 
 
@@ -145,7 +143,8 @@ UNBATCHED = {
 
 @pytest.mark.parametrize("model", [*BATCHED, *UNBATCHED])
 def test_has_pyros_potential_and_gradient(model):
-    points = X.to(torch.get_default_device())
+    # As many as the batch has rows, so that broadcasting over the wrong axis would raise nothing.
+    points = torch.linspace(0.1, 0.9, 4)
     (batch, x), (_, potential) = batch_of(model, points), potential_of(model, points)
     assert UNBATCHED[model] in batch.obstacle if model in UNBATCHED else batch.is_batched
     density, (energies,), (slopes,) = batch.density, batch(x, ENERGY), batch(x, GRADIENT)

@@ -27,6 +27,7 @@ def draws_of(guide, count=4000):
 
 
 @pytest.mark.parametrize(("precision", "most_rank"), [(torch.float32, 1024), (torch.float64, 44)])
+@pytest.mark.needs_float64
 def test_is_exact_for_a_gaussian_likelihood(precision, most_rank, monkeypatch):
     """Also with an intercept, and where the low-rank part holds only some of what the data say."""
     monkeypatch.setattr(_curvature, "_MOST_RANK", most_rank)
@@ -49,6 +50,7 @@ def test_is_exact_for_a_gaussian_likelihood(precision, most_rank, monkeypatch):
     )
 
 
+@pytest.mark.needs_float64
 def test_hyperparameters_maximise_the_marginal_posterior(dtype):
     torch.set_default_dtype(dtype)
     model = Hierarchical(noise=0.05, count=40)
@@ -60,6 +62,7 @@ def test_hyperparameters_maximise_the_marginal_posterior(dtype):
     assert float(found["variance"].log()) == pytest.approx(log_variance, abs=0.02)
 
 
+@pytest.mark.needs_float64
 def test_a_noise_level_maximises_it_too():
     x = torch.rand(40)
     y, field = (
@@ -96,6 +99,7 @@ def test_an_intercept_joins_the_gaussian_and_a_factor_on_precise_values_does_not
     assert [list(LaplaceGuide(model).fit().hyperparameters) for model in (shifted, scaled)] == [[], ["a"]]
 
 
+@pytest.mark.needs_float64
 def test_poisson_counts_match_a_dense_laplace_approximation():
     x, kernel = torch.linspace(0, 1, 120), rf.scaled(rf.MaternKernel(nu=1.5, lengthscale=0.05), 1.0)
     field = rf.RandomField(kernel, rf.Grid(120), method="fft", tol=1e-4, ranges={"lengthscale": (0.01, 0.2)})
@@ -132,6 +136,7 @@ def test_poisson_counts_match_a_dense_laplace_approximation():
 
 
 @pytest.mark.parametrize("vectorized", [False, True])
+@pytest.mark.needs_float64
 def test_its_density_gives_the_evidence(vectorized):
     """For an exact guide every particle's ELBO is the log evidence."""
     x, y = torch.linspace(0, 1, 6), torch.randn(2, 6)
@@ -154,8 +159,8 @@ def test_feeds_predictive_and_paths_and_can_be_copied():
     guide = LaplaceGuide(models.regression)
     with pytest.raises(RuntimeError, match="fit"):
         guide()
-    with torch.no_grad():
-        guide.fit(field, x, y=x.sin())
+    with torch.inference_mode():
+        guide.fit(field, x, y=x)
     for parallel in (False, True):
         draws = Predictive(models.regression, guide=guide, num_samples=3, parallel=parallel)(field, new)
         assert draws["y"].shape == (3, 5)
@@ -180,6 +185,12 @@ def test_refuses_what_it_would_get_wrong():
     def model():
         pyro.sample("y", dist.Normal(_Once.apply(torchrf.pyro.sample("f", field)(x)), 0.1), obs=x)
 
+    def cut():
+        scale = pyro.sample("scale", dist.HalfNormal(1.0)).item()
+        pyro.sample("y", dist.Normal(torchrf.pyro.sample("f", field)(x), scale), obs=x)
+
+    with pytest.raises(ValueError, match="'y' depends on site 'scale' but has no gradient"):
+        LaplaceGuide(cut).fit()
     with pytest.raises(ValueError, match="second derivatives"):
         LaplaceGuide(model).fit()
     with pytest.raises(ValueError, match="site 'f' has another law"):

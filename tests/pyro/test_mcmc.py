@@ -19,6 +19,7 @@ from tests.pyro.helpers import (
     run_nuts,
     small_field,
 )
+from tests.simulated import APPLE
 from torchrf.pyro import BatchedMCMC, EllipticalSlice, LaplaceGuide, models
 from torchrf.pyro._statistics import mixing
 
@@ -30,6 +31,7 @@ def normal_mean(y=1.0):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.needs_float64
 def test_precise_data_match_a_dense_solve(dtype):
     torch.set_default_dtype(dtype)
     x, scale = 1e3 * torch.rand(100), 50.0
@@ -43,6 +45,7 @@ def test_precise_data_match_a_dense_solve(dtype):
 
 
 @too_short
+@pytest.mark.needs_float64
 def test_hyperparameters_match_quadrature():
     model = Hierarchical()
     model.assert_matches(run_batched(model, num_chains=64, draws=60).get_samples(), within=0.1)
@@ -244,6 +247,7 @@ def test_bad_options(options, message):
 
 @pytest.mark.slow
 @too_short
+@pytest.mark.needs_float64
 def test_matches_a_long_run_of_nuts():
     model = Hierarchical()
     ours = run_batched(model, draws=500, warmup=200).get_samples()
@@ -285,3 +289,29 @@ def test_simulation_based_calibration(law):
         ranks.append([int((draws < value).sum()) for draws, value in pairs])
     uniforms = (torch.tensor(ranks) + torch.rand(60, 4)) / 20
     assert min(scipy.stats.kstest(column.cpu(), "uniform").pvalue for column in uniforms.T) > 0.005
+
+
+@pytest.mark.filterwarnings("error:the model cannot be batched")
+@too_short
+def test_all_three_stay_on_a_device_without_float64(sim):
+    """Torch's default device is the CPU, and so is that of the priors."""
+    with sim.running(APPLE):
+        x = torch.linspace(0, 1, 5).to(sim.device)
+        kernel = rf.MaternKernel(nu=1.5, lengthscale=0.3).to(sim.device)
+        field = rf.RandomField(kernel, x[:, None], method="cholesky", ranges={"lengthscale": (0.2, 0.4)})
+
+        def model():
+            f = torchrf.pyro.sample(
+                "f", field, {"lengthscale": pyro.sample("length", dist.Uniform(0.2, 0.4))}
+            )
+            level = pyro.sample("level", dist.Normal(0.0, 1.0))
+            pyro.sample("y", dist.Normal(level + f.values(), 0.5).to_event(1), obs=x)
+
+        batched, sliced = (
+            run_batched(model, draws=4, warmup=8),
+            MCMC(EllipticalSlice(model), 2, disable_progbar=True),
+        )
+        sliced.run()
+        batched.summary()
+        found = batched.get_samples(), sliced.get_samples(), LaplaceGuide(model).fit()()
+        assert all(draws["f"].device == x.device and draws["f"].isfinite().all() for draws in found)

@@ -39,6 +39,7 @@ def test_a_thresholded_field_matches_rejection_sampling(double):
     assert_moments(values, kept.mean(0), kept.std(0), within=0.2)
 
 
+@pytest.mark.needs_float64
 def test_a_simulator_in_numpy_matches_a_dense_solve():
     x, y = torch.tensor([0.2, 0.6]), torch.tensor([1.5])
     field = on_points(x)
@@ -52,6 +53,7 @@ def test_a_simulator_in_numpy_matches_a_dense_solve():
 
 
 @pytest.mark.slow
+@pytest.mark.needs_float64
 def test_hyperparameters_match_quadrature():
     model = Hierarchical(noise=0.8, count=6)
     model.assert_matches(run(model, draws=3000).get_samples(), within=0.12)

@@ -144,9 +144,8 @@ class Density:
                 continue
             if node["mask"] is not False and not node["infer"].get("_deterministic"):
                 with pyro.validation_enabled(False):
-                    terms[name] = scale_and_mask(
-                        node["fn"].log_prob(node["value"]), node["scale"], node["mask"]
-                    )
+                    term = scale_and_mask(node["fn"].log_prob(node["value"]), node["scale"], node["mask"])
+                terms[name] = term.to(self.device)
             if name in jacobians:
                 terms[name] = terms[name].sum() + jacobians[name] if name in terms else jacobians[name]
         if left:
@@ -303,6 +302,9 @@ class _Assign(FlatRun):
 
     def _pyro_sample(self, msg: Any) -> None:
         if msg["value"] is None and not site_is_subsample(msg):
+            # Under `obs_mask` the observed entries of this site are not used. Masked, they would drift for ever.
+            if msg["name"].endswith("_unobserved"):
+                msg["mask"] = None
             msg["value"] = self.value(msg, self.in_function)
 
     def _pyro_post_sample(self, msg: Any) -> None:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrf._core import work
+from torchrf._core.caching import lasting
 from torchrf._core.execution import full_precision
 from torchrf._core.memory import chunks
 from torchrf.linalg import inverse_root_matmul
@@ -61,6 +62,7 @@ class LaplaceGuide:
         self._mode_cache: Quadratic | None = None
 
     @full_precision
+    @lasting()
     def fit(self, *args: Any, **kwargs: Any) -> Self:
         """Find the hyperparameters and the mode, for these arguments to the model.
 
@@ -70,7 +72,7 @@ class LaplaceGuide:
         """
         density = Density(self.model, args, kwargs)
         density.require_white("LaplaceGuide")
-        with work.progress("Fitting"), torch.no_grad():
+        with work.progress("Fitting"):
             best = maximise(density)
             gaussian = _gaussian(density, best)
             density.run(density.parts(gaussian.centre), watch=True)
@@ -120,7 +122,7 @@ class LaplaceGuide:
         density, centre, part, directions, _, _ = self._fitted()
         x, split = centre + noise[:, density.split :] @ directions, density.split
         if self._mode_cache is None:
-            with torch.inference_mode(False):
+            with lasting():
                 self._mode_cache = Quadratic(density, centre)
         product = part.whitened(self._mode_cache.hessian)
         for rows in chunks(len(x), split, x.device) if split else ():

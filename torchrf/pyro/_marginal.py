@@ -6,6 +6,7 @@ gives some b exactly. Random probes stand for what it leaves out, which is nothi
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -115,7 +116,36 @@ def profile(at: Marginal) -> Profile:
     return Profile(entries, (hessian + hessian.T).cpu().double() / 2, shifts)
 
 
-def require_curvature(density: Density, x: Tensor) -> None:
+def _require_slopes(density: Density, x: Tensor) -> None:
+    """Refuse a term that changes with a site but has no gradient in it, as behind `.item()` or a threshold."""
+
+    def terms_at(parts: Sequence[Tensor]) -> tuple[dict[str, Tensor], dict[str, list[Tensor]]]:
+        leaves = [part.clone().requires_grad_() for part in parts]
+        with torch.enable_grad():
+            terms = density.run(leaves).terms
+        return terms, {name: gradients(term, leaves) for name, term in terms.items()}
+
+    parts = density.parts(x)
+    terms, slopes = terms_at(parts)
+    for k, (site, spread) in enumerate(zip(density.sites, density.parts(density.spread), strict=True)):
+        try:
+            moved, others = terms_at(
+                [*parts[:k], parts[k] + spread * torch.randn_like(spread), *parts[k + 1 :]]
+            )
+        except FAILURES:
+            continue
+        for name, term in terms.items():
+            if (
+                not (slopes[name][k].any() or others[name][k].any())
+                and (moved[name] - term).abs().sum() > 1e-2
+            ):
+                raise ValueError(
+                    f"the log-density of site {name!r} depends on site {site.name!r} but has no gradient in it, "
+                    "which LaplaceGuide needs; write it in differentiable operations, or use EllipticalSlice"
+                )
+
+
+def _require_curvature(density: Density, x: Tensor) -> None:
     """Compare second derivatives with differences of the gradient, since autograd may take missing ones for 0."""
     here = Quadratic(density, x)
     if not (length := float(here.pull.detach().norm())):
@@ -141,7 +171,8 @@ def require_curvature(density: Density, x: Tensor) -> None:
 def maximise(density: Density) -> Marginal:
     """BFGS in a trust region. Values carry the probes' noise, so they only refuse a step that is far too long."""
     start, split = density.valid_start(), density.split
-    require_curvature(density, start)
+    _require_slopes(density, start)
+    _require_curvature(density, start)
     best = marginal(density, start, LowRank.identity(start[:split]))
     if split == density.size:
         return best

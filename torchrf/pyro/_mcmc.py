@@ -10,6 +10,7 @@ from pyro.ops.stats import hpdi
 from torch import Tensor
 from tqdm import tqdm
 
+from torchrf._core.caching import lasting
 from torchrf._core.checks import as_count, as_positive
 from torchrf._core.execution import full_precision
 from torchrf._core.memory import MEMORY_LIMIT, require_memory
@@ -92,6 +93,7 @@ class BatchedMCMC:
         return self
 
     @full_precision
+    @lasting()
     def run(self, *args: Any, **kwargs: Any) -> None:
         """Warm up and draw, with these arguments to the model. After Ctrl-C the draws so far are kept.
 
@@ -192,10 +194,7 @@ class BatchedMCMC:
         return [{name: value[k] for name, value in given.items()} for k in range(self.num_chains)]
 
     def _advance(self, chains: Chains, record: "_Record") -> None:
-        with (
-            tqdm(total=self.warmup_steps + self._wanted, disable=self.disable_progbar) as bar,
-            torch.no_grad(),
-        ):
+        with tqdm(total=self.warmup_steps + self._wanted, disable=self.disable_progbar) as bar:
             for stage, count in (("Warmup", self.warmup_steps), ("Sample", self._wanted)):
                 bar.set_description(stage, refresh=False)
                 for i in range(count):
