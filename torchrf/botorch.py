@@ -4,6 +4,7 @@ import torch
 from botorch.models.deterministic import DeterministicModel
 from torch import Tensor
 
+from torchrf._core.devices import move_like
 from torchrf.field import Path
 from torchrf.field.combined import CombinedPath
 
@@ -43,8 +44,8 @@ class PathModel(DeterministicModel):
         return torch.Size()
 
     def forward(self, X: Tensor) -> Tensor:
-        """The values `(..., q, outputs)`, in the dtype of X."""
-        values = self.path(X).to(X.dtype)
+        """The values `(..., q, outputs)`, in the dtype and on the device of X."""
+        values = move_like(self.path(X), X)
         return values if self.path.num_outputs else values.unsqueeze(-1)
 
     def _forward(self, X: Tensor) -> Tensor:

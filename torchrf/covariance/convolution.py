@@ -51,7 +51,7 @@ class Convolved(Covariance):
 
     def in_dimension(self, dim: int) -> Covariance:
         if differentiated(*tensors_of(self.base)):
-            return _square(self.base, dim, self.unit)
+            return _square(self.base, int(dim), self.unit)
         known: dict[int, Covariance] = cached(self, "squares_cache", dict)
         if dim not in known:
             with lasting():

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Self
 
+import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
@@ -84,5 +85,5 @@ class AnchoredKernel(FreezableKernel):
         return super()._apply(sparing_float64(fn), recurse)
 
     def _freeze(self, freezer: Freezer) -> Covariance:
-        anchors = move(self.anchors, freezer.device or self.anchors.device).clone()
+        anchors = move(self.anchors, freezer.device or torch.empty(0).device).clone()
         return Anchored(freezer.freeze_forward(self.base_kernel), anchors)
