@@ -1,6 +1,5 @@
 import math
 
-import ducc0
 import numpy as np
 import pytest
 import torch
@@ -49,7 +48,7 @@ def check_transform(degree, shape, dtype, allowed):
         "nphi": np.full(shape[0], shape[1], np.uint64),
         "ringstart": np.arange(shape[0], dtype=np.uint64) * shape[1],
     }
-    wanted = ducc0.sht.synthesis(
+    wanted = pytest.importorskip("ducc0").sht.synthesis(
         alm=as_alm(z, degree), theta=angles[:, 0], phi0=angles[:, 1], lmax=degree, spin=0, **layout
     )
     np.testing.assert_allclose(found.cpu().flatten(), wanted[0], atol=allowed)
