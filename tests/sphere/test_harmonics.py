@@ -137,6 +137,29 @@ def test_a_grids_paths_keep_tol_between_the_nodes_and_agree_on_every_route():
     assert torch.equal(f(grid), f.values()) and f[:0].values().shape == (0, 40, 63)
 
 
+def test_rings_follow_batched_parameters_and_pass_gradients():
+    grid = rf.LonLatGrid((8, 15))
+    field = harmonics(rf.MaternKernel(1.5, 1.0), grid, ranges={"lengthscale": (0.8, 1.3)})
+    z, x, lengths = torch.randn(2, field.num_coefficients), scattered(3), torch.tensor([0.9, 1.2])
+    assert field.expansion.ring_shape == grid.shape
+
+    def both(z, lengths, x=x):
+        f = field.path(z, {"lengthscale": lengths})
+        return torch.cat([f.values().flatten(-2), f(x)], -1)
+
+    torch.testing.assert_close(
+        both(z, lengths), torch.stack([both(*one) for one in zip(z, lengths, strict=True)])
+    )
+    torch.testing.assert_close(both(z, lengths), torch.func.vmap(both)(z, lengths))
+    assert torch.autograd.gradcheck(both, [each.requires_grad_() for each in (z, lengths, x)], fast_mode=True)
+
+
+def test_a_path_on_the_whole_sphere_takes_any_grid():
+    f = harmonics(rf.MaternKernel(2.5, 1.5), rf.Sphere(2.0), mean=lambda x: x[:, 0]).sample((2,))
+    for grid in (rf.LonLatGrid((5, 3), 2.0), rf.LonLatGrid((20, 41), 2.0)):
+        torch.testing.assert_close(f(grid), f(grid.points).unflatten(1, grid.shape))
+
+
 @pytest.mark.parametrize("count", [0, 2100])
 def test_the_laplacian_multiplies_each_degree_also_at_the_poles(count):
     field = harmonics(rf.RBFKernel(1.5), rf.Sphere(3.0), derivatives=2)

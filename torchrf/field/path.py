@@ -162,14 +162,11 @@ class Path(torch.nn.Module):
         domain = self.domain
         if domain is None or grid.dim != domain.dim or grid.sphere_radius != domain.sphere_radius:
             return False
-        if self._basis.any_grid and isinstance(grid, Grid):
+        if self._basis.any_grid:
             pairs = zip(grid.bounds, domain.bounds, strict=True)
             return all(outer[0] <= inner[0] and inner[1] <= outer[1] for inner, outer in pairs)
-        same_nodes = isinstance(domain, type(grid)) and (grid.shape, grid.bounds) == (
-            domain.shape,
-            domain.bounds,
-        )
-        return same_nodes and grid.periodic == domain.periodic
+        same_nodes = isinstance(domain, type(grid)) and grid.shape == domain.shape
+        return same_nodes and (grid.bounds, grid.periodic) == (domain.bounds, domain.periodic)
 
     def _values_on(self, domain: FiniteDomain) -> Tensor:
         domain = domain.precise

@@ -26,9 +26,9 @@ Prepared = tuple[torch.Size, scattered.Series, Tensor | None]
 
 @stored(
     "basis/spherical_harmonics",
-    objects="anywhere on_grid? rings?",
+    objects="anywhere rings?",
     tensors="variances series",
-    numbers="precise size batch_shape",
+    numbers="precise size batch_shape any_grid",
 )
 class HarmonicBasis(Basis):
     """√aₗ times each of Schmidt's harmonics of degree l, so that the covariance is Σ aₗ Pₗ(cos θ); then the rings.
@@ -37,8 +37,7 @@ class HarmonicBasis(Basis):
         variances: aₗ, `(*batch, degree + 1)`.
         series: The same covariance as coefficients of cos kθ.
         anywhere: The transform that serves scattered points.
-        on_grid: The one for the field's own grid.
-        rings: What is added on that grid.
+        rings: What is added on the field's own grid.
         precise: Whether `tol` needs the finest spline even in float32.
     """
 
@@ -47,12 +46,11 @@ class HarmonicBasis(Basis):
         variances: Tensor,
         series: Tensor,
         anywhere: Transform,
-        on_grid: Transform | None,
         rings: Rings | None,
         precise: bool,
     ) -> None:
         self.variances, self.series, self.precise = variances, series, precise
-        self.anywhere, self.on_grid, self.rings = anywhere, on_grid, rings
+        self.anywhere, self.rings, self.any_grid = anywhere, rings, rings is None
         self.batch_shape = variances.shape[:-1]
         self.size = variances.shape[-1] ** 2 + (Rings.size(rings.shape) if rings else 0)
 
@@ -69,9 +67,9 @@ class HarmonicBasis(Basis):
         return values if self.rings is None or nodes is None else values + self.rings.evaluate(nodes, at)
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:
-        transform, rings = self.on_grid, self.rings
-        if transform is None or not isinstance(domain, LonLatGrid) or not z.numel():
+        if not isinstance(domain, LonLatGrid) or not z.numel():
             return None
+        transform, rings = self.anywhere.on(domain.shape), self.rings
         amplitudes, of_rings = self._amplitudes(z.dtype), rings.amplitudes(z.dtype) if rings else None
         count, width = amplitudes.shape[-1], domain.shape[1]
         shape = broadcast_shapes(z.shape[:-1], self.batch_shape)

@@ -57,7 +57,7 @@ class Setting(NamedTuple):
 
 @stored(
     "expansion/spherical_harmonics",
-    objects="anywhere on_grid?",
+    objects="anywhere",
     numbers="degree radius ring_shape? everywhere precise num_coefficients",
 )
 class SphericalHarmonics(Expansion):
@@ -74,12 +74,10 @@ class SphericalHarmonics(Expansion):
         domain, self.degree, self.everywhere = request.domain, setting.degree, setting.everywhere
         self.radius, self.precise = _radius(request), request.tol < budget.COARSE_SPHERE_SPLINE
         self.anywhere = Transform(self.degree, self.degree + 1)
-        self.on_grid, self.ring_shape, self.num_coefficients = None, None, (self.degree + 1) ** 2
-        if isinstance(domain, LonLatGrid):
-            self.on_grid = Transform(self.degree, domain.shape[0], math.pi / domain.shape[1])
-            if setting.rings:
-                self.ring_shape = domain.shape
-                self.num_coefficients += Rings.size(domain.shape)
+        self.ring_shape = domain.shape if setting.rings and isinstance(domain, LonLatGrid) else None
+        self.num_coefficients = (self.degree + 1) ** 2 + (
+            Rings.size(self.ring_shape) if self.ring_shape else 0
+        )
 
     @classmethod
     def obstacle(cls, request: Request) -> str | None:
@@ -99,10 +97,11 @@ class SphericalHarmonics(Expansion):
     @classmethod
     def plan(cls, request: Request) -> tuple[Self, Accuracy]:
         def attempt(setting: Setting) -> tuple[Self, Accuracy]:
-            plan, what = cls(request, setting), f"a field of degree {setting.degree}"
+            plan, domain, what = cls(request, setting), request.domain, f"a field of degree {setting.degree}"
             size = NUMBERS_PER_COEFFICIENT * (setting.degree + 1) ** 2 + 8 * plan.num_coefficients
-            require_memory(size * request.domain.dtype.itemsize, request.memory_limit, what, "raise tol")
-            work.spend(costs.LEGENDRE_ENTRY * (plan.on_grid or plan.anywhere).entries, what)
+            require_memory(size * domain.dtype.itemsize, request.memory_limit, what, "raise tol")
+            on_grid = isinstance(domain, LonLatGrid) and plan.anywhere.on(domain.shape)
+            work.spend(costs.LEGENDRE_ENTRY * (on_grid or plan.anywhere).entries, what)
             return plan, Accuracy.worst(plan._measured(member, request) for member in request.members)
 
         def tighten(setting: Setting, _: Accuracy) -> Setting | None:
@@ -122,7 +121,7 @@ class SphericalHarmonics(Expansion):
     def _basis(self, covariance: Covariance, spectrum: "_Spectrum") -> HarmonicBasis:
         series = spectrum.variances @ spectrum.matrix
         rings = Rings.of(covariance, series, self.radius, self.ring_shape) if self.ring_shape else None
-        return HarmonicBasis(spectrum.variances, series, self.anywhere, self.on_grid, rings, self.precise)
+        return HarmonicBasis(spectrum.variances, series, self.anywhere, rings, self.precise)
 
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
         return (

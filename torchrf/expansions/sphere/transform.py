@@ -47,12 +47,18 @@ class Transform:
     def keeps_tables(self) -> bool:
         return self.entries <= _KEPT
 
+    def on(self, shape: tuple[int, ...]) -> "Transform":
+        """The same harmonics on a `LonLatGrid` of this shape. It is kept, and so are its tables."""
+        return constant(self, ("grid", shape), lambda: Transform(self.degree, shape[0], math.pi / shape[1]))
+
     @full_precision
     def __call__(self, coefficients: Tensor) -> Tensor:
         """From `(paths, (degree + 1)²)` to the h `(paths, rings, degree + 1)` of f = h₀ + 2 Re Σₘ hₘ exp(imφ)."""
         kind, firsts = (coefficients.dtype, coefficients.device), range(0, self.degree + 1, _ORDERS)
         rows = constant(self, kind[1], lambda: torch.cat([self._rows(first, kind[1]) for first in firsts]))
-        columns = pad(coefficients.T, (0, 0, 0, 1)).contiguous().index_select(0, rows)
+        columns = torch.cat([coefficients.T, coefficients.new_zeros(1, len(coefficients))]).index_select(
+            0, rows
+        )
         pieces = columns.split([2 * self._count(first) * self._steps(first) for first in firsts])
         blocks = (self._block(piece, first) for piece, first in zip(pieces, firsts, strict=True))
         if differentiated(columns) or not len(coefficients):
