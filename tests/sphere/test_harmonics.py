@@ -138,7 +138,7 @@ def test_a_grids_paths_keep_tol_between_the_nodes_and_agree_on_every_route():
 
 
 def test_rings_follow_batched_parameters_and_pass_gradients():
-    grid = rf.LonLatGrid((8, 15))
+    grid = rf.LonLatGrid((24, 49))
     field = harmonics(rf.MaternKernel(1.5, 1.0), grid, ranges={"lengthscale": (0.8, 1.3)})
     z, x, lengths = torch.randn(2, field.num_coefficients), scattered(3), torch.tensor([0.9, 1.2])
     assert field.expansion.ring_shape == grid.shape
