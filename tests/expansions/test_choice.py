@@ -8,8 +8,9 @@ import torchrf as rf
 from tests.jobs import rbf
 from torchrf._core import work
 from torchrf.expansions import Accuracy, Expansion, Request, methods
+from torchrf.expansions.candidate import Candidate
 from torchrf.expansions.catalogue import candidates
-from torchrf.expansions.choice import Candidate, choose
+from torchrf.expansions.choice import choose
 from torchrf.kernels import freeze
 
 

@@ -134,3 +134,11 @@ def test_bad_and_empty_sets():
     with pytest.warns(rf.AccuracyWarning, match="outside"):
         f(torch.rand(3, 5, 2) + 1)
     assert f(torch.rand(3, 0, 2)).shape == (3, 0) and f(torch.rand(0, 1, 5, 2), None).shape == (0, 3, 5)
+
+
+@pytest.mark.usefixtures("double")
+def test_paths_on_a_sphere():
+    grid = rf.LonLatGrid((6, 12))
+    f = rf.RandomField(rf.MaternKernel(1.5, 0.8), grid, method="spherical_harmonics", tol=0.01).sample((2, 3))
+    x = torch.nn.functional.normalize(torch.randn(3, 4, 3), dim=-1)
+    check_point_sets(f, x)

@@ -16,7 +16,7 @@ from torch.distributions import biject_to
 
 import torchrf as rf
 from tests.pyro.helpers import potential_of, run_nuts, small_field
-from torchrf.expansions import choice
+from torchrf.expansions import ranking
 from torchrf.pyro import paths, sample
 
 
@@ -210,7 +210,7 @@ def test_posterior_fields_are_priors(double, latent, jit):
 
 
 def test_a_random_basis_that_auto_chose_gives_way_to_a_fixed_one(monkeypatch):
-    monkeypatch.setattr(choice, "ON_SCATTERED_POINTS", -1.0)
+    monkeypatch.setattr(ranking, "ON_SCATTERED_POINTS", -1.0)
     kernel, x = rf.MaternKernel(0.5, 0.3), torch.rand(30, 2)
     field = rf.RandomField(kernel, x)
     assert not field.expansion.fixed_basis

@@ -19,7 +19,7 @@ from torchrf.cli._ranks import Ranks
 from torchrf.cli._shards import Shards, default_shard_size, nearest_existing, split
 from torchrf.data.items import Items
 from torchrf.field import RandomField
-from torchrf.field.planning import require_room
+from torchrf.field.refusals import require_room
 from torchrf.io import atomic_write, require_writable
 from torchrf.saving import load, save
 

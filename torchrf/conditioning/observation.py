@@ -98,7 +98,7 @@ class Observation:
             raise TypeError("the data's covariates must be values; give a function of x to condition(drift=)")
         self.dtype = stated_dtype(x, y)
         devices = [value.device for value in (x, y) if isinstance(value, Tensor)]
-        device = devices[0] if devices else torch.get_default_device()
+        device = devices[0] if devices else torch.empty(0).device
         self._device: torch.device | None = device
         self.covariate_names = column_names(covariates)
         self.kept: Tensor | None = None

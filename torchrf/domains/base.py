@@ -47,7 +47,7 @@ class Domain:
     ) -> None:
         self.bounds = tuple(zip(lower, upper, strict=True))
         devices = [value.device for value in given if isinstance(value, Tensor)]
-        self.device = torch.device(device or (devices[0] if devices else torch.get_default_device()))
+        self.device = torch.device(device or (devices[0] if devices else torch.empty(0).device))
         self.dtype = _checked_dtype(
             device_dtype(_dtype_of(given), self.device) if dtype is None else dtype, self.device
         )

@@ -12,7 +12,9 @@ from torchrf.covariance.normal_form import terms
 from torchrf.expansions import costs
 from torchrf.expansions.base import Accuracy, Expansion, Request
 from torchrf.expansions.by_terms import ByTerms, request_for
-from torchrf.expansions.choice import NEWTON_BASES, Candidate, Choice, choose, least_seconds
+from torchrf.expansions.candidate import Candidate
+from torchrf.expansions.choice import Choice, choose
+from torchrf.expansions.ranking import NEWTON_BASES, least_seconds
 from torchrf.io import stored
 
 

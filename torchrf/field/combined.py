@@ -20,8 +20,12 @@ from torchrf.operators import Operator
 class _Combined(torch.nn.Module):
     def __init__(self, members: Sequence[torch.nn.Module], combination: Combination) -> None:
         super().__init__()
-        self.members: Any = torch.nn.ModuleList(members)
+        self.add_module("parts", torch.nn.ModuleList(members))
         self.combination = combination
+
+    @property
+    def members(self) -> Any:
+        return self.get_submodule("parts")
 
     @property
     def domain(self) -> Domain:

@@ -14,7 +14,7 @@ from torchrf.covariance import Covariance
 from torchrf.domains import Domain
 from torchrf.expansions import Accuracy, Expansion, Request
 from torchrf.field.parameters import Events, Params, Ranges, overall_scales
-from torchrf.field.planning import require_positive_definite
+from torchrf.field.refusals import require_positive_definite
 from torchrf.field.target import Target
 from torchrf.io import stored
 from torchrf.kernels import freeze

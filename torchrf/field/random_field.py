@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchrf._core.caching import lasting
 from torchrf._core.checks import as_count, as_positive, as_shape
-from torchrf._core.devices import converted, move
+from torchrf._core.devices import converted
 from torchrf._core.execution import eager, full_precision, host_checks
 from torchrf._core.memory import MEMORY_LIMIT, require_memory
 from torchrf._core.trees import serving
@@ -21,22 +21,20 @@ from torchrf.covariance.zonal import require_sphere_points
 from torchrf.domains import as_domain
 from torchrf.errors import warn_accuracy
 from torchrf.expansions import Expansion
+from torchrf.field import moments
 from torchrf.field.cache import PlanCache
-from torchrf.field.cumulants import standard_cumulant
 from torchrf.field.job import Job
 from torchrf.field.parameters import checked_ranges
 from torchrf.field.path import Path
 from torchrf.field.path_map import PathMap
-from torchrf.field.planning import require_room
-from torchrf.field.queries import apply_operator, query_points
+from torchrf.field.refusals import require_room
 from torchrf.field.report import Report, report_on
 from torchrf.field.state import pack_plan, restore_plan
-from torchrf.field.surface import on_domain
 from torchrf.field.target import PriorTarget, Target
 from torchrf.io import stored
 from torchrf.kernels import ExpansionKernel, freeze, parameter_event_shapes
 from torchrf.kernels.convolution import kernel_of_smoother
-from torchrf.operators import Functionals, Operator, functionals
+from torchrf.operators import Operator
 
 
 @stored(
@@ -196,44 +194,24 @@ class RandomField(torch.nn.Module):
             paths.warn_if_off(given)
             return paths(z, given)
 
-    @full_precision
     def covariance(self, x1: Any, x2: Any = None) -> Tensor:
         """The covariance that the paths really have, `(*batch_shape, n1, n2)`.
 
         With t outputs it is `(*batch_shape, n1 t, n2 t)`, point by point, as in GPyTorch.
         """
-        paths = path_map(self)
-        with host_checks(self.validate):
-            left = functionals(self._precise_points(x1, "x1"))
-            right = left if x2 is None else functionals(self._precise_points(x2, "x2"))
-            size = 8 * len(left) * len(right) * math.prod(paths.batch_shape) * (self.num_outputs or 1) ** 2
-            what = f"a {len(left)} x {len(right)} covariance"
-            require_memory(size, self.memory_limit, what, "ask for fewer points")
-            paths.warn_if_off({})
-            return self._result(paths.frozen()[1].covariance(left, right))
+        return moments.covariance(path_map(self), x1, x2)
 
-    @full_precision
     def truncation_variance(self, x: Any, op: Operator | None = None) -> Tensor:
         """The kernel's variance less the paths', `(*batch_shape, n)`: the squared power function."""
-
-        def missing(at: Functionals) -> Tensor:
-            wanted = covariance.diagonal(at)
-            gap = wanted - basis.variance(at)
-            rounded_below_zero = (gap < 0) & (gap > -paths.job.request().rounding * wanted)
-            return self._result(torch.where(rounded_below_zero, 0, gap))
-
-        paths = path_map(self)
-        with host_checks(self.validate):
-            (covariance, basis), op = paths.frozen(), on_domain(self.domain, x, op)[1]
-            return apply_operator(missing, self._precise_points(x, "x"), op, outputs=basis.outputs)
+        return moments.truncation_variance(path_map(self), x, op)
 
     def skewness(self, x: Any, op: Operator | None = None) -> Tensor:
         """The skewness of the paths, `(*batch_shape, n)`: the law's times Σw³/σ³."""
-        return self._cumulant(x, op, 3)
+        return moments.cumulant(path_map(self), x, op, 3)
 
     def excess_kurtosis(self, x: Any, op: Operator | None = None) -> Tensor:
         """The excess kurtosis of the paths, `(*batch_shape, n)`: the law's times Σw⁴/σ⁴."""
-        return self._cumulant(x, op, 4)
+        return moments.cumulant(path_map(self), x, op, 4)
 
     def get_extra_state(self) -> Tensor:
         """The plan, as bytes, so that coefficients mean the same paths after `load_state_dict`."""
@@ -266,24 +244,6 @@ class RandomField(torch.nn.Module):
                 Mean(self.mean, kernel.outputs).check(points, kernel.batch_shape)
             job, self._plans = PlanCache.start(job)
         self._target, self.ranges, self._events = job.target, job.ranges, job.events
-
-    @full_precision
-    def _cumulant(self, x: Any, op: Operator | None, order: int) -> Tensor:
-        paths = path_map(self)
-        with host_checks(self.validate):
-            basis, law = paths.frozen()[1], paths.expansion.coefficient_law(self.law)
-            points, op = self._precise_points(x, "x"), on_domain(self.domain, x, op)[1]
-            found = apply_operator(
-                lambda at: standard_cumulant(basis, law, at, order), points, op, None, basis.outputs
-            )
-            return self._result(found)
-
-    def _precise_points(self, x: Any, name: str) -> Tensor:
-        x = on_domain(self.domain, x, None, name)[0]
-        return query_points(x, self.domain.dim, self.domain.device, name).double()
-
-    def _result(self, values: Tensor) -> Tensor:
-        return move(values, self.domain.device, self.domain.dtype)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         dtype, device = converted(fn, self.domain.dtype, self.domain.device)

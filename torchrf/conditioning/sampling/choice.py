@@ -25,11 +25,12 @@ from torchrf.covariance.outputs import bases_of, differentiates
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.errors import ToleranceError
 from torchrf.expansions import Accuracy, Expansion, Request, budget, costs
+from torchrf.expansions.candidate import Candidate
 from torchrf.expansions.catalogue import methods_for
-from torchrf.expansions.choice import Candidate, Choice, choose
+from torchrf.expansions.choice import Choice, choose
 from torchrf.expansions.nugget import require_drawable
 from torchrf.expansions.outputs import scalar_requests
-from torchrf.field.planning import require_reachable
+from torchrf.field.refusals import require_reachable
 
 DIRECT = ("newton", "karhunen_loeve")
 _ON_LATTICES = ("fft", "convolution", "haar")

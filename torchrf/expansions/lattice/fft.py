@@ -8,7 +8,8 @@ from torchrf.covariance.wrapped import Wrapped
 from torchrf.expansions import costs
 from torchrf.expansions.base import Accuracy, Expansion, Request
 from torchrf.expansions.by_terms import ByTerms, request_for, unwrapped
-from torchrf.expansions.choice import Candidate, choose
+from torchrf.expansions.candidate import Candidate
+from torchrf.expansions.choice import choose
 from torchrf.expansions.lattice.embedding import CirculantEmbedding, LatticeExpansion, padding_factor
 from torchrf.expansions.lattice.mixture import is_axis_aligned, is_gaussian_mixture
 from torchrf.expansions.lattice.mixture_embedding import MixtureEmbedding

@@ -1,6 +1,7 @@
 """Spherical harmonics as a basis."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.caching import constant
 from torchrf._core.memory import chunks, large_empty
+from torchrf._core.point_sets import PointSets
 from torchrf.covariance.zonal import CosineSeries
 from torchrf.domains import FiniteDomain, LonLatGrid
 from torchrf.expansions.base import Basis
@@ -65,6 +67,20 @@ class HarmonicBasis(Basis):
         shape, series, nodes = prepared
         values = scattered.evaluate(series, at, self.precise).reshape(*shape, len(at))
         return values if self.rings is None or nodes is None else values + self.rings.evaluate(nodes, at)
+
+    def evaluate_sets(self, prepared: Prepared, at: Functionals, sets: PointSets) -> Tensor:
+        shape, series, nodes = prepared
+
+        def of_group(pick: Callable[[Tensor], Tensor], rows: slice) -> Tensor:
+            even, odd = (pick(part.unflatten(0, shape)) for part in series)
+            own = (
+                even.shape[:-2],
+                (even.flatten(0, -3), odd.flatten(0, -3)),
+                None if nodes is None else pick(nodes),
+            )
+            return self.evaluate(own, at[rows])
+
+        return sets.one_by_one(of_group)
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:
         if not isinstance(domain, LonLatGrid) or not z.numel():
