@@ -30,7 +30,7 @@ def check_points(domain, count=60):
 def kernel_matrix(kernel, domain, x, op=None):
     """The target covariance in float64, by the kernel's own `forward`; wrapped on a periodic Grid."""
     kernel = kernel if op is None else rf.OperatorKernel(kernel, op)
-    if not has_float64(domain.device):
+    if domain is not None and not has_float64(domain.device):
         kernel, domain = copy.deepcopy(kernel).cpu(), domain.precise
     with torch.no_grad(), gpytorch.settings.debug(False), x.device:
         if not getattr(domain, "periodic", False):

@@ -25,7 +25,7 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
     assert blocks
-    if not has_float64(torch.get_default_device()):
+    if not has_float64(torch.empty(0).device):
         blocks = [block.replace("torch.float64", "torch.float32") for block in blocks]
     names = {"__name__": "__manual__"}
     for number, block in enumerate(blocks, 1):

@@ -76,7 +76,7 @@ def make_field(method, **options):
 
 
 def plan_field(method, domain, kernel=None, dtype=None, **options):
-    dtype = dtype or precise_dtype(torch.get_default_device())
+    dtype = dtype or precise_dtype(torch.empty(0).device)
     domain = DOMAINS[domain or METHODS[method].domains[0]](dtype)
     kernel = KERNELS[kernel or METHODS[method].kernels[0]](domain.dim)
     return rf.RandomField(kernel, domain, method=method, **(METHODS[method].options or {}), **options)

@@ -28,7 +28,7 @@ class Overrun(BaseException):
 @pytest.fixture
 def capped():
     """Stop a test that takes a minute of processor time, or 2 GB more memory."""
-    if sys.platform != "linux" or torch.get_default_device().type != "cpu":
+    if sys.platform != "linux" or torch.empty(0).device.type != "cpu":
         pytest.skip("the caps need Linux, and files of the CPU")
     import resource
 

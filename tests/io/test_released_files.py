@@ -54,7 +54,7 @@ def assert_reads(item, inputs, wanted, only=None):
 
 
 def load(stream):
-    return rf.load(stream, external=EXTERNAL, device=torch.get_default_device())
+    return rf.load(stream, external=EXTERNAL, device=torch.empty(0).device)
 
 
 def quick_for(cases, *prefixes):
@@ -98,7 +98,7 @@ def test_what_was_loaded_is_saved_again_with_the_same_values(case, double):
 @pytest.mark.parametrize("case", quick_for(released.having("pickled.pt"), *EACH_KIND))
 def test_pickled_paths_are_the_same_functions(case, double):
     values = released.values(case)
-    f = torch.load(released.stream(case, "pickled.pt"), weights_only=False).to(torch.get_default_device())
+    f = torch.load(released.stream(case, "pickled.pt"), weights_only=False).to(torch.empty(0).device)
     assert isinstance(f, rf.Path)
     assert_reads(f, values["inputs"], values.get("paths", values["object"]))
 
@@ -165,7 +165,7 @@ def test_a_shard_folder_is_resumed_and_read(case, tmp_path):
 def test_a_file_of_many_objects_reads_as_it_did():
     file = released.FOLDER / "version_1.pt"
     assert torch.load(file, weights_only=True)["version"] == 1
-    saved = rf.load(file, device=torch.get_default_device())
+    saved = rf.load(file, device=torch.empty(0).device)
     x = saved["x"]
     with torch.no_grad():
         found = {

@@ -141,7 +141,7 @@ def test_sites_are_found_as_by_brute_force(dim, offset):
 
 
 def test_the_far_field_keeps_it(monkeypatch):
-    if torch.get_default_device().type != "cpu":
+    if torch.empty(0).device.type != "cpu":
         pytest.skip("the far field runs on a CPU only")
     monkeypatch.setattr(far_field, "_FEWEST_TARGETS", 1)
     monkeypatch.setattr(far_field, "_FEWEST_SOURCES", 1)

@@ -102,7 +102,7 @@ def test_a_rough_kernel_keeps_its_variance():
 def test_shapes_and_generator(method, shape):
     distribution = torch.distributions.MultivariateNormal(torch.zeros(2, 5), wishart(5))
     state = torch.get_rng_state()
-    device = torch.get_default_device()
+    device = torch.empty(0).device
     first, second = (
         rsample(distribution, shape, method=method, generator=torch.Generator(device).manual_seed(1))
         for _ in "ab"

@@ -39,4 +39,4 @@ def stream(case, file):
 
 
 def values(case):
-    return torch.load(stream(case, "values.pt"), weights_only=True, map_location=torch.get_default_device())
+    return torch.load(stream(case, "values.pt"), weights_only=True, map_location=torch.empty(0).device)
