@@ -1,16 +1,78 @@
 """Run the benchmarks and print their table in Markdown.
 
 A suite is a module `bench_<suite>.py`. Each of its functions `bench_<job>(device)` yields `Row`s, or plain cells
-under a `HEADER` of its own.
+under a `HEADER` of its own, or a remark as a string. A job that cannot run, or fails, leaves a line that says so.
 """
 
 import argparse
 import importlib
+import sys
+import traceback
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import torch
 
-from benchmarks.harness import HEADER, Row
+from benchmarks.harness import HEADER, Row, Unavailable, has_float64, running_on
+
+
+def obstacle(error: Exception, device: torch.device) -> str | None:
+    """What this machine lacks, if that is the cause of an error."""
+    if isinstance(error, Unavailable):
+        return str(error)
+    if isinstance(error, ModuleNotFoundError) and error.name and not error.name.startswith("torchrf"):
+        return f"{error.name} is not installed"
+    if isinstance(error, torch.OutOfMemoryError):
+        return f"{device} has too little memory"
+    if "float64" in str(error) and not has_float64(device):
+        return f"it needs float64, which {device} lacks"
+    return None
+
+
+def print_row(row: Row | Sequence | str, width: int) -> None:
+    if isinstance(row, str):
+        row = [row, *[""] * (width - 1)]
+    cells = row.cells() if isinstance(row, Row) else map(str, row)
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def run_job(name: str, job: Callable, device: torch.device, width: int) -> bool:
+    """Print a job's rows. False if it failed for another cause than an `obstacle`."""
+    torch.manual_seed(0)
+    try:
+        for row in job(device):
+            print_row(row, width)
+    except Exception as error:
+        if reason := obstacle(error, device):
+            print_row(f"`{name}` is skipped from here: {reason}", width)
+            return True
+        traceback.print_exc()
+        print_row(f"`{name}` failed: {type(error).__name__}", width)
+        return False
+    finally:
+        torch.set_default_dtype(torch.float32)
+    return True
+
+
+def run_suite(name: str, device: torch.device) -> bool:
+    """Print the table of a suite, or of `suite.job`. False if a job failed."""
+    suite, _, wanted = name.partition(".")
+    print(f"\n### {suite}\n")
+    try:
+        module = importlib.import_module(f"benchmarks.bench_{suite}")
+    except ModuleNotFoundError as error:
+        if not (reason := obstacle(error, device)):
+            raise
+        print(f"Skipped: {reason}.")
+        return True
+    jobs = {key[6:]: job for key, job in vars(module).items() if key.startswith("bench_")}
+    if wanted and wanted not in jobs:
+        raise Unavailable(f"no job {wanted!r} in {suite}; choose from {', '.join(jobs)}")
+    header = getattr(module, "HEADER", HEADER)
+    print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")
+    chosen = [wanted] if wanted else jobs
+    passed = [run_job(f"{suite}.{key}", jobs[key], device, len(header)) for key in chosen]
+    return all(passed)
 
 
 def main() -> None:
@@ -19,24 +81,22 @@ def main() -> None:
         prog="python -m benchmarks", description="Time torchrf beside its peers."
     )
     parser.add_argument("names", nargs="*", help=f"suite or suite.job; default: all of {', '.join(suites)}")
-    parser.add_argument("--device", default="cpu", type=torch.device)
+    parser.add_argument("--device", default="cpu", help="such as cuda, cuda:1 or mps; sim is simulated")
     arguments = parser.parse_args()
-    for name in arguments.names or suites:
-        suite, _, wanted = name.partition(".")
-        if suite not in suites:
+    for name in arguments.names:
+        if (suite := name.partition(".")[0]) not in suites:
             parser.error(f"no suite {suite!r}; choose from {', '.join(suites)}")
-        module = importlib.import_module(f"benchmarks.bench_{suite}")
-        jobs = {key[6:]: job for key, job in vars(module).items() if key.startswith("bench_")}
-        if wanted and wanted not in jobs:
-            parser.error(f"no job {wanted!r} in {suite}; choose from {', '.join(jobs)}")
-        header = getattr(module, "HEADER", HEADER)
-        print(f"\n### {suite}\n\n| {' | '.join(header)} |\n{'|---' * len(header)}|")
-        for job in [jobs[wanted]] if wanted else jobs.values():
-            torch.manual_seed(0)
-            for row in job(arguments.device):
-                cells = row.cells() if isinstance(row, Row) else map(str, row)
-                print(f"| {' | '.join(cells)} |", flush=True)
-            torch.set_default_dtype(torch.float32)
+    try:
+        with running_on(arguments.device) as device:
+            if device.type != "cpu":
+                print(f"torchrf and the peers that use torch run on {device}, NumPyro on JAX's own choice,")
+                print("and all other peers on the CPU. The targets were set for a CPU.")
+            if device.type == "sim":
+                print("The device is simulated: its times mean nothing.")
+            passed = [run_suite(name, device) for name in arguments.names or suites]
+    except Unavailable as error:
+        parser.exit(2, f"{parser.prog}: {error}\n")
+    sys.exit(0 if all(passed) else 1)
 
 
 if __name__ == "__main__":

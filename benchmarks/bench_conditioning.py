@@ -1,13 +1,11 @@
 """Conditional fields, kriging and thin-plate splines beside GSTools, PyKrige and SciPy. Set-up is included."""
 
-import time
-
 import numpy as np
 import torch
 from scipy.spatial.distance import cdist
 
 import torchrf as rf
-from benchmarks.harness import Row, best_time, in_new_process, peak_memory
+from benchmarks.harness import Row, best_time, clock, in_new_process, peak_memory
 
 
 def _surface(count, seed=0):
@@ -16,9 +14,9 @@ def _surface(count, seed=0):
 
 
 def _once(work):
-    start = time.perf_counter()
+    start = clock()
     result = work()
-    return time.perf_counter() - start, result
+    return clock() - start, result
 
 
 def bench_fields(device):
@@ -29,7 +27,7 @@ def bench_fields(device):
 
     def ours():
         data = rf.Observation(torch.tensor(x, device=device), y)
-        post = rf.condition(rf.MaternKernel(nu=1.5, lengthscale=0.1), data)
+        post = rf.condition(rf.MaternKernel(nu=1.5, lengthscale=0.1).to(device), data)
         field = post.field(rf.Grid((256, 256), device=device))
         field.sample((16,)).values()
         return field
@@ -55,7 +53,7 @@ def bench_kriging(device):
 
     def ours():
         data = rf.Observation(torch.tensor(x, device=device), y)
-        post = rf.condition(rf.MaternKernel(nu=0.5, lengthscale=0.1), data, drift=0)
+        post = rf.condition(rf.MaternKernel(nu=0.5, lengthscale=0.1).to(device), data, drift=0)
         return post.mean(grid), post.variance(grid)
 
     def theirs():
@@ -78,7 +76,7 @@ def bench_kriging(device):
 
 
 def _spline(who, device):
-    """Seconds, predictions and peak bytes, in a process of its own that is charged for its imports too."""
+    """Seconds, predictions and peak memory, in a process of its own that is charged for its imports too."""
     from scipy.interpolate import RBFInterpolator
 
     (x, y), t = _surface(20_000), _surface(10_000, seed=1)[0]
@@ -97,7 +95,7 @@ def bench_thin_plate(device):
     (seconds, values, peak), (peer_seconds, peer_values, peer_peak) = isolated("torchrf"), isolated("scipy")
     job = (
         "thin-plate interpolation of 20,000 points, predicted at 10,000, set-up included; "
-        f"peak memory {peak / 1e9:.2f} GB against {peer_peak / 1e9:.2f} GB"
+        f"peak memory {peak} against {peer_peak}"
     )
     difference = float(np.abs(values - peer_values).max())
     yield Row(

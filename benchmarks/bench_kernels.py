@@ -48,8 +48,8 @@ def _error(matrix: Tensor, x: Tensor, exact: Callable[[mpmath.mpf], mpmath.mpf])
 def bench_matern(device: torch.device) -> Iterator[Row]:
     x = _points(2000, 2, device)
     ours = _dense(lambda: rf.MaternKernel(1.3, LENGTHSCALE), x)
-    results = []
-    peer_time = best_time(lambda: results.append(Matern(LENGTHSCALE, nu=1.3)(x.cpu().numpy())), 1)
+    results, on_host = [], x.cpu().numpy()
+    peer_time = best_time(lambda: results.append(Matern(LENGTHSCALE, nu=1.3)(on_host)), 1)
     errors = [
         _error(torch.as_tensor(k, device=device), x, lambda r: _matern(1.3, r)) for k in (ours(), *results)
     ]

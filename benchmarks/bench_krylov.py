@@ -82,7 +82,9 @@ def bench_dense(device: torch.device) -> Iterator[Row]:
     @torch.no_grad()
     def peer() -> None:
         matrix = points.new_empty(len(points), len(points))
-        for rows, block in zip(points.split(100), matrix.split(100), strict=True):
+        # Small blocks suit a CPU's cache, and would leave a GPU idle.
+        size = 100 if points.is_cpu else 2000
+        for rows, block in zip(points.split(size), matrix.split(size), strict=True):
             block.copy_(kernel(rows, points).to_dense())
         torch.linalg.cholesky(matrix) @ torch.randn_like(points[:, 0])
 
@@ -97,7 +99,7 @@ def bench_dense(device: torch.device) -> Iterator[Row]:
     )
 
 
-def _large(device: torch.device) -> tuple[float, float, int]:
+def _large(device: torch.device) -> tuple[float, float, str]:
     torch.manual_seed(0)
     kernel, points = _job(100_000, device)
     rf.RandomField(kernel, points, method="lanczos").sample().values()
@@ -108,5 +110,5 @@ def _large(device: torch.device) -> tuple[float, float, int]:
 
 def bench_large(device: torch.device) -> Iterator[Row]:
     seconds, error, peak = in_new_process(_large, device)
-    job = f'"lanczos", 100,000 points, with set-up: peak host memory {peak / 1e9:.2f} GB'
+    job = f'"lanczos", 100,000 points, with set-up: peak memory {peak}'
     yield Row(job, seconds, error, target="under 2 GB")

@@ -3,9 +3,12 @@
 The job is 16 Matérn 5/2 fields after a warm-up. A training step includes the update, the loss and `backward`.
 """
 
+import shutil
+
 import torch
 
 import torchrf as rf
+from benchmarks.harness import Unavailable, in_new_process, running_on
 from tests.simulated import CUDA, simulator
 
 HEADER = ["step", "nodes", "ℓ", "validate", "operations", "target", "copies", "waits"]
@@ -31,7 +34,8 @@ def count_steps(sim, shape, lengthscale, validate, scale=None):
     return found
 
 
-def bench_steps(_):
+def _rows():
+    rows = []
     jobs = [
         ((64, 64), 0.2),
         ((1024, 1024), 0.05),
@@ -50,4 +54,18 @@ def bench_steps(_):
                     strict=True,
                 )
                 for step, counts, target in steps:
-                    yield step, *job, validate, counts.operations, target, counts.copies, counts.waits
+                    rows.append(
+                        (step, *job, validate, counts.operations, target, counts.copies, counts.waits)
+                    )
+    return rows
+
+
+def bench_steps(device):
+    if shutil.which("g++") is None:
+        raise Unavailable("the simulated device needs g++")
+    if device.type not in ("cpu", "sim"):
+        yield f"counted on the simulated device, not on {device}"
+    # Once loaded, the simulated device is torch's accelerator, so it must not share a process with a real one.
+    with running_on("cpu"):
+        rows = in_new_process(_rows)
+    yield from rows

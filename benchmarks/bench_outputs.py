@@ -16,10 +16,10 @@ SHAPE, LENGTHSCALE, COUNT = (256, 256), 0.1, 64
 @torch.no_grad()
 def field_error(field):
     """The largest error of the whole cross-covariance, relative to each output's own variance."""
-    x = field.domain.probes(100).double()
-    wanted = copy.deepcopy(field.kernel).double()(x).to_dense()
+    x = field.domain.probes(100)
+    wanted = copy.deepcopy(field.kernel).cpu().double()(x.cpu().double()).to_dense()
     spread = wanted.diagonal().sqrt()
-    return float(((field.covariance(x) - wanted) / spread / spread[:, None]).abs().max())
+    return float(((field.covariance(x).cpu() - wanted) / spread / spread[:, None]).abs().max())
 
 
 def sampled_error(flows, variance):

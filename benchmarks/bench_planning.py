@@ -4,7 +4,7 @@ import gpytorch
 import torch
 
 import torchrf as rf
-from benchmarks.harness import Row, best_time
+from benchmarks.harness import Row, best_time, has_float64
 
 
 def periodic(period):
@@ -30,7 +30,7 @@ def year(device):
 
 
 def posterior(kernel, dim, device):
-    x = torch.rand(20, dim, dtype=torch.float64, device=device)
+    x = torch.rand(20, dim, dtype=torch.float64 if has_float64(device) else torch.float32, device=device)
     data = rf.Observation(x, x.sum(1).sin(), noise=1e-4)
     return rf.condition(kernel.to(device), data).field(cube(dim, device))
 

@@ -10,10 +10,9 @@ import numpy as np
 import torch
 
 import torchrf as rf
-from benchmarks.harness import Row, best_time, in_new_process, peak_memory
+from benchmarks.harness import Row, best_time, has_float64, in_new_process, peak_memory
 
 LENGTHSCALE = 0.1
-PEER_CHUNK = 256
 
 
 def matern(r):
@@ -28,7 +27,8 @@ def make_field(domain, **options):
 
 
 def covariance_error(covariance, x):
-    return float((covariance.double() - matern(torch.cdist(x.double(), x.double()))).abs().max())
+    x = x.cpu().double()
+    return float((covariance.cpu().double() - matern(torch.cdist(x, x))).abs().max())
 
 
 @torch.no_grad()
@@ -68,6 +68,9 @@ def bench_many_fields(device):
     peer_seconds = best_time(lambda: [draw()[0, 0] for _ in range(count // 8)]) * 8
     peer = "gaussianfft (128 fields, scaled up)", peer_seconds, sampled_error([draw() for _ in range(256)])
     for dtype, name, target in ((torch.float32, "float32", "8x"), (torch.float64, "float64", "3x")):
+        if dtype == torch.float64 and not has_float64(device):
+            yield f"1,024 fields in float64 are skipped: {device} lacks it"
+            continue
         grid = rf.Grid(shape, dtype=dtype, device=device)
         seconds = best_time(lambda grid=grid: draw_in_batches(grid, count))
         yield Row(
@@ -84,8 +87,8 @@ def bench_many_fields(device):
     srf = gstools.SRF(gstools.Matern(dim=2, nu=1.5, len_scale=LENGTHSCALE / math.sqrt(2)), seed=0)
     nodes = np.linspace(0, 1, 256)
     seconds = best_time(lambda: srf.structured([nodes, nodes]), 1) * count
-    waves = grid.probes(400).cpu() @ torch.as_tensor(srf.generator._cov_sample)
-    error = covariance_error(cosine_covariance(waves), grid.probes(400).cpu())
+    waves = grid.probes(400).cpu().double() @ torch.as_tensor(srf.generator._cov_sample)
+    error = covariance_error(cosine_covariance(waves), grid.probes(400))
     yield Row(*ours, "GSTools (one field, scaled up; error of its modes)", seconds, error)
 
     def floor():
@@ -120,13 +123,14 @@ def bench_scattered(device):
     error = field_error(make_field(rf.Box([0, 0], [1, 1], device=device)))
     kernel = gpytorch.kernels.MaternKernel(nu=1.5)
     kernel.lengthscale = LENGTHSCALE
-    model = SingleTaskGP(
-        x[:4].double(), x[:4, :1].double(), covar_module=kernel, outcome_transform=None
-    ).float()
+    few = x[:4].cpu().double()
+    model = SingleTaskGP(few, few[:, :1], covar_module=kernel, outcome_transform=None).float().to(device)
+    # Small chunks suit a CPU's cache, and would leave a GPU idle.
+    chunk = 256 if x.is_cpu else 65_536
 
     def botorch_path():
         path = draw_kernel_feature_paths(model, torch.Size([]))
-        torch.cat([path(part) for part in x.split(PEER_CHUNK)])
+        torch.cat([path(part) for part in x.split(chunk)])
         return path
 
     features = botorch_path().feature_map(x[:400])
@@ -144,7 +148,7 @@ def bench_scattered(device):
             2 * math.pi * torch.rand(1024, device=device),
         )
         weights, values = torch.randn(1024, 64, device=device) * math.sqrt(2 / 1024), x.new_empty(len(x), 64)
-        for part, out in zip(x.split(PEER_CHUNK), values.split(PEER_CHUNK), strict=True):
+        for part, out in zip(x.split(chunk), values.split(chunk), strict=True):
             torch.mm(torch.addmm(phases, part, frequencies).cos_(), weights, out=out)
         return torch.addmm(phases, x[:400], frequencies).cos() * math.sqrt(2 / 1024)
 
@@ -160,8 +164,8 @@ def bench_scattered(device):
 def one_pivot_loop(x, rank):
     """The plain recursion at its best: each basis function is a contiguous row, and is made in place."""
     # NumPy's huge pages and a contiguous row for each coordinate make it faster still.
-    basis, axes = torch.from_numpy(np.empty((rank, len(x)))).to(x), x.T.contiguous()
-    residual = x.new_ones(len(x))
+    basis = torch.from_numpy(np.empty((rank, len(x)))).to(x) if x.is_cpu else x.new_empty(rank, len(x))
+    axes, residual = x.T.contiguous(), x.new_ones(len(x))
     for step in range(rank):
         pivot = int(residual.argmax())
         scale = float(residual[pivot]) ** -0.5
@@ -224,5 +228,5 @@ def _large(device):
 def bench_memory(device):
     seconds, peak = in_new_process(_large, device)
     error = field_error(make_field(rf.Box([0, 0], [1, 1], device=device)))
-    job = f"one path at 10⁷ points in a new process, which peaks at {peak / 1e9:.2f} GB"
+    job = f"one path at 10⁷ points in a new process, which peaks at {peak}"
     yield Row(job, seconds, error, target="under 1.5 GB")

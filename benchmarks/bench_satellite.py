@@ -5,7 +5,6 @@
 """
 
 import math
-import time
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,7 @@ import scipy.stats
 import torch
 
 import torchrf as rf
-from benchmarks.harness import Row
+from benchmarks.harness import Row, Unavailable, clock
 
 FILE = Path(__file__).parent.parent.parent / "shared" / "data" / "heaton_satellite.npz"
 
@@ -70,15 +69,15 @@ def choose(x, y):
 
 def bench_satellite(device):
     if not FILE.exists():
-        return
+        raise Unavailable(f"{FILE.name} is not in ../shared/data")
     torch.set_default_dtype(torch.float64)
-    data, start = np.load(FILE), time.perf_counter()
+    data, start = np.load(FILE), clock()
     post = fitted(*CHOSEN, torch.tensor(data["x_train"], device=device), data["y_train"])
-    fitting = time.perf_counter() - start
+    fitting = clock() - start
     found = SCORES.format(*scores(post, data["x_test"], data["y_test"]))
     yield Row(
         f"satellite temperatures: fit 105,569 data ({fitting:.0f} s), and predict 42,740 under clouds",
-        time.perf_counter() - start,
+        clock() - start,
         found,
         "the best published (SPDE)",
         peer_error="RMSE 1.53, CRPS 0.83, coverage 0.97",

@@ -9,14 +9,13 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import gpytorch
 import torch
 
 import torchrf as rf
-from benchmarks.harness import Row, peak_memory
+from benchmarks.harness import Row, clock, peak_memory, running_on
 
 ROOT = Path(__file__).parent.parent
 RELEASE = "97517d00cef390676eb90bf5f2dbfb36d930043b"
@@ -81,7 +80,7 @@ def draw(name, paths, columns, device):
     torch.set_default_device(device)
     rf.RandomField(matern(), torch.rand(50, 2)).sample().values()
     kernel, domain, options = JOBS[name]()
-    start = time.perf_counter()
+    start = clock()
     field = rf.RandomField(kernel, domain, **options)
     finite = hasattr(field.domain, "points")
     x = field.domain.points if finite else torch.rand(10_000, 2)
@@ -89,8 +88,8 @@ def draw(name, paths, columns, device):
     def values(f):
         return f.values().flatten(1) if finite else f(x)
 
-    values(field.sample((paths,))).cpu()
-    seconds, memory = time.perf_counter() - start, peak_memory()
+    values(field.sample((paths,)))
+    seconds, memory = clock() - start, peak_memory()
 
     chosen = torch.randperm(len(x))[:columns]
     z = torch.zeros(columns, field.num_coefficients, requires_grad=True)
@@ -101,8 +100,9 @@ def draw(name, paths, columns, device):
             if isinstance(kernel, rf.MaternKernel)
             else Paciorek()
         )
-        wanted = exact.double()(x[chosen].double(), x.double()).to_dense()
-        return seconds, memory, (values(field.path(adjoint)) - wanted).abs().max().item(), field.report.method
+        wanted = exact.cpu().double()(x[chosen].cpu().double(), x.cpu().double()).to_dense()
+        error = (values(field.path(adjoint)).cpu() - wanted).abs().max().item()
+    return seconds, memory, error, field.report.method
 
 
 @functools.cache
@@ -117,7 +117,7 @@ def run(name, paths, device, release=False):
         try:
             return json.loads(subprocess.check_output(command, cwd=folder, env=environment, timeout=PATIENCE))
         except subprocess.TimeoutExpired:
-            return PATIENCE, 0, "unknown", "stopped"
+            return PATIENCE, "unknown", "unknown", "stopped"
 
 
 def bench_points(device):
@@ -129,8 +129,8 @@ def bench_points(device):
 
 def bench_million(device):
     (few, little, few_error, _), (seconds, memory, error, _) = (run(n, 1, device) for n in ("100,000", "10⁶"))
-    job = f"the same at 10⁶ points: {seconds / few:.1f} times the time; {memory / 1e9:.2f} GB"
-    peer = f"itself at 100,000: {little / 1e9:.2f} GB"
+    job = f"the same at 10⁶ points: {seconds / few:.1f} times the time; {memory}"
+    peer = f"itself at 100,000: {little}"
     yield Row(job, seconds, error, peer, few, few_error, "13 times the time and memory; 4 GB")
 
 
@@ -150,4 +150,6 @@ def bench_others(device):
 
 
 if __name__ == "__main__":
-    print(json.dumps(draw(*json.loads(sys.argv[1]))))
+    *job, name = json.loads(sys.argv[1])
+    with running_on(name) as device:
+        print(json.dumps(draw(*job, device)))

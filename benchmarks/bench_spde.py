@@ -64,7 +64,7 @@ def paper_loop() -> tuple[float, float]:
 def bench_heat(device: torch.device) -> Iterator[Row]:
     torch.set_default_dtype(torch.float64)
     x, start = torch.tensor(INNER, device=device), torch.tensor(START, device=device)
-    times, results = torch.linspace(0, END, STEPS + 1), {}
+    times, results = torch.linspace(0, END, STEPS + 1, device=device), {}
     peer = (
         f"the paper's loop in NumPy, set-up left out (timed on {TIMED_PATHS:,} paths, scaled)",
         *paper_loop(),

@@ -32,7 +32,8 @@ def bench_rough_box(device: torch.device) -> Iterator[Row]:
 
 
 def bench_fractional_brownian(device: torch.device) -> Iterator[Row]:
-    grid, kernel = rf.Grid((1024, 1024), dtype=torch.float64, device=device), rf.PolyharmonicKernel(1.4)
+    grid = rf.Grid((1024, 1024), dtype=torch.float64, device=device)
+    kernel = rf.PolyharmonicKernel(1.4).to(device)
     some = grid.points[::PEER_SHARE].T.cpu().numpy()
     generator = gstools.SRF(gstools.Gaussian(dim=2))
     yield Row(

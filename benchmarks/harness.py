@@ -1,14 +1,23 @@
-"""Timing, and the rows of the table."""
+"""The device, timing, and the rows of the table.
 
+It imports nothing of torchrf, because it also times an old release.
+"""
+
+import contextlib
 import multiprocessing
+import pickle
 import resource
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
 import torch
+
+# What `clock` waits for and `peak_memory` reports on.
+_device = torch.device("cpu")
 
 
 @dataclass
@@ -47,15 +56,64 @@ def _error(error: float | str) -> str:
     return error if isinstance(error, str) else f"{error:.1e}"
 
 
+class Unavailable(Exception):
+    """Something that a job needs is not on this machine."""
+
+
+@contextlib.contextmanager
+def running_on(name: str) -> Iterator[torch.device]:
+    """A block whose jobs are timed on this device. "sim" is the tests' simulated one.
+
+    It does not become torch's default device: that would slow every operation, and move the CPU's peers too.
+    """
+    global _device
+    before = _device
+    with contextlib.ExitStack() as stack:
+        try:
+            if name.partition(":")[0] == "sim":
+                from tests.simulated import CUDA, simulator
+
+                stack.enter_context(simulator().running(CUDA))
+            probe = torch.ones(1, device=name)
+            probe.cpu()
+        except (AssertionError, ImportError, OSError, RuntimeError) as error:
+            reason = str(error).partition("\n")[0].partition(". ")[0]
+            raise Unavailable(f"the device {name!r} is not available here ({reason})") from error
+        _device = probe.device
+        if _device.type == "cuda":
+            # cuBLAS, cuSOLVER and cuFFT load at their first use, which a job that runs once would pay for.
+            unit = torch.eye(64, device=_device)
+            torch.fft.rfft(torch.linalg.cholesky(unit @ unit))
+        try:
+            yield _device
+        finally:
+            _device = before
+
+
+def has_float64(device: torch.device) -> bool:
+    try:
+        torch.empty(1, dtype=torch.float64, device=device)
+    except (RuntimeError, TypeError):
+        return False
+    return True
+
+
+def clock() -> float:
+    """The time in seconds, once the device has done all that it was given. Read it at the start of a job too."""
+    if _device.type == "mps":
+        torch.mps.synchronize()
+    elif _device.type != "cpu":
+        torch.get_device_module(_device).synchronize(_device)
+    return time.perf_counter()
+
+
 def best_time(work: Callable[[], object], repeats: int = 3) -> float:
     """The shortest of several runs, in seconds."""
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         work()
-        if torch.accelerator.is_available():
-            torch.accelerator.synchronize()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times)
 
 
@@ -67,12 +125,28 @@ def per_call(calls: int, *jobs: Callable[[], object], rounds: int = 7) -> list[f
     return [min(times) / calls for times in zip(*found, strict=True)]
 
 
-def in_new_process(function: Callable, *arguments: object) -> tuple:
+def in_new_process(function: Callable, *arguments: object) -> Any:
     """Call a function where `peak_memory` is its own: a process that is not forked from a server inherits ours."""
+    if _device.type == "cuda":
+        torch.cuda.empty_cache()
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-        return pool.submit(function, *arguments).result()
+        return pool.submit(_call_on, str(_device), pickle.dumps((function, arguments))).result()
 
 
-def peak_memory() -> int:
-    """The most bytes that this process has held."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+def _call_on(name: str, call: bytes) -> Any:
+    with running_on(name):
+        # Only now does torch know the simulated device, which the arguments may name.
+        function, arguments = pickle.loads(call)
+        return function(*arguments)
+
+
+def peak_memory() -> str:
+    """The most that this process has held. With a device, it says which memory that is."""
+    host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    text = f"{host / 1e9:.2f} GB"
+    if _device.type == "cpu":
+        return text
+    peak = getattr(torch.get_device_module(_device), "max_memory_allocated", None)
+    if peak is None:
+        return f"{text} on the host ({_device} not measured)"
+    return f"{text} on the host and {peak(_device) / 1e9:.2f} GB of tensors on {_device}"
