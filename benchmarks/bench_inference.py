@@ -5,7 +5,6 @@ the hyperparameters and all values of the field, by Pyro's estimator on both sid
 """
 
 import math
-import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -26,7 +25,7 @@ from benchmarks.bench_pyro import (
     our_prior,
     simulated_counts,
 )
-from benchmarks.harness import Row
+from benchmarks.harness import Row, clock
 from torchrf.pyro import models
 from torchrf.pyro._statistics import mixing
 
@@ -46,7 +45,7 @@ def worst(*quantities: Tensor) -> tuple[float, str]:
 
 
 def our_chains(counts: Tensor, chains: int, warmup: int, draws: int) -> tuple[float, str]:
-    start = time.perf_counter()
+    start = clock()
     field = our_field(cell_centres(len(counts), counts.device))
     model = cox_model(our_prior(field), counts)
     mcmc = torchrf.pyro.BatchedMCMC(model, draws, warmup, num_chains=chains, disable_progbar=True)
@@ -57,7 +56,7 @@ def our_chains(counts: Tensor, chains: int, warmup: int, draws: int) -> tuple[fl
         field.path(z, {"lengthscale": ell, "outputscale": scale}).values().detach()
         for z, ell, scale in zip(found["f"], lengthscale, variance, strict=True)
     ]
-    seconds = time.perf_counter() - start
+    seconds = clock() - start
     effective, note = worst(lengthscale, variance, torch.stack(cells))
     return seconds / effective, f"{note} in {seconds:.0f} s"
 
@@ -82,14 +81,14 @@ def numpyro_chain(counts: Tensor, warmup: int, draws: int) -> tuple[float, str]:
         f = numpyro.deterministic("f", jnp.fft.irfft2(jnp.sqrt(variance * power) * jnp.fft.rfft2(z))[:n, :n])
         numpyro.sample("counts", dist.Poisson(jnp.exp(f) * (EXPECTED_POINTS / n**2)).to_event(2), obs=data)
 
-    start = time.perf_counter()
+    start = clock()
     # The identity suits white noise better than a mass matrix that is estimated from a short warm-up.
     kernel = numpyro.infer.NUTS(model, adapt_mass_matrix=False, init_strategy=numpyro.infer.init_to_sample)
     mcmc = numpyro.infer.MCMC(kernel, num_warmup=warmup, num_samples=draws, progress_bar=False)
     mcmc.run(jax.random.PRNGKey(0))
     found = mcmc.get_samples(group_by_chain=True)
     quantities = [torch.from_numpy(np.array(found[name])) for name in ("lengthscale", "variance", "f")]
-    seconds = time.perf_counter() - start
+    seconds = clock() - start
     effective, note = worst(*quantities)
     return seconds / effective, f"{note} in {seconds:.0f} s"
 
@@ -114,10 +113,10 @@ def bench_cox_large(device: torch.device) -> Iterator[Row]:
 
 
 def our_laplace(counts: Tensor) -> tuple[float, str]:
-    start = time.perf_counter()
+    start = clock()
     field = our_field(cell_centres(len(counts), counts.device))
     found = torchrf.pyro.LaplaceGuide(cox_model(our_prior(field), counts)).fit().median()
-    return time.perf_counter() - start, f"ℓ {found['lengthscale']:.3f}, variance {found['variance']:.2f}"
+    return clock() - start, f"ℓ {found['lengthscale']:.3f}, variance {found['variance']:.2f}"
 
 
 def gpboost_laplace(counts: Tensor) -> tuple[float, str]:
@@ -126,12 +125,12 @@ def gpboost_laplace(counts: Tensor) -> tuple[float, str]:
 
     points = cell_centres(len(counts), torch.device("cpu")).points.double().numpy()
     data = counts.flatten().double().cpu().numpy()
-    start = time.perf_counter()
+    start = clock()
     model = gpboost.GPModel(
         gp_coords=points, cov_function="matern", cov_fct_shape=1.5, likelihood="poisson", gp_approx="vecchia"
     )
     model.fit(data, offset=np.full(len(data), math.log(EXPECTED_POINTS / len(data))))
-    seconds = time.perf_counter() - start
+    seconds = clock() - start
     variance, lengthscale = np.ravel(model.get_cov_pars())[:2]
     return seconds, f"ℓ {lengthscale:.3f}, variance {variance:.2f}"
 
@@ -151,11 +150,11 @@ def bench_regression(device: torch.device) -> Iterator[Row]:
     exact = rf.condition(kernel, rf.Observation(x, y, noise=NOISE**2))
 
     def timed(mcmc: MCMC | torchrf.pyro.BatchedMCMC) -> tuple[float, str]:
-        start = time.perf_counter()
+        start = clock()
         field = rf.RandomField(kernel, at)
         mcmc.run(field, x, y, noise=NOISE**2)
         values = field.path(mcmc.get_samples(group_by_chain=True)["f"]).values().detach()
-        seconds = time.perf_counter() - start
+        seconds = clock() - start
         effective, note = worst(values)
         off = ((values.mean((0, 1)) - exact.mean(at)) / exact.std(at)).detach().abs().max()
         return seconds / effective, f"{note} in {seconds:.1f} s; means within {off:.2f} sd"

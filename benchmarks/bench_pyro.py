@@ -1,7 +1,6 @@
 """A log-Gaussian Cox process in Pyro: Matérn 3/2, latent lengthscale and variance, on the unit square."""
 
 import math
-import time
 from collections.abc import Callable, Iterator
 
 import pyro
@@ -16,7 +15,7 @@ from torch import Tensor
 
 import torchrf as rf
 import torchrf.pyro
-from benchmarks.harness import Row, best_time
+from benchmarks.harness import Row, best_time, clock
 
 SHORTEST, LONGEST = 0.05, 0.2
 EXPECTED_POINTS = 300
@@ -78,14 +77,15 @@ def padded_fft(n: int, device: torch.device) -> tuple[Prior, float]:
 
 
 def dense_factor(grid: rf.Grid) -> Callable[[Tensor | float], Tensor]:
-    r = torch.cdist(grid.points.double(), grid.points.double()).to(grid.dtype)
+    points = grid.points.cpu().double()
+    r = torch.cdist(points, points).to(grid.dtype).to(grid.device)
     jitter = 1e-5 * torch.eye(len(r), device=grid.device)
     return lambda lengthscale: torch.linalg.cholesky(matern(r, lengthscale) + jitter)
 
 
 def dense_error(grid: rf.Grid) -> float:
     """What jitter and rounding do to the covariance."""
-    root, points = dense_factor(grid)(LONGEST).double(), grid.points.double()
+    root, points = dense_factor(grid)(LONGEST).cpu().double(), grid.points.cpu().double()
     return float((root @ root.T - matern(torch.cdist(points, points), LONGEST)).abs().max())
 
 
@@ -132,9 +132,9 @@ def run_chain(model: Callable[[], None]) -> tuple[float, int, float]:
 
     kernel = NUTS(counted, adapt_mass_matrix=False, init_strategy=init_to_sample)
     mcmc = MCMC(kernel, DRAWS, WARMUP, disable_progbar=True)
-    start = time.perf_counter()
+    start = clock()
     mcmc.run()
-    seconds = time.perf_counter() - start
+    seconds = clock() - start
     return seconds, calls, float(effective_sample_size(mcmc.get_samples(group_by_chain=True)["lengthscale"]))
 
 
@@ -158,9 +158,9 @@ def bench_gradient(device: torch.device) -> Iterator[Row]:
 
 def bench_effective_samples(device: torch.device) -> Iterator[Row]:
     """A dense chain would take a quarter of an hour, so its gradients are counted and one of them is timed."""
-    grid, start = cell_centres(32, device), time.perf_counter()
+    grid, start = cell_centres(32, device), clock()
     field = our_field(grid)
-    planning, counts = time.perf_counter() - start, simulated_counts(field)
+    planning, counts = clock() - start, simulated_counts(field)
     seconds, _, effective = run_chain(cox_model(our_prior(field), counts))
     _, dense_calls, dense_effective = run_chain(cox_model(tabulated_cholesky(grid), counts))
     dense_seconds = dense_calls * gradient_time(cox_model(dense_cholesky(grid), counts), 1)

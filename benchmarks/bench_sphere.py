@@ -70,8 +70,8 @@ def maps(domain: rf.Sphere | rf.LonLatGrid, grid: rf.LonLatGrid, count: int) -> 
     return field(domain).sample((count,))(grid)
 
 
-def memory_of_maps(shape: tuple[int, int], count: int) -> int:
-    maps(*[rf.LonLatGrid(shape, dtype=torch.float32)] * 2, count)
+def memory_of_maps(shape: tuple[int, int], count: int, device: torch.device) -> str:
+    maps(*[rf.LonLatGrid(shape, dtype=torch.float32, device=device)] * 2, count)
     return peak_memory()
 
 
@@ -80,7 +80,7 @@ def bench_maps(device: torch.device) -> Iterator[Row]:
     for shape, count, target in [((256, 512), 1024, "1.5x"), ((720, 1440), 16, "no slower, in under 2 GB")]:
         grid, memory = (
             rf.LonLatGrid(shape, dtype=torch.float32, device=device),
-            in_new_process(memory_of_maps, shape, count),
+            in_new_process(memory_of_maps, shape, count, device),
         )
         job = f"{count:,} fields on {shape[0]} x {shape[1]} cells"
         ours = best_time(functools.partial(maps, grid, grid, count)), field(grid).report.error
@@ -89,7 +89,7 @@ def bench_maps(device: torch.device) -> Iterator[Row]:
             best_time(functools.partial(peer_maps, shape, count)),
             peer_error(low, shape),
         )
-        yield Row(f"{job}, in {memory / 1e9:.1f} GB", *ours, *peer, target)
+        yield Row(f"{job}, in {memory}", *ours, *peer, target)
         seconds = best_time(functools.partial(peer_maps, shape, 4, high), 1) * count / 4
         yield Row(
             job,
