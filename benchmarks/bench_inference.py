@@ -109,7 +109,7 @@ def bench_cox_small(device: torch.device) -> Iterator[Row]:
 
 
 def bench_cox_large(device: torch.device) -> Iterator[Row]:
-    yield cox_row(128, device, (4, 150, 250), (150, 400), "1x")
+    yield cox_row(128, device, (4, 150, 600), (150, 400), "1x")
 
 
 def our_laplace(counts: Tensor) -> tuple[float, str]:

@@ -14,7 +14,7 @@ from pyro.infer.autoguide import AutoLaplaceApproximation, AutoNormal
 from scipy import stats
 
 import torchrf as rf
-from tests.pyro.helpers import assert_chain_mean, run_nuts, small_field
+from tests.pyro.helpers import assert_chain_mean, run_batched, run_nuts, small_field
 from torchrf.coefficients import NormalInverseGaussianNoise
 from torchrf.pyro import models, paths, sample
 
@@ -131,7 +131,6 @@ def test_a_heavy_tailed_prior_predicts_spikes_better():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:num_chains")
 def test_cox_process_on_the_finnish_pines(shared_data):
     pines = shared_data("finpines")[["x", "y"]].to_numpy()
     grid, counts = models.cell_counts(pines, rf.Box([-5, -8], [5, 2]), (20, 20))
@@ -139,10 +138,10 @@ def test_cox_process_on_the_finnish_pines(shared_data):
     field = rf.RandomField(
         gpytorch.kernels.ScaleKernel(base, outputscale_prior=LogNormalPrior(0.0, 1.0)), grid
     )
-    mcmc = run_nuts(models.cox_process, field, counts, draws=500, warmup=200, chains=2, nuts=NUTS)
+    mcmc = run_batched(models.cox_process, field, counts, draws=200, warmup=150)
     by_chain = {name: value.cpu().numpy() for name, value in mcmc.get_samples(group_by_chain=True).items()}
     worst = max(float(value.max()) for value in arviz.rhat(by_chain).values())
-    predicted = Predictive(models.cox_process, mcmc.get_samples(), parallel=True)(field)
+    predicted = Predictive(models.cox_process, mcmc.get_samples(1000), parallel=True)(field)
     ends = torch.tensor([0.025, 0.975])
     expected = predicted["rate"].flatten(1).sum(1)
     low, high = expected.quantile(ends)

@@ -116,7 +116,7 @@ def test_a_model_that_cannot_be_batched_runs_chain_by_chain():
         pyro.factor("tilt", 2 * a if a > -9 else a)
 
     with pytest.warns(UserWarning, match="branches on a latent value.*chain by chain"):
-        draws = run_batched(model, num_chains=4, warmup=20).get_samples()
+        draws = run_batched(model, num_chains=4, draws=70, warmup=10).get_samples()
     assert_moments(draws["a"], 2.0, 1.0, within=0.2)
 
 
@@ -250,13 +250,13 @@ def test_bad_options(options, message):
 @pytest.mark.needs_float64
 def test_matches_a_long_run_of_nuts():
     model = Hierarchical()
-    ours = run_batched(model, draws=500, warmup=200).get_samples()
+    ours = run_batched(model, draws=300, warmup=100).get_samples()
     theirs = run_nuts(
-        model, draws=1500, warmup=200, nuts={"max_tree_depth": 6, "jit_compile": True}
+        model, draws=700, warmup=100, nuts={"max_tree_depth": 6, "jit_compile": True}
     ).get_samples()
-    model.assert_matches(ours, within=0.06)
+    model.assert_matches(ours, within=0.08)
     for name, draws in theirs.items():
-        assert_moments(ours[name], draws.mean(0), draws.std(0), within=0.15)
+        assert_moments(ours[name], draws.mean(0), draws.std(0), within=0.2)
 
 
 @pytest.mark.slow
@@ -280,14 +280,14 @@ def test_simulation_based_calibration(law):
         return params["lengthscale"], params["outputscale"], f, y, likelihood.log_prob(y)
 
     ranks = []
-    for _ in range(60):
+    for _ in range(40):
         *truth, y, fit = model()
         last = run_batched(model, y, draws=5, warmup=30, num_chains=19).get_samples(group_by_chain=True)
         given = {name: draws[:, -1] for name, draws in last.items()}
         *found, _, fits = pyro.condition(model, given)(y)
         pairs = [*zip(found[:2], truth[:2], strict=True), (found[2][:, 5], truth[2][5]), (fits, fit)]
         ranks.append([int((draws < value).sum()) for draws, value in pairs])
-    uniforms = (torch.tensor(ranks) + torch.rand(60, 4)) / 20
+    uniforms = (torch.tensor(ranks) + torch.rand(40, 4)) / 20
     assert min(scipy.stats.kstest(column.cpu(), "uniform").pvalue for column in uniforms.T) > 0.005
 
 

@@ -63,13 +63,13 @@ def test_other_sites_take_slice_steps():
     def model():
         pyro.sample("below", dist.Uniform(0.0, pyro.sample("top", dist.Gamma(4.0, 1e-3))))
 
-    draws = run(model, draws=1000).get_samples()
+    draws = run(model, draws=700, warmup=10).get_samples()
     assert_moments(draws["top"], 4e3, 2e3, within=0.15)
     assert_moments(draws["below"] / draws["top"], 0.5, 12**-0.5, within=0.15)
 
 
 def test_finds_a_start_within_hard_constraints_or_takes_one():
-    field, signs = on_points(torch.linspace(0, 5, 16)), torch.tensor([1.0, -1.0]).repeat(8)
+    field, signs = on_points(torch.linspace(0, 9, 16)), torch.tensor([1.0, -1.0]).repeat(8)
 
     def model():
         pyro.factor(

@@ -14,7 +14,9 @@ T = TypeVar("T")
 @contextlib.contextmanager
 def lasting() -> Iterator[None]:
     """A block whose tensors are safe to keep: they hold no graph, and serve outside inference mode too."""
-    with torch.inference_mode(False), torch.no_grad():
+    # Leaving inference mode resets autograd's other switches too, so it is left only where it is on.
+    outside = torch.inference_mode(False) if torch.is_inference_mode_enabled() else contextlib.nullcontext()
+    with outside, torch.no_grad():
         yield
 
 
