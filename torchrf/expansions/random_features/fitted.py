@@ -99,7 +99,7 @@ class FittedFrequencies(FrequencySource):
         """The misfit at lags within the domain, and at a Grid's spacing. Derivatives are not promised."""
         shape, scales = factor.shape, self.scales
         assert isinstance(shape, Opaque)
-        generator, dim = torch.Generator(self.lags.device).manual_seed(0), len(scales.extent)
+        generator, dim = torch.Generator().manual_seed(0), len(scales.extent)
         lags = (2 * uniform((3000, dim), self.lags, generator) - 1) * scales.extent
         lags[:1500] *= 1e-5 ** uniform((1500, 1), lags, generator)
         steps = torch.diag(scales.extent if scales.spacing is None else scales.spacing)

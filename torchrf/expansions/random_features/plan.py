@@ -102,7 +102,8 @@ class RandomFeatures(Expansion):
         self.memory_limit = request.memory_limit
         self.origin, self.tol = (domain.lower + domain.upper) / 2, request.tol
         self._require_memory(len(request.members) * count)
-        generator = torch.Generator(domain.device).manual_seed(0)
+        # The host's numbers give every device the same frozen features.
+        generator = torch.Generator().manual_seed(0)
         self.groups: list[list[TermFeatures]] = []
         for same in zip(*(pieces(member, domain.dim) for member in request.members), strict=True):
             scales = _scales(same[0][0], request, long_range.blur if long_range else None)

@@ -125,12 +125,13 @@ def lowest_frequency(profile: ThinPlateProfile, dim: int) -> float:
 
 def uniform(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None) -> Tensor:
     """Independent numbers in [0, 1), in the dtype and on the device of a tensor."""
-    return torch.rand(shape, dtype=like.dtype, device=like.device, generator=generator)
+    device = (generator or like).device
+    return torch.rand(shape, dtype=like.dtype, device=device, generator=generator).to(like.device)
 
 
 def unit_vectors(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None) -> Tensor:
     """Independent uniform directions along the last axis."""
-    normal = torch.randn(shape, dtype=torch.float32, device=like.device, generator=generator)
+    normal = torch.randn(shape, dtype=torch.float32, device=(generator or like).device, generator=generator)
     return torch.nn.functional.normalize(normal.to(like) + 1e-30, dim=-1, eps=0)
 
 
