@@ -57,7 +57,9 @@ def bench_thompson(device):
 
         def maximise(make):
             torch.manual_seed(0)
-            return optimize_posterior_samples(make(), torch.stack([box.lower, box.upper]))
+            # BoTorch's optimiser works on the host alone, so on both sides only the paths are on the device.
+            paths, bounds = make(), torch.stack([box.lower, box.upper]).cpu()
+            return optimize_posterior_samples(lambda at: paths(at.to(device)).cpu(), bounds)
 
         ours, peer = per_call(
             1,
