@@ -124,7 +124,7 @@ def gpboost_laplace(counts: Tensor) -> tuple[float, str]:
     import gpboost
 
     points = cell_centres(len(counts), torch.device("cpu")).points.double().numpy()
-    data = counts.flatten().double().cpu().numpy()
+    data = counts.flatten().cpu().double().numpy()
     start = clock()
     model = gpboost.GPModel(
         gp_coords=points, cov_function="matern", cov_fct_shape=1.5, likelihood="poisson", gp_approx="vecchia"
