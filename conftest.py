@@ -15,6 +15,9 @@ from torchrf._core.devices import has_float64
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+# It is a plugin of import-linter, which the tests do not need.
+collect_ignore = ["tests/import_contracts.py"]
+
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
