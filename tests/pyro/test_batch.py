@@ -15,7 +15,7 @@ from tests.jobs import planned_once
 from tests.pyro.helpers import field_with_a_prior, potential_of, small_field
 from torchrf.pyro._batch import ENERGY, GRADIENT, Batch
 from torchrf.pyro._density import Density
-from torchrf.pyro._tape import Recording, UnrecordableError
+from torchrf.pyro._tape import Recording, SharedSolves, UnrecordableError
 
 sample = torchrf.pyro.sample
 
@@ -203,6 +203,14 @@ def test_a_recording_follows_views_and_writes():
     replay = recording.replayer(outputs)
     for point in (other, x, other):
         torch.testing.assert_close(replay(point), views_and_writes(point))
+
+
+@pytest.mark.parametrize("left", [False, True])
+def test_shared_solves_are_torchs(left):
+    matrix, right = torch.eye(3) + torch.rand(3, 3).tril(), torch.randn(4, 2, 3, 3)
+    with SharedSolves():
+        found = torch.linalg.solve_triangular(matrix, right, upper=False, left=left)
+    torch.testing.assert_close(matrix @ found if left else found @ matrix, right)
 
 
 def changes_a_constant(x):

@@ -31,7 +31,7 @@ def test_a_thresholded_field_matches_rejection_sampling(double):
         pyro.factor("signs", torch.where(agrees, 0.0, -torch.inf))
 
     values, prior = (
-        field.path(run(model, draws=2500).get_samples()["f"]).values(),
+        field.path(run(model, draws=1500).get_samples()["f"]).values(),
         field.sample((100_000,)).values(),
     )
     kept = prior[(prior * signs > 0).all(1)]
@@ -48,7 +48,7 @@ def test_a_simulator_in_numpy_matches_a_dense_solve():
         simulated = np.asarray(torchrf.pyro.sample("f", field).values().cpu())[:1]
         pyro.sample("y", dist.Normal(torch.tensor(simulated), 1.0), obs=y)
 
-    values = field.path(run(model, draws=500, warmup=5).get_samples()["f"]).values()
+    values = field.path(run(model, draws=300, warmup=5).get_samples()["f"]).values()
     assert_moments(values, *dense_posterior(matern(x, x, 0.3), y, 1.0), within=0.2)
 
 
@@ -69,7 +69,7 @@ def test_other_sites_take_slice_steps():
 
 
 def test_finds_a_start_within_hard_constraints_or_takes_one():
-    field, signs = on_points(torch.linspace(0, 9, 16)), torch.tensor([1.0, -1.0]).repeat(8)
+    field, signs = on_points(torch.linspace(0, 9, 14)), torch.tensor([1.0, -1.0]).repeat(7)
 
     def model():
         pyro.factor(

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchrf.pyro._density import Density, gradients
-from torchrf.pyro._tape import Recording
+from torchrf.pyro._tape import Recording, SharedSolves
 
 # The outputs of a run, each with a leading axis over the vectors.
 ENERGY, GRADIENT, PRIOR_GRADIENT, PARAMS, VALUES = range(5)
@@ -90,6 +90,12 @@ class Batch:
 
     def values(self, x: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
         """The kernel parameters, and each site's values."""
+        if (
+            not self.is_batched
+            and all(site.is_plain for site in self.density.sites)
+            and not len(self.blank[PARAMS])
+        ):
+            return x[:, :0], self.density.constrained(x)[1]
         params, *values = self(x, PARAMS, *self.everything[VALUES:])
         return params, dict(zip([site.name for site in self.density.sites], values, strict=True))
 
@@ -147,14 +153,15 @@ class Batch:
 
     def _vectorized(self, example: Tensor) -> Route:
         def route(x: Tensor, wanted: tuple[int, ...]) -> list[Tensor]:
-            outputs = self._outputs(x.clone(), batched=True)
+            with SharedSolves():
+                outputs = self._outputs(x.clone(), batched=True)
             return [outputs[k] for k in wanted]
 
         return route
 
     def _recorded(self, example: Tensor) -> Route:
         x = example.clone(memory_format=torch.contiguous_format)
-        with Recording(x) as recording:
+        with Recording(x) as recording, SharedSolves():
             outputs = self._outputs(x, batched=True)
         choices = (
             (ENERGY,),

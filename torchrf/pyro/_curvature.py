@@ -18,6 +18,7 @@ from torchrf.errors import ToleranceError
 from torchrf.linalg.recurrence import conjugate_steps
 from torchrf.pyro._batch import FAILURES
 from torchrf.pyro._density import Density, gradients
+from torchrf.pyro._tape import SharedSolves
 
 Product = Callable[[Tensor], Tensor]
 
@@ -128,8 +129,11 @@ def pulled_back(output: Tensor, inputs: Sequence[Tensor], rows: Tensor, create_g
         return torch.cat(parts) if len(parts) > 1 else parts[0]
 
     def several(block: Tensor) -> Tensor:
+        if len(block) == 1:
+            return single(block[0])[None]
         try:
-            return torch.vmap(single)(block) if len(block) > 1 else single(block[0])[None]
+            with SharedSolves():
+                return torch.vmap(single)(block)
         except RuntimeError:
             return torch.stack([single(row) for row in block])
 

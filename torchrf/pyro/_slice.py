@@ -181,7 +181,7 @@ def _start(density: Density, given: dict[str, Tensor] | None) -> Tensor:
     (count, is_nan), tries = broken(x), 0
     # NaN is more likely a fault in the data than a constraint.
     while count and not given and tries < (20 if is_nan else _MOST_TRIES):
-        angle, tries = math.pi / 2 ** (1 + tries % 6), tries + 1
+        angle, tries = math.pi / 2 ** (1 + tries % 4), tries + 1
         fresh = density.spread * torch.randn_like(x)
         trial = density.centre + (x - density.centre) * math.cos(angle) + fresh * math.sin(angle)
         if (found := broken(trial))[0] <= count:

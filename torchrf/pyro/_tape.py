@@ -32,7 +32,28 @@ class _Step(NamedTuple):
     writes: bool
 
 
-class Recording(TorchDispatchMode):
+class _Mode(TorchDispatchMode):
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        # Or the first operation would spend a second on importing the compiler.
+        return False
+
+
+class SharedSolves(_Mode):
+    """Solves a batch against one triangular matrix at once. Under `vmap`, torch copies the matrix for each member."""
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: tuple = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func is not aten.linalg_solve_triangular.default or args[0].dim() > 2 or args[1].dim() == 2:
+            return func(*args, **kwargs)
+        matrix, right = args
+        if not kwargs.get("left", True):
+            return func(matrix, right.flatten(0, -2), **kwargs).contiguous().view(right.shape)
+        rows = right.transpose(-1, -2)
+        return func(matrix, rows.flatten(0, -2).t(), **kwargs).t().reshape(rows.shape).transpose(-1, -2)
+
+
+class Recording(_Mode):
     """The operations that depend on `x`, a contiguous tensor that owns its memory, while this is entered."""
 
     def __init__(self, x: Tensor) -> None:
@@ -44,11 +65,6 @@ class Recording(TorchDispatchMode):
         self.bases: dict[_Slot, _Slot] = {}
         self.constants: list[tuple[Tensor, int]] = []
         self.obstacle: str | None = None
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        # Or the first operation would spend a second on importing the compiler.
-        return False
 
     def __torch_dispatch__(self, func: Any, types: Any, args: tuple = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
