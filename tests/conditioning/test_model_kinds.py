@@ -150,6 +150,7 @@ MODELS = {
     "list of batches": (lambda: models.ModelListGP(fully_bayesian(), fully_bayesian()), (3,), (2,)),
     "tasks": (with_tasks, (), (3,)),
     "numbered tasks": (lambda: with_tasks(0, (1, 4, 7), fixed=True, output_tasks=[7, 1]), (), (2,)),
+    "tasks from one": (lambda: with_tasks(values=(1, 2, 3)), (), (3,)),
     "one task": (lambda: with_tasks(output_tasks=[1]), (), ()),
     "kronecker": (kronecker, (), (2,)),
     "fully bayesian": (fully_bayesian, (3,), ()),

@@ -335,6 +335,19 @@ def gpytorch_model(on):
     yield field.path(on.randn(field.num_coefficients)).values()
 
 
+@workflow()
+def botorch_outputs(on):
+    from botorch.models import SingleTaskGP
+    from botorch.models.transforms import Normalize
+
+    x = on.rand(8, 2)
+    with warnings.catch_warnings(action="ignore"):
+        post = rf.Posterior.from_gpytorch(SingleTaskGP(x, (3 * x).sin(), input_transform=Normalize(2)).eval())
+    yield post.mean(on.rand(3, 5, 2))
+    field = post.field(on.grid())
+    yield field.path(on.randn(field.num_coefficients)).values()
+
+
 OPERATORS = {
     "partial": lambda on: rf.Partial((1, 1)),
     "gradient": lambda on: rf.Gradient(),

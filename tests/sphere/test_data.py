@@ -178,3 +178,13 @@ def test_the_variogram_along_great_circles(shape, masked):
     pyplot.close("all")
     with pytest.raises(ValueError, match="from_lonlat"):
         rf.diagnostics.variogram(torch.rand(9), torch.rand(9, 2), great_circle=True)
+
+
+@pytest.mark.parametrize("radius", [1.0, 6378.0, 6.371e6])
+def test_a_posteriors_field_must_be_on_the_sphere_of_its_data(radius):
+    x = rf.from_lonlat([0.0, 90.0, 200.0], [10.0, -40.0, 60.0], 6371.0)
+    post = rf.condition(rf.SphereMaternKernel(1.5, 1000.0), rf.Observation(x, [1.0, 2.0, 3.0], noise=0.1))
+    grid = rf.LonLatGrid((4, 8), radius)
+    for call in (post.field, lambda grid: post.covariance(grid.points)):
+        with pytest.raises(ValueError, match="must lie on the surface of the sphere of radius 6371"):
+            call(grid)

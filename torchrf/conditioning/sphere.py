@@ -62,8 +62,10 @@ def refuse_lonlat(observations: Sequence[Observation], x: Any, name: str) -> Non
             require_on_sphere(points, None, name)
 
 
-def require_tangent_data(observations: Sequence[Observation], domain: Domain) -> None:
-    """Refuse paths on a sphere that would not meet data on their own derivatives."""
+def require_same_sphere(kernel: Covariance, observations: Sequence[Observation], domain: Domain) -> None:
+    """Refuse paths off the data's sphere, or on one where they would not meet data on their own derivatives."""
+    name = "the domain, like the data of a SphereMaternKernel,"
+    require_sphere_points(kernel, lambda: _points(observations, domain.probes(256)), name)
     for item in observations if domain.sphere_radius is not None else ():
         if not is_tangent(item.op):
             raise ValueError(
@@ -73,9 +75,8 @@ def require_tangent_data(observations: Sequence[Observation], domain: Domain) ->
 
 
 def _points(observations: Sequence[Observation], *others: Tensor) -> Tensor:
-    return torch.cat(
-        [to_precise(x.detach().flatten(0, -2)) for x in [*[item.x for item in observations], *others]]
-    )
+    found = [to_precise(x.detach().flatten(0, -2)) for x in [*[item.x for item in observations], *others]]
+    return torch.cat([x.to(found[0].device) for x in found])
 
 
 def _warn_if_ambient(op: Operator | None, points: Tensor) -> None:

@@ -83,7 +83,9 @@ def require_on_sphere(x: Tensor, radius: float | None, name: str = "x") -> None:
     squares = _squared_norms(x.detach()).flatten()
     radius = radius or math.sqrt(float(squares[0]))
     worst = max((math.sqrt(float(end)) for end in squares.aminmax()), key=lambda norm: abs(norm - radius))
-    if abs(worst - radius) > ROUNDING * radius or radius == 0:
+    if radius == 0:
+        raise ValueError(f"{name} must lie on a sphere round the origin, as a Sphere does. {_FROM_LONLAT}")
+    if abs(worst - radius) > ROUNDING * radius:
         raise ValueError(
             f"{name} must lie on the surface of the sphere of radius {radius:g}, but a point is {worst:g} from "
             f"its centre. {_FROM_LONLAT}"

@@ -48,7 +48,7 @@ def choose(
     elif not request.normal:
         first, why = in_time(newton + sparse), "a Newton basis keeps the most of a non-Gaussian law"
     elif _is_uneven_on_sphere(request, candidates):
-        first, why = in_time(sparse), "the kernel is not isotropic, and this basis fills the surface alone"
+        first, why = in_time(sparse), "harmonics cannot draw the kernel, and this basis fills the surface"
     else:
         first, why = [], ""
     queue = Queue(request, first, candidates)

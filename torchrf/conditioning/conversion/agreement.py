@@ -154,7 +154,7 @@ def _prediction(model: Any, points: Tensor, prior: bool) -> Moments:
 
 
 def _kronecker_prediction(model: Any, points: Tensor) -> Moments:
-    """Means and variances. Its `posterior` has no covariance, and variances that can be some percent off."""
+    """Means and variances. Its `posterior` has no covariance, and variances that can be far off."""
     distribution = model(model.transform_inputs(points))
     moments = distribution.mean, distribution.variance
     mean, variance = (

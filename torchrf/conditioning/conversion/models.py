@@ -13,7 +13,7 @@ from gpytorch.models import AbstractModelList, ApproximateGP, ExactGP
 from torch import Tensor
 
 from torchrf._core.batches import broadcast_shapes
-from torchrf._core.devices import has_float64
+from torchrf._core.devices import has_float64, move_like
 from torchrf.conditioning.conversion import tasks, variational
 from torchrf.conditioning.conversion.agreement import check_prediction, is_botorch
 from torchrf.conditioning.conversion.combined import CombinedPosterior
@@ -119,7 +119,8 @@ def _read(model: Any, condition: Condition) -> tuple[Any, Tensor, Tensor | float
         if getattr(model, "_has_transformed_inputs", False)
         else model.train_inputs[0]
     )
-    x, probes = x.to(model.train_targets), x.to(model.train_targets).reshape(-1, *x.shape[-2:])[0]
+    x = move_like(x, model.train_targets)
+    probes = x.reshape(-1, *x.shape[-2:])[0]
     read: Callable[[Member, Tensor, Condition], Any]
     if is_botorch(model, "MultiTaskGP"):
         read, by_output, probes = tasks.read_task_column, False, tasks.without_task(model, probes)

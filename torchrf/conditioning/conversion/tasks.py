@@ -70,12 +70,14 @@ def read_task_column(member: Member, rows: Tensor, condition: Callable[..., Any]
         )
         mean = nn.Sequential(transform, mean)
     matrix = between(_with_tasks(x[:1], column, list(range(len(tasks))))).to_dense()
-    y, noise, data = member.of(model.train_targets, 1), member.of(model.likelihood.noise, 1), []
+    y, data = member.of(model.train_targets, 1), []
+    # The likelihood is asked, as BoTorch looks a task's noise up by its value rather than by its rank.
+    errors = model.likelihood._shaped_noise_covar(torch.Size([len(y)]), list(model.train_inputs))
+    noise = member.of(errors.diagonal(dim1=-2, dim2=-1), 1)
     for j, task in enumerate(tasks):
         if (own := rows[:, column] == task).any():
-            variance = noise[j] if hasattr(model.likelihood, "num_tasks") else noise.expand(len(y))[own]
             data.append(
-                Observation(x[own], outcomes[j](y[own]), Component(j), variance * outcome.factor[j] ** 2)
+                Observation(x[own], outcomes[j](y[own]), Component(j), noise[own] * outcome.factor[j] ** 2)
             )
     posterior = condition(_coregional(base, matrix, outcome.factor), *data, mean=nn.Sequential(mean, outcome))
     chosen = [tasks.index(task) for task in model._output_tasks]

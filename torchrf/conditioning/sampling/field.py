@@ -14,7 +14,7 @@ from torchrf.conditioning.observation import Observation
 from torchrf.conditioning.sampling.choice import DIRECT, PosteriorPlanner
 from torchrf.conditioning.sampling.conditioned import Conditioned
 from torchrf.conditioning.solvers.solver import DENSE_LIMIT
-from torchrf.conditioning.sphere import require_tangent_data
+from torchrf.conditioning.sphere import require_same_sphere
 from torchrf.covariance import Covariance
 from torchrf.covariance.sites import Sites
 from torchrf.domains import Domain, FiniteDomain, Grid, as_domain
@@ -111,7 +111,7 @@ class PosteriorField(RandomField):
             raise ValueError(f"domain has dimension {domain.dim}, but the data have dimension {kriging.dim}")
         if domain.periodic:
             raise ValueError("domain is periodic, but the posterior is not; use periodic=False")
-        require_tangent_data(kriging.observations, domain)
+        require_same_sphere(kriging.frozen(), kriging.observations, domain)
         kriging.require_variance()
         own = _moved(kriging, domain.device)
         # The sparse solver corrects paths of the whole prior, and does nothing else.

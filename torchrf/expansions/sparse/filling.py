@@ -127,8 +127,10 @@ class Filling:
         # A very smooth kernel learns from distant centres, which a dense line of near ones would crowd out.
         halo = 2 if self.rate >= 8 else 0
         seeds = self._nodes(cells) if suspects is None else cells.new_empty(0, dim)
+        worst: list[float] = []
         for _ in range(MOST_HALVINGS):
             cells, seeds = 2 * cells, 2 * seeds
+            worst.append(0.0)
             if suspects is not None and len(suspects):
                 places = (suspects - self.request.domain.lower) @ self.stretch.mT - self.origin
                 seeds = torch.cat([seeds, (places / self.sides.clamp(min=1e-300) * cells).round()])
@@ -138,6 +140,7 @@ class Filling:
                 excess = self._excess(self._points(nodes, cells))
                 if len(excess):
                     self._require_hope(excess, len(excess), self.request.domain.own_dim, len(self.centers))
+                    worst[-1] = max(worst[-1], float(excess.max()))
                 taken.append(self._around(nodes[excess > 1], halo, cells))
                 self.centers = distinct(torch.cat([self.centers, self._points(taken[-1], cells)]))[0]
             seeds = torch.cat(taken)
@@ -145,6 +148,13 @@ class Filling:
                 suspects = suspects[self._excess(suspects) > 1]
             if not len(seeds) and (suspects is None or not len(suspects)):
                 return
+            if len(worst) >= 4 and self._has_stalled(worst[-4:]):
+                return
+
+    def _has_stalled(self, worst: list[float]) -> bool:
+        """Whether halvings have stopped helping, as where the jitter hides a derivative. Measuring then decides."""
+        resolved = max(worst) * self.goal < 0.1
+        return resolved and max(worst) < min(2**self.rate, 1.5) * min(worst)
 
     def _around(self, nodes: Tensor, reach: int, cells: Tensor) -> Tensor:
         """The nodes of the domain's lattice that are at most so many steps from these, along each axis."""
