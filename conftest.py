@@ -43,6 +43,11 @@ def pytest_collection_finish():
     gc.set_threshold(50_000)
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("needs_recent_torch") and torch.__version__ < "2.13":
+        pytest.skip("older compilers cannot trace this as one graph, or lack a meta kernel")
+
+
 def pytest_generate_tests(metafunc):
     if "dtype" in metafunc.fixturenames:
         names = [name for name in DTYPES if metafunc.config.getoption("--dtype") in (None, name)]

@@ -251,6 +251,7 @@ def test_function_transforms_and_precision_modes(method):
 @every_method
 @pytest.mark.parametrize("backend", ["eager", "aot_eager"])
 @pytest.mark.slow
+@pytest.mark.needs_recent_torch
 def test_one_compiled_graph(method, backend):
     torch.compiler.reset()
     field = make_field(method, dtype=torch.float32)
@@ -287,6 +288,7 @@ def test_posterior_fields_compile(method):
     check_compiles(posterior.field(rf.Box([0, 0], [1, 1]), method=method))
 
 
+@pytest.mark.needs_recent_torch
 def check_compiles(field):
     torch.compiler.reset()
     z, x = torch.randn(2, *field.batch_shape, field.num_coefficients), inner_points(field)
@@ -341,6 +343,7 @@ def test_drawing_needs_no_host(method, domain):
     "law", ["laplace", "rademacher", torch.distributions.StudentT(5.0), rf.VarianceGammaNoise(9.0)]
 )
 @pytest.mark.needs_float64
+@pytest.mark.needs_recent_torch
 def test_other_laws_need_no_host(law):
     field = plan_field("convolution", "grid", dtype=torch.float32, coefficients=law, validate=False)
     with HostWatch() as watch:

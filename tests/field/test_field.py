@@ -296,6 +296,7 @@ def test_to_copy_and_pickle(method):
 
 
 @pytest.mark.slow
+@pytest.mark.needs_recent_torch
 def test_the_default_compiler():
     field = rf.RandomField(rf.MaternKernel(1.5, 0.3), SQUARE)
     z, x = torch.randn(2, field.num_coefficients), torch.rand(50, 2)

@@ -245,6 +245,7 @@ def test_jit_trace(name):
 
 
 @pytest.mark.slow
+@pytest.mark.needs_recent_torch
 def test_compiles_to_one_graph(name):
     torch.compiler.reset()
     compare_with_eager(lambda f, _: torch.compile(f, fullgraph=True, backend="aot_eager"), make(name))

@@ -86,6 +86,9 @@ def build(kind: type, contents: Contents) -> tuple[Any, list[Closure]]:
     _check(item, contents)
     if not isinstance(item, tuple):
         vars(item).update(state | contents.others)
+    if isinstance(item, Transform) and not isinstance(item, _InverseTransform):
+        # Versions of torch keep the inverse in different ways, and each makes it again on demand.
+        item._inv = None
     return item, closures
 
 

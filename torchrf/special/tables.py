@@ -78,8 +78,12 @@ def tabulate(samples: Tensor) -> Tensor:
 def look_up(table: Tensor, position: Tensor) -> Tensor:
     """A table (terms, *batch, pieces) at positions (..., n1, n2) in [0, pieces). NaN stays NaN."""
     pieces = table.shape[-1]
-    index = position.detach().int()
-    index = index.clamp_(0, pieces - 1) if eager() else index.clamp(0, pieces - 1)
+    # Torch 2.6 batches only 64-bit indices.
+    index = (
+        position.detach().int().clamp_(0, pieces - 1)
+        if eager()
+        else position.detach().long().clamp(0, pieces - 1)
+    )
     fraction = position.frac()
     if table.dim() > 2:
         starts = torch.arange(math.prod(table.shape[1:-1]), dtype=index.dtype, device=index.device) * pieces

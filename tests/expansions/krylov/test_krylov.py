@@ -220,6 +220,7 @@ def test_transforms_agree_with_eager_mode(method):
 @pytest.mark.slow
 @methods
 @pytest.mark.parametrize("options", [{}, {"iterations": 3}], ids=["tol", "iterations"])
+@pytest.mark.needs_recent_torch
 def test_compile(method, options):
     torch.compiler.reset()
     field = rf.RandomField(matern(), torch.rand(60, 2), method=method, **options)

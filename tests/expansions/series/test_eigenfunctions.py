@@ -89,6 +89,7 @@ def test_gradients_are_those_of_the_kernel(double):
     torch.testing.assert_close(found, wanted, rtol=1e-6, atol=0)
 
 
+@pytest.mark.needs_recent_torch
 def test_it_compiles_and_maps():
     grid = rf.Grid((6, 5))
     field = rf.RandomField(ShiftedLaplacianKernel(grid, alpha=3.0), grid)
