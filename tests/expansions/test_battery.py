@@ -275,6 +275,7 @@ def test_every_job_compiles(method, domain, kernel):
 
 
 @pytest.mark.parametrize("method", ONE_KERNEL_METHODS)
+@pytest.mark.needs_recent_torch
 def test_methods_for_one_kernel_compile(method):
     grid = rf.Grid((7, 6))
     check_compiles(rf.RandomField(ONE_KERNEL_METHODS[method](grid), grid, method=method))
@@ -288,7 +289,6 @@ def test_posterior_fields_compile(method):
     check_compiles(posterior.field(rf.Box([0, 0], [1, 1]), method=method))
 
 
-@pytest.mark.needs_recent_torch
 def check_compiles(field):
     torch.compiler.reset()
     z, x = torch.randn(2, *field.batch_shape, field.num_coefficients), inner_points(field)
