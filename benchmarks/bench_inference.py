@@ -105,7 +105,7 @@ def cox_row(n: int, device: torch.device, ours: tuple, theirs: tuple, target: st
 
 
 def bench_cox_small(device: torch.device) -> Iterator[Row]:
-    yield cox_row(32, device, (16, 200, 200), (300, 2000), "1.5x")
+    yield cox_row(32, device, (16, 200, 400), (300, 2000), "1.5x")
 
 
 def bench_cox_large(device: torch.device) -> Iterator[Row]:

@@ -1,5 +1,7 @@
 """Each path at points of its own. Times include planning and drawing."""
 
+from functools import partial
+
 import torch
 
 import torchrf as rf
@@ -52,8 +54,8 @@ def bench_thompson(device):
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
         model.requires_grad_(False)
 
-        def field(model=model):
-            return rf.Posterior.from_gpytorch(model).field(box)
+        def field(model=model, **options):
+            return rf.Posterior.from_gpytorch(model).field(box, **options)
 
         def maximise(make):
             torch.manual_seed(0)
@@ -61,16 +63,19 @@ def bench_thompson(device):
             paths, bounds = make(), torch.stack([box.lower, box.upper]).cpu()
             return optimize_posterior_samples(lambda at: paths(at.to(device)).cpu(), bounds)
 
-        ours, peer = per_call(
-            1,
-            lambda field=field: maximise(lambda: PathModel(field().sample((32,)))),
-            lambda model=model: maximise(lambda: get_matheron_path_model(model, torch.Size([32]))),
-            rounds=2,
-        )
+        def matheron(model=model):
+            return get_matheron_path_model(model, torch.Size([32]))
+
         wanted = model.posterior(probes).distribution.covariance_matrix
         # BoTorch's paths share their features, whose error does not average out.
         theirs = sampled_error(draw_matheron_paths(model, torch.Size([8192]))(probes), wanted)
-        planned = field()
-        own = sampled_error(torch.cat([planned.sample((512,))(probes) for _ in range(16)]), wanted)
-        job = f"maximise 32 posterior paths in 6-D, from 100 data, {name}"
-        yield Row(job, ours, own, "BoTorch's Matheron paths, the same optimiser", peer, theirs, "2x")
+        for options in ({}, {"frequencies": 128}):
+
+            def paths(field=field, options=options):
+                return PathModel(field(**options).sample((32,)))
+
+            ours, peer = per_call(1, partial(maximise, paths), partial(maximise, matheron), rounds=3)
+            planned = field(**options)
+            own = sampled_error(torch.cat([planned.sample((512,))(probes) for _ in range(16)]), wanted)
+            job = f"maximise 32 posterior paths in 6-D, from 100 data, {name}{', frequencies=128' * bool(options)}"
+            yield Row(job, ours, own, "BoTorch's Matheron paths, the same optimiser", peer, theirs, "2x")
