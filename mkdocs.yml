@@ -27,6 +27,7 @@ plugins:
 nav:
   - index.md
   - Basics:
+      - coming-from.md
       - promise.md
       - fields.md
       - kernels.md

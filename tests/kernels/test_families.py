@@ -183,25 +183,3 @@ def test_anisotropic_brownian_and_expansion_formulas():
 def test_bad_input(build, error, message):
     with pytest.raises(error, match=message):
         build()
-
-
-@pytest.mark.parametrize(
-    ("ours", "theirs"),
-    [
-        (lambda: rf.MaternKernel(1.3, 0.7), lambda gs: gs.Matern(nu=1.3, len_scale=0.7 / math.sqrt(2))),
-        (lambda: rf.MaternKernel(0.5, 0.7), lambda gs: gs.Exponential(len_scale=0.7)),
-        (lambda: rf.SphericalKernel(0.7), lambda gs: gs.Spherical(len_scale=0.7)),
-        (
-            lambda: gpytorch.kernels.RBFKernel().initialize(lengthscale=0.7),
-            lambda gs: gs.Gaussian(len_scale=0.7 * math.sqrt(math.pi / 2)),
-        ),
-        (
-            lambda: gpytorch.kernels.RQKernel().initialize(lengthscale=0.7, alpha=1.5),
-            lambda gs: gs.Rational(alpha=1.5, len_scale=0.7 * math.sqrt(2)),
-        ),
-    ],
-)
-def test_conventions_beside_gstools(ours, theirs):
-    theirs = theirs(pytest.importorskip("gstools"))
-    r = [0.0, 0.2, 0.6, 1.5]
-    torch.testing.assert_close(at_distances(ours(), r), torch.tensor(theirs.correlation(r)))

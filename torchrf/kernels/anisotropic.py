@@ -21,6 +21,8 @@ from torchrf.kernels.parameters import positive_tensor
 class AnisotropicKernel(WrapperKernel):
     """K(x, y) = base(M x, M y). The matrix is a parameter, `raw_matrix`.
 
+    `from_angles` builds M from lengths and angles. In three dimensions its angles are not those of GSTools.
+
     Args:
         base: any single-output kernel.
         matrix: M, of shape (k, d) or (*batch, k, d).
@@ -60,12 +62,21 @@ class AnisotropicKernel(WrapperKernel):
     def from_angles(cls, base: Kernel, lengths: Any, angles: Any, **kwargs: Any) -> "AnisotropicKernel":
         """`base` stretched by `lengths` along turned axes.
 
+        In three dimensions the axes are the columns of Rz(t₁) Ry(−t₂) Rx(t₃). **The same angles give another
+        ellipsoid in GSTools**, whose axes are those of Rx(t₃) Ry(t₂) Rz(t₁). With SciPy's `Rotation`, its angles
+        become ours by `Rotation.from_euler("zyx", angles).as_euler("ZYX") * [1, -1, 1]`. In two dimensions they agree.
+
         Args:
             base: a kernel, usually of unit lengthscale.
             lengths: (d,). The first lies along the direction turned anticlockwise from the first axis.
             angles: in radians, one for each pair of axes in the order (1, 2), (1, 3), ..., (2, 3), ....
                 Each turns the first of its pair of axes, as they then stand, towards the second.
             **kwargs: as for the constructor.
+
+        Examples:
+            >>> from torchrf.kernels import RBFKernel
+            >>> AnisotropicKernel.from_angles(RBFKernel(), [9.0, 3.0, 1.0], [0.7, 0.4, 1.1]).matrix.shape
+            torch.Size([3, 3])
         """
         lengths = to_precise(torch.atleast_1d(positive_tensor(lengths, "lengths")))
         angles = move_like(torch.atleast_1d(as_constant(angles, "angles")), lengths)
