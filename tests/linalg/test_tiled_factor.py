@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial import cKDTree
 
-from torchrf.linalg.tiled_factor import TiledFactor
+from torchrf.linalg.tiled_factor import TiledFactor, regress
 from torchrf.linalg.tiles import Ordered, Stage, bisect, first_distinct, levels
 
 pytestmark = pytest.mark.usefixtures("double")
@@ -65,7 +65,9 @@ def test_first_distinct():
 def test_the_factor_is_the_product_of_dense_conditionals():
     x, stages = ordered_with_stages(np.random.default_rng(0).random((90, 2)), 5, 12)
     matrix = 40 * torch.exp(-torch.cdist(x, x) / torch.tensor([0.2, 0.5])[:, None, None])
-    factor = TiledFactor.of(lambda index: matrix[:, index[:, :, None], index[:, None]], stages)
+    factor = TiledFactor(
+        stages, [regress(lambda i: matrix[:, i[:, :, None], i[:, None]], each, 0.0) for each in stages]
+    )
     wanted = torch.zeros_like(matrix)
     for stage in stages:
         for own, index in zip(stage.own, stage.index, strict=True):
@@ -73,14 +75,13 @@ def test_the_factor_is_the_product_of_dense_conditionals():
             inverse = torch.linalg.cholesky(matrix[:, index[:, None], index]).inverse()
             wanted[:, own[:, None], index] = inverse[:, len(index) - len(own) :]
     identity = torch.eye(90)
-    torch.testing.assert_close(factor.matmul(identity), wanted)
-    torch.testing.assert_close(factor.rmatmul(identity), wanted.mT)
     torch.testing.assert_close(factor.solve(identity), wanted.inverse())
     torch.testing.assert_close(factor.rsolve(identity), wanted.inverse().mT)
-    torch.testing.assert_close(factor.logdet(), -torch.logdet(wanted.mT @ wanted))
+    logdet = 2 * sum(each.log().sum((1, 2)) for each in factor.deviations())
+    torch.testing.assert_close(logdet, -torch.logdet(wanted.mT @ wanted))
 
 
 def test_an_indefinite_matrix_is_named():
     stage = Stage(torch.tensor([[0, 1]]), torch.zeros(1, 0, dtype=torch.long))
     with pytest.raises(ValueError, match="not positive definite"):
-        TiledFactor.of(lambda index: torch.tensor([[[1.0, 1.1], [1.1, 1.0]]]), [stage])
+        regress(lambda index: torch.tensor([[[1.0, 1.1], [1.1, 1.0]]]), stage, 0.0)

@@ -84,17 +84,6 @@ class TiledFactor:
     def __init__(self, stages: list[Stage], weights: list[Tensor]) -> None:
         self.stages, self.weights = stages, weights
 
-    @classmethod
-    def of(cls, blocks: Blocks, stages: list[Stage], jitter: float = 0.0) -> "TiledFactor":
-        """The factor of a matrix that is known by its blocks."""
-        parts = [[regress(blocks, piece, jitter) for piece in pieces(stage)] for stage in stages]
-        return cls(stages, [torch.cat(each, -3) for each in parts])
-
-    def logdet(self) -> Tensor:
-        """The log-determinant of (GᵀG)⁻¹, `(*batch,)`."""
-        logs = [deviations.log().sum((-2, -1)) for deviations in self.deviations()]
-        return 2 * torch.stack(logs).sum(0)
-
     def deviations(self) -> list[Tensor]:
         """For each stage, the standard deviations given the conditioning sets, `(*batch, tiles, T)`; 1 if absent."""
         return [rows.diagonal(rows.shape[-1] - rows.shape[-2], -2, -1) for rows in self.weights]
@@ -113,29 +102,6 @@ class TiledFactor:
             shares = rows.mT @ _gathered(sums, own.view(len(index), -1))
             sums.index_fill_(-2, own, 0).index_add_(-2, index.flatten(), shares.flatten(-3, -2))
         return sums[..., :-1, :]
-
-    def matmul(self, vectors: Tensor) -> Tensor:
-        """G v: white, if v has the covariance A."""
-        values = self._padded(vectors)
-        result = torch.zeros_like(values)
-        for index, own, rows in self._steps(values):
-            near, size = _gathered(values, index), rows.shape[-1] - rows.shape[-2]
-            left = near[..., size:, :] - rows[..., :size] @ near[..., :size, :]
-            white = torch.linalg.solve_triangular(rows[..., size:], left, upper=False)
-            result.index_copy_(-2, own, white.flatten(-3, -2))
-        return result[..., :-1, :]
-
-    def rmatmul(self, vectors: Tensor) -> Tensor:
-        """Gᵀv."""
-        values = self._padded(vectors)
-        result = torch.zeros_like(values)
-        for index, own, rows in self._steps(values):
-            size = rows.shape[-1] - rows.shape[-2]
-            given = _gathered(values, own.view(len(index), -1))
-            left = torch.linalg.solve_triangular(rows[..., size:].mT, given, upper=True)
-            shares = torch.cat([-(rows[..., :size].mT @ left), left], -2)
-            result.index_add_(-2, index.flatten(), shares.flatten(-3, -2))
-        return result[..., :-1, :]
 
     def _padded(self, vectors: Tensor) -> Tensor:
         """A copy with the factor's batch axes, and a last row of zeros for the absent points."""

@@ -135,6 +135,21 @@ class KernelMatrix:
         return values
 
 
+def tile_blocks(
+    kernel: Covariance, sites: FunctionalList | Functionals, rows: Tensor, columns: Tensor | None = None
+) -> Tensor:
+    """K between the sites `(tiles, a)` and `(tiles, b)`, by default the same: `(*batch, tiles, a, b)`."""
+    if isinstance(sites, FunctionalList) and not sites.is_pointwise:
+        i, j = torch.broadcast_tensors(rows[:, :, None], (rows if columns is None else columns)[:, None])
+        return KernelMatrix(kernel, sites)(i.flatten(), j.flatten()).unflatten(-1, i.shape)
+    points = sites.merged() if isinstance(sites, FunctionalList) else sites
+    against_batch = (len(rows), *[1] * len(kernel.batch_shape))
+    left = points[rows.unflatten(0, against_batch)]
+    return kernel(left, left if columns is None else points[columns.unflatten(0, against_batch)]).movedim(
+        0, -3
+    )
+
+
 def _listed(functionals: FunctionalList | Functionals) -> FunctionalList:
     return functionals if isinstance(functionals, FunctionalList) else FunctionalList([functionals])
 

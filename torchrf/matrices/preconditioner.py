@@ -1,13 +1,12 @@
 """The tiled sparse factor of a kernel matrix, as a preconditioner."""
 
-import torch
 from torch import Tensor
 
 from torchrf._core.recompute import recomputed
 from torchrf.linalg.tiled_factor import pieces
 from torchrf.linalg.tiled_preconditioner import TiledPreconditioner, whitening_rows
 from torchrf.linalg.tiles import Stage
-from torchrf.matrices.kernel_matrix import KernelMatrix
+from torchrf.matrices.kernel_matrix import KernelMatrix, tile_blocks
 
 
 def tiled_preconditioner(
@@ -23,21 +22,9 @@ def tiled_preconditioner(
 
 def _rows(matrix: KernelMatrix, stage: Stage, less: tuple[Tensor, Tensor] | None) -> Tensor:
     index = stage.index.clamp(min=0)
-    blocks = _blocks(matrix, index)
+    blocks = tile_blocks(matrix.covariance, matrix.rows, index)
+    assert matrix.diagonal is not None
+    blocks = blocks.diagonal_scatter(blocks.diagonal(0, -2, -1) + matrix.diagonal[..., index], 0, -2, -1)
     if less is not None:
         blocks = blocks - less[0][..., index, :] @ less[1][..., index, :].mT
     return whitening_rows(blocks, stage)
-
-
-def _blocks(matrix: KernelMatrix, index: Tensor) -> Tensor:
-    """A symmetric matrix among each row of `index`, `(tiles, W)`, as a new tensor `(*batch, tiles, W, W)`."""
-    kernel, sites = matrix.covariance, matrix.rows
-    if sites.is_pointwise:
-        points = sites.merged()[index.unflatten(0, (-1, *[1] * len(kernel.batch_shape)))]
-        blocks = kernel(points, points).movedim(0, -3)
-    else:
-        rows, columns = torch.broadcast_tensors(index[:, :, None], index[:, None])
-        blocks = KernelMatrix(kernel, sites)(rows.flatten(), columns.flatten()).unflatten(-1, rows.shape)
-    assert matrix.diagonal is not None
-    diagonal = blocks.diagonal(0, -2, -1) + matrix.diagonal[..., index]
-    return blocks.diagonal_scatter(diagonal, 0, -2, -1)

@@ -33,7 +33,7 @@ from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.covariance.pairs import block_size
 from torchrf.errors import warn_accuracy
 from torchrf.linalg.tiled_factor import block_cholesky
-from torchrf.matrices import KernelMatrix
+from torchrf.matrices.kernel_matrix import tile_blocks
 from torchrf.operators import Functionals
 
 # Conditioning sets grow until the shortfall is under 1, or the tiles hold this many entries, a quarter second's work.
@@ -153,7 +153,9 @@ class Vecchia:
         for member in map(self._proper, covariance.members()):
             estimate = signal = 0.0
             for index, size, weight in _pieces(sample_of(tiling, _MEASURED)):
-                factor = _factor(_blocks(member, self._tiled, index), noise[index], index >= 0)
+                factor = _factor(
+                    tile_blocks(member, self._tiled, index.clamp_min(0)), noise[index], index >= 0
+                )
                 log_std = factor.diagonal(0, -2, -1)[:, -size:].log()
                 explained = 1 - noise[index[:, -size:]] * (-2 * log_std).exp()
                 signal += weight * float(explained[index[:, -size:] >= 0].sum()) / 2
@@ -234,15 +236,6 @@ def _pieces(tiling: list[Tiles]) -> Iterator[Tiles]:
             yield Tiles(run, size, weight)
 
 
-def _blocks(covariance: Covariance, sites: FunctionalList | Functionals, index: Tensor) -> Tensor:
-    index = index.clamp_min(0)
-    if isinstance(sites, Functionals):
-        points = sites[index]
-        return covariance(points, points)
-    rows, columns = torch.broadcast_tensors(index[:, :, None], index[:, None])
-    return KernelMatrix(covariance, sites)(rows.flatten(), columns.flatten()).view(rows.shape)
-
-
 def _factor(blocks: Tensor, noise: Tensor, present: Tensor) -> Tensor:
     blocks = blocks.clone()
     blocks.diagonal(0, -2, -1).add_(noise)
@@ -253,7 +246,7 @@ def _whitened(
     covariance: Covariance, sites: FunctionalList | Functionals, index: Tensor, size: int, inputs: Tensor
 ) -> Tensor:
     """From the columns beside the noise at all of `index`, to their innovations beside ln σ at the tiles' own data."""
-    blocks = _blocks(covariance, sites, index)
+    blocks = tile_blocks(covariance, sites, index.clamp_min(0))
     return _Whiten.apply(blocks, inputs.view(*index.shape, -1), index >= 0, size).flatten(0, 1)
 
 

@@ -9,10 +9,11 @@ from torchrf._core.recompute import recomputed
 from torchrf.covariance import Covariance
 from torchrf.domains import FiniteDomain
 from torchrf.expansions.base import Basis
-from torchrf.expansions.sparse.kriging import LocalKriging, between
+from torchrf.expansions.sparse.kriging import LocalKriging
 from torchrf.io import stored
 from torchrf.linalg.tiled_factor import TiledFactor, pieces, regress
 from torchrf.linalg.tiles import Stage
+from torchrf.matrices.kernel_matrix import tile_blocks
 from torchrf.operators import Functionals
 
 
@@ -36,7 +37,7 @@ def factorise(
 
 
 def regress_kernel(kernel: Covariance, centers: Tensor, stage: Stage, jitter: float) -> Tensor:
-    return regress(lambda index: between(kernel, centers[index]), stage, jitter)
+    return regress(lambda index: tile_blocks(kernel, Functionals(centers), index), stage, jitter)
 
 
 def deviations_of(factor: TiledFactor) -> Tensor:

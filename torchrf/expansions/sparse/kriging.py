@@ -20,19 +20,12 @@ from torchrf.covariance.pairs import Pairs, total
 from torchrf.expansions.sparse.subdomains import Subdomains
 from torchrf.io import stored
 from torchrf.linalg.tiled_factor import block_cholesky
+from torchrf.matrices.kernel_matrix import tile_blocks
 from torchrf.operators import Functionals, MultiIndex
 from torchrf.operators.autodiff import autograd_partials, leibniz
 
 # The factors of subdomains are kept as they are met, up to this many numbers.
 KEPT_ENTRIES = 3 * TABLE_LIMIT
-
-
-def between(kernel: Covariance, left: Tensor, right: Tensor | None = None) -> Tensor:
-    """K between the points of each tile, `(tiles, a, d)` and `(tiles, b, d)`: `(*batch, tiles, a, b)`."""
-    first = Functionals(_against_batch(kernel, left))
-    return kernel(first, first if right is None else Functionals(_against_batch(kernel, right))).movedim(
-        0, -3
-    )
 
 
 def _against_batch(kernel: Covariance, points: Tensor) -> Tensor:
@@ -251,7 +244,10 @@ class LocalKriging:
     def _factorised(self, subdomains: Tensor) -> Tensor:
         sites = self.subdomains.sites[subdomains]
         runs = chunks(len(sites), sites.shape[1] ** 2 * self.kernel.batch_shape.numel(), sites.device)
-        blocks = ((between(self.kernel, self.centers[sites[rows]]), sites[rows] >= 0) for rows in runs)
+        blocks = (
+            (tile_blocks(self.kernel, Functionals(self.centers), sites[rows]), sites[rows] >= 0)
+            for rows in runs
+        )
         return torch.cat([block_cholesky(block, present, self.jitter) for block, present in blocks], -3)
 
 

@@ -25,9 +25,10 @@ from torchrf.expansions import costs
 from torchrf.expansions.accuracy import largest_variances
 from torchrf.expansions.base import Request
 from torchrf.expansions.sparse.basis import regress_kernel
-from torchrf.expansions.sparse.kriging import between
 from torchrf.expansions.translates.greedy import Greedy
 from torchrf.linalg.tiles import Ordered, Stage, levels
+from torchrf.matrices.kernel_matrix import tile_blocks
+from torchrf.operators import Functionals
 
 # By dimension, the points of the first level, which is dense; a job of half as many more is dense throughout.
 FIRST_LEVEL = {1: 260, 2: 1100, 3: 2000}
@@ -211,7 +212,7 @@ class Pattern:
         self, member: Covariance, scale: float, stage: Stage, weights: Tensor, rivals: Tensor
     ) -> Tensor:
         size = stage.given.shape[1]
-        cross = between(member, self.centers[stage.index], self.centers[rivals])
+        cross = tile_blocks(member, Functionals(self.centers), stage.index, rivals)
         residual = (cross[:, size:] - weights[..., :size] @ cross[:, :size]).abs_().amax(2) / scale
         if order := self.request.derivatives:
             # A derivative magnifies the residual by the inverse spacing on each side, and the variance that is left
