@@ -1,6 +1,9 @@
 site_name: torchrf
-site_description: Random functions for PyTorch, GPyTorch and Pyro
+site_description: Gaussian processes, random fields and kriging for PyTorch, GPyTorch and Pyro
 use_directory_urls: false
+exclude_docs: |
+  *.py
+  __pycache__/
 theme:
   name: readthedocs
   highlightjs: true
@@ -25,38 +28,45 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - index.md
-  - Basics:
+  - Getting started:
+      - index.md
+      - getting-started.md
       - coming-from.md
-      - promise.md
+  - How-to:
       - fields.md
-      - kernels.md
+      - choosing-kernels.md
+      - non-stationary.md
       - operators.md
+      - non-gaussian.md
       - outputs.md
       - sphere.md
-  - Samplers:
+      - conditioning.md
+      - fitting.md
+      - large-data.md
+      - thin-plate.md
+      - botorch.md
+      - pyro.md
+      - inference.md
+      - spde.md
+      - training.md
+      - diagnostics.md
+  - Explanation:
+      - promise.md
       - methods.md
       - krylov.md
       - random-bases.md
       - karhunen-loeve.md
-      - non-gaussian.md
-  - Data and equations:
-      - conditioning.md
-      - large-data.md
-      - botorch.md
-      - thin-plate.md
-      - pyro.md
-      - inference.md
-      - spde.md
-  - In practice:
-      - training.md
+      - white-noise.md
+      - posteriors.md
+      - chains.md
+      - validation.md
+  - Reference:
+      - api.md
+      - kernels.md
       - devices.md
       - saving.md
       - command-line.md
-      - diagnostics.md
-  - Reference:
       - limits.md
       - benchmarks.md
-      - api.md
       - papers.md
       - contributing.md
