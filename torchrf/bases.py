@@ -79,9 +79,8 @@ class BoxBasis(nn.Module):
         self.num_functions = count = self.size**box.dim
         wanted = _NODES[min(box.dim, 3) - 1] if nodes is None else as_count(nodes, "nodes")
         panels = self._pieces() * math.ceil(wanted / 2 / self._pieces())
-        rows = max(
-            0 if smoother is None else (2 * panels) ** box.dim, 1 if self._graded or not sobolev else count
-        )
+        tabulated = 0 if smoother is None else (2 * panels) ** box.dim
+        rows = max(tabulated, 1 if self._graded or not sobolev else count)
         limit = as_positive(memory_limit, "memory_limit")
         require_memory(32 * rows * count, limit, f"a basis of {count} functions", "use fewer")
         self._prepare()
@@ -98,14 +97,10 @@ class BoxBasis(nn.Module):
             unit = (x - lower) / (upper - lower)
             inside = ((unit >= -_SLACK) & (unit <= 1 + _SLACK)).all(-1, keepdim=True)
             return self._weighted(unit) * inside
-        nodes, sources = (
-            move_like(self.get_buffer("_nodes"), x) * (upper - lower) + lower,
-            move_like(self.get_buffer("_sources"), x),
-        )
-        smooth = self._smoothing(x)
-        return torch.cat(
-            [matmul(smooth(x[rows], nodes), sources) for rows in chunks(len(x), len(nodes), x.device)]
-        )
+        nodes = move_like(self.get_buffer("_nodes"), x) * (upper - lower) + lower
+        sources, smooth = move_like(self.get_buffer("_sources"), x), self._smoothing(x)
+        blocks = chunks(len(x), len(nodes), x.device)
+        return torch.cat([matmul(smooth(x[rows], nodes), sources) for rows in blocks])
 
     def extra_repr(self) -> str:
         return f"functions={self.num_functions}, bounds={self.bounds}, sobolev={self.sobolev:g}"
@@ -136,9 +131,8 @@ class BoxBasis(nn.Module):
 
     def _sobolev_weights(self) -> Tensor:
         dim = len(self.bounds)
-        weights = torch.arange(1, self.num_functions + 1, dtype=torch.float64, device="cpu") ** (
-            -self.sobolev / dim
-        )
+        numbers = torch.arange(1, self.num_functions + 1, dtype=torch.float64, device="cpu")
+        weights = numbers ** (-self.sobolev / dim)
         if self._graded:
             return weights
         centres = (_indices(self.size, dim) + 0.5) / self.size
@@ -155,7 +149,9 @@ class BoxBasis(nn.Module):
 
 @stored("functions/cosines")
 class Cosines(BoxBasis):
-    """The orthonormal products of √2 cos(πku), 0 ≤ k < `size`, by rising frequency. See `BoxBasis`.
+    """The orthonormal products of √2 cos(πku), 0 ≤ k < `size`, by rising frequency: `(n, d) -> (n, sizeᵈ)`.
+
+    See `BoxBasis` for the arguments.
 
     Examples:
         >>> Cosines(3, sobolev=1)(torch.tensor([0.0]))
@@ -174,9 +170,9 @@ class Cosines(BoxBasis):
 
 @stored("functions/haar_wavelets")
 class HaarWavelets(BoxBasis):
-    """The constant and `levels` levels of orthonormal Haar wavelets, 2^(levels · d) functions. See `BoxBasis`.
+    """The constant and `levels` levels of orthonormal Haar wavelets: `(n, d) -> (n, 2^(levels · d))`.
 
-    More levels only add functions at the end.
+    More levels only add functions at the end. See `BoxBasis` for the other arguments.
 
     Examples:
         >>> HaarWavelets(2)(torch.tensor([0.3]))
@@ -198,9 +194,9 @@ class HaarWavelets(BoxBasis):
 
 @stored("functions/cells")
 class Cells(BoxBasis):
-    """The indicators of `size` cells along each axis, over √volume, in row-major order. See `BoxBasis`.
+    """The indicators of `size` cells along each axis, over √volume, in row-major order: `(n, d) -> (n, sizeᵈ)`.
 
-    Cells have no order of fineness, so Sobolev weights multiply the cosine transform of z.
+    Cells have no order of fineness, so Sobolev weights multiply the cosine transform of z. See `BoxBasis`.
 
     Examples:
         >>> Cells(4)(torch.tensor([0.3]))
@@ -215,9 +211,9 @@ class Cells(BoxBasis):
 
 @stored("functions/hats")
 class Hats(BoxBasis):
-    """Multilinear hats on `size` nodes along each axis, each over the root of its integral. See `BoxBasis`.
+    """Multilinear hats on `size` nodes along each axis, each over the root of its integral: `(n, d) -> (n, sizeᵈ)`.
 
-    They are in row-major order, and Sobolev weights multiply the cosine transform of z.
+    They are in row-major order, and Sobolev weights multiply the cosine transform of z. See `BoxBasis`.
 
     Examples:
         >>> Hats(5)(torch.tensor([0.375]))
@@ -264,12 +260,8 @@ def _indices(size: int, dim: int) -> Tensor:
 
 def _by_frequency(size: int, bounds: Any) -> Tensor:
     indices = _indices(size, len(bounds))
-    return (
-        (indices / indices.new_tensor([high - low for low, high in bounds]))
-        .square()
-        .sum(1)
-        .argsort(stable=True)
-    )
+    frequencies = indices / indices.new_tensor([high - low for low, high in bounds])
+    return frequencies.square().sum(1).argsort(stable=True)
 
 
 def _gauss_nodes(panels: int, dim: int) -> Tensor:

@@ -126,7 +126,7 @@ class VarianceGammaNoise(LevyNoise):
 
     Args:
         intensity: About the number of large jumps per unit volume. The field tends to a Gaussian as it grows.
-        skew: Positive values favour upward jumps.
+        skew: Positive values favour upward jumps. Both are numbers, or tensors `(*batch,)` with one for each path.
 
     Examples:
         >>> VarianceGammaNoise(intensity=100.0).on_cells(0.01).excess_kurtosis
@@ -156,7 +156,7 @@ class NormalInverseGaussianNoise(LevyNoise):
 
     Args:
         intensity: About the number of large jumps per unit volume. The field tends to a Gaussian as it grows.
-        skew: Positive values favour upward jumps.
+        skew: Positive values favour upward jumps. Both are numbers, or tensors `(*batch,)` with one for each path.
 
     Examples:
         >>> NormalInverseGaussianNoise(intensity=50.0).on_cells(0.01).excess_kurtosis

@@ -135,9 +135,8 @@ def _density_nodes(law: td.Distribution) -> tuple[Tensor, Tensor]:
     else:
         # The map onto the support is exponential already, and must stop before it rounds onto an end.
         centre, t = onto.inv(mean).detach().nan_to_num(0, 0, 0), t / 5
-        width = (
-            (spread / onto.log_abs_det_jacobian(centre, mean).exp()).detach().nan_to_num(1, 1).clamp(max=1)
-        )
+        slope = onto.log_abs_det_jacobian(centre, mean).exp()
+        width = (spread / slope).detach().nan_to_num(1, 1).clamp(max=1)
         limit = 30 if low is not None and high is not None else 100
     free = centre + width * t.sinh()
     held = free.clamp(-limit, limit)

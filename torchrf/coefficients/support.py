@@ -26,10 +26,8 @@ def bounds(distribution: Distribution) -> tuple[End, End]:
         return -math.pi, math.pi
     if isinstance(distribution, MixtureSameFamily):
         low, high = bounds(distribution.component_distribution)
-        return (
-            low.amin(-1) if isinstance(low, Tensor) else low,
-            high.amax(-1) if isinstance(high, Tensor) else high,
-        )
+        low = low.amin(-1) if isinstance(low, Tensor) else low
+        return low, high.amax(-1) if isinstance(high, Tensor) else high
     if type(distribution).support is TransformedDistribution.support:
         assert isinstance(distribution, TransformedDistribution)
         # Torch states the last transform's codomain, which forgets the ends of the base.
@@ -71,12 +69,8 @@ def _mapped(ends: tuple[End, End], transform: Any) -> tuple[End, End]:
             return otherwise
         if isinstance(transform, AffineTransform):
             return transform.loc + transform.scale * end
-        value = call_user(
-            transform,
-            to_precise(end)
-            if isinstance(end, Tensor)
-            else torch.tensor(end, dtype=torch.float64, device="cpu"),
-        )
+        point = end if isinstance(end, Tensor) else torch.tensor(end, dtype=torch.float64, device="cpu")
+        value = call_user(transform, to_precise(point))
         return value if value.isfinite().all() else otherwise
 
     low, high = ends[::-1] if falling else ends

@@ -14,7 +14,7 @@ from torchrf._core.checks import as_count, as_positive
 from torchrf._core.devices import precise_device
 from torchrf.covariance.mean import Mean
 from torchrf.diagnostics.samples import tabulate
-from torchrf.field.planning import target_covariance
+from torchrf.field.target import target_covariance
 from torchrf.io import stored
 from torchrf.kernels import freeze
 

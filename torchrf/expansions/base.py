@@ -48,10 +48,8 @@ class Accuracy:
     def worst(accuracies: Iterable["Accuracy"]) -> "Accuracy":
         """The worst of several, with NaN counted as infinite."""
         found = list(accuracies)
-        errors, increments = (
-            [math.inf if math.isnan(v) else v for v in values]
-            for values in zip(*((a.error, a.increments) for a in found), strict=True)
-        )
+        errors = [math.inf if math.isnan(a.error) else a.error for a in found]
+        increments = [math.inf if math.isnan(a.increments) else a.increments for a in found]
         return Accuracy(max(errors), all(a.is_bound for a in found), max(increments))
 
 
@@ -89,9 +87,13 @@ class Request:
     def rounding(self) -> float:
         """What the field's dtype adds to every error; on a periodic Grid, also the end of the wrapped sum."""
         wrapping = budget.WRAPPING * self.tol if self.domain.periodic else 0
-        return (
-            torch.finfo(self.domain.dtype).eps * (8 if self.domain.dtype == torch.float32 else 64) + wrapping
-        )
+        dtype = self.domain.dtype
+        return torch.finfo(dtype).eps * (8 if dtype == torch.float32 else 64) + wrapping
+
+    @property
+    def smoothness(self) -> float:
+        """That of the roughest member."""
+        return min(member.smoothness for member in self.members)
 
     @property
     def target(self) -> float:
@@ -198,11 +200,8 @@ class Basis:
 
     def variance(self, at: Functionals) -> Tensor:
         """The diagonal of `covariance`, `(*batch, n)`."""
-        width = self.size * math.prod(self.batch_shape) // 8
-        return torch.cat(
-            [self.features(at[rows]).square().sum(-2) for rows in chunks(len(at), width, at.points.device)],
-            -1,
-        )
+        blocks = chunks(len(at), self.size * math.prod(self.batch_shape) // 8, at.points.device)
+        return torch.cat([self.features(at[rows]).square().sum(-2) for rows in blocks], -1)
 
     def resolved_variance(self, at: Functionals) -> Tensor:
         """`variance`, or a cheaper figure that shows as well where the basis is too coarse."""
@@ -279,6 +278,10 @@ class Expansion:
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
         """Measure this plan at other parameter values, given as one unbatched covariance."""
         raise NotImplementedError
+
+    def measured(self, request: Request) -> tuple[Self, Accuracy]:
+        """This plan, and its worst accuracy over the members."""
+        return self, Accuracy.worst(self.accuracy(member, request) for member in request.members)
 
     def coefficient_law(self, law: Law) -> Law:
         """The law that z really has: Lévy noise follows the volume of the cells."""

@@ -40,12 +40,7 @@ class ByTerms(Expansion):
         return bases[0] if len(bases) == 1 else SumBasis(bases)
 
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
-        return self.total([part.accuracy(own, request) for part, own in self._split(member)])
-
-    def total(self, accuracies: Sequence[Accuracy]) -> Accuracy:
-        """The accuracy of the sum, from that of each part."""
-        worst = Accuracy.worst(accuracies)
-        return dataclasses.replace(worst, error=self.overlap * worst.error)
+        return of_sum([part.accuracy(own, request) for part, own in self._split(member)], self.overlap)
 
     def draw(
         self, basis: Basis, law: Law, shape: torch.Size, domain: Domain, generator: torch.Generator | None
@@ -68,6 +63,12 @@ class ByTerms(Expansion):
             return [(self.parts[0][1], whole)]
         found = summands(whole) if self.by_summands else [term.covariance() for term in terms(whole)]
         return [(part, added([found[place] for place in chosen])) for chosen, part in self.parts]
+
+
+def of_sum(accuracies: Sequence[Accuracy], overlap: int = 1) -> Accuracy:
+    """The accuracy of a sum of independent fields, from that of each."""
+    worst = Accuracy.worst(accuracies)
+    return dataclasses.replace(worst, error=overlap * worst.error)
 
 
 def unwrapped(covariance: Covariance) -> Covariance:

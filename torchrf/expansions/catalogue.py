@@ -11,10 +11,10 @@ from typing import Any, Self
 from torchrf.covariance.normal_form import terms
 from torchrf.expansions import costs
 from torchrf.expansions.base import Accuracy, Expansion, Request
-from torchrf.expansions.by_terms import ByTerms, request_for
+from torchrf.expansions.by_terms import ByTerms, of_sum, request_for
 from torchrf.expansions.candidate import Candidate
 from torchrf.expansions.choice import Choice, choose
-from torchrf.expansions.ranking import NEWTON_BASES, least_seconds
+from torchrf.expansions.ranking import NEWTON_BASES, Queue
 from torchrf.io import stored
 
 
@@ -39,12 +39,11 @@ class SumOfMethods(ByTerms):
         jobs, overlap = _jobs(request)
         choices = [plan(job, "auto", {}) for _, job in jobs]
         parts = [(group, choice.expansion) for (group, _), choice in zip(jobs, choices, strict=True)]
-        expansion = cls(parts, overlap)
-        return expansion, expansion.total([choice.accuracy for choice in choices])
+        return cls(parts, overlap), of_sum([choice.accuracy for choice in choices], overlap)
 
     @classmethod
     def cost(cls, request: Request) -> float:
-        return sum(least_seconds(job, candidates(job, "auto", {})) for _, job in _jobs(request)[0])
+        return sum(Queue(job, [], candidates(job, "auto", {})).least() for _, job in _jobs(request)[0])
 
     def remarks(self) -> str:
         return "; ".join(
@@ -93,9 +92,8 @@ def methods_for(method: str, options: Mapping[str, Any]) -> list[type[Expansion]
         for name in set(options) - set(option_names(method)):
             known = ", ".join(option_names(method)) or "none"
             raise TypeError(f"method {method!r} has no option {name!r}; its options are: {known}")
-        return [
-            methods()[name] for name in (NEWTON_BASES if method == "newton" and not options else [method])
-        ]
+        names = list(NEWTON_BASES) if method == "newton" and not options else [method]
+        return [methods()[name] for name in names]
     able = [methods()[name] for name in names if set(options) <= set(option_names(name))]
     if not able:
         known = ", ".join(sorted({option for name in names for option in option_names(name)}))

@@ -26,6 +26,7 @@ from torchrf.covariance.pairs import total
 from torchrf.domains import Domain, FiniteDomain
 from torchrf.expansions.accuracy import increment_error
 from torchrf.expansions.base import Accuracy, Basis, Expansion, Request, values_on
+from torchrf.expansions.by_terms import of_sum
 from torchrf.expansions.choice import Choice
 from torchrf.expansions.nugget import plan_with_nugget
 from torchrf.expansions.refinement import refine
@@ -42,12 +43,11 @@ def plan_outputs(request: Request, method: str, options: Mapping[str, Any]) -> C
     """`plan_with_nugget`, for a kernel that may have several outputs."""
     if not request.members[0].outputs:
         return plan_with_nugget(request, method, options)
-    choices = [
-        _plan_term(request, place, method, options) for place in range(len(_terms(request.members[0])))
-    ]
+    places = range(len(_terms(request.members[0])))
+    choices = [_plan_term(request, place, method, options) for place in places]
     plan = OfOutputs([choice.expansion for choice in choices], request.members[0])
     reason = "; ".join(dict.fromkeys(choice.reason for choice in choices))
-    return Choice(plan, plan.total([choice.accuracy for choice in choices]), reason)
+    return Choice(plan, of_sum([choice.accuracy for choice in choices], plan.overlap), reason)
 
 
 def scalar_requests(request: Request) -> list[Request]:
@@ -91,9 +91,8 @@ def _plan_term(request: Request, place: int, method: str, options: Mapping[str, 
         return first
 
     def attempt(tol: float) -> tuple[Choice, Accuracy]:
-        choice = (
-            first if tol == job.tol else plan_with_nugget(dataclasses.replace(job, tol=tol), method, options)
-        )
+        tighter = dataclasses.replace(job, tol=tol)
+        choice = first if tol == job.tol else plan_with_nugget(tighter, method, options)
         found = max(_increments(term.with_base(base), choice.expansion, job) for base in job.members)
         accuracy = dataclasses.replace(choice.accuracy, increments=found)
         return choice._replace(accuracy=accuracy), accuracy
@@ -141,9 +140,8 @@ class OfOutputs(Expansion):
     def __init__(self, parts: list[Expansion], covariance: Covariance) -> None:
         self.parts, self.overlap, self.outputs = parts, _overlap(covariance), covariance.outputs
         self.copies = [term.sources for term in _terms(covariance)]
-        self.num_coefficients = sum(
-            n * part.num_coefficients for n, part in zip(self.copies, parts, strict=True)
-        )
+        sizes = zip(self.copies, parts, strict=True)
+        self.num_coefficients = sum(n * part.num_coefficients for n, part in sizes)
         self.fixed_size = any(part.fixed_size for part in parts)
         self.linear, self.fixed_basis = all(p.linear for p in parts), all(p.fixed_basis for p in parts)
 
@@ -154,11 +152,6 @@ class OfOutputs(Expansion):
             return " and ".join(dict.fromkeys(part.method for part in self.parts))
         return getattr(self.parts[0], name)
 
-    def total(self, accuracies: list[Accuracy]) -> Accuracy:
-        """The accuracy of the field, from that of each term."""
-        worst = Accuracy.worst(accuracies)
-        return dataclasses.replace(worst, error=self.overlap * worst.error)
-
     def basis(self, covariance: Covariance) -> "OutputBasis":
         assert isinstance(covariance, MultiOutput)
         pairs = zip(self.parts, covariance.terms, strict=True)
@@ -168,10 +161,9 @@ class OfOutputs(Expansion):
         jobs, found = scalar_requests(dataclasses.replace(request, members=(member,))), []
         for part, term, job in zip(self.parts, _terms(member), jobs, strict=True):
             own = part.accuracy(term.base, job)
-            found.append(
-                dataclasses.replace(own, increments=_increments(term, part, job)) if term.order else own
-            )
-        return self.total(found)
+            increments = _increments(term, part, job) if term.order else own.increments
+            found.append(dataclasses.replace(own, increments=increments))
+        return of_sum(found, self.overlap)
 
     @property
     def cell_volumes(self) -> float | Tensor | None:  # type: ignore[override]
@@ -265,9 +257,8 @@ class OutputBasis(Basis):
                 found.append(_differentiated(term, part, own, domain, z.dtype))
                 continue
             if part.batch_shape:
-                fields = torch.stack(
-                    [values_on(part, row, domain) for row in own.unbind(-2)], -1 - len(domain.shape)
-                )
+                each = [values_on(part, row, domain) for row in own.unbind(-2)]
+                fields = torch.stack(each, -1 - len(domain.shape))
             else:
                 fields = values_on(part, own, domain)
             mixed = _mixed(mixing.to(fields.dtype), fields.flatten(-len(domain.shape)))

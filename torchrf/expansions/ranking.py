@@ -20,16 +20,10 @@ FIXED_BASIS_WORTH, IN_MANY_DIMENSIONS, ON_SCATTERED_POINTS = 3.0, 0.5, 0.25
 OVERRUN, LEAST_ALLOWANCE = 1.5, 0.5
 
 
-def least_seconds(request: Request, candidates: Sequence[Candidate]) -> float:
-    """The estimate of the candidate that is cheapest, with what a random basis must save added."""
-    return Queue(request, [], candidates).least()
-
-
 def in_time(bases: Sequence[Candidate]) -> list[Candidate]:
     """Those that are quick enough, the quickest first."""
-    return sorted(
-        (each for each in bases if each.seconds <= NEWTON_BASES[each.name]), key=lambda each: each.seconds
-    )
+    quick = [each for each in bases if each.seconds <= NEWTON_BASES[each.name]]
+    return sorted(quick, key=lambda each: each.seconds)
 
 
 def _handicap(candidate: Candidate, request: Request) -> float:
@@ -97,10 +91,8 @@ class Queue:
 
     def reason(self, taken: Candidate) -> str:
         """Why the cheapest candidate was taken."""
-        rivals = [
-            (seconds, self.candidates[place]) for seconds, place, floor in sorted(self.heap) if not floor
-        ]
-        against = f", against {rivals[0][1].seconds:.2g} s for {rivals[0][1].name!r}" if rivals else ""
-        if rivals and rivals[0][1].seconds < taken.seconds and not rivals[0][1].method.fixed_basis:
+        rival = next((self.candidates[place] for _, place, floor in sorted(self.heap) if not floor), None)
+        against = f", against {rival.seconds:.2g} s for {rival.name!r}" if rival else ""
+        if rival and rival.seconds < taken.seconds and not rival.method.fixed_basis:
             against += ", whose random basis must save more"
         return f"the cheapest that reaches tol (estimated {taken.seconds:.2g} s{against})"

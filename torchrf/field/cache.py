@@ -137,9 +137,8 @@ class PlanCache:
     def reaches_tol(self, job: Job, params: Params | None = None, excused: Collection[str] = ()) -> bool:
         """Whether the plan serves these parameters, as far as can be told. A size set by the user always does."""
         if params:
-            return self._accepts(
-                job, self._remeasurement().accuracy(job, kernel_state(job, params), params, excused)
-            )
+            accuracy = self._remeasurement().accuracy(job, kernel_state(job, params), params, excused)
+            return self._accepts(job, accuracy)
         measured = self.measure(job)
         return measured is None or self._accepts(job, measured.accuracy)
 

@@ -3,7 +3,6 @@
 A combination works through its members' public methods, so it serves posteriors, fields and paths alike.
 """
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -147,9 +146,7 @@ class Batch(Combination):
     def index(self, paths: Sequence[Any], index: Any) -> tuple[list[Any], Combination | None]:
         parts, samples = list(index) if isinstance(index, tuple) else [index], len(paths[0].shape)
         missing = samples + len(self.shape) - sum(part is not Ellipsis for part in parts)
-        parts = [
-            *itertools.chain(*[[slice(None)] * missing if part is Ellipsis else [part] for part in parts])
-        ]
+        parts = [one for part in parts for one in ([slice(None)] * missing if part is Ellipsis else [part])]
         if missing < 0 or not all(isinstance(part, int | slice) for part in parts[samples:]):
             raise IndexError(f"the last axes of these paths, {self.shape}, take one integer or slice each")
         numbers = np.arange(math.prod(self.shape)).reshape(self.shape)[tuple(parts[samples:])]

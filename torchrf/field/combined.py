@@ -52,14 +52,12 @@ class CombinedPath(_Combined):
         if isinstance(x, Tensor) and x.dim() > 2:
             # Refuses axes that do not broadcast, with the whole's shape in the message.
             PointSets(self.shape, x.shape)
-        return self.combination.values(
-            self.members, lambda f, x, op: f(x, op), x, op, len(self.members[0].shape)
-        )
+        leading = len(self.members[0].shape)
+        return self.combination.values(self.members, lambda f, x, op: f(x, op), x, op, leading)
 
     def values(self) -> Tensor:
-        return self.combination.values(
-            self.members, lambda f, *_: f.values(), None, None, len(self.members[0].shape)
-        )
+        leading = len(self.members[0].shape)
+        return self.combination.values(self.members, lambda f, *_: f.values(), None, None, leading)
 
     def __getitem__(self, index: Any) -> Any:
         members, combination = self.combination.index(self.members, index)

@@ -22,16 +22,12 @@ def resolve(names: Iterable[str], given: Any, argument: str) -> dict[str, Any]:
         raise TypeError(f"{argument} must map parameter names to values, got {type(given).__name__}")
     known, resolved = list(names), {}
     for key, value in given.items():
-        matches = (
-            [key]
-            if key in known
-            else [name for name in known if f"kernel.{name}".endswith(f".{key}") or f"kernel.{name}" == key]
-        )
+        ending = [name for name in known if f".kernel.{name}".endswith(f".{key}")]
+        matches = [key] if key in known else ending
         if len(matches) != 1:
             problem = "is ambiguous" if matches else "is not a parameter of the kernel"
-            raise ValueError(
-                f"{argument}: {key!r} {problem}; choose from {', '.join(matches or known) or 'none'}"
-            )
+            choices = ", ".join(matches or known) or "none"
+            raise ValueError(f"{argument}: {key!r} {problem}; choose from {choices}")
         if matches[0] in resolved:
             raise ValueError(f"{argument} names {matches[0]!r} twice")
         resolved[matches[0]] = value
@@ -60,9 +56,8 @@ def laid_out(name: str, value: Any, event: torch.Size, leading: torch.Size) -> T
 
 
 def _broadcasts_to(shape: tuple[int, ...], outer: tuple[int, ...]) -> bool:
-    return len(shape) <= len(outer) and all(
-        n in (1, m) for n, m in zip(shape[::-1], outer[::-1], strict=False)
-    )
+    pairs = zip(shape[::-1], outer[::-1], strict=False)
+    return len(shape) <= len(outer) and all(n in (1, m) for n, m in pairs)
 
 
 def is_positive(kernel: torch.nn.Module, name: str) -> bool:

@@ -236,9 +236,7 @@ class Path(torch.nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         """Copies and saved paths are the same functions, cut loose from the autograd graph."""
-        state = map_tensors(
-            {**super().__getstate__(), "_prepared_cache": None}, lambda tensor: tensor.detach()
-        )
+        state = map_tensors({**super().__getstate__(), "_prepared_cache": None}, Tensor.detach)
         if isinstance(self.domain, Region):
             state["domain"] = self.domain._portable()
         return state

@@ -99,9 +99,8 @@ class PathMap(NamedTuple):
         job, cache = self.job, self.cache
         if not job.readable or not all(map(readable, params.values())):
             return
-        outside = [
-            name for name in params if name in job.ranges and not within(job.ranges[name], params[name])
-        ]
+        ranged = [name for name in params if name in job.ranges]
+        outside = [name for name in ranged if not within(job.ranges[name], params[name])]
         if outside and not cache.warned_outside_ranges:
             cache.warned_outside_ranges = True
             warn_accuracy(

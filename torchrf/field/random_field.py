@@ -50,7 +50,7 @@ class RandomField(torch.nn.Module):
     Args:
         kernel: Any single-output GPyTorch kernel; None where `smoother=` sets the covariance. A `MultitaskKernel`, an
             `LCMKernel` or a vector kernel gives values a last axis of t outputs, and `tol` holds for each.
-        domain: A `Box`, `Ball`, `Region` or `Grid`, or points `(n, d)`. It sets the dtype and the device.
+        domain: A `Box`, `Grid`, `Sphere` or other domain, or points `(n, d)`. It sets the dtype and the device.
         mean: A number, a function `(n, d) -> (n,)` or a GPyTorch mean. For t outputs, `(t,)` or `(n, t)`.
         coefficients: The law of z: a name, or a distribution, which is standardised.
         method: The expansion; `"auto"` takes the cheapest that reaches `tol`.
@@ -181,7 +181,7 @@ class RandomField(torch.nn.Module):
 
     @full_precision
     def path(self, z: Any, params: Mapping[str, Any] | None = None) -> Path:
-        """The paths with given coefficients, differentiable in them and in the kernel's parameters.
+        """The paths with given coefficients, of shape `z.shape[:-1]`, differentiable in z and the kernel's parameters.
 
         Args:
             z: `(..., *batch_shape, m)`, broadcast.

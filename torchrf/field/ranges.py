@@ -78,10 +78,8 @@ def prior_ranges(job: Job) -> Ranges:
                 torch.manual_seed(0)
                 draws = prior.sample(torch.Size([8192])).reshape(8192, -1).sort(0).values
             ends = [draws[int(8192 * PRIOR_TAIL)], draws[-1 - int(8192 * PRIOR_TAIL)]]
-        low, high = (
-            float(torch.as_tensor(ends[0], device="cpu").min()),
-            float(torch.as_tensor(ends[1], device="cpu").max()),
-        )
+        low = float(torch.as_tensor(ends[0], device="cpu").min())
+        high = float(torch.as_tensor(ends[1], device="cpu").max())
         if low <= 0 and is_positive(job.kernel, name):
             low = 1e-3 * high
         if math.isinf(widest) or high <= widest * low:

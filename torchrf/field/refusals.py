@@ -36,14 +36,13 @@ def require_positive_definite(request: Request) -> None:
 def require_reachable(request: Request) -> None:
     """Refuse a `tol` or `derivatives` that no method could reach."""
     if request.target <= 0:
-        remedy = (
-            "use a domain with dtype=torch.float64" if request.domain.dtype == torch.float32 else "raise tol"
-        )
+        single = request.domain.dtype == torch.float32
+        remedy = "use a domain with dtype=torch.float64" if single else "raise tol"
         raise ToleranceError(
             f"tol={request.tol:g} is out of reach: rounding to {request.domain.dtype} alone makes an "
             f"error of {request.rounding:.2g}; {remedy}"
         )
-    smoothness = min(member.smoothness for member in request.members)
+    smoothness = request.smoothness
     if request.derivatives >= smoothness and request.derivatives > 0:
         raise SmoothnessError(
             f"derivatives={request.derivatives} needs a kernel of smoothness ν > {request.derivatives}, "

@@ -90,9 +90,8 @@ def _aliasing(job: Job, plan: Plan, params: Params) -> Accuracy:
     """The error of the variance at a few points. It is cheap, and shows where a period in the ranges is aliased."""
     covariance = job.covariance(params)
     basis, errors = plan.expansion.basis(covariance), []
-    for at in FunctionalList.partials(
-        job.domain.precise.probes(64), job.derivatives, covariance.outputs
-    ).parts:
+    points = job.domain.precise.probes(64)
+    for at in FunctionalList.partials(points, job.derivatives, covariance.outputs).parts:
         wanted = covariance.diagonal(at)
         largest = wanted.amax(-1, keepdim=True).clamp(min=1e-300)
         errors.append(((basis.variance(at) - wanted).abs() / largest).max())

@@ -62,12 +62,8 @@ class Report:
 
 def report_on(paths: PathMap) -> Report:
     """That of a field, at its kernel's present parameters."""
-    job, plan, expansion, measured = (
-        paths.job,
-        paths.cache.plan,
-        paths.expansion,
-        paths.cache.measure(paths.job),
-    )
+    job, plan, expansion = paths.job, paths.cache.plan, paths.expansion
+    measured = paths.cache.measure(job)
 
     @torch.no_grad()
     def probed() -> Remainder:

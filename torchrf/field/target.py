@@ -9,12 +9,19 @@ import torch
 from torch import Tensor
 
 from torchrf._core.trees import serving
-from torchrf.covariance import Covariance
-from torchrf.covariance.wrapped import widest_reach
+from torchrf.covariance import Covariance, Sum
+from torchrf.covariance.laplacian import repeats_on
+from torchrf.covariance.nugget import split_nugget
+from torchrf.covariance.outputs import bases_of, map_bases
+from torchrf.covariance.wrapped import Wrapped, widest_reach
 from torchrf.domains import Domain
-from torchrf.expansions import Accuracy, Expansion, Request
-from torchrf.field.planning import choose_anchors, make_plan, target_covariance
+from torchrf.expansions import Accuracy, Expansion, Request, budget
+from torchrf.expansions.outputs import plan_outputs
+from torchrf.field.refusals import require_reachable
 from torchrf.io import stored
+
+# An expansion, its accuracy, and the report's reason.
+Planned = tuple[Expansion, Accuracy, str]
 
 
 class Target:
@@ -58,10 +65,7 @@ class Target:
         """The target with which to make the first plan for a kernel."""
         return self
 
-    def plan(
-        self, request: Request, method: str, options: Mapping[str, Any]
-    ) -> tuple[Expansion, Accuracy, str]:
-        """An expansion, its accuracy, and the report's reason."""
+    def plan(self, request: Request, method: str, options: Mapping[str, Any]) -> Planned:
         raise NotImplementedError
 
     def settle(self, request: Request) -> None:
@@ -91,10 +95,48 @@ class PriorTarget(Target):
     def started(self, kernel: Covariance, domain: Domain) -> Self:
         return type(self)(choose_anchors(kernel, domain))
 
-    def plan(
-        self, request: Request, method: str, options: Mapping[str, Any]
-    ) -> tuple[Expansion, Accuracy, str]:
-        return make_plan(request, method, options, self.anchors)
+    def plan(self, request: Request, method: str, options: Mapping[str, Any]) -> Planned:
+        require_reachable(request)
+        expansion, accuracy, reason = plan_outputs(request, method, options)
+        notes = [reason, expansion.remarks()]
+        if self.anchors is not None:
+            points = [tuple(float(f"{value:.8g}") for value in point) for point in self.anchors.tolist()]
+            notes.append(f"the paths are anchored, that is zero, at {', '.join(map(str, points))}")
+        return expansion, accuracy, "; ".join(note for note in notes if note)
 
     def settle(self, request: Request) -> None:
         self.reach = widest_reach(request.members)
+
+
+def target_covariance(
+    kernel: Covariance, domain: Domain, anchors: Tensor | None, tol: float, reach: list[float] | None = None
+) -> Covariance:
+    """The covariance that paths on this domain should have."""
+    if kernel.outputs:
+
+        def scalar(base: Covariance) -> Covariance:
+            return target_covariance(base, domain, anchors if base.drift_degree >= 0 else None, tol, reach)
+
+        return map_bases(kernel, scalar)
+    others, white = split_nugget(kernel, domain.dim)
+    if white is not None:
+        return Sum([target_covariance(others, domain, anchors, tol, reach), white])
+    if anchors is not None:
+        return kernel.anchored(anchors)
+    if _needs_wrapping(kernel, domain):
+        return Wrapped(kernel, domain.extent, budget.WRAPPED_TAIL * tol, reach)
+    return kernel
+
+
+def choose_anchors(kernel: Covariance, domain: Domain) -> Tensor | None:
+    """Where to pin the paths of a kernel that fixes them only up to a polynomial."""
+    bases = bases_of(kernel)
+    wrapped = [base for base in bases if _needs_wrapping(base, domain)]
+    if any(base.drift_degree >= 0 or not base.stationary for base in wrapped):
+        raise ValueError("a periodic Grid needs a stationary, positive definite kernel; use periodic=False")
+    drifts = any(base.drift_degree >= 0 for base in bases)
+    return kernel.choose_anchors(domain.probes(4096)) if drifts else None
+
+
+def _needs_wrapping(kernel: Covariance, domain: Domain) -> bool:
+    return domain.periodic and not repeats_on(kernel, domain)

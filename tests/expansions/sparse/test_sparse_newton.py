@@ -265,6 +265,14 @@ def test_a_box_out_of_reach_is_refused_quickly_with_a_tol_that_can_be_had(nu, di
     assert account.spent < 2
 
 
+def test_a_derivative_that_the_jitter_hides_is_refused_after_one_attempt(monkeypatch):
+    attempts, build = [], pattern.Pattern.build
+    monkeypatch.setattr(pattern.Pattern, "build", lambda self, ends: attempts.append(build(self, ends)))
+    with pytest.raises(rf.ToleranceError, match=r"reached an error of 0\.01"):
+        sparse(rf.MaternKernel(2.5, 10.0), rf.Box(0, 1, dtype=torch.float32), derivatives=2, tol=0.01)
+    assert len(attempts) == 1
+
+
 def test_the_tol_that_a_refusal_names_can_be_had():
     kernel, x, limit = rf.MaternKernel(1.5, 0.3), torch.rand(6000, 3), 2**26 + 2**24
     with pytest.raises(rf.ToleranceError, match="can be had") as refusal:

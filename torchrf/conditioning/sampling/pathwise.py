@@ -34,7 +34,7 @@ from torchrf.expansions.outputs import OfOutputs, OutputBasis, plan_outputs
 from torchrf.expansions.refinement import refine
 from torchrf.expansions.sum_basis import SumBasis
 from torchrf.expansions.translates.newton import Newton
-from torchrf.field.planning import choose_anchors
+from torchrf.field.target import choose_anchors
 from torchrf.io import stored
 from torchrf.operators import Functionals
 

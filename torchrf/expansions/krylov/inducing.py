@@ -101,9 +101,8 @@ def _thinned(points: Tensor, allowed: float, request: Request) -> tuple[Inducing
     # A rough kernel screens well: its nearest few neighbours say nearly all.
     rough = max(member.smoothness for member in members) < 2
     width = min(CONDITIONING_SET, 6 * points.shape[1] if rough else CONDITIONING_SET) * min(kinds, 2)
-    require_memory(
-        32 * width * len(sites), request.memory_limit, f"ordering {len(sites)} points", "use fewer"
-    )
+    what = f"ordering {len(sites)} points"
+    require_memory(32 * width * len(sites), request.memory_limit, what, "use fewer")
     require_time(costs.NEIGHBORHOOD * len(members) * len(sites), f"thinning {len(sites)} points")
     grams = [_gram(member, sites, jitter) for member in members]
     scales = torch.stack([largest_variances(member, request)[sites.kinds] for member in members])

@@ -6,7 +6,6 @@ is K(x, S) w. Under `iterations=` it is the textbook method, on all points and w
 """
 
 import contextlib
-import dataclasses
 from typing import Self
 
 import torch
@@ -126,8 +125,7 @@ class Krylov(Expansion):
         sites = FunctionalList.partials(points, 0)
         inducing = InducingPoints(sites, sites[:0], TEXTBOOK_JITTER, every[:0, None], every[:0], every)
         steps = Steps(iterations, sweeps, random_columns(points, 1))
-        expansion = cls(_setup(cls.method, inducing, request), steps)
-        return expansion, Accuracy.worst([expansion.accuracy(member, request) for member in request.members])
+        return cls(_setup(cls.method, inducing, request), steps).measured(request)
 
     def _precondition(self, request: Request, rule: Iteration, neighbors: int | None) -> ConvergedBasis:
         """Try ever stronger preconditioners, until a trial run on every member converges soon enough."""
@@ -190,17 +188,14 @@ class Krylov(Expansion):
         if len(intervals) == len(request.members):
             lower, upper = min(low for low, _ in intervals) / 1.25, 1.5 * max(high for _, high in intervals)
             with contextlib.suppress(ToleranceError):
-                rule.polynomial = inverse_root_polynomial(
-                    lower, upper, budget.POLYNOMIAL * rule.tol, MAX_ITERATIONS
-                )
+                error = budget.POLYNOMIAL * rule.tol
+                rule.polynomial = inverse_root_polynomial(lower, upper, error, MAX_ITERATIONS)
                 rule.growth_limit = max(2.0, budget.POLYNOMIAL_GROWTH * request.target / rule.tol)
         return basis
 
     def _with_iteration(self, kriging: Accuracy, rule: Iteration) -> Accuracy:
-        error = kriging.error + rule.tol + self.rounding
-        return dataclasses.replace(
-            kriging, error=error, increments=kriging.increments and kriging.increments + rule.tol
-        )
+        increments = kriging.increments and kriging.increments + rule.tol
+        return Accuracy(kriging.error + rule.tol + self.rounding, kriging.is_bound, increments)
 
     def basis(self, covariance: Covariance) -> WeightedBasis:
         if readable(self.setup.inducing.order) and self.planned_cache is not None:
@@ -221,10 +216,8 @@ class Krylov(Expansion):
     def remarks(self) -> str:
         rule, count = self.rule, len(self.setup.inducing.kept)
         if isinstance(rule, Steps):
-            estimate = (
-                "" if self.linear else "; paths are not linear in z, and the error is a Monte Carlo estimate"
-            )
-            return f"the textbook form with {rule.iterations} iterations{estimate}"
+            estimate = "; paths are not linear in z, and the error is a Monte Carlo estimate"
+            return f"the textbook form with {rule.iterations} iterations{'' if self.linear else estimate}"
         return (
             f"it iterates on {count} points, preconditioned by {rule.preconditioner}, "
             "and interpolates the rest by kriging"

@@ -10,6 +10,7 @@ from torchrf._core.execution import concrete
 from torchrf._core.recompute import recomputed
 from torchrf._core.work import spend
 from torchrf.covariance import Covariance
+from torchrf.covariance.pairs import total
 from torchrf.expansions.base import Accuracy
 from torchrf.expansions.krylov.weights import Setup, WeightedBasis
 from torchrf.io import stored
@@ -90,8 +91,8 @@ class TextbookBasis(WeightedBasis):
         it is the difference from a much longer run on the same z, which has far less noise than either.
         """
         count, iterations = len(self.sites), min(self.steps.iterations, len(self.sites))
-        lanczos = self.setup.method == "lanczos"
-        length = 2 * iterations + 20 if lanczos else iterations * self.steps.sweeps
+        lanczos, sweeps = self.setup.method == "lanczos", self.steps.sweeps
+        length = 2 * iterations + 20 if lanczos else iterations * sweeps
         affordable = 2**33 // (count * length * (count + 20 * length))
         draws = max(32, min(1024, affordable)) if lanczos else max(8, min(64, affordable))
         noise = random_columns(self.jitter.new_empty(*self.batch_shape, self.size, 1), draws, seed=2)
@@ -101,9 +102,7 @@ class TextbookBasis(WeightedBasis):
                 run = tridiagonalize(first_steps(self.gram.matmul, part, length))
                 pair = textbook.lanczos_weights(run, iterations), textbook.lanczos_weights(run, length)
             else:
-                _, untouched, directions = textbook.scan(
-                    self.gram.matmul, part, iterations, self.steps.sweeps
-                )
+                _, untouched, directions = textbook.scan(self.gram.matmul, part, iterations, sweeps)
                 pair = untouched, directions.flatten(-2)
             first.append(pair[0])
             second.append(pair[1])
@@ -116,12 +115,9 @@ class TextbookBasis(WeightedBasis):
         ranked = (crowding, -crowding, -variances)
         spread = self.steps.start[:, 0].argsort()[:256]
         probes = self.sites.parts[0][torch.cat([spread, *(key.argsort()[:48] for key in ranked)]).unique()]
-        difference = sum(
-            share * (factor.mT @ factor) for share, factor in self._factors(probes, kriged=False)
-        )
+        factors = self._factors(probes, kriged=False)
+        difference = total([share * (factor.mT @ factor) for share, factor in factors])
         if self.setup.method != "lanczos":
             difference = difference - self.kernel(probes, probes)
         scale = variances.max().clamp_min(torch.finfo(variances.dtype).tiny)
-        return Accuracy(
-            float(torch.as_tensor(difference, device="cpu").abs().max() / scale) + TEXTBOOK_JITTER, False
-        )
+        return Accuracy(float(difference.abs().max() / scale) + TEXTBOOK_JITTER, False)

@@ -14,6 +14,7 @@ from torchrf._core.point_sets import PointSets
 from torchrf._core.work import progress, spend
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
+from torchrf.covariance.pairs import total
 from torchrf.domains import FiniteDomain
 from torchrf.expansions.base import Basis
 from torchrf.expansions.krylov.inducing import InducingPoints, jitter_of
@@ -138,9 +139,8 @@ class WeightedBasis(Basis):
         dropped, count = setup.inducing.dropped, len(self.sites)
         fits = 8 * count * (count + len(dropped)) * self.batch_shape.numel() <= storage
         if setup.embedding is not None and (self.gram.embedding is not None or not fits):
-            return KernelMatrix(
-                self.kernel, functionals(domain.points), self.sites, embedding=setup.embedding
-            )
+            nodes = functionals(domain.points)
+            return KernelMatrix(self.kernel, nodes, self.sites, embedding=setup.embedding)
         return KernelMatrix(self.kernel, dropped, self.sites, storage=storage * fits, clustered=True)
 
     def covariance(self, left: Functionals, right: Functionals) -> Tensor:
@@ -148,14 +148,12 @@ class WeightedBasis(Basis):
         require_memory(size, self.setup.memory_limit, "this covariance", "ask for fewer points")
         first = self._factors(left)
         second = first if right is left else self._factors(right)
-        terms = [sign * (a.mT @ b) for (sign, a), (_, b) in zip(first, second, strict=True)]
-        return sum(terms[1:], terms[0])
+        return total([sign * (a.mT @ b) for (sign, a), (_, b) in zip(first, second, strict=True)])
 
     def variance(self, at: Functionals) -> Tensor:
         pieces = []
         for rows in chunks(len(at), len(self.sites) * self.batch_shape.numel() // 8, at.points.device):
-            terms = [sign * factor.square().sum(-2) for sign, factor in self._factors(at[rows])]
-            pieces.append(sum(terms[1:], terms[0]))
+            pieces.append(total([sign * factor.square().sum(-2) for sign, factor in self._factors(at[rows])]))
         return torch.cat(pieces, -1)
 
     def _factors(self, at: Functionals) -> list[tuple[float, Tensor]]:
@@ -230,10 +228,8 @@ class ConvergedBasis(WeightedBasis):
         table, stages = self.iteration.table, self.iteration.stages
 
         def require(size: float) -> None:
-            size *= self.batch_shape.numel()
-            require_memory(
-                size, self.setup.memory_limit, "the preconditioner", "use fewer points or neighbors"
-            )
+            limit, remedy = self.setup.memory_limit, "use fewer points or neighbors"
+            require_memory(size * self.batch_shape.numel(), limit, "the preconditioner", remedy)
 
         if stages is not None:
             require(BYTES_PER_WEIGHT * sum([stage.index.numel() * stage.own.shape[1] for stage in stages]))

@@ -35,7 +35,20 @@ Plan = TypeVar("Plan")
 TIGHTEST = 5e-4
 
 
-class LatticeExpansion(Expansion):
+class OnLattice(Expansion):
+    """A method that needs a lattice around the domain."""
+
+    @classmethod
+    def obstacle(cls, request: Request) -> str | None:
+        if not request.members[0].stationary:
+            law = ", with any coefficients but Lévy noise, which no other method draws"
+            return f"needs a stationary kernel; use 'newton' or 'auto'{'' if request.normal else law}"
+        if request.domain.dim > 3:
+            return f"serves up to 3 dimensions, not {request.domain.dim}; use 'newton' or 'auto'"
+        return None
+
+
+class LatticeExpansion(OnLattice):
     """Fourier modes on a lattice, and the rule that gives them their power at any parameter values.
 
     Attributes:
@@ -47,22 +60,9 @@ class LatticeExpansion(Expansion):
     even = False
 
     @classmethod
-    def obstacle(cls, request: Request) -> str | None:
-        if not request.members[0].stationary:
-            law = (
-                ""
-                if request.normal
-                else ", with any coefficients but Lévy noise, which no other method draws"
-            )
-            return f"needs a stationary kernel; use 'newton' or 'auto'{law}"
-        if request.domain.dim > 3:
-            return f"serves up to 3 dimensions, not {request.domain.dim}; use 'newton' or 'auto'"
-        return None
-
-    @classmethod
     def plan(cls, request: Request) -> tuple[Any, Accuracy]:
         def attempt(lattice: Lattice, tightness: float) -> tuple[LatticeExpansion, Accuracy]:
-            return measured(cls.on_lattice(lattice, request, tightness), request)
+            return cls.on_lattice(lattice, request, tightness).measured(request)
 
         remedy = "raise tol or memory_limit, or use 'newton' or 'cholesky'"
         return refine_lattice(request, "fft", attempt, remedy)
@@ -81,9 +81,8 @@ class LatticeExpansion(Expansion):
             lattice = choose_lattice(request.members[:1], request, "fft", 1.0)
         except ToleranceError:
             return costs.HOPELESS
-        drawn, planned = (
-            1.3 * math.prod(lattice.shape) * factor for factor in cls._padding(lattice, request)
-        )
+        nodes = 1.3 * math.prod(lattice.shape)
+        drawn, planned = (nodes * factor for factor in cls._padding(lattice, request))
         seconds = _planning_cost(planned, request) + costs.COEFFICIENT * costs.TYPICAL_PATHS * drawn
         if not isinstance(domain, Grid):
             taps = (lattice.degree + 1) ** domain.dim
@@ -140,9 +139,8 @@ class CirculantEmbedding(LatticeExpansion):
             lengths = longest_reach(request.members, request, level, failure)
             reach = [far * (n > 1) for far, n in zip(lattice.cells_in(lengths), shape, strict=True)]
             margin = 2 * lattice.margin * bool(request.derivatives)
-            shape = [
-                fast_length(n + far + margin) if n > 1 else 1 for n, far in zip(shape, reach, strict=True)
-            ]
+            sides = zip(shape, reach, strict=True)
+            shape = [fast_length(n + far + margin) if n > 1 else 1 for n, far in sides]
             if request.members[0].support(lattice.dim) is None:
                 # Going well past the padding keeps the cut from roughening a smooth kernel.
                 reach = [min(2 * far, n - 1) for far, n in zip(reach, shape, strict=True)]
@@ -184,11 +182,6 @@ def refine_lattice(
         lambda tightness, _: tightness / 4 if tightness / 4 > TIGHTEST else None,
         remedy,
     )
-
-
-def measured(plan: Any, request: Request) -> tuple[Any, Accuracy]:
-    """A plan, and its worst accuracy over the members."""
-    return plan, Accuracy.worst(plan.accuracy(member, request) for member in request.members)
 
 
 def truncation_errors(request: Request, tightness: float) -> tuple[float, float]:

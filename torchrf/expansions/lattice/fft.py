@@ -7,10 +7,10 @@ from torchrf.covariance.normal_form import terms
 from torchrf.covariance.wrapped import Wrapped
 from torchrf.expansions import costs
 from torchrf.expansions.base import Accuracy, Expansion, Request
-from torchrf.expansions.by_terms import ByTerms, request_for, unwrapped
+from torchrf.expansions.by_terms import ByTerms, of_sum, request_for, unwrapped
 from torchrf.expansions.candidate import Candidate
 from torchrf.expansions.choice import choose
-from torchrf.expansions.lattice.embedding import CirculantEmbedding, LatticeExpansion, padding_factor
+from torchrf.expansions.lattice.embedding import CirculantEmbedding, OnLattice, padding_factor
 from torchrf.expansions.lattice.mixture import is_axis_aligned, is_gaussian_mixture
 from torchrf.expansions.lattice.mixture_embedding import MixtureEmbedding
 from torchrf.expansions.series.kronecker import Kronecker, is_separable
@@ -22,7 +22,7 @@ MOST_PADDING = 64
 
 
 @stored("expansion/fft")
-class FFT(ByTerms):
+class FFT(ByTerms, OnLattice):
     """Independent Fourier modes summed by FFT on a padded lattice, and a B-spline through the nodes.
 
     A kernel is taken term by term. Gaussian mixtures (Matérn, RBF, rational quadratic) are split by width, so they
@@ -33,10 +33,6 @@ class FFT(ByTerms):
 
     method = "fft"
     least_cost = costs.LATTICE_PLAN
-
-    @classmethod
-    def obstacle(cls, request: Request) -> str | None:
-        return LatticeExpansion.obstacle(request)
 
     @classmethod
     def plan(cls, request: Request) -> tuple[Self, Accuracy]:
@@ -50,14 +46,12 @@ class FFT(ByTerms):
             part, accuracy, _ = choose(job, candidates, {}, named=len(kinds) == 1)
             parts.append((group, part))
             accuracies.append(accuracy)
-        expansion = cls(parts)
-        return expansion, expansion.total(accuracies)
+        return cls(parts), of_sum(accuracies)
 
     @classmethod
     def cost(cls, request: Request) -> float:
-        return sum(
-            min(kind.cost(request_for(request, group)) for kind in kinds) for group, kinds in _groups(request)
-        )
+        jobs = [(request_for(request, group), kinds) for group, kinds in _groups(request)]
+        return sum(min(kind.cost(job) for kind in kinds) for job, kinds in jobs)
 
 
 def _groups(request: Request) -> list[tuple[list[int], list[type[Expansion]]]]:

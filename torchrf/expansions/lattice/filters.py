@@ -11,11 +11,11 @@ from torchrf.covariance import Covariance
 from torchrf.covariance.convolution import SmoothedNoise
 from torchrf.covariance.isotropy import as_radial
 from torchrf.covariance.lags import kernel_at_lags
-from torchrf.covariance.wrapped import Wrapped
 from torchrf.domains import Grid
 from torchrf.expansions import budget
 from torchrf.expansions.accuracy import CovarianceFunction
 from torchrf.expansions.base import Accuracy, Request
+from torchrf.expansions.by_terms import unwrapped
 from torchrf.expansions.lattice.embedding import (
     CirculantEmbedding,
     longest_reach,
@@ -46,9 +46,8 @@ class Filter:
 
     @property
     def cell_volume(self) -> float:
-        return math.prod(
-            step for step, n in zip(self.lattice.spacing, self.torus.shape, strict=True) if n > 1
-        )
+        axes = zip(self.lattice.spacing, self.torus.shape, strict=True)
+        return math.prod(step for step, n in axes if n > 1)
 
     def transfer(self, covariance: Covariance) -> Tensor:
         """The filter's real FFT, divided by the number of cells."""
@@ -73,7 +72,7 @@ def make_filter(lattice: Lattice, request: Request, tightness: float, rounded: R
 
 
 def has_smoother(request: Request) -> bool:
-    return isinstance(_unwrapped(request.members[0]), SmoothedNoise)
+    return isinstance(unwrapped(request.members[0]), SmoothedNoise)
 
 
 @stored("filter/spectral_root", objects="spectrum=embedding lattice torus")
@@ -186,15 +185,11 @@ def _sampled_transfer(smoother: Covariance, lattice: Lattice, torus: Torus, taps
     return torus.transform(table * math.sqrt(math.prod(lattice.spacing)), steps)
 
 
-def _unwrapped(covariance: Covariance) -> Covariance:
-    return covariance.base if isinstance(covariance, Wrapped) else covariance
-
-
 def _plain(covariance: Covariance, dim: int) -> Covariance:
-    return _unwrapped(covariance).in_dimension(dim)
+    return unwrapped(covariance).in_dimension(dim)
 
 
 def _smoother(covariance: Covariance) -> Covariance:
-    smoothed = _unwrapped(covariance)
+    smoothed = unwrapped(covariance)
     assert isinstance(smoothed, SmoothedNoise)
     return smoothed.base

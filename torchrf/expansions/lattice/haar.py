@@ -15,9 +15,9 @@ from torchrf._core.memory import chunks, require_memory
 from torchrf.covariance import Covariance
 from torchrf.domains import Grid
 from torchrf.errors import ToleranceError
-from torchrf.expansions.base import Accuracy, Basis, Expansion, Request
-from torchrf.expansions.lattice.cells import check_smoother, refine_cells
-from torchrf.expansions.lattice.embedding import LatticeExpansion, measured
+from torchrf.expansions.base import Accuracy, Basis, Request
+from torchrf.expansions.lattice.convolution import check_smoother, refine_cells
+from torchrf.expansions.lattice.embedding import OnLattice
 from torchrf.expansions.lattice.filters import Filter, make_filter
 from torchrf.expansions.lattice.measure import measure_cells
 from torchrf.expansions.lattice.spacing import dividing
@@ -43,7 +43,7 @@ _SPARING_MEMORY = 2**27
     numbers="_shapes levels fixed_size num_coefficients",
     mixed="cell_volumes",
 )
-class Haar(Expansion):
+class Haar(OnLattice):
     """f = h * Σ zₖ ψₖ for orthonormal Haar wavelets ψₖ, ordered from coarse to fine.
 
     The series starts with the indicators of a few blocks, each about the domain's size, that reach as far past
@@ -73,10 +73,6 @@ class Haar(Expansion):
         )
 
     @classmethod
-    def obstacle(cls, request: Request) -> str | None:
-        return LatticeExpansion.obstacle(request)
-
-    @classmethod
     def plan(
         cls, request: Request, *, levels: int | None = None, smoother: Any = None, reach: float | None = None
     ) -> tuple[Self, Accuracy]:
@@ -84,7 +80,7 @@ class Haar(Expansion):
             cells, depths = _dyadic_cells(lattice, job)
             smoothing = make_filter(dividing(job, cells), job, tightness, lambda n: _whole_blocks(n, depths))
             shapes = _level_shapes(smoothing.torus.shape, depths)
-            plan, accuracy = measured(cls(smoothing, shapes, max(depths)), job)
+            plan, accuracy = cls(smoothing, shapes, max(depths)).measured(job)
             return (plan, tightness), accuracy
 
         check_smoother(request, smoother, reach)
@@ -99,7 +95,7 @@ class Haar(Expansion):
             # The user accepts the error, so the coarsest lattice will do.
             (full, tightness), _ = attempt(request, _coarsest(request), 1.0)
         deep = full if levels <= full.levels else full._deepened(levels - full.levels, request, tightness)
-        return measured(cls(deep._filter, deep._shapes, levels, fixed_size=True), request)
+        return cls(deep._filter, deep._shapes, levels, fixed_size=True).measured(request)
 
     def basis(self, covariance: Covariance) -> "HaarBasis":
         return HaarBasis(self._filter, self._filter.transfer(covariance), self._shapes[: self.levels + 1])
@@ -124,7 +120,7 @@ class Haar(Expansion):
         while enough - too_few > 1:
             # Mostly there are none to spare, which the first trial settles.
             levels = enough - 1 if enough == self.levels else (too_few + enough + 1) // 2
-            shorter = measured(type(self)(self._filter, self._shapes, levels), request)
+            shorter = type(self)(self._filter, self._shapes, levels).measured(request)
             if request.excess(shorter[1]) > 1:
                 too_few = levels
             else:
@@ -151,9 +147,8 @@ class HaarBasis(CellBasis):
 
     def __init__(self, smoothing: Filter, transfer: Tensor, shapes: list[Shape]) -> None:
         # The filter is centred on a cell's lower corner, so it moves by half a cell. The highest mode cannot move.
-        shifts = [
-            torch.exp(-0.5j * theta * (theta.abs() < math.pi - 1e-9)) for theta in smoothing.torus.angles
-        ]
+        angles = smoothing.torus.angles
+        shifts = [torch.exp(-0.5j * theta * (theta.abs() < math.pi - 1e-9)) for theta in angles]
         if not transfer.is_complex():
             # A traced product of a real and a complex tensor gets a complex gradient, which autograd refuses.
             transfer = torch.complex(transfer, torch.zeros_like(transfer))
@@ -161,10 +156,8 @@ class HaarBasis(CellBasis):
         self.shapes, self.size = shapes, math.prod(shapes[-1])
 
     def noise(self, z: Tensor) -> Tensor:
-        cells = inverse_haar(z, self.shapes)
-        for axis, (coarse, fine) in enumerate(
-            zip(self.shapes[-1], self.torus.shape, strict=True), -self.lattice.dim
-        ):
+        cells, sides = inverse_haar(z, self.shapes), zip(self.shapes[-1], self.torus.shape, strict=True)
+        for axis, (coarse, fine) in enumerate(sides, -self.lattice.dim):
             if fine > coarse:
                 cells = (cells * math.sqrt(coarse / fine)).repeat_interleave(fine // coarse, axis)
         return cells
@@ -192,9 +185,7 @@ class HaarBasis(CellBasis):
 def inverse_haar(z: Tensor, shapes: Sequence[Shape]) -> Tensor:
     """The orthogonal map from wavelet coefficients `(..., m)` to those of the cells, `(..., *shapes[-1])`."""
     counts, dim = [math.prod(shape) for shape in shapes], len(shapes[0])
-    first, *details = z.split(
-        [counts[0], *(fine - coarse for coarse, fine in itertools.pairwise(counts))], -1
-    )
+    first, *details = z.split([fine - coarse for coarse, fine in itertools.pairwise([0, *counts])], -1)
     cells = first.unflatten(-1, shapes[0])
     for detail, (coarse, fine) in zip(details, itertools.pairwise(shapes), strict=True):
         axes = [axis - dim for axis in range(dim) if fine[axis] > coarse[axis]]

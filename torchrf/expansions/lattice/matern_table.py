@@ -60,9 +60,8 @@ class MaternTable:
         (logs, first), shifts = rules[0], [2 * math.log(float(base.lengthscale)) for base in radial]
         step = float(logs[1] - logs[0])
         count = len(logs) + math.ceil((max(shifts) - min(shifts)) / step) + SPARE_NODES
-        shapes = [
-            powers.sizes[start : start + powers.dim] for start in range(0, len(powers.sizes), powers.dim)
-        ]
+        sizes, dim = powers.sizes, powers.dim
+        shapes = [sizes[start : start + dim] for start in range(0, len(sizes), dim)]
         if count * sum(math.prod(shape[:-1]) + shape[-1] for shape in shapes) > LARGEST_TABLE:
             return None
         fixed = logs[0] + min(shifts) + step * torch.arange(count, dtype=logs.dtype, device=logs.device)

@@ -106,9 +106,8 @@ def _at_lags(basis: LatticeBasis, lags: list[Tensor], index: MultiIndex) -> Tens
 def _between_nodes(basis: LatticeBasis, target: Covariance, index: MultiIndex) -> Tensor:
     lattice = basis.lattice
     pairs = [lattice.pieces.new_tensor(NEAR_PAIRS if n > 1 else [(0, 0)]).T for n in lattice.shape]
-    gap = -kernel_at_lags(
-        target, [(x - y) * step for (x, y), step in zip(pairs, lattice.spacing, strict=True)], index
-    )
+    lags = [(x - y) * step for (x, y), step in zip(pairs, lattice.spacing, strict=True)]
+    gap = -kernel_at_lags(target, lags, index)
     for modes, power in zip(basis.modes, basis.powers, strict=True):
         products = [
             lattice.response(theta, x, order) * lattice.response(theta, y, order).conj() / step ** (2 * order)
@@ -125,21 +124,15 @@ def spline_errors(member: Covariance, axis: int, spacings: Tensor, degree: int, 
     angles = 2 * math.pi * torch.fft.rfftfreq(span, dtype=spacings.dtype, device=spacings.device)
     positions = spacings.new_tensor([0.0] if isinstance(request.domain, Grid) else [0.0, 0.25, 0.5])
     steps = torch.arange(span // 2, device=spacings.device)
-    lags = [
-        (spacings[:, None] * steps).flatten() if other == axis else spacings.new_zeros(1)
-        for other in range(dim)
-    ]
+    lags = [spacings.new_zeros(1)] * dim
+    lags[axis] = (spacings[:, None] * steps).flatten()
     worst = torch.zeros_like(spacings)
     for order in range(request.derivatives + 1):
         index = tuple(order * (other == axis) for other in range(dim))
-        taps = torch.fft.irfft(line.response(angles, positions, order).abs() ** 2, span)[:, : span // 2] * (
-            1 + (steps > 0)
-        )
-        drawn = (
-            kernel_at_lags(member, lags).reshape(len(spacings), -1)
-            @ taps.T
-            / spacings[:, None] ** (2 * order)
-        )
+        power = line.response(angles, positions, order).abs() ** 2
+        taps = torch.fft.irfft(power, span)[:, : span // 2] * (1 + (steps > 0))
+        table = kernel_at_lags(member, lags).reshape(len(spacings), -1)
+        drawn = table @ taps.T / spacings[:, None] ** (2 * order)
         wanted = member.diagonal(partial_at(spacings.new_zeros(1, dim), index))
         if wanted > 0:
             worst = torch.maximum(worst, (drawn / wanted - 1).abs().amax(1))

@@ -75,9 +75,8 @@ class GaussianMixture(Covariance):
         """The Gaussians as a batch, along a new first axis."""
         weights, precisions = self.weights.movedim(-1, 0), self.precisions.movedim(-3, 0)
         if self.is_diagonal:
-            return Scaled(
-                Radial(GaussianProfile(), precisions.squeeze(-2).clamp(min=1e-200).rsqrt()), weights
-            )
+            lengthscales = precisions.squeeze(-2).clamp(min=1e-200).rsqrt()
+            return Scaled(Radial(GaussianProfile(), lengthscales), weights)
         root = torch.linalg.cholesky_ex(precisions, upper=True)[0]
         return Scaled(Mapped(Radial(GaussianProfile(), root.new_ones(1)), root), weights)
 

@@ -69,9 +69,8 @@ class MixtureEmbedding(LatticeExpansion):
         self.even = is_axis_aligned(members[0]) or lattice.dim == 1
         # The window of a rotated mixture leaves a trace of noise, which would swamp third differences.
         order = _roughness_order(request) if self.even else min(_roughness_order(request), 2)
-        self.rules = _quadrature(
-            members, lattice, request, budget.QUADRATURE * min(errors), order, torus, blur
-        )
+        error = budget.QUADRATURE * min(errors)
+        self.rules = _quadrature(members, lattice, request, error, order, torus, blur)
         if torus or lattice.periodic:
             reserve_nodes(math.prod(lattice.shape), request)
             threshold, self.modes = 0.0, [torus or Torus(lattice.shape, request.domain.device)]
@@ -105,25 +104,19 @@ class MixtureEmbedding(LatticeExpansion):
             return member
         # Each Gaussian is wrapped or blurred exactly, so a far finer mixture stands for the kernel.
         error, order = budget.REFERENCE * request.tol, _roughness_order(request)
-        finer = self.mixture(
-            member, _quadrature([member], self.lattice, request, error, order, None, self.blur)
-        )
-        return (
-            LatticeBasis(self.lattice, self.modes, self.mixture_powers(finer)) if self.blur is None else finer
-        )
+        rules = _quadrature([member], self.lattice, request, error, order, None, self.blur)
+        finer = self.mixture(member, rules)
+        if self.blur is not None:
+            return finer
+        return LatticeBasis(self.lattice, self.modes, self.mixture_powers(finer))
 
 
 def _plain_embedding_is_cheaper(lattice: Lattice, request: Request) -> bool:
     members = request.members
     if all(len(term.factors) == 1 for term in terms(members[0])):
         return False
-    rules = _quadrature(
-        members,
-        lattice,
-        request,
-        budget.QUADRATURE * budget.TRUNCATION_ON_NODES * request.tol,
-        _roughness_order(request),
-    )
+    error = budget.QUADRATURE * budget.TRUNCATION_ON_NODES * request.tol
+    rules = _quadrature(members, lattice, request, error, _roughness_order(request))
     count = count_gaussians(members[0], rules)
     if count > MOST_GAUSSIANS:
         return True
@@ -138,9 +131,8 @@ def _roughness_order(request: Request) -> int:
     First differences miss the finest scales once ν > 1, and a field without those looks analytic. Inference
     gains more from few coefficients, and past ν = 3 rounding soon hides the difference.
     """
-    smoothness = min(member.smoothness for member in request.members)
     shown = isinstance(request.domain, Grid) and not request.varying and request.tol <= 1e-3
-    return math.floor(smoothness) + 1 if shown and smoothness < 3 else 0
+    return math.floor(request.smoothness) + 1 if shown and request.smoothness < 3 else 0
 
 
 def _quadrature(
@@ -162,9 +154,8 @@ def _quadrature(
             raise ToleranceError(TOO_SLOW_TO_WRAP)
         longest *= 1e20
     moments = -max(request.derivatives, 1, order), dim / 2 * lattice.periodic
-    return choose_quadrature(
-        members, dim, (finest, longest), error, moments, 0.45 if request.varying else 0.9
-    )
+    step = 0.45 if request.varying else 0.9
+    return choose_quadrature(members, dim, (finest, longest), error, moments, step)
 
 
 def _can_be_wrapped(member: Covariance, request: Request) -> bool:

@@ -111,9 +111,8 @@ class RotatedPowers:
         spacing = torch.stack([lattice.pieces.new_full((), step) for step in lattice.spacing])
         mixture = GaussianMixture(mixture.weights, mixture.precisions * spacing.outer(spacing))
         if len(self.modes) > 1:
-            masses = shares(
-                mixture.weights, mixture.marginal_precisions(), axis_lengths(lattice), self.threshold
-            )
+            precisions = mixture.marginal_precisions()
+            masses = shares(mixture.weights, precisions, axis_lengths(lattice), self.threshold)
         powers = []
         for part, mass in zip(self.modes, masses, strict=True):
             if isinstance(part, Torus):

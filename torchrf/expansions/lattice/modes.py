@@ -70,10 +70,8 @@ class Torus(FourierModes):
         steps = torch.arange(last // 2 + 1, device=device)
         # Each frequency of the last axis also stands for its mirror image, unless it is its own.
         self.copies = 1.0 + ((steps > 0) & (2 * steps < last)).double()
-        self.widths = [
-            *(torch.full_like(cycle, 1 / n) for cycle, n in zip(cycles, leading, strict=False)),
-            self.copies / last,
-        ]
+        self.widths = [torch.full_like(cycle, 1 / n) for cycle, n in zip(cycles, leading, strict=False)]
+        self.widths.append(self.copies / last)
         self.size = 2 * math.prod(leading) * len(steps)
 
     def synthesize(self, scaled: Tensor, lattice: Lattice, margin: int, onto: Tensor | None = None) -> Tensor:
@@ -142,13 +140,14 @@ class RealModes(FourierModes):
 
     def synthesize(self, scaled: Tensor, lattice: Lattice, margin: int, onto: Tensor | None = None) -> Tensor:
         if _needs_float64(self, scaled):
-            return _in_float64(self, scaled, lattice, margin, onto)
+            field = self.synthesize(scaled.double(), lattice, margin).to(scaled.dtype)
+            return field if onto is None else onto + field
         cut, dtype = lattice.margin - margin, scaled.dtype
-        matrices = constant(
-            self,
-            (cut, dtype),
-            lambda: [matrix[cut : len(matrix) - cut].to(dtype) for matrix in self.matrices],
-        )
+
+        def cropped() -> list[Tensor]:
+            return [matrix[cut : len(matrix) - cut].to(dtype) for matrix in self.matrices]
+
+        matrices = constant(self, (cut, dtype), cropped)
         field = scaled.unflatten(-1, [matrix.shape[1] for matrix in matrices])
         if onto is None or lattice.dim > 2:
             field = along(field, matrices)
@@ -159,9 +158,8 @@ class RealModes(FourierModes):
         return torch.addmm(*rows, matrices[-1].T).reshape(onto.shape)
 
     def lag_covariance(self, power: Tensor, lags: Sequence[Tensor]) -> Tensor:
-        return along(
-            power, [torch.cos(lag[:, None] * theta) for lag, theta in zip(lags, self.angles, strict=True)]
-        )
+        axes = zip(lags, self.angles, strict=True)
+        return along(power, [torch.cos(lag[:, None] * theta) for lag, theta in axes])
 
     def pair_covariance(self, power: Tensor, products: Sequence[Tensor]) -> Tensor:
         return along(power, [product.real for product in products])
@@ -173,18 +171,16 @@ class ComplexModes(FourierModes):
 
     def __init__(self, angles: list[Tensor], widths: list[Tensor]) -> None:
         self.angles = [*(torch.cat([theta, -theta[1:]]) for theta in angles[:-1]), angles[-1]]
-        self.widths = [
-            *(torch.cat([width[:1], width[1:] / 2, width[1:] / 2]) for width in widths[:-1]),
-            widths[-1],
-        ]
+        halved = [torch.cat([width[:1], width[1:] / 2, width[1:] / 2]) for width in widths[:-1]]
+        self.widths = [*halved, widths[-1]]
         self.size = 2 * math.prod([len(theta) for theta in self.angles])
 
     def synthesize(self, scaled: Tensor, lattice: Lattice, margin: int, onto: Tensor | None = None) -> Tensor:
-        if _needs_float64(self, scaled):
-            return _in_float64(self, scaled, lattice, margin, onto)
-        field = torch.view_as_complex(scaled.unflatten(-1, (*(len(theta) for theta in self.angles), 2)))
-        nodes = [torch.arange(-margin, n + margin, device=field.device) for n in lattice.shape]
-        return self._summed(field, nodes) if onto is None else onto + self._summed(field, nodes)
+        precise = scaled.double() if _needs_float64(self, scaled) else scaled
+        spectrum = torch.view_as_complex(precise.unflatten(-1, (*(len(theta) for theta in self.angles), 2)))
+        nodes = [torch.arange(-margin, n + margin, device=scaled.device) for n in lattice.shape]
+        field = self._summed(spectrum, nodes).to(scaled.dtype)
+        return field if onto is None else onto + field
 
     def lag_covariance(self, power: Tensor, lags: Sequence[Tensor]) -> Tensor:
         return self._summed(power + 0j, lags)
@@ -205,13 +201,6 @@ def _needs_float64(modes: FourierModes, scaled: Tensor) -> bool:
     device = scaled.device
     seen = not unrecorded() or constant(modes, "rounds", lambda: is_seen_to_round(device))
     return may_round(device, seen)
-
-
-def _in_float64(
-    modes: FourierModes, scaled: Tensor, lattice: Lattice, margin: int, onto: Tensor | None
-) -> Tensor:
-    field = modes.synthesize(scaled.double(), lattice, margin).to(scaled.dtype)
-    return field if onto is None else onto + field
 
 
 def amplitudes(modes: Sequence[FourierModes], powers: Sequence[Tensor], dtype: torch.dtype) -> list[Tensor]:
@@ -238,9 +227,8 @@ def amplitudes(modes: Sequence[FourierModes], powers: Sequence[Tensor], dtype: t
     # All sets at once take half the operations.
     floors, gains, places = constant(modes[0], like.dtype, layout)
     joined = torch.cat([power.flatten(-len(modes[0].angles)) for power in powers], -1)
-    return list(
-        torch.addcmul(floors, joined, gains).sqrt().to(dtype).index_select(-1, places).split(sizes, -1)
-    )
+    flat = torch.addcmul(floors, joined, gains).sqrt().to(dtype)
+    return list(flat.index_select(-1, places).split(sizes, -1))
 
 
 def half_window(reach: Sequence[int], device: torch.device) -> list[Tensor]:

@@ -91,9 +91,8 @@ def dividing(request: Request, cells: Sequence[int]) -> Lattice:
 
 def _degree(request: Request) -> int:
     """Cubic, or higher where derivatives or a tight `tol` profit from it."""
-    order, smoothness = request.derivatives, min(member.smoothness for member in request.members)
+    order, smoothness = request.derivatives, request.smoothness
     for_derivatives = 3 + 2 * math.ceil(order / 2)
-    for_tol = 3 + 2 * sum(
-        request.tol < tol and smoothness > order + least for tol, least in ((1e-4, 2), (1e-7, 3))
-    )
+    steps = [request.tol < tol and smoothness > order + least for tol, least in ((1e-4, 2), (1e-7, 3))]
+    for_tol = 3 + 2 * sum(steps)
     return max(for_derivatives, for_tol if order or not isinstance(request.domain, Grid) else 3)

@@ -105,9 +105,7 @@ class Lattice:
             first = held.detach().long().clamp(0, n)
             weight = self.weights((held - first).to(dtype), order)
             if order:
-                weight = weight * (
-                    step**-order if self.periodic else (held == position).to(dtype) * step**-order
-                )
+                weight = weight * (step**-order * (1 if self.periodic else (held == position).to(dtype)))
             firsts.append(first)
             weights.append(weight)
         return firsts, weights
@@ -122,10 +120,7 @@ class Lattice:
             windows: list[tuple] = [
                 (..., slice(start + k, stop + k, step), *after) for k in range(1, self.degree + 1)
             ]
-            shifted, weights = (
-                [coefficients[window] for window in windows],
-                taps.to(coefficients.dtype).unbind(),
-            )
+            shifted, weights = [coefficients[each] for each in windows], taps.to(coefficients.dtype).unbind()
             coefficients = shifted[0] * weights[0]
             for weight, term in zip(weights[1:], shifted[1:], strict=True):
                 coefficients = torch.addcmul(coefficients, term, weight)
@@ -154,11 +149,7 @@ class Lattice:
         columns = table.T.contiguous() if bagged else table
         for rows in chunks(len(x), max(taps, paths) if bagged else taps * paths, x.device):
             located = self.locate(x[rows], index, table.dtype)
-            values[:, rows] = (
-                _bagged_windows(columns, sizes, *located)
-                if bagged
-                else weighted_windows(table, sizes, *located)
-            )
+            values[:, rows] = (_bagged_windows if bagged else weighted_windows)(columns, sizes, *located)
         return values.reshape(*leading, len(x))
 
     def evaluate_groups(self, coefficients: Tensor, x: Tensor, index: MultiIndex) -> Tensor:
@@ -178,9 +169,8 @@ class Lattice:
             firsts, weights = self.locate(x[rows], index, table.dtype)
             # The groups lie end to end along the first axis.
             group = torch.arange(rows.start, rows.stop, device=x.device) // width
-            pieces.append(
-                weighted_windows(table, sizes, [firsts[0] + group * sizes[0], *firsts[1:]], weights)
-            )
+            firsts[0] = firsts[0] + group * sizes[0]
+            pieces.append(weighted_windows(table, sizes, firsts, weights))
         return torch.cat(pieces, -1)
 
     def _suits_bilinear_lookups(self, table: Tensor, x: Tensor) -> bool:
@@ -274,12 +264,9 @@ def _spline_pieces(degree: int) -> list[list[list[float]]]:
     span = range(degree + 1)
     pieces = [[[0.0 for _ in span] for _ in span] for _ in span]
     for tap, power in itertools.product(span, span):
-        knots = range(degree - tap + 1)
-        total = sum(
-            (-1) ** k * math.comb(degree + 1, k) * (degree - tap - k) ** (degree - power) for k in knots
-        )
+        knots, rest = range(degree - tap + 1), degree - power
+        total = sum((-1) ** k * math.comb(degree + 1, k) * (degree - tap - k) ** rest for k in knots)
         for order in range(power + 1):
-            pieces[order][tap][power - order] = (
-                total * math.comb(degree, power) * math.perm(power, order) / math.factorial(degree)
-            )
+            count = math.comb(degree, power) * math.perm(power, order)
+            pieces[order][tap][power - order] = total * count / math.factorial(degree)
     return pieces

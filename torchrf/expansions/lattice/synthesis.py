@@ -7,12 +7,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchrf._core.batches import broadcast_shapes
 from torchrf._core.caching import constant
 from torchrf._core.execution import eager, readable
 from torchrf._core.memory import chunks
 from torchrf._core.point_sets import PointSets
+from torchrf.covariance.pairs import total
 from torchrf.domains import FiniteDomain, Grid
 from torchrf.expansions.base import Basis
 from torchrf.expansions.lattice.modes import FourierModes, Torus, amplitudes
@@ -55,10 +57,8 @@ class LatticeBasis(Basis):
         strides = self.lattice.strides(domain) if isinstance(domain, Grid) else None
         if strides is None:
             return None
-        index: tuple[Any, ...] = (
-            ...,
-            *[slice(0, n * k, k) for n, k in zip(domain.shape, strides, strict=True)],
-        )
+        nodes = [slice(0, n * k, k) for n, k in zip(domain.shape, strides, strict=True)]
+        index: tuple[Any, ...] = ..., *nodes
         return self._synthesize(z, 0)[index]
 
     def slopes(self, z: Tensor, domain: FiniteDomain, indices: list[MultiIndex]) -> list[Tensor]:
@@ -87,9 +87,8 @@ class LatticeBasis(Basis):
         if len(locations) != len(at):
             table = self._coefficient_covariance(locations)
             blocks = (at[start : start + 8] for start in range(0, len(at), 8))
-            return torch.cat(
-                [self._covariance(table, block, block).diagonal(dim1=-2, dim2=-1) for block in blocks], -1
-            )
+            squares = (self._covariance(table, block, block) for block in blocks)
+            return torch.cat([square.diagonal(dim1=-2, dim2=-1) for square in squares], -1)
         table = self._coefficient_covariance(locations[:1])
 
         def row(x: Tensor, a: MultiIndex) -> Tensor:
@@ -142,14 +141,9 @@ class LatticeBasis(Basis):
         if len(points) > 1 and readable(points):
             firsts, _ = lattice.locate(points.detach(), (0,) * lattice.dim, points.dtype)
             reach = [int(first.max() - first.min()) for first in firsts]
-        lags = [
-            torch.arange(-n - lattice.degree, n + lattice.degree + 1, device=points.device) for n in reach
-        ]
-        tables = [
-            part.lag_covariance(power, lags)
-            for part, power in zip(self.modes, self._coefficient_powers(), strict=True)
-        ]
-        return sum(tables[1:], tables[0])
+        degree, parts = lattice.degree, zip(self.modes, self._coefficient_powers(), strict=True)
+        lags = [torch.arange(-n - degree, n + degree + 1, device=points.device) for n in reach]
+        return total([part.lag_covariance(power, lags) for part, power in parts])
 
     def _covariance(self, table: Tensor, left: Functionals, right: Functionals) -> Tensor:
         def pairs(x: Tensor, a: MultiIndex, y: Tensor, b: MultiIndex) -> Tensor:
@@ -171,18 +165,10 @@ class LatticeBasis(Basis):
         flat, pieces = table.reshape(-1, math.prod(sizes)), []
         for rows in chunks(len(x), len(flat) * (2 * degree + 1) ** lattice.dim // 2, x.device):
             firsts, weights = [], []
-            for size, i, u, j, v in zip(
-                sizes,
-                *lattice.locate(x[rows], a, flat.dtype),
-                *lattice.locate(y[rows], b, flat.dtype),
-                strict=True,
-            ):
+            left, right = lattice.locate(x[rows], a, flat.dtype), lattice.locate(y[rows], b, flat.dtype)
+            for size, i, u, j, v in zip(sizes, *left, *right, strict=True):
                 firsts.append(i - j + size // 2 - degree)
-                shifted = [
-                    torch.nn.functional.pad(u * v[tap], (0, 0, degree - tap, tap))
-                    for tap in range(degree + 1)
-                ]
-                weights.append(sum(shifted[1:], shifted[0]))
+                weights.append(total([pad(u * v[k], (0, 0, degree - k, k)) for k in range(degree + 1)]))
             pieces.append(weighted_windows(flat, sizes, firsts, weights))
         return torch.cat(pieces, -1).reshape(*self.batch_shape, len(x))
 
@@ -199,8 +185,8 @@ class CellBasis(LatticeBasis):
         # Held as real numbers, which every device and every cast can take.
         self.transfer = torch.view_as_real(transfer) if transfer.is_complex() else transfer.unsqueeze(-1)
         cells = math.prod(torus.shape)
-        squares = [part.square() for part in self.transfer.unbind(-1)]
-        super().__init__(lattice, [torus], [sum(squares[1:], squares[0]) * (cells * torus.copies)])
+        squared = total([part.square() for part in self.transfer.unbind(-1)])
+        super().__init__(lattice, [torus], [squared * (cells * torus.copies)])
         self.torus, self.size = torus, cells
 
     def noise(self, z: Tensor) -> Tensor:

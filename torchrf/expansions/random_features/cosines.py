@@ -55,9 +55,8 @@ class FourierBasis(Basis):
     def take(self, rows: Tensor) -> "FourierBasis":
         """The members at these positions of the flattened batch."""
         cycles = self.cycles.reshape(-1, *self.cycles.shape[-2:])[rows]
-        return FourierBasis(
-            cycles, self.amplitudes.reshape(-1, self.size // 2)[rows], self.origin, self.precise
-        )
+        amplitudes = self.amplitudes.reshape(-1, self.size // 2)[rows]
+        return FourierBasis(cycles, amplitudes, self.origin, self.precise)
 
     def prepare(self, z: Tensor) -> Cosines:
         dtype, z = self.cycles.dtype if self.precise else z.dtype, z.to(self.cycles.dtype)
@@ -97,10 +96,8 @@ class FourierBasis(Basis):
         across = across - across[:1]
         leading = broadcast_shapes(z.shape[:-1], self.batch_shape)
         prepared = self.prepare(z)
-        weights, offsets = (
-            part.expand(*leading, -1).reshape(-1, part.shape[-1])
-            for part in (prepared.weights, prepared.offsets)
-        )
+        weights = prepared.weights.expand(*leading, -1).reshape(-1, prepared.weights.shape[-1])
+        offsets = prepared.offsets.expand(*leading, -1).reshape(weights.shape)
         cycles = prepared.cycles.expand(*leading, -1, -1).reshape(*weights.shape, -1)
         weights, blocks = weights.to(prepared.dtype), []
         for paths in chunks(len(weights), weights.shape[1] * (len(down) + len(across)), z.device):
@@ -121,12 +118,8 @@ class FourierBasis(Basis):
 
     def _pairs(self) -> Cosines:
         zeros = self.cycles.new_zeros(self.size // 2)
-        return Cosines(
-            torch.cat([self.amplitudes] * 2, -1),
-            torch.cat([self.cycles] * 2, -2),
-            torch.cat([zeros, zeros - 0.25]),
-            self.cycles.dtype,
-        )
+        weights, cycles = torch.cat([self.amplitudes] * 2, -1), torch.cat([self.cycles] * 2, -2)
+        return Cosines(weights, cycles, torch.cat([zeros, zeros - 0.25]), cycles.dtype)
 
     def _centred(self, x: Tensor) -> Tensor:
         return x.to(self.origin.dtype) - self.origin
@@ -189,11 +182,8 @@ def _block_for(phases: int, weights: Tensor, cycles: Tensor, x: Tensor) -> Calla
     learning = weights.requires_grad or cycles.requires_grad
     if x.requires_grad and not learning and weights.numel() == math.prod(cycles.shape[:-1]):
         return _BlockInPoints.apply
-    return (
-        functools.partial(recomputed, _block)
-        if (learning or x.requires_grad) and phases > STORED_PHASES
-        else _block
-    )
+    too_many = (learning or x.requires_grad) and phases > STORED_PHASES
+    return functools.partial(recomputed, _block) if too_many else _block
 
 
 def _summed_by_group(weights: Tensor, cycles: Tensor, offsets: Tensor, x: Tensor) -> Tensor:

@@ -26,9 +26,8 @@ class AnchoredBasis(Basis):
     def __init__(self, fourier: FourierBasis, kernel: Anchored) -> None:
         self.fourier, self.batch_shape, self.size = fourier, fourier.batch_shape, fourier.size
         self.kriging = AnchorKriging(kernel.base, kernel.anchors.to(fourier.origin.dtype))
-        system = (
-            self._interpolants(functionals(self.anchors)) if self._is_polynomial else self.kriging.system()
-        )
+        at_anchors = functionals(self.anchors)
+        system = self._interpolants(at_anchors) if self._is_polynomial else self.kriging.system()
         self.solver = torch.linalg.inv_ex(system)[0][..., : self.anchors.shape[0], :]
 
     @property

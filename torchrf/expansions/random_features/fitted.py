@@ -59,18 +59,12 @@ class FittedFrequencies(FrequencySource):
         target = self.planned * emphasis
         solution = optimize.nnls(design.cpu().numpy(), target.cpu().numpy(), maxiter=100 * SHELLS)[0]
         used = torch.as_tensor(solution > 0, device=matrix.device)
-        self.rates, self.is_shell, self.masses = (
-            self.rates[used],
-            self.is_shell[used],
-            matrix.new_tensor(solution)[used],
-        )
+        self.rates, self.is_shell = self.rates[used], self.is_shell[used]
+        self.masses = matrix.new_tensor(solution)[used]
         # Small weights move least, so that they stay positive.
         root = self.masses.sqrt()
-        self.response = (
-            root[:, None]
-            * torch.linalg.pinv(design[:, used] * root, atol=1e-3 * float(root.norm()))
-            * emphasis
-        )
+        inverse = torch.linalg.pinv(design[:, used] * root, atol=1e-3 * float(root.norm()))
+        self.response = root[:, None] * inverse * emphasis
         self.chances = self.masses / self.masses.sum() + 0.5 * root / root.sum() + 0.2 / len(root)
         self.chances /= self.chances.sum()
 
@@ -78,16 +72,12 @@ class FittedFrequencies(FrequencySource):
         self, shape: tuple[int, ...], lines: int, stratified: bool, generator: torch.Generator | None
     ) -> Tensor:
         """For features of shape `(..., n)`, a quantile, the length of a normal vector, and a unit vector."""
-        quantiles, steps = (
-            uniform(shape, self.lags, generator),
-            torch.arange(shape[-1], device=self.lags.device),
-        )
+        quantiles = uniform(shape, self.lags, generator)
+        steps = torch.arange(shape[-1], device=self.lags.device)
         quantiles = (steps + quantiles) / shape[-1] if stratified else quantiles
-        lengths = torch.special.ndtri(
-            uniform((*shape, self.dim), self.lags, generator).clamp(min=1e-17)
-        ).norm(dim=-1)
+        normal = torch.special.ndtri(uniform((*shape, self.dim), self.lags, generator).clamp(min=1e-17))
         directions = unit_vectors((*shape[:-1], lines, self.dim), self.lags, generator)[..., steps % lines, :]
-        return torch.cat([quantiles[..., None], lengths[..., None], directions], -1)
+        return torch.cat([quantiles[..., None], normal.norm(dim=-1)[..., None], directions], -1)
 
     def frequencies(self, factor: SpectralFactor, noise: Tensor, frozen: bool) -> tuple[Tensor, Tensor]:
         atom = torch.searchsorted(self.chances.cumsum(0)[:-1], noise[..., 0].contiguous())

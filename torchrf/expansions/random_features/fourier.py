@@ -52,8 +52,7 @@ class Fourier(RandomFeatures):
             with contextlib.suppress(ToleranceError):
                 long_range = plan_long_range(request, WORTHWHILE)
         count = count or _frequencies(request, long_range is not None)
-        plan = cls(request, count, count, long_range)
-        return plan, plan.measured(request)
+        return cls(request, count, count, long_range).measured(request)
 
     @classmethod
     def cost(cls, request: Request) -> float:

@@ -47,16 +47,12 @@ def plan_long_range(request: Request, least_share: float) -> MixtureEmbedding:
         return plan, Accuracy(error / budget.LONG_RANGE, False)
 
     def widened(width: float, accuracy: Accuracy) -> float | None:
-        return (
-            width * max(1.15, (1.4 * request.excess(accuracy)) ** (1 / degree))
-            if width < WIDEST_BLUR
-            else None
-        )
+        growth = max(1.15, (1.4 * request.excess(accuracy)) ** (1 / degree))
+        return width * growth if width < WIDEST_BLUR else None
 
     first = BLUR * (1e-3 / min(request.target, 1e-3)) ** (1 / (degree + 3))
-    return refine(request, "fourier", attempt, first, widened, "no lattice reaches it, so use lattice=False")[
-        0
-    ]
+    remedy = "no lattice reaches it, so use lattice=False"
+    return refine(request, "fourier", attempt, first, widened, remedy)[0]
 
 
 def long_range_error(plan: MixtureEmbedding, member: Covariance, request: Request) -> float:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -73,9 +74,8 @@ class TermFeatures:
         return omega / (2 * math.pi), (log_weight / 2).exp()
 
     def accuracy(self, term: Term) -> Accuracy:
-        found = [
-            source.accuracy(factor) for source, factor in zip(self.sources, self._factors(term), strict=True)
-        ]
+        pairs = zip(self.sources, self._factors(term), strict=True)
+        found = [source.accuracy(factor) for source, factor in pairs]
         return Accuracy(sum(a.error for a in found), False, sum(a.increments for a in found))
 
     def _factors(self, term: Term) -> list[SpectralFactor]:
@@ -144,16 +144,16 @@ class RandomFeatures(Expansion):
         drawing = costs.TYPICAL_PATHS * count * (costs.FREQUENCY + per_feature)
         return parts * len(request.members) * (costs.FREQUENCY_PLAN + drawing)
 
-    def measured(self, request: Request) -> Accuracy:
-        """The accuracy over all members, or a `ToleranceError`."""
-        accuracy = Accuracy.worst(self.accuracy(member, request) for member in request.members)
+    def measured(self, request: Request) -> tuple[Self, Accuracy]:
+        """Nothing can be tightened, so a plan that misses `tol` is a `ToleranceError`."""
+        accuracy = super().measured(request)[1]
         if request.excess(accuracy) > 1:
             remedy = (
                 "the far ends of this spectrum are out of reach, or a kernel of unknown formula is not isotropic or "
                 "has derivatives=. Raise tol, lower a ThinPlateKernel's omega0, or use 'cholesky' or 'newton'"
             )
             raise request.out_of_reach(self.method, request.with_margin(accuracy), remedy)
-        return accuracy
+        return self, accuracy
 
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
         # Each term's error is relative to its own variance, so the worst of them holds for the sum.
@@ -178,9 +178,8 @@ class RandomFeatures(Expansion):
     ) -> tuple[Basis, Tensor]:
         assert isinstance(basis, EnsembleBasis)
         self._require_memory(math.prod(shape) * self.num_frequencies)
-        parts = basis.parts[: self.long_range is not None] + self._parts(
-            basis.kernel, shape, precise_generator(generator)
-        )
+        features = self._parts(basis.kernel, shape, precise_generator(generator))
+        parts = basis.parts[: self.long_range is not None] + features
         return super().draw(EnsembleBasis(parts, basis.kernel, basis.blurred), law, shape, domain, generator)
 
     def remarks(self) -> str:

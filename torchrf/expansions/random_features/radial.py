@@ -135,10 +135,8 @@ class RadialFrequencies(FrequencySource):
     ) -> Tensor:
         """For features of shape `(..., n)` on that many lines, a quantile and a unit vector: `(..., n, 1 + k)`."""
         *paths, count = shape
-        quantiles, steps = (
-            uniform(shape, self.edges, generator),
-            torch.arange(count, device=self.edges.device),
-        )
+        quantiles = uniform(shape, self.edges, generator)
+        steps = torch.arange(count, device=self.edges.device)
         if stratified:
             quantiles = (steps + quantiles) / count
         if stratified and self.dim in SPREADS:
@@ -154,9 +152,8 @@ class RadialFrequencies(FrequencySource):
             directions = torch.stack(columns, -1)
         else:
             directions = unit_vectors((*paths, lines, self.dim), quantiles, generator)
-        return torch.cat(
-            [quantiles[..., None], directions if lines == count else directions[..., steps % lines, :]], -1
-        )
+        directions = directions if lines == count else directions[..., steps % lines, :]
+        return torch.cat([quantiles[..., None], directions], -1)
 
     def frequencies(self, factor: SpectralFactor, noise: Tensor, frozen: bool) -> tuple[Tensor, Tensor]:
         quantiles, directions, matrix = noise[..., 0].contiguous(), noise[..., 1:], factor.matrix
@@ -166,9 +163,8 @@ class RadialFrequencies(FrequencySource):
         # Lowering a frequency keeps its share of the highest derivative that exists; lower ones do not notice.
         slowing = (t - self.slow_from).clamp(min=0).floor()
         radius, log_weight = (t - slowing).exp(), 2 * self.order * slowing - self.log_density[cell]
-        reference = (
-            self.reference if frozen else matrix.detach() if self.held and matrix.requires_grad else None
-        )
+        present = matrix.detach() if self.held and matrix.requires_grad else None
+        reference = self.reference if frozen else present
         if reference is not None:
             stretch = torch.linalg.solve_ex(matrix @ matrix.mT, matrix @ reference.mT)[0].mT
             log_stretch = (directions @ stretch).square().sum(-1).log() / 2
@@ -213,9 +209,8 @@ class RadialFrequencies(FrequencySource):
         slow = (t + math.log(_length(factor, scales.extent))).clamp(max=0)
         lag = _length(factor, 1e-6 * scales.extent if scales.spacing is None else scales.spacing)
         # Anchoring leaves little of a low frequency, in values and in derivatives up to the drift's degree.
-        rows = [
-            mass + 2 * k * t + 2 * max(profile.drift_degree + 1 - k, 0) * slow for k in range(self.order + 1)
-        ]
+        orders = range(self.order + 1)
+        rows = [mass + 2 * k * t + 2 * max(profile.drift_degree + 1 - k, 0) * slow for k in orders]
         increments = mass + 2 * (t + math.log(lag)).clamp(max=0) + 2 * max(profile.drift_degree, 0) * slow
         return torch.stack([rows[0], increments, *rows[1:]]).softmax(1)
 

@@ -88,9 +88,8 @@ def _with_levels(found: list[Term], dim: int) -> list[Term]:
 def _plus_constant(found: list[Term], position: int, level: float) -> list[Term]:
     """The terms once a constant is added to the factor at a position, in the order that `terms` would give."""
     result = []
-    for leading, group in itertools.groupby(
-        found, lambda t: [f.position for f in t.factors if f.position <= position]
-    ):
+    runs = itertools.groupby(found, lambda t: [f.position for f in t.factors if f.position <= position])
+    for leading, group in runs:
         run = list(group)
         result += run
         for variance, factors in run if position in leading else []:
@@ -103,9 +102,8 @@ def lengthscales(covariance: Opaque) -> Tensor:
     kernel = covariance.kernel
     if not kernel.has_lengthscale:
         return covariance.unit[None]
-    values = kernel.raw_lengthscale_constraint.transform(
-        covariance.function.tensors()["raw_lengthscale"]
-    ).squeeze(-2)
+    raw = covariance.function.tensors()["raw_lengthscale"]
+    values = kernel.raw_lengthscale_constraint.transform(raw).squeeze(-2)
     return values if covariance.index is None else values[covariance.index]
 
 

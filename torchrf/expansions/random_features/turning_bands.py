@@ -33,8 +33,7 @@ class TurningBands(RandomFeatures):
     ) -> tuple[Self, Accuracy]:
         """Plan for `lines` lines per term of the kernel."""
         lines, each = as_count(lines, "lines"), as_count(frequencies_per_line, "frequencies_per_line")
-        plan = cls(request, lines * each, lines)
-        return plan, plan.measured(request)
+        return cls(request, lines * each, lines).measured(request)
 
     @classmethod
     def cost(cls, request: Request) -> float:

@@ -113,9 +113,8 @@ class Eigenfunctions(Expansion):
         return _WholeSeries(member, request).accuracy(self.axes)
 
     def remarks(self) -> str:
-        return (
-            f"{' x '.join(str(axis.size) for axis in self.axes)} sines and cosines, up to modes={self.modes}"
-        )
+        sizes = " x ".join(str(axis.size) for axis in self.axes)
+        return f"{sizes} sines and cosines, up to modes={self.modes}"
 
 
 def _unscaled(covariance: Covariance) -> tuple[ShiftedLaplacian, Tensor | float]:
@@ -145,9 +144,8 @@ def _axes(kernel: ShiftedLaplacian, modes: int, device: torch.device) -> list[Ha
 def _amplitudes(covariance: Covariance, axes: Sequence[Harmonics]) -> Tensor:
     """What multiplies each product of sines and cosines, `(*batch, *sizes)`."""
     kernel, variance = _unscaled(covariance)
-    eigenvalues = functools.reduce(
-        lambda total, more: total[..., None] + more, [axis.omega**2 for axis in axes]
-    )
+    squares = [axis.omega**2 for axis in axes]
+    eigenvalues = functools.reduce(lambda total, more: total[..., None] + more, squares)
     tau, scale = (value[(..., *[None] * len(axes))] for value in (kernel.tau, kernel.sigma * variance**0.5))
     norms = outer([axis.weights.sqrt() for axis in axes])
     if kernel.zero_mean:

@@ -66,10 +66,8 @@ class Kronecker(Expansion):
         return TensorProductBasis([AxisBasis(axis) for axis in axes], amplitudes)
 
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
-        lines = [_on_line(dataclasses.replace(request, members=(member,)), k) for k in range(len(self.axes))]
-        return _added(
-            [plan.accuracy(line.members[0], line) for plan, line in zip(self.axes, lines, strict=True)]
-        )
+        job = dataclasses.replace(request, members=(member,))
+        return _added([plan.measured(_on_line(job, axis))[1] for axis, plan in enumerate(self.axes)])
 
     def remarks(self) -> str:
         return f"{' x '.join(str(axis.num_coefficients) for axis in self.axes)} products of Newton functions"

@@ -50,12 +50,9 @@ class RandomWalk(Expansion):
             axis if axis is not None and (isinstance(domain, Grid) or len(axis) <= count) else None
             for axis, count in zip(own, counts, strict=True)
         ]
-        size = math.prod(
-            [count + 1 if axis is None else len(axis) for axis, count in zip(own, counts, strict=True)]
-        )
-        require_memory(
-            32 * size, request.memory_limit, f"a walk over {size} cells", "raise tol, or use a Grid"
-        )
+        size = math.prod(n + 1 if axis is None else len(axis) for axis, n in zip(own, counts, strict=True))
+        what = f"a walk over {size} cells"
+        require_memory(32 * size, request.memory_limit, what, "raise tol, or use a Grid")
         corners, error = [], 0.0
         for axis, count, (low, high) in zip(own, counts, domain.bounds, strict=True):
             if axis is None:
@@ -146,17 +143,15 @@ class WalkBasis(Basis):
 def _largest_variance(request: Request) -> float:
     """Of the unscaled kernel, on the domain."""
     domain = request.domain
-    return (
-        float(domain.probes(domain.size if isinstance(domain, FiniteDomain) else 4096).prod(1).max()) or 1.0
-    )
+    points = domain.probes(domain.size if isinstance(domain, FiniteDomain) else 4096)
+    return float(points.prod(1).max()) or 1.0
 
 
 def _even_cells(request: Request) -> list[int]:
     """How many equal cells on each axis keep `tol`."""
     domain = request.domain
-    allowed = (
-        budget.WALK_CELLS * request.target * _largest_variance(request) / (float(domain.upper.prod()) or 1.0)
-    )
+    at_corner = float(domain.upper.prod()) or 1.0
+    allowed = budget.WALK_CELLS * request.target * _largest_variance(request) / at_corner
     return [
         max(1, math.ceil(domain.dim * (high - low) / (4 * allowed * high))) if high > 0 and allowed > 0 else 1
         for low, high in domain.bounds

@@ -144,10 +144,8 @@ class TensorProductBasis(Basis):
         return products if self.places is None else products.index_select(-2, self.places.argsort())
 
     def covariance(self, left: Functionals, right: Functionals) -> Tensor:
-        terms = (
-            self._slab(left, rows).mT @ self._slab(right, rows)
-            for rows in self._slabs(len(left) + len(right))
-        )
+        slabs = self._slabs(len(left) + len(right))
+        terms = (self._slab(left, rows).mT @ self._slab(right, rows) for rows in slabs)
         return sum(terms, next(terms))
 
     def variance(self, at: Functionals) -> Tensor:

@@ -5,6 +5,7 @@ middles of the cells, of their faces and of their edges are offered in turn, and
 centres so far misses too much of its variance. That is repeated at half the spacing, around what was taken.
 """
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
@@ -42,10 +43,11 @@ def missing_variances(kriging: LocalKriging, sites: FunctionalList, scales: Tens
     return sites.map(at_part) / scales[sites.kinds]
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class Filling:
     """Centres for a request, which `refine` adds to.
 
-    Args:
+    Attributes:
         request: The job.
         members: Those of its members that the centres must suit.
         chart: Their chart.
@@ -54,24 +56,21 @@ class Filling:
         goal: The relative variance that may be missing.
     """
 
-    def __init__(
-        self,
-        request: Request,
-        members: Sequence[Covariance],
-        chart: Chart,
-        width: int,
-        jitter: float,
-        goal: float,
-    ) -> None:
-        self.request, self.members, self.chart = request, members, chart
-        self.width, self.jitter, self.goal = width, jitter, goal
-        self.scales = [largest_variances(member, request) for member in members]
-        domain, self.stretch = request.domain, chart.stretch
+    request: Request
+    members: Sequence[Covariance]
+    chart: Chart
+    width: int
+    jitter: float
+    goal: float
+
+    def __post_init__(self) -> None:
+        self.scales = [largest_variances(member, self.request) for member in self.members]
+        domain, self.stretch = self.request.domain, self.chart.stretch
         ends = torch.stack([domain.lower, domain.upper], 1)
         corners = (torch.cartesian_prod(*ends).reshape(-1, domain.dim) - domain.lower) @ self.stretch.mT
         self.origin, self.sides = corners.amin(0), corners.amax(0) - corners.amin(0)
         # The missing variance falls as this power of the spacing.
-        order, smoothness = request.derivatives, min(member.smoothness for member in members)
+        order, smoothness = self.request.derivatives, min(member.smoothness for member in self.members)
         self.rate = 2 * (min(smoothness, order + 4) - order)
         self.centers, self.cells = self._lattice()
 
@@ -84,16 +83,14 @@ class Filling:
             cells = (self.sides / spacing).ceil().clamp(min=1)
             nodes = self._nodes(cells)
             self.centers = distinct(self._points(nodes, cells))[0]
-            sample = torch.as_tensor(
-                np.random.default_rng(0).permutation(len(nodes))[:256], device=nodes.device
-            )
-            excess = self._excess(self._points(torch.minimum(nodes[sample] + 0.5, cells - 0.5), cells))
+            rows = np.random.default_rng(0).permutation(len(nodes))[:256]
+            sample = nodes[torch.as_tensor(rows, device=nodes.device)]
+            excess = self._excess(self._points(torch.minimum(sample + 0.5, cells - 0.5), cells))
             typical = float(excess.quantile(0.3))
             if typical <= 1:
                 return self.centers, cells
-            self._require_hope(
-                excess, len(self.centers), min(int((cells > 1).sum()), self.request.domain.own_dim)
-            )
+            dim = min(int((cells > 1).sum()), self.request.domain.own_dim)
+            self._require_hope(excess, len(self.centers), dim)
             # While the centres are a lengthscale apart, the missing variance says little of the spacing.
             spacing /= min(1.02 * typical ** (1 / self.rate), 4 if self.request.domain.dim < 3 else 2)
 
@@ -104,9 +101,8 @@ class Filling:
 
     def _free(self, nodes: Tensor, cells: Tensor) -> Tensor:
         places = self.origin + nodes / cells * self.sides
-        return (
-            self.request.domain.lower + torch.linalg.solve_triangular(self.stretch, places.mT, upper=True).mT
-        )
+        offsets = torch.linalg.solve_triangular(self.stretch, places.mT, upper=True).mT
+        return self.request.domain.lower + offsets
 
     def _points(self, nodes: Tensor, cells: Tensor) -> Tensor:
         """The nodes of a lattice as points, those outside the domain pulled onto its boundary."""
@@ -193,6 +189,5 @@ class Filling:
                 f"{needed:.1g} centres, past the memory limit. About tol={min(reachable, 1):.1g} can be had. Ask "
                 "for that, give the points or the Grid that you need, or raise memory_limit"
             )
-        work.require_time(
-            needed * costs.SPARSE_CENTER[request.domain.own_dim], f"a basis of {needed:.1g} centres"
-        )
+        seconds = needed * costs.SPARSE_CENTER[request.domain.own_dim]
+        work.require_time(seconds, f"a basis of {needed:.1g} centres")

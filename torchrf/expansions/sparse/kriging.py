@@ -5,6 +5,7 @@ subdomain are grouped by subdomain, which turns the sums into batched matrix pro
 under a compiler, every subdomain near a point is taken, in groups of one.
 """
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -53,10 +54,11 @@ class Groups(NamedTuple):
     numbers="jitter",
     caches="factor_cache",
 )
+@dataclasses.dataclass(eq=False, repr=False)
 class LocalKriging:
     """The linear map from values at the centres to a path.
 
-    Args:
+    Attributes:
         kernel: K.
         centers: `(m, d)`.
         subdomains: Their subdomains.
@@ -64,22 +66,11 @@ class LocalKriging:
         slack: If paths are to pass through those values, noise and all: how near a centre counts as on it, `(d,)`.
     """
 
-    def __init__(
-        self,
-        kernel: Covariance,
-        centers: Tensor,
-        subdomains: Subdomains,
-        jitter: float,
-        slack: Tensor | None = None,
-    ) -> None:
-        self.kernel, self.centers, self.subdomains, self.jitter, self.slack = (
-            kernel,
-            centers,
-            subdomains,
-            jitter,
-            slack,
-        )
-        self.factor_cache: dict[int, Tensor] | None = None
+    kernel: Covariance
+    centers: Tensor
+    subdomains: Subdomains
+    jitter: float
+    slack: Tensor | None = None
 
     def apply(self, values: Tensor, at: Functionals) -> Tensor:
         """The paths with these values `(*batch, m, k)`, under n functionals: `(*batch, k, n)`."""
@@ -90,11 +81,9 @@ class LocalKriging:
                 parts = []
                 for piece, subdomains, which in self._pieces(groups, values.shape[-1], readable(points)):
                     sites = self.subdomains.sites[subdomains]
-                    near = values.index_select(-2, sites.flatten() % len(self.centers)).unflatten(
-                        -2, sites.shape
-                    )
-                    solved = _solved(self._factors(subdomains), near * (sites >= 0)[..., None])
-                    solved = solved.index_select(-3, which)
+                    near = values.index_select(-2, sites.flatten() % len(self.centers))
+                    near = near.unflatten(-2, sites.shape) * (sites >= 0)[..., None]
+                    solved = _solved(self._factors(subdomains), near).index_select(-3, which)
                     parts.append([rows @ solved for rows in self._rows(piece, points, indices)])
                 sums = [
                     before.index_add(-2, groups.point.flatten(), torch.cat(terms, -3).flatten(-3, -2))
@@ -112,16 +101,11 @@ class LocalKriging:
             places, terms = [], []
             for groups in self._groups(points, indices):
                 for piece, subdomains, which in self._pieces(groups, 0, readable(points)):
-                    factors, sites = (
-                        self._of_groups(subdomains, which),
-                        self.subdomains.sites[piece.subdomain],
-                    )
-                    places.append(
-                        (sites.clamp(min=0)[:, :, None] * len(points) + piece.point[:, None]).flatten()
-                    )
-                    terms.append(
-                        [_solved(factors, rows.mT).flatten(-3) for rows in self._rows(piece, points, indices)]
-                    )
+                    factors = self._of_groups(subdomains, which)
+                    sites = self.subdomains.sites[piece.subdomain].clamp(min=0)
+                    places.append((sites[:, :, None] * len(points) + piece.point[:, None]).flatten())
+                    partial_rows = self._rows(piece, points, indices)
+                    terms.append([_solved(factors, rows.mT).flatten(-3) for rows in partial_rows])
             zeros, where = points.new_zeros(*batch, count * len(points)), torch.cat(places)
             sums = [zeros.index_add(-1, where, torch.cat(each, -1)) for each in zip(*terms, strict=True)]
             return [each.unflatten(-1, (count, len(points))) for each in sums]
@@ -135,12 +119,10 @@ class LocalKriging:
         for groups in self._groups(points, [zero]):
             for piece, subdomains, which in self._pieces(groups, 0, readable(points)):
                 cross = self._translates(piece, points, [index])[index]
-                white = torch.linalg.solve_triangular(
-                    self._of_groups(subdomains, which), cross.mT, upper=False
-                )
-                sums.index_add_(
-                    -1, piece.point.flatten(), (white.square().sum(-2) * piece.weights[zero]).flatten(-2)
-                )
+                factors = self._of_groups(subdomains, which)
+                white = torch.linalg.solve_triangular(factors, cross.mT, upper=False)
+                weighted = white.square().sum(-2) * piece.weights[zero]
+                sums.index_add_(-1, piece.point.flatten(), weighted.flatten(-2))
         return sums
 
     def _groups(self, points: Tensor, indices: list[MultiIndex]) -> Iterator[Groups]:
@@ -149,17 +131,14 @@ class LocalKriging:
         subdomains, device = self.subdomains, points.device
         for rows in chunks(len(points), subdomains.overlapping.shape[1] * points.shape[1] // 8, device):
             near = subdomains.near(points[rows])
-            weights = autograd_partials(
-                functools.partial(subdomains.weights, near=near), points[rows], orders
-            )
+            partition = functools.partial(subdomains.weights, near=near)
+            weights = autograd_partials(partition, points[rows], orders)
             flat = {order: each.mT.flatten() for order, each in zip(orders, weights, strict=True)}
             if readable(points) and len(points):
                 pairs, subdomain = _grouped(flat[orders[0]].nonzero()[:, 0], near.flatten())
             else:
-                pairs, subdomain = (
-                    torch.arange(near.numel(), device=device)[:, None],
-                    near.flatten().clamp(min=0),
-                )
+                pairs = torch.arange(near.numel(), device=device)[:, None]
+                subdomain = near.flatten().clamp(min=0)
             weighted = {order: each[pairs] * (pairs >= 0) for order, each in flat.items()}
             yield Groups(subdomain, rows.start + pairs.clamp(min=0) // near.shape[1], weighted)
 
@@ -170,34 +149,25 @@ class LocalKriging:
         shared = not sorted_ and count <= len(groups.subdomain)
         # Unsorted groups need every subdomain, so they go in long runs.
         step = each // 16 if shared else each + (0 if sorted_ else width**2)
-        for rows in chunks(len(groups.subdomain), step, groups.subdomain.device):
-            piece = Groups(
-                groups.subdomain[rows],
-                groups.point[rows],
-                {key: w[rows] for key, w in groups.weights.items()},
-            )
-            if sorted_ and len(piece.subdomain):
-                used, which = piece.subdomain.unique_consecutive(return_inverse=True)
+        device = groups.subdomain.device
+        for rows in chunks(len(groups.subdomain), step, device):
+            own, weights = groups.subdomain[rows], {key: w[rows] for key, w in groups.weights.items()}
+            piece = Groups(own, groups.point[rows], weights)
+            if sorted_ and len(own):
+                used, which = own.unique_consecutive(return_inverse=True)
                 yield piece, used, which
             elif shared:
-                yield piece, torch.arange(count, device=piece.subdomain.device), piece.subdomain
+                yield piece, torch.arange(count, device=device), own
             else:
-                yield (
-                    piece,
-                    piece.subdomain,
-                    torch.arange(len(piece.subdomain), device=piece.subdomain.device),
-                )
+                yield piece, own, torch.arange(len(own), device=device)
 
     def _rows(self, groups: Groups, points: Tensor, indices: list[MultiIndex]) -> list[Tensor]:
         """Partial derivatives of φₚ(x) K(x, Xₚ), by the product rule: `(*batch, G, g, W)` each."""
         rules = [leibniz(index) for index in indices]
-        translates = self._translates(
-            groups, points, list({rest: None for rule in rules for _, rest, _ in rule})
-        )
+        needed = list({rest: None for rule in rules for _, rest, _ in rule})
+        translates, weights = self._translates(groups, points, needed), groups.weights
         return [
-            total(
-                [(count * groups.weights[first])[..., None] * translates[rest] for first, rest, count in rule]
-            )
+            total([(count * weights[first])[..., None] * translates[rest] for first, rest, count in rule])
             for rule in rules
         ]
 
@@ -220,9 +190,8 @@ class LocalKriging:
     def _factors(self, subdomains: Tensor) -> Tensor:
         """The Cholesky factors of these subdomains' matrices, `(*batch, len(subdomains), W, W)`."""
         probe = self.centers[:1]
-        if not (readable(subdomains) and len(subdomains)) or (
-            torch.is_grad_enabled() and self.kernel(probe, probe).requires_grad
-        ):
+        concrete = readable(subdomains) and len(subdomains)
+        if not concrete or (torch.is_grad_enabled() and self.kernel(probe, probe).requires_grad):
             return self._factorised(subdomains)
         known: dict[int, Tensor] = cached(self, "factor_cache", dict)
         numbers = subdomains.tolist()

@@ -96,14 +96,13 @@ def measure(basis: SparseBasis, request: Request) -> Measurement:
             chosen = np.union1d(np.arange(len(own)), noise.permutation(len(at))[: screened - len(own)])
             error = max(error, _between_centers(basis, at, first.new_tensor(chosen)) / scale)
     accuracy = Accuracy(error, exhaustive, _increments(basis, request, scales[0]))
-    return Measurement(
-        accuracy.times(1 + 1e-6 if exhaustive else budget.PEAK_MARGIN), screening, worst, missing
-    )
+    margin = 1 + 1e-6 if exhaustive else budget.PEAK_MARGIN
+    return Measurement(accuracy.times(margin), screening, worst, missing)
 
 
 def is_rough(request: Request) -> bool:
     """Whether the paths, or the derivatives that are asked for, have no derivative."""
-    return min(member.smoothness for member in request.members) - request.derivatives <= 1
+    return request.smoothness - request.derivatives <= 1
 
 
 def _telling(basis: SparseBasis, request: Request, noise: np.random.Generator) -> Tensor:
@@ -142,9 +141,8 @@ def _largest(errors: Callable[[Tensor], Tensor], columns: Tensor, height: int) -
 
 def _peaks(errors: Callable[[Tensor], Tensor], columns: Tensor, height: int) -> tuple[float, Tensor]:
     """The largest entry of these columns, and the row of each column's largest, the worst first."""
-    peaks = [
-        errors(columns[part]).abs_().max(0) for part in chunks(len(columns), height // 32, columns.device)
-    ]
+    parts = chunks(len(columns), height // 32, columns.device)
+    peaks = [errors(columns[part]).abs_().max(0) for part in parts]
     heights, rows = (torch.cat(each) for each in zip(*peaks, strict=True))
     return float(heights.nan_to_num(torch.inf).max()), rows[heights.argsort(descending=True)]
 

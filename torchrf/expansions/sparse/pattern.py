@@ -7,6 +7,7 @@ tiles of every level are tried first. They tell which size to start from, and wh
 """
 
 import bisect
+import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
@@ -85,10 +86,11 @@ def coarse_to_fine(points: Tensor, places: np.ndarray, request: Request) -> tupl
     return np.concatenate(found), ends
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class Pattern:
     """Makes the stages of a factor, and on the way its weights for the last member.
 
-    Args:
+    Attributes:
         request: The job.
         members: Those of its members that the conditioning sets must suit.
         centers: `(m, d)`, from coarse to fine.
@@ -97,19 +99,16 @@ class Pattern:
         screening: How well the tiles must be screened.
     """
 
-    def __init__(
-        self,
-        request: Request,
-        members: Sequence[Covariance],
-        centers: Tensor,
-        ordered: Ordered,
-        jitter: float,
-        screening: Screening,
-    ) -> None:
-        self.request, self.members, self.centers, self.ordered = request, members, centers, ordered
-        self.jitter, (self.allowed, smallest, self.apart) = jitter, screening
-        self.scales = [float(largest_variances(member, request)[0]) for member in members]
-        self.sizes = [size for size in SIZES if size >= min(smallest, SIZES[-1])]
+    request: Request
+    members: Sequence[Covariance]
+    centers: Tensor
+    ordered: Ordered
+    jitter: float
+    screening: Screening
+
+    def __post_init__(self) -> None:
+        self.scales = [float(largest_variances(member, self.request)[0]) for member in self.members]
+        self.sizes = [size for size in SIZES if size >= min(self.screening.smallest, SIZES[-1])]
         self.stages: list[Stage] = []
         self.weights: list[Tensor] = []
 
@@ -120,7 +119,7 @@ class Pattern:
         for start, stop, step in spans:
             tiles = self.ordered.tiles(start, stop, self._tile_size(start, stop, self.sizes[step]))
             tiles = self.ordered.compact(tiles, start, self.sizes[step])
-            for own, before in self.ordered.by_color(tiles, self.apart):
+            for own, before in self.ordered.by_color(tiles, self.screening.apart):
                 step = self._settle(own, step, start, before)
 
     def _settle(self, tiles: np.ndarray, first: int, start: int, before: np.ndarray) -> int:
@@ -205,7 +204,7 @@ class Pattern:
                 weights[rows] = regress_kernel(member, centers, piece, self.jitter)
                 if start:
                     residual = self._residual(member, scale, piece, weights[rows], rivals[rows])
-                    excess[rows] = torch.maximum(excess[rows], residual / self.allowed)
+                    excess[rows] = torch.maximum(excess[rows], residual / self.screening.residual)
         return Stage(own, given), weights, excess
 
     def _residual(
@@ -229,16 +228,13 @@ class Pattern:
         what, limit = f"a sparse factor of {len(self.centers)} centres", self.request.memory_limit
         # The residual falls at most as the cube of a set's size.
         reachable = 2 * self.request.tol * (size / limit) ** 3
-        remedy = (
-            f"about tol={reachable:.1g} can be had; ask for that" if reachable < 0.5 else "use fewer points"
-        )
+        advice = f"about tol={reachable:.1g} can be had; ask for that"
+        remedy = advice if reachable < 0.5 else "use fewer points"
         require_memory(size, limit, what, remedy)
 
     def _refusal(self, excess: float, size: int) -> ToleranceError:
-        kind, limit = (
-            (ToleranceError, "") if size == SIZES[-1] else (MemoryLimitError, ", or raise memory_limit")
-        )
-        return kind(
+        limit = "" if size == SIZES[-1] else ", or raise memory_limit"
+        return (MemoryLimitError if limit else ToleranceError)(
             f"method 'sparse_newton' cannot reach tol={self.request.tol:g}: on {len(self.centers)} centres, the "
             f"largest conditioning sets {'that fit the memory limit' if limit else 'that it takes'}, of {size}, "
             f"screen too little. About tol={2 * excess * self.request.tol:.1g} can be had; ask for that{limit}"

@@ -87,9 +87,8 @@ class SparseNewton(Expansion):
         count, seconds = domain.size, costs.SPARSE_CENTER[domain.own_dim] * max(1, 1e-3 / request.tol) ** 0.4
         if not isinstance(domain, FiniteDomain) or request.derivatives:
             count = (0 if math.isinf(count) else count) + 2 * rank_to_fill(first, request)
-            seconds += (
-                12 * costs.KRIGED_CENTER[domain.own_dim] * (1 + domain.dim * request.derivatives) ** 1.5
-            )
+            kinds = 1 + domain.dim * request.derivatives
+            seconds += 12 * costs.KRIGED_CENTER[domain.own_dim] * kinds**1.5
         # Rough kernels screen less at the finer levels, and analytic ones at all.
         seconds *= 1 if 1 < first.smoothness < 4 else 2.5
         seconds *= costs.WRAPPED_ENTRY if isinstance(first, Wrapped) else 1
@@ -100,11 +99,7 @@ class SparseNewton(Expansion):
     def plan(cls, request: Request) -> tuple["SparseNewton", Accuracy]:
         """Choose centres and conditioning sets, and enlarge them until `tol` holds."""
         search = _Search(request)
-        share = (
-            budget.SCREENING[request.domain.own_dim]
-            if search.filling is None
-            else budget.SCREENING_WITH_KRIGING
-        )
+        share = budget.SCREENING_WITH_KRIGING if search.filling else budget.SCREENING[request.domain.own_dim]
         first = Screening(share * request.target, *(IF_ROUGH if is_rough(request) else USUAL))
         remedy = "raise tol, or try another method"
         return refine(request, cls.method, search.attempt, first, search.tighten, remedy, patience=3)
@@ -114,13 +109,9 @@ class SparseNewton(Expansion):
         return SparseBasis(self._factor(covariance), kriging, self.positions, self.own_points)
 
     def _factor(self, covariance: Covariance) -> TiledFactor:
-        probe, known = self.centers[:1], None
-        if (
-            self.factor_cache is not None
-            and readable(probe)
-            and same_values(self.factor_cache[0], covariance)
-        ):
-            known = self.factor_cache[1]
+        probe, kept, known = self.centers[:1], self.factor_cache, None
+        if kept is not None and readable(probe) and same_values(kept[0], covariance):
+            known = kept[1]
             if not (torch.is_grad_enabled() and covariance(probe, probe).requires_grad):
                 return known
             # A user's function may close over a parameter, which only a recorded graph can reach.
@@ -128,9 +119,9 @@ class SparseNewton(Expansion):
         return factorise(covariance, self.centers, self.stages, self.jitter, known)
 
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
-        return self.measured(member, request).accuracy
+        return self.measurement(member, request).accuracy
 
-    def measured(self, member: Covariance, request: Request) -> Measurement:
+    def measurement(self, member: Covariance, request: Request) -> Measurement:
         """What `measure` gives at these parameters."""
         work.spend(costs.MEASURED_CENTER * len(self.centers), "measuring")
         basis = self.basis(member)
@@ -139,9 +130,8 @@ class SparseNewton(Expansion):
 
     def remarks(self) -> str:
         given = sum(stage.own.numel() * stage.given.shape[1] for stage in self.stages)
-        return (
-            f"{len(self.centers)} centres, each drawn given {given / len(self.centers):.0f} others on average"
-        )
+        count = len(self.centers)
+        return f"{count} centres, each drawn given {given / count:.0f} others on average"
 
 
 class _Search:
@@ -154,18 +144,16 @@ class _Search:
         self.nodes = domain.lower[None][:0]
         if isinstance(domain, FiniteDomain):
             size = 1.3 * SIZES[0] * BYTES_PER_WEIGHT * domain.size
-            require_memory(
-                size, request.memory_limit, f"a sparse factor of {domain.size} points", "use fewer"
-            )
+            what = f"a sparse factor of {domain.size} points"
+            require_memory(size, request.memory_limit, what, "use fewer")
             self.nodes = domain.exact_points
         self.filling: Filling | None = None
-        self.width = FEW_SITES[domain.own_dim]
         if not len(self.nodes) or request.derivatives:
             # A derivative magnifies the subdomains' disagreement where they blend.
-            self.width = SITES[domain.own_dim] * (1 + request.derivatives)
+            width = SITES[domain.own_dim] * (1 + request.derivatives)
             analytic = request.members[-1].smoothness == math.inf
             goal = (budget.ANALYTIC_KRIGING if analytic else budget.KRIGING) * request.target
-            self.filling = Filling(request, self.members, self.chart, self.width, self.jitter, goal)
+            self.filling = Filling(request, self.members, self.chart, width, self.jitter, goal)
             self.filling.refine()
         self.found: list[Measurement] = []
 
@@ -179,7 +167,8 @@ class _Search:
         centers = points[rows]
         pattern = Pattern(request, self.members, centers, ordered, self.jitter, screening)
         pattern.build(ends)
-        subdomains = Subdomains.around(self.chart, ordered, self.width)
+        width = self.filling.width if self.filling else FEW_SITES[domain.own_dim]
+        subdomains = Subdomains.around(self.chart, ordered, width)
         factor = TiledFactor(pattern.stages, pattern.weights)
         history = deviations_of(factor).square().flip(0).cummax(0).values.flip(0)
         plan = SparseNewton(centers, history, pattern.stages, subdomains, self.jitter, None, None, None)
@@ -190,25 +179,27 @@ class _Search:
                 plan.slack += 4 * torch.finfo(nodes.dtype).eps * nodes.abs().amax(0)
         plan.factor_cache = self.members[-1], factor
         others = [member for member in request.members if member is not self.members[-1]]
-        self.found = [plan.measured(member, request) for member in (self.members[-1], *others)]
+        self.found = [plan.measurement(member, request) for member in (self.members[-1], *others)]
         return plan, Accuracy.worst(each.accuracy for each in self.found)
 
-    def tighten(self, screening: Screening, accuracy: Accuracy) -> Screening:
+    def tighten(self, screening: Screening, accuracy: Accuracy) -> Screening | None:
         """Mend what the error came from: too few centres, too narrow subdomains, or too small conditioning sets."""
         request, found = self.request, self.found
-        self.members = list(request.members)
+        had_all, self.members = len(self.members) == len(request.members), list(request.members)
         if self.filling is not None:
             allowed = budget.KRIGING_AT_WORST * request.target
             unresolved = torch.cat([each.points[each.missing > allowed] for each in found])
             missing = max(float(each.missing.max()) for each in found)
             screened = max(each.screening for each in found)
             is_explained = accuracy.error <= 1.1 * budget.PEAK_MARGIN * (missing + screened)
+            count = len(self.filling.centers)
             if not (is_explained and (len(unresolved) or screened > missing / 4)):
-                self.filling.width = self.width = 4 * self.width // 3
+                self.filling.width = 4 * self.filling.width // 3
             if len(unresolved):
                 self.filling.refine(unresolved)
                 if is_explained and screened < missing / 2:
-                    return screening
+                    # Where no centre would help, as under the jitter, another attempt would only repeat this one.
+                    return None if had_all and len(self.filling.centers) == count else screening
         residual = screening.residual * max(0.3 ** (1 + request.derivatives), 0.7 / request.excess(accuracy))
         return Screening(residual, max(2 * screening.smallest, 72), 1.3 * screening.apart)
 
@@ -216,7 +207,5 @@ class _Search:
 def _jitter(request: Request) -> float:
     """Noise at the centres keeps the weights of a smooth kernel small, which would magnify earlier errors."""
     increment = min(least_increment(member, request) for member in request.members)
-    return min(
-        budget.SPARSE_JITTER * request.target * 1e-3**request.derivatives,
-        0.05 * request.increment_target * increment,
-    )
+    for_error = budget.SPARSE_JITTER * request.target * 1e-3**request.derivatives
+    return min(for_error, 0.05 * request.increment_target * increment)

@@ -56,9 +56,8 @@ class Subdomains:
         own = places.take(np.where(cells < 0, cells[:, :1], cells), 0)
         side = cells.shape[1] ** (1 / dim)
         spacings = max(MARGIN, ((UNDER * width) ** (1 / dim) - side) / 2)
-        margins = np.maximum(
-            spacings * np.ptp(own, axis=1).max(1) / side, 1e-12 * np.abs(places).max() + 1e-30
-        )
+        least = 1e-12 * np.abs(places).max() + 1e-30
+        margins = np.maximum(spacings * np.ptp(own, axis=1).max(1) / side, least)
         overlapping = _overlapping(axes, cuts, lower - margins[:, None], upper + margins[:, None])
         sites = cells
         if not alone:
@@ -78,10 +77,8 @@ class Subdomains:
     def weights(self, points: Tensor, near: Tensor) -> Tensor:
         """The weights `(K, n)` of those subdomains, which are smooth in the points and add up to 1."""
         places = self.chart(points)[:, None]
-        outside = (
-            torch.maximum(self.lower[near] - places, places - self.upper[near])
-            / self.margins[near][..., None]
-        )
+        gaps = torch.maximum(self.lower[near] - places, places - self.upper[near])
+        outside = gaps / self.margins[near][..., None]
         # A step with all derivatives, which the clamp cuts off where it is within 1e-21 of its ends.
         depth = outside.clamp(0.02, 0.98)
         steps, weights = torch.sigmoid(1 / depth - 1 / (1 - depth)), (near >= 0) & (outside < 1).all(-1)
@@ -126,9 +123,8 @@ def _under(
         gaps = np.zeros(centers.shape)
         for axis, along in enumerate(places.T):
             along = along.take(centers)
-            gaps = np.maximum(
-                gaps, np.maximum(lower[subdomain, axis, None] - along, along - upper[subdomain, axis, None])
-            )
+            below, above = lower[subdomain, axis, None] - along, along - upper[subdomain, axis, None]
+            gaps = np.maximum(gaps, np.maximum(below, above))
         pair, place = np.nonzero((gaps < margins[subdomain, None]) & (centers >= 0))
         found.append((subdomain[pair], centers[pair, place], gaps[pair, place]))
     subdomain, center, gap = (np.concatenate(each) for each in zip(*found, strict=True))

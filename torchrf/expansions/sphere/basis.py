@@ -73,12 +73,8 @@ class HarmonicBasis(Basis):
 
         def of_group(pick: Callable[[Tensor], Tensor], rows: slice) -> Tensor:
             even, odd = (pick(part.unflatten(0, shape)) for part in series)
-            own = (
-                even.shape[:-2],
-                (even.flatten(0, -3), odd.flatten(0, -3)),
-                None if nodes is None else pick(nodes),
-            )
-            return self.evaluate(own, at[rows])
+            own = even.flatten(0, -3), odd.flatten(0, -3)
+            return self.evaluate((even.shape[:-2], own, None if nodes is None else pick(nodes)), at[rows])
 
         return sets.one_by_one(of_group)
 
@@ -127,8 +123,5 @@ class HarmonicBasis(Basis):
         def degrees() -> Tensor:
             return (torch.arange(size**2, dtype=torch.float32, device=device) + 0.5).sqrt().long()
 
-        return (
-            root(self.variances)
-            .to(dtype)
-            .index_select(-1, constant(self.anywhere, ("degrees", device), degrees))
-        )
+        places = constant(self.anywhere, ("degrees", device), degrees)
+        return root(self.variances).to(dtype).index_select(-1, places)

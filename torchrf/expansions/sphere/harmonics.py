@@ -75,17 +75,15 @@ class SphericalHarmonics(Expansion):
         self.radius, self.precise = _radius(request), request.tol < budget.COARSE_SPHERE_SPLINE
         self.anywhere = Transform(self.degree, self.degree + 1)
         self.ring_shape = domain.shape if setting.rings and isinstance(domain, LonLatGrid) else None
-        self.num_coefficients = (self.degree + 1) ** 2 + (
-            Rings.size(self.ring_shape) if self.ring_shape else 0
-        )
+        on_rings = Rings.size(self.ring_shape) if self.ring_shape else 0
+        self.num_coefficients = (self.degree + 1) ** 2 + on_rings
 
     @classmethod
     def obstacle(cls, request: Request) -> str | None:
         if not isinstance(request.domain, Sphere | LonLatGrid):
             return "needs a Sphere or a LonLatGrid, whose paths can be called at any points of the surface; use 'auto'"
-        if request.members[0].outputs or not all(
-            _is_isotropic(member, request) for member in request.members
-        ):
+        members = request.members
+        if members[0].outputs or not all(_is_isotropic(member, request) for member in members):
             return "needs an isotropic kernel, which depends only on the distance between points; use 'auto'"
         return None
 
@@ -124,9 +122,8 @@ class SphericalHarmonics(Expansion):
         return HarmonicBasis(spectrum.variances, series, self.anywhere, rings, self.precise)
 
     def accuracy(self, member: Covariance, request: Request) -> Accuracy:
-        return (
-            self._measured(member, request) if _is_isotropic(member, request) else Accuracy(math.inf, False)
-        )
+        isotropic = _is_isotropic(member, request)
+        return self._measured(member, request) if isotropic else Accuracy(math.inf, False)
 
     def _measured(self, member: Covariance, request: Request) -> Accuracy:
         spectrum = _spectrum(member, self.radius, self.degree)
@@ -138,9 +135,8 @@ class SphericalHarmonics(Expansion):
             # Between the nodes the rings add a mean of their lags and of zero. On them, they make up the remainder
             # but for what their spectra had below zero, which shows in the variance.
             if self.everywhere:
-                error = max(
-                    float(rest.max() - lags.min().clamp(max=0)), float(lags.max() - rest.min().clamp(max=0))
-                )
+                above, below = rest.max() - lags.min().clamp(max=0), lags.max() - rest.min().clamp(max=0)
+                error = max(float(above), float(below))
             else:
                 apart = rest[(len(rest) - 1) // basis.rings.shape[0] :]
                 error = max(float(apart.abs().max()), float((lags[:, 0] - rest[0]).abs().max()))
@@ -215,12 +211,10 @@ def _forecast(member: Covariance, request: Request, top: int) -> Tensor:
     if isinstance(domain, LonLatGrid) and len(angles := _neighbor_angles(domain, samples)):
         whole = 2 * (samples[0] - at_angles(member, domain.radius, angles))
         k = torch.arange(top + 1, dtype=angles.dtype, device=angles.device)
-        lost = whole - (
-            variances[:, None] * (matrix @ (2 * (k[:, None] * angles / 2).sin()).square())
-        ).cumsum(0)
-        limit = torch.where(
-            whole > request.smallest_increment * scale, request.increment_target * whole, math.inf
-        )
+        by_degree = matrix @ (2 * (k[:, None] * angles / 2).sin()).square()
+        lost = whole - (variances[:, None] * by_degree).cumsum(0)
+        resolved = whole > request.smallest_increment * scale
+        limit = torch.where(resolved, request.increment_target * whole, math.inf)
         plain = plain & (lost <= limit).all(1)
         if not request.derivatives:
             # Independent rings give a difference between them twice the remainder's variance.
@@ -264,9 +258,8 @@ def _is_isotropic(member: Covariance, request: Request) -> bool:
     for base, maps, _ in factors(member):
         if any(not isinstance(step, tuple) or sorted(step) != [0, 1, 2] for step in maps):
             return False
-        if isinstance(base, Zonal) or (
-            isinstance(base, Radial) and base.is_isotropic and base.drift_degree < 0
-        ):
+        radial = isinstance(base, Radial) and base.is_isotropic and base.drift_degree < 0
+        if radial or isinstance(base, Zonal):
             continue
         per_axis = any(tensor.shape[-1:] == (3,) for tensor in tensors_of(base))
         if per_axis or not (base.stationary or isinstance(base, Linear)) or not _turns_freely(base, request):
@@ -281,6 +274,5 @@ def _turns_freely(base: Covariance, request: Request) -> bool:
     angles = math.pi * torch.logspace(-4, 0, len(x), dtype=x.dtype, device=x.device)
     y = angles.cos()[:, None] * x + angles.sin()[:, None] * sphere.project(torch.linalg.cross(x, y))
     wanted = at_angles(base, sphere.radius, angles)
-    return bool(
-        (base.diagonal(x, y) - wanted).abs().max() <= budget.REFERENCE * request.tol * wanted.abs().max()
-    )
+    allowed = budget.REFERENCE * request.tol * wanted.abs().max()
+    return bool((base.diagonal(x, y) - wanted).abs().max() <= allowed)

@@ -31,9 +31,8 @@ def at_angles(covariance: Covariance, radius: float, angles: Tensor) -> Tensor:
 
 def ring_angles(shape: tuple[int, ...], steps: Tensor) -> Tensor:
     """The angle between nodes so many steps apart, on each northern ring: `(rings, steps)`."""
-    down = (torch.arange((shape[0] + 1) // 2, dtype=steps.dtype, device=steps.device) + 0.5) * (
-        math.pi / shape[0]
-    )
+    rings = torch.arange((shape[0] + 1) // 2, dtype=steps.dtype, device=steps.device)
+    down = (rings + 0.5) * (math.pi / shape[0])
     return 2 * (down.sin()[:, None] * (steps * (math.pi / shape[1])).sin()).asin()
 
 
@@ -59,9 +58,8 @@ class Rings:
         """The remainder of a covariance, less the cosine series in the angle."""
         count = shape[1]
         angles = ring_angles(shape, torch.arange(count // 2 + 1, dtype=series.dtype, device=series.device))
-        rest = at_angles(covariance, radius, angles.flatten()).unflatten(-1, angles.shape) - cosine_sum(
-            series, angles
-        )
+        whole = at_angles(covariance, radius, angles.flatten()).unflatten(-1, angles.shape)
+        rest = whole - cosine_sum(series, angles)
         return cls(_even_transform(rest, count)[..., : count // 2 + 1].clamp(min=0) / count, shape)
 
     @staticmethod
@@ -100,9 +98,8 @@ class Rings:
         first = self._taps(left)
         rows, columns, weights = first if right is None else (each[:, None] for each in self._taps(right))
         total: Tensor = lags.new_zeros(())
-        for row, column, weight in zip(
-            *[each if right is None else each[..., None] for each in first], strict=True
-        ):
+        taps = first if right is None else [each[..., None] for each in first]
+        for row, column, weight in zip(*taps, strict=True):
             place = torch.minimum(row, rings - 1 - row) * count + (column - columns) % count
             total = total + weight * (lags[..., place] * (weights * (row == rows))).sum(-place.dim())
         return total
@@ -116,10 +113,8 @@ class Rings:
             down, east = (position.detach().floor().long() for position in self._positions(points))
             row, column, layout = down + corner // 2, (east + corner % 2) % count, (4, len(at), stencil.size)
             slopes = autograd_partials(self._weights, points, list(stencil.weights))
-            weights = sum(
-                slope.reshape(layout) * weight
-                for slope, weight in zip(slopes, stencil.weights.values(), strict=True)
-            )
+            terms = zip(slopes, stencil.weights.values(), strict=True)
+            weights = sum(slope.reshape(layout) * weight for slope, weight in terms)
             # The poles count as rings of zeros.
             weights = weights * ((row >= 0) & (row < rings)).reshape(layout)
             taps = row.clamp(0, rings - 1), column, weights

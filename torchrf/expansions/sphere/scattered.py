@@ -59,9 +59,8 @@ def evaluate(series: Series, at: Functionals, precise: bool) -> Tensor:
     precise = precise or series[0].dtype == torch.float64
     degree, nodes = _PRECISE if precise else _CUBIC if size <= _LARGEST_CUBIC else _QUINTIC
     half, pieces = next_fast_len(math.ceil(nodes * max(size, 32) / 2), real=True), []
-    lattice = Lattice(
-        [0, -math.pi], [math.pi / half] * 2, [half + 1, 2 * half], degree, False, at.points.device
-    )
+    spacing, shape = [math.pi / half] * 2, [half + 1, 2 * half]
+    lattice = Lattice([0, -math.pi], spacing, shape, degree, False, at.points.device)
     # The angles themselves are rounded relative to the lattice's side.
     lattice.rounding = math.inf
     for rows in chunks(paths, half**2 // 16, at.points.device):
@@ -138,9 +137,8 @@ def _with_caps(series: Series, of_angles: OfAngles, x: Tensor) -> Tensor:
     chebyshev = [torch.ones_like(place), place]
     while len(chebyshev) < _CAP_NODES:
         chebyshev.append(2 * place * chebyshev[-1] - chebyshev[-2])
-    first, second = torch.stack(chebyshev, -1) @ (
-        (k[:, None] * turns).cos() * (1 + (k > 0))[:, None] / _CAP_NODES
-    )
+    from_nodes = (k[:, None] * turns).cos() * (1 + (k > 0))[:, None] / _CAP_NODES
+    first, second = torch.stack(chebyshev, -1) @ from_nodes
     weights = (first[:, :, None] * second[:, None]).flatten(1).to(nodes.dtype)
     north, south = (nodes.unflatten(-1, (2, _CAP_NODES**2)) @ weights.T).unbind(1)
     return torch.where(inside, torch.where(unit[:, 2] > 0, north, south), elsewhere)

@@ -56,17 +56,15 @@ class Transform:
         """From `(paths, (degree + 1)²)` to the h `(paths, rings, degree + 1)` of f = h₀ + 2 Re Σₘ hₘ exp(imφ)."""
         kind, firsts = (coefficients.dtype, coefficients.device), range(0, self.degree + 1, _ORDERS)
         rows = constant(self, kind[1], lambda: torch.cat([self._rows(first, kind[1]) for first in firsts]))
-        columns = torch.cat([coefficients.T, coefficients.new_zeros(1, len(coefficients))]).index_select(
-            0, rows
-        )
+        zeros = coefficients.new_zeros(1, len(coefficients))
+        columns = torch.cat([coefficients.T, zeros]).index_select(0, rows)
         pieces = columns.split([2 * self._count(first) * self._steps(first) for first in firsts])
         blocks = (self._block(piece, first) for piece, first in zip(pieces, firsts, strict=True))
         if differentiated(columns) or not len(coefficients):
             return torch.cat([torch.cat(halves, 1) for halves in blocks], -1)
         # Transposed a block at a time, they stay in the cache.
-        spectra = torch.view_as_complex(
-            large_empty(columns, len(coefficients), self.rings, self.degree + 1, 2)
-        )
+        shape = len(coefficients), self.rings, self.degree + 1
+        spectra = torch.view_as_complex(large_empty(columns, *shape, 2))
         for first, (north, south) in zip(firsts, blocks, strict=True):
             spectra[:, : north.shape[1], first : first + _ORDERS] = north
             spectra[:, north.shape[1] :, first : first + _ORDERS] = south
@@ -98,16 +96,13 @@ class Transform:
         order = torch.arange(first, first + self._count(first), device=device)[:, None]
         degree = order + torch.arange(self._steps(first), device=device).reshape(-1, 2).T[:, None]
         middle, present = degree * (degree + 1), degree <= self.degree
-        rows, kept = (
-            torch.stack([middle + order, middle - order]),
-            torch.stack([present, present & (order > 0)]),
-        )
+        rows = torch.stack([middle + order, middle - order])
+        kept = torch.stack([present, present & (order > 0)])
         return torch.where(kept, rows, (self.degree + 1) ** 2).flatten()
 
     def _phases(self, first: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-        order = torch.arange(first, first + self._count(first), device=precise_device(device)).double()[
-            :, None, None
-        ]
+        orders = torch.arange(first, first + self._count(first), device=precise_device(device))
+        order = orders.double()[:, None, None]
         size, angle = torch.where(order > 0, 2, order + 1).rsqrt(), order * self.shift
         return move(torch.stack([size * angle.cos(), size * angle.sin()], -1), device, dtype)
 

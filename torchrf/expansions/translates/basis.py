@@ -65,9 +65,8 @@ class TranslateBasis(Basis):
             if share < jitter:
                 continue
             padded = torch.diagonal_scatter(gram, diagonal + share * scale, dim1=-2, dim2=-1)
-            factor, failed = torch.linalg.cholesky_ex(
-                padded if self.mixing is None else self.mixing.mT @ padded @ self.mixing
-            )
+            mixed = padded if self.mixing is None else self.mixing.mT @ padded @ self.mixing
+            factor, failed = torch.linalg.cholesky_ex(mixed)
             if not readable(gram) or not failed.any():
                 return factor
         raise ValueError(

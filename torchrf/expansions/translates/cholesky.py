@@ -49,10 +49,8 @@ class Dense(Expansion):
         """Every functional that `tol` covers."""
         assert isinstance(request.domain, FiniteDomain)
         count = _site_count(request)
-        what = f"method {cls.method!r} on {count} values"
-        require_memory(
-            _BYTES_PER_ENTRY * count**2, request.memory_limit, what, "use 'fft', 'newton' or 'lanczos'"
-        )
+        what, remedy = f"method {cls.method!r} on {count} values", "use 'fft', 'newton' or 'lanczos'"
+        require_memory(_BYTES_PER_ENTRY * count**2, request.memory_limit, what, remedy)
         return FunctionalList.partials(request.domain.points, request.derivatives)
 
 
@@ -110,8 +108,7 @@ def _rounding_error(member: Covariance, sites: FunctionalList) -> float:
 def _amplified_rounding(factor: Tensor) -> float:
     """Off its own rows a factor is used through L⁻¹, which magnifies rounding by its norm, estimated here."""
     steps = torch.arange(len(factor), dtype=factor.dtype, device=factor.device)
-    probes = torch.stack([torch.cos(k * steps**2) for k in (1, 2, 3, 4)], 1) * factor.norm(
-        dim=1, keepdim=True
-    )
+    signs = torch.stack([torch.cos(k * steps**2) for k in (1, 2, 3, 4)], 1)
+    probes = signs * factor.norm(dim=1, keepdim=True)
     norm = float(torch.linalg.solve_triangular(factor, probes, upper=False).norm())
     return 8 * torch.finfo(factor.dtype).eps * (norm if math.isfinite(norm) else math.inf)

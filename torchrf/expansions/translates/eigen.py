@@ -48,18 +48,14 @@ class Eigen(Dense):
         weights = (scales[0][0] / scales[0][sites.kinds]).sqrt()
         # A direction that matters to any member matters to their mean.
         shares = [scales[0][0] / scale[0] / len(scales) for scale in scales]
-        gram = sum(
-            sites.against(member, sites) * share
-            for member, share in zip(request.members, shares, strict=True)
-        )
+        pairs = zip(request.members, shares, strict=True)
+        gram = sum(sites.against(member, sites) * share for member, share in pairs)
         values, vectors = torch.linalg.eigh(gram * weights * weights[:, None])
         require_nonnegative(values / scales[0][0])
         resolved = int((values > 1e-15 * math.sqrt(len(sites)) * values[-1]).sum())
         keep = min(most or len(sites), max(resolved, 1))
-        plan = cls(
-            sites, vectors[:, -keep:].flip(1) * weights[:, None], values[-keep:].flip(0), rank is not None
-        )
-        return plan, Accuracy.worst(plan.accuracy(member, request) for member in request.members)
+        vectors, values = vectors[:, -keep:].flip(1) * weights[:, None], values[-keep:].flip(0)
+        return cls(sites, vectors, values, rank is not None).measured(request)
 
     def basis(self, covariance: Covariance) -> TranslateBasis:
         jitter = torch.finfo(torch.float64).eps * len(self.sites)

@@ -72,7 +72,7 @@ class KarhunenLoeve(Expansion):
 
         def attempt(count: int) -> tuple[Self, Accuracy]:
             kept = cls(sites, mixing[:, :count].clone(), jitter, values[:count].clone(), rank is not None)
-            return kept, Accuracy.worst(kept.accuracy(member, request) for member in members)
+            return kept.measured(request)
 
         def lengthened(count: int, accuracy: Accuracy) -> int | None:
             growth = min(max(math.sqrt(request.excess(accuracy)), 1.05), 1.5)
@@ -122,16 +122,13 @@ def _centers(request: Request, rank: int | None) -> CenterSearch:
         try:
             return searched(None, request.target)
         except ToleranceError as failure:
-            raise type(failure)(
-                f"method 'karhunen_loeve' starts from a Newton basis, and {failure}"
-            ) from None
+            message = f"method 'karhunen_loeve' starts from a Newton basis, and {failure}"
+            raise type(failure)(message) from None
     # A small basis is cheap to refine, up to a level that is still well clear of rounding.
-    while (
-        len(search.sites) < min(LEAST_CENTERS, search.available) and goal > floor and not request.derivatives
-    ):
-        smoothness = min(member.smoothness for member in request.members)
+    enough = 0 if request.derivatives else min(LEAST_CENTERS, search.available)
+    while len(search.sites) < enough and goal > floor:
         growth = 1.2 * LEAST_CENTERS / len(search.sites)
-        goal = max(floor, goal * growth ** (-2 * min(smoothness, 2.5) / request.domain.dim))
+        goal = max(floor, goal * growth ** (-2 * min(request.smoothness, 2.5) / request.domain.dim))
         try:
             search.run(goal)
         except ToleranceError:
@@ -152,9 +149,8 @@ def _terms_needed(fine: TranslateBasis, vectors: Tensor, request: Request) -> in
     """The least number of eigenfunctions that meets `tol` on probes of the domain."""
     domain, scales = request.domain, largest_variances(fine.kernel, request)
     finite = isinstance(domain, FiniteDomain)
-    sites = FunctionalList.partials(
-        domain.probes(8192 if finite else max(1024, 2 * fine.size)), request.derivatives
-    )
+    points = domain.probes(8192 if finite else max(1024, 2 * fine.size))
+    sites = FunctionalList.partials(points, request.derivatives)
     worst = scales.new_zeros(fine.size)
     for rows in chunks(len(sites), min(fine.size // 4, 256), scales.device):
         part = sites[rows]

@@ -38,12 +38,7 @@ BLOCK = 96
 SAMPLED_NODES = 1024
 
 
-@stored(
-    "expansion/newton",
-    objects="sites",
-    tensors="history",
-    numbers="jitter fixed_size num_coefficients",
-)
+@stored("expansion/newton", objects="sites", tensors="history", numbers="jitter fixed_size num_coefficients")
 class Newton(Expansion):
     """Nⱼ(x) Nⱼ(xⱼ) = K(x, xⱼ) − Σ_{k<j} Nₖ(x) Nₖ(xⱼ), with xⱼ where the most variance is still missing.
 
@@ -106,9 +101,8 @@ class CenterSearch:
         self.greedy: Greedy | None = None
         if rank is not None:
             most = min(rank, self.available * len(self.sites.parts))
-            require_memory(
-                self._memory(most), request.memory_limit, f"a Newton basis of rank {most}", "lower rank"
-            )
+            what = f"a Newton basis of rank {most}"
+            require_memory(self._memory(most), request.memory_limit, what, "lower rank")
 
     @property
     def jitter(self) -> float:
@@ -215,9 +209,8 @@ class CenterSearch:
         done = search_seconds(self.request, len(self.sites))
         work.spend(done - self.charged, f"a Newton basis of {len(self.sites)} functions")
         self.charged = done
-        work.require_time(
-            search_seconds(self.request, needed) - done, f"a Newton basis of {needed:.2g} functions"
-        )
+        left = search_seconds(self.request, needed) - done
+        work.require_time(left, f"a Newton basis of {needed:.2g} functions")
 
     def _require_hope(self, member: Covariance, error: float, threshold: float, variance: float) -> None:
         """Give up early where the decay so far, extrapolated, would pass the memory limit or the allowance."""
