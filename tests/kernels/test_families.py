@@ -154,6 +154,11 @@ def test_anisotropic_brownian_and_expansion_formulas():
         (lambda: rf.WendlandKernel(1, 2)(torch.ones(3, 2)), ValueError, "dimension 2.*2.5"),
         (lambda: rf.SphericalKernel()(torch.ones(3, 4)), ValueError, "dimension 4"),
         (lambda: sparse_matrix(rf.MaternKernel(), torch.ones(3)), ValueError, "compact"),
+        (
+            lambda: sparse_matrix(rf.AnisotropicKernel(rf.SphericalKernel(), torch.ones(2, 2)), torch.eye(2)),
+            ValueError,
+            "compact",
+        ),
         (lambda: rf.PolyharmonicKernel(0), ValueError, "exponent"),
         (lambda: rf.PolyharmonicKernel(1, lengthscale=2), TypeError, "lengthscale"),
         (lambda: rf.PolyharmonicKernel(2).anchored([[0, 0], [1, 1], [2, 2]]), ValueError, "general position"),

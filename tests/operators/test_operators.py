@@ -154,6 +154,7 @@ def test_derivatives_of_monomials(index):
         (lambda: (Laplacian() @ (torch.ones(3) * Identity())).at(POINTS), ValueError, "function of x"),
         (lambda: (torch.sin * Identity()).at(POINTS), ValueError, "one for each"),
         (lambda: Elliptic(torch.eye(3)).at(POINTS), ValueError, "A must be"),
+        (lambda: Elliptic(lambda x: 1 + x).at(POINTS[:2]), ValueError, "A must be"),
         (lambda: Average([[0.0, 0.0]], [1, 2]), ValueError, "weights"),
         (lambda: Average([0.0, 1.0]).at(POINTS), ValueError, "offsets have dimension 1"),
         (lambda: Average(torch.ones(2, 1, 2)).at(POINTS), ValueError, "for 2 points"),

@@ -144,7 +144,8 @@ class Mapped(Covariance):
 
     def support(self, dim: int) -> Tensor | None:
         widths = self.base.support(self.matrix.shape[-2])
-        if widths is None or self.matrix.shape[-2] < dim:
+        # Along a direction that M sends to zero, the kernel is constant.
+        if widths is None or bool((torch.linalg.matrix_rank(self.matrix.detach()) < dim).any()):
             return None
         return (torch.linalg.pinv(self.matrix).abs() * widths.unsqueeze(-2)).sum(-1)
 

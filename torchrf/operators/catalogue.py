@@ -200,6 +200,9 @@ class Elliptic(Operator):
             if isinstance(A, float)
             else tuple(as_real(call_user(A, points) if callable(A) else A, "A").shape)
         )
+        if callable(A) and shape == (count, dim) == (dim, dim):
+            # One point tells a constant matrix from a row for each point.
+            shape = tuple(as_real(call_user(A, points[:1]), "A").shape)
         if shape == () or (callable(A) and shape in ((count,), (count, 1))):
             return {(i, i): A for i in range(dim)}
         if shape == (dim,) and not callable(A):
