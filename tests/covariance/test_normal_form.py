@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchrf as rf
-from torchrf.covariance.normal_form import factors, single_factor, sum_of, summands, terms
+from torchrf.covariance import Radial
+from torchrf.covariance.normal_form import factors, scaled_base, sum_of, summands, terms
 from torchrf.kernels import freeze
 
 pytestmark = pytest.mark.usefixtures("double")
@@ -61,4 +62,4 @@ def test_a_product_of_a_sum_is_multiplied_out_and_shares_its_factor():
     assert [term.stationary for term in found] == [False, True, True]
     assert len(summands(freeze(kernel))) == 2
     assert factors(freeze(kernel))[3].matrix(torch.eye(3)).tolist() == [[0, 0, 1]]
-    assert single_factor(freeze(kernel)) is None
+    assert scaled_base(freeze(kernel), Radial) is None

@@ -28,7 +28,7 @@ _QUADRATURE_BLOCK = 2**22
 class Covariance(Batched):
     """A kernel frozen at some parameter values: a plain object of tensors in natural units. See `freeze`.
 
-    A subclass gives `_values`, and `_partials` or `_forms` if it has derivatives.
+    A subclass gives `_partials` or `_forms` if it has derivatives, and `_values` if it has none or that is quicker.
 
     Attributes:
         outputs: How many numbers the field has at each point; None for a scalar field.
@@ -235,7 +235,7 @@ class Covariance(Batched):
 
     def _values(self, pairs: Pairs) -> Tensor:
         zero = (0,) * pairs.dim
-        return self._partials(pairs, [(zero, zero)])[0]
+        return self._forms(pairs, [{(zero, zero): 1.0}])[0]
 
     def _forms(self, pairs: Pairs, forms: list[Form]) -> list[Tensor]:
         terms = terms_of(forms)

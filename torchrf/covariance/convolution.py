@@ -62,9 +62,6 @@ class Convolved(Covariance):
         widths = self.base.support(dim)
         return None if widths is None else 2 * widths
 
-    def _values(self, pairs: Pairs) -> Tensor:
-        return self.in_dimension(pairs.dim).values(pairs)
-
     def _forms(self, pairs: Pairs, forms: list[Form]) -> list[Tensor]:
         return self.in_dimension(pairs.dim).forms(pairs, forms)
 

@@ -111,8 +111,7 @@ class ShiftedLaplacian(Covariance):
 
 def repeats_on(covariance: Covariance, domain: Domain) -> bool:
     """Whether this is a covariance of a periodic domain's own torus, which must not be wrapped round it again."""
-    for _, found in terms(covariance):
-        base = found[0].base if len(found) == 1 and not found[0].maps else None
+    for base in [term.lone_base for term in terms(covariance)]:
         if not (isinstance(base, ShiftedLaplacian) and base.periodic):
             return False
         if not all(map(math.isclose, base.periods, domain.extent)):

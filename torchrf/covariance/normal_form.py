@@ -75,6 +75,11 @@ class Term(NamedTuple):
     def stationary(self) -> bool:
         return all(factor.base.stationary for factor in self.factors)
 
+    @property
+    def lone_base(self) -> Covariance | None:
+        """The base of its only factor, if it has just one and that sees the points as they are."""
+        return self.factors[0].base if len(self.factors) == 1 and not self.factors[0].maps else None
+
     def covariance(self) -> Covariance:
         """The term as a covariance."""
         parts, variance = [factor.covariance() for factor in self.factors], self.variance
@@ -148,20 +153,11 @@ def factors(covariance: Covariance) -> list[Factor]:
     return [found[position] for position in range(len(found))]
 
 
-def single_factor(covariance: Covariance) -> tuple[Tensor | float, Factor] | None:
-    """The variance and the factor of a covariance that has just one of each."""
-    found = terms(covariance)
-    if len(found) != 1 or len(found[0].factors) != 1:
-        return None
-    return found[0].variance, found[0].factors[0]
-
-
 def scaled_base(covariance: Covariance, kind: type[Base]) -> tuple[Base, Tensor | float] | None:
     """The base and the variance of a covariance that is just a multiple of one base of this kind."""
-    found = single_factor(covariance)
-    if found is None or found[1].maps or not isinstance(found[1].base, kind):
-        return None
-    return found[1].base, found[0]
+    first, *others = terms(covariance)
+    base = first.lone_base
+    return (base, first.variance) if isinstance(base, kind) and not others else None
 
 
 def shared_map(chosen: Sequence[Term]) -> tuple[Map, Covariance] | None:

@@ -62,14 +62,8 @@ class OutputTerm(Batched):
         raise NotImplementedError
 
     def interleaved(self, x: Tensor, y: Tensor, scalar: Between, paired: bool) -> Tensor:
-        """The same for the values of all outputs."""
-
-        def block(a: Functionals, b: Functionals) -> Tensor:
-            found = self.between(a, b, scalar, paired)
-            assert found is not None
-            return found
-
-        return _interleave(block, x, y, self.outputs, paired)
+        """The same for the values of all outputs, in GPyTorch's order."""
+        raise NotImplementedError
 
     def with_base(self, base: Covariance) -> Self:
         changed = copy.copy(self)
@@ -217,6 +211,16 @@ class Potential(OutputTerm):
         parts = [scalar(own, right[source]) for source, own in left.items() if source in right]
         return total(parts) if parts else None
 
+    def interleaved(self, x: Tensor, y: Tensor, scalar: Between, paired: bool) -> Tensor:
+        block: Callable = functools.partial(self.between, scalar=scalar, paired=paired)
+        left = [Functionals.of_output(x, j) for j in range(self.outputs)]
+        right = left if y is x else [Functionals.of_output(y, j) for j in range(self.outputs)]
+        if paired:
+            rows = [block(a, b) for a, b in zip(left, right, strict=True)]
+        else:
+            rows = [torch.stack([block(a, b) for b in right], -1).flatten(-2) for a in left]
+        return torch.stack(rows, -2).flatten(-3, -2)
+
 
 @stored("covariance/multi_output", objects="terms", numbers="outputs")
 class MultiOutput(Covariance):
@@ -290,17 +294,6 @@ class MultiOutput(Covariance):
 
     def _partials(self, pairs: Pairs, terms: list[Derivative]) -> list[Tensor]:
         raise ValueError(_not_single("a kernel inside another", self.outputs))
-
-
-def _interleave(block: Between, x: Tensor, y: Tensor, outputs: int, paired: bool = False) -> Tensor:
-    """A matrix over all outputs in GPyTorch's order, from its blocks for two outputs."""
-    left = [Functionals.of_output(x, j) for j in range(outputs)]
-    right = left if y is x else [Functionals.of_output(y, j) for j in range(outputs)]
-    if paired:
-        rows = [block(a, b) for a, b in zip(left, right, strict=True)]
-    else:
-        rows = [torch.stack([block(a, b) for b in right], -1).flatten(-2) for a in left]
-    return torch.stack(rows, -2).flatten(-3, -2)
 
 
 def bases_of(covariance: Covariance) -> list[Covariance]:

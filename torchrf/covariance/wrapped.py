@@ -46,18 +46,15 @@ class Wrapped(Covariance):
         """How far the sum goes along each axis."""
         if self.planned_reach and not readable(torch.empty(0, device=device)):
             return self.planned_reach
-        self.reach_cache = self.reach_cache or decay_reach(self.base, self.periods, self.level, device)
+        reach = self.reach_cache = self.reach_cache or decay_reach(
+            self.base, self.periods, self.level, device
+        )
         if (
-            self.reach_cache is None
-            or math.prod(2 * r / p + 3 for r, p in zip(self.reach_cache, self.periods, strict=True))
-            > MOST_IMAGES
+            not reach
+            or math.prod(2 * r / p + 3 for r, p in zip(reach, self.periods, strict=True)) > MOST_IMAGES
         ):
             raise ToleranceError(TOO_SLOW_TO_WRAP)
-        return self.reach_cache
-
-    def _values(self, pairs: Pairs) -> Tensor:
-        zero = (0,) * pairs.dim
-        return self._forms(pairs, [{(zero, zero): 1.0}])[0]
+        return reach
 
     def _forms(self, pairs: Pairs, forms: list[Form]) -> list[Tensor]:
         periods = pairs.x.new_tensor(self.periods)

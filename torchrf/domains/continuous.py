@@ -72,11 +72,11 @@ class ContinuousDomain(Domain):
 
 @stored("domain/box")
 class Box(ContinuousDomain):
-    """The points with `lower <= x <= upper` on every axis.
+    """The points with `lower <= x <= upper` on every axis. Paths take points `(n, d)` and give `(*shape, n)`.
 
     Args:
-        lower: The lower corner: a number, or one per axis.
-        upper: The upper corner.
+        lower: The lower corner: a number, or `(d,)`.
+        upper: The upper corner, likewise.
         dtype: What fields on it compute in. Default: that of the arguments, else torch's.
         device: Where they do so. Default: that of the arguments, else torch's.
 
@@ -149,10 +149,10 @@ class Box(ContinuousDomain):
 
 @stored("domain/ball", numbers="_center radius")
 class Ball(ContinuousDomain):
-    """The points with `|x - center| <= radius`.
+    """The points with `|x - center| <= radius`. Paths take points `(n, d)` and give `(*shape, n)`.
 
     Args:
-        center: One number per axis.
+        center: `(d,)`.
         radius: A positive number.
         dtype: As for `Box`.
         device: As for `Box`.
@@ -237,7 +237,7 @@ class Ball(ContinuousDomain):
 
 @stored("domain/region", objects="inside")
 class Region(ContinuousDomain):
-    """The points of a box for which a predicate holds.
+    """The points of a box for which a predicate holds. Paths take points `(n, d)` and give `(*shape, n)`.
 
     Args:
         box: A `Box` around the region.

@@ -60,7 +60,7 @@ class FiniteDomain(Domain):
 
 @stored("domain/grid", numbers="shape periodic")
 class Grid(FiniteDomain):
-    """Evenly spaced nodes in a box, both ends included unless periodic.
+    """Evenly spaced nodes in a box, both ends included unless periodic. `path.values()` is `(*path.shape, *shape)`.
 
     Args:
         shape: The number of nodes on each axis.
@@ -126,11 +126,11 @@ class Grid(FiniteDomain):
         return super().contains(x)
 
     def project(self, x: Tensor) -> Tensor:
-        """The nearest nodes."""
+        """The nodes `(n, d)` nearest to the points `(n, d)`."""
         return self._node(self._index(x))
 
     def quadrature(self, count: int) -> tuple[Tensor, Tensor]:
-        """The trapezoidal rule."""
+        """The trapezoidal rule: nodes `(n, d)` and weights `(n,)`."""
         points, weights = super().quadrature(count)
         if self.periodic:
             return points, weights
@@ -174,6 +174,8 @@ class Grid(FiniteDomain):
 class PointSet(FiniteDomain):
     """Scattered points, duplicates allowed. A plain `(n, d)` array stands for one.
 
+    `path.values()` is `(*path.shape, n)`.
+
     Args:
         points: `(n, d)`, or `(n,)` in one dimension. They are copied and never rounded.
         dtype: What fields on it compute in. Default: that of the points, else torch's.
@@ -196,6 +198,7 @@ class PointSet(FiniteDomain):
 
     @property
     def points(self) -> Tensor:
+        """The points as they were given, `(n, d)`."""
         return move(self._points, self.device)
 
     def __repr__(self) -> str:

@@ -111,6 +111,7 @@ class Sphere(Domain):
     """The surface `|x| = radius` in three dimensions. Points are `(n, 3)`; `from_lonlat` makes them.
 
     A kernel of space sees the chord between two points. Operators are those of the surface: see `Surface`.
+    Paths give `(*shape, n)`.
 
     Args:
         radius: With 6371, lengthscales are in kilometres on the Earth.
@@ -169,7 +170,7 @@ class LonLatGrid(FiniteDomain):
     Row i lies at 90° − (i + ½) 180°/nlat, and column j at (j + ½) 360°/nlon.
 
     Args:
-        shape: `(nlat, nlon)`, in which values end.
+        shape: `(nlat, nlon)`. `path.values()` is `(*path.shape, nlat, nlon)`.
         radius: As for `Sphere`.
         dtype: As for `Sphere`.
         device: As for `Sphere`.

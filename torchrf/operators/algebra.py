@@ -24,6 +24,9 @@ class Operator:
     multiply the result by a number, a tensor with one entry per point, or a function `(n, d) -> (n,)`.
     Under `@`, functions obey the product rule.
 
+    For paths of shape `shape` and points `(n, d)`, `path(x, op)` is `(*shape, n)`, with one more axis if `op` gives
+    a vector. On a Grid, the Grid's shape stands in place of n.
+
     Attributes:
         order: the highest order of derivative that is taken.
         lowest_order: the fewest derivatives that any of its terms takes.
@@ -47,7 +50,7 @@ class Operator:
     __array_ufunc__ = None
 
     def at(self, points: Any) -> Functionals:
-        """The operator at each of the points (n, d)."""
+        """The operator at each of the points `(n, d)`: n functionals, whose `apply_to(function)` is `(..., n)`."""
         return self.bind(as_points(points, "points", validate=False))
 
     def components(self, dim: int) -> "list[Operator] | None":
@@ -80,11 +83,13 @@ class Operator:
 
     def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
         """The stencils of ∂^outer ∘ self at x (..., n, q, d). Tensor weights broadcast to (..., n, q, p)."""
-        raise NotImplementedError
+        return self._in_partials(x)._stencils(x, outer)
 
     def _in_partials(self, x: Tensor) -> "Operator":
         """The same operator at x, written with sums, products and `Partial`s."""
-        raise ValueError(f"{self!r} has no meaning along a surface; write it with Partial or Directional")
+        raise ValueError(
+            f"{self!r} is not known in terms of derivatives; write it with Partial or Directional"
+        )
 
     def same_as(self, other: "Operator") -> bool:
         """Whether the two were built alike, from equal numbers and the very same tensors and functions."""
@@ -140,6 +145,9 @@ class Operator:
 
     def __matmul__(self, other: "Operator") -> "Operator":
         return Composed(self, _require_operator(other, "composed with"))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
 
 
 @stored("operator/output", numbers="index?")
@@ -221,8 +229,7 @@ class Multiplier(Operator):
     """f -> c f, for a number, a tensor with one entry per point, or a function c."""
 
     def __init__(self, coefficient: Any, name: str = "coefficient") -> None:
-        self.coefficient = coefficient
-        self.name = name
+        self.coefficient, self.name = coefficient, name
         self.is_invariant = is_uniform(coefficient, 0)
 
     def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:

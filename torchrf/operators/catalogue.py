@@ -4,7 +4,6 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchrf._core.checks import as_count, as_real, require_finite
@@ -17,7 +16,7 @@ from torchrf.operators.bound import Stencil, Weight
 
 @stored("operator/identity")
 class Identity(Operator):
-    """f -> f.
+    """f -> f. `path(x, op)` is `(*shape, n)`, as `path(x)` is.
 
     Examples:
         >>> Identity().at([3.0]).apply_to(lambda x: x[:, 0] ** 2).tolist()
@@ -27,13 +26,10 @@ class Identity(Operator):
     def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
         return [Stencil(None, {outer: 1.0})]
 
-    def __repr__(self) -> str:
-        return "Identity()"
-
 
 @stored("operator/partial", numbers="index order lowest_order")
 class Partial(Operator):
-    """f -> ∂^index f.
+    """f -> ∂^index f. `path(x, op)` is `(*shape, n)`.
 
     Args:
         index: the number of derivatives along each of the d axes. In one dimension, a plain integer will do.
@@ -68,7 +64,7 @@ class Partial(Operator):
 
 @stored("operator/laplacian")
 class Laplacian(Operator):
-    """f -> Σ_i ∂²f/∂x_i².
+    """f -> Σ_i ∂²f/∂x_i². `path(x, op)` is `(*shape, n)`.
 
     Examples:
         >>> Laplacian().at([[1.0, 2.0]]).apply_to(lambda x: (x**3).sum(-1)).tolist()
@@ -84,17 +80,16 @@ class Laplacian(Operator):
     def _in_partials(self, x: Tensor) -> Operator:
         return Added(*[Partial(unit_index(axis, x.shape[-1], 2)) for axis in range(x.shape[-1])])
 
-    def __repr__(self) -> str:
-        return "Laplacian()"
-
 
 @stored("operator/gradient")
 class Gradient(Operator):
-    """f -> ∇f. On a path it adds a last axis of size d.
+    """f -> ∇f. `path(x, op)` is `(*shape, n, d)`.
 
     Examples:
-        >>> Gradient().components(2)
-        [Partial((1, 0)), Partial((0, 1))]
+        >>> import torch, torchrf as rf
+        >>> paths = rf.RandomField(rf.RBFKernel(), rf.Box([0, 0], [1, 1]), derivatives=1).sample((4,))
+        >>> paths(torch.rand(5, 2), Gradient()).shape
+        torch.Size([4, 5, 2])
     """
 
     order = 1
@@ -102,9 +97,6 @@ class Gradient(Operator):
 
     def _component(self, axis: int, dim: int) -> Operator:
         return Partial(unit_index(axis, dim))
-
-    def __repr__(self) -> str:
-        return "Gradient()"
 
 
 def _vector_entry(vectors: Any, axis: int, dim: int, name: str) -> Any:
@@ -126,7 +118,7 @@ def _along(vectors: Any, dim: int, name: str) -> Operator:
 
 @stored("operator/directional", numbers="is_invariant", mixed="v")
 class Directional(Operator):
-    """f -> vᵀ∇f. The vector is not normalised.
+    """f -> vᵀ∇f. The vector is not normalised. `path(x, op)` is `(*shape, n)`.
 
     Args:
         v: one vector (d,), one per point (n, d), or a function `(n, d) -> (n, d)`.
@@ -142,9 +134,6 @@ class Directional(Operator):
         self.v = as_coefficient(v, "v")
         self.is_invariant = is_uniform(self.v, 1)
 
-    def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
-        return self._in_partials(x)._stencils(x, outer)
-
     def _in_partials(self, x: Tensor) -> Operator:
         return _along(self.v, x.shape[-1], "v")
 
@@ -154,7 +143,7 @@ class Directional(Operator):
 
 @stored("operator/elliptic", numbers="[order] is_invariant", mixed="A b c")
 class Elliptic(Operator):
-    """f -> −∇ᵀ(A∇f) + bᵀ∇f + c f. A variable A stands inside the divergence.
+    """f -> −∇ᵀ(A∇f) + bᵀ∇f + c f. A variable A stands inside the divergence. `path(x, op)` is `(*shape, n)`.
 
     Args:
         A: a number, a diagonal (d,), a matrix (d, d), or a function of x that gives (n,), (n, d, d).
@@ -176,9 +165,6 @@ class Elliptic(Operator):
             self.order = 0 if self.b is None else 1
         self.is_invariant = is_uniform(self.A, 2) and is_uniform(self.b, 1) and is_uniform(self.c, 0)
 
-    def _stencils(self, x: Tensor, outer: MultiIndex) -> list[Stencil]:
-        return self._in_partials(x)._stencils(x, outer)
-
     def _in_partials(self, x: Tensor) -> Operator:
         dim = x.shape[-1]
         parts: list[Operator] = []
@@ -195,11 +181,8 @@ class Elliptic(Operator):
     def _diffusion(self, points: Tensor) -> dict[tuple[int, int], Any]:
         """The entries of A that may be nonzero."""
         (count, dim), A = points.shape, self.A
-        shape = (
-            ()
-            if isinstance(A, float)
-            else tuple(as_real(call_user(A, points) if callable(A) else A, "A").shape)
-        )
+        value = as_real(call_user(A, points), "A") if callable(A) else A
+        shape = tuple(value.shape) if isinstance(value, Tensor) else ()
         if callable(A) and shape == (count, dim) == (dim, dim):
             # One point tells a constant matrix from a row for each point.
             shape = tuple(as_real(call_user(A, points[:1]), "A").shape)
@@ -225,6 +208,8 @@ class Elliptic(Operator):
 @stored("operator/average", tensors="offsets weights?", numbers="is_invariant")
 class Average(Operator):
     """f -> Σ_j weights_j f(x + offsets_j): a quadrature rule around each point, for blocks, pixels, integrals.
+
+    `path(x, op)` is `(*shape, n)`.
 
     Args:
         offsets: (q, d), or (q,) in one dimension, or (n, q, d) for a rule of its own at each point.
@@ -263,7 +248,7 @@ class Average(Operator):
             1 / size if self.weights is None else move(self.weights, x.device).reshape(-1, 1, size)
         )
         for name, data in (("offsets", offsets), ("weights", weight)):
-            if isinstance(data, torch.Tensor) and data.shape[0] not in (1, x.shape[-3]):
+            if isinstance(data, Tensor) and data.shape[0] not in (1, x.shape[-3]):
                 raise ValueError(f"{name} are for {data.shape[0]} points, but there are {x.shape[-3]}")
         return [Stencil(offsets, {outer: weight})]
 

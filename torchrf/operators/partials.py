@@ -2,10 +2,8 @@
 
 from torch import Tensor
 
-from torchrf.operators.algebra import functionals
 from torchrf.operators.autodiff import MultiIndex
 from torchrf.operators.bound import Functionals, Stencil
-from torchrf.operators.catalogue import Partial
 
 
 def multi_indices(dim: int, order: int) -> list[MultiIndex]:
@@ -22,6 +20,4 @@ def multi_indices(dim: int, order: int) -> list[MultiIndex]:
 
 def partial_at(points: Tensor, index: MultiIndex, output: int | Tensor | None = None) -> Functionals:
     """One partial derivative at each point, of a scalar field or of one output."""
-    if output is not None:
-        return Functionals(points, [Stencil(None, {index: 1.0}, output)])
-    return functionals(points, Partial(index) if any(index) else None)
+    return Functionals(points, [Stencil(None, {index: 1.0}, output)])

@@ -20,6 +20,10 @@ class Surface(Operator):
     a tangent vector in space, and `Laplacian` the Laplace-Beltrami operator Σ DᵢDᵢ. Fields on a sphere, and
     posteriors under a `SphereMaternKernel`, do this by themselves. A posterior under a kernel of space needs it said.
 
+    Args:
+        op: Any operator. The result has its shape: `(*shape, n)`, or `(*shape, n, 3)` for a vector. If it holds a
+            `Component`, `Divergence` or `Curl`, derivatives that are composed on its right become tangent too.
+
     Examples:
         >>> from torchrf.operators import Laplacian
         >>> Surface(Laplacian()).at([[0.0, 0.0, 1.0]]).apply_to(lambda x: x[:, 2]).tolist()

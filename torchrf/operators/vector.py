@@ -32,6 +32,8 @@ class VectorOperator(Operator):
 class Component(VectorOperator):
     """f -> f_index: one output of several, counted from 0. Other operators follow it, as in `op @ Component(0)`.
 
+    `path(x, op)` is `(*shape, n)`, where `path(x)` is `(*shape, n, outputs)`.
+
     Examples:
         >>> import torch, torchrf as rf
         >>> flow = rf.RandomField(rf.DivergenceFreeKernel(rf.RBFKernel(), 2), rf.Box([0, 0], [1, 1])).sample()
@@ -60,7 +62,7 @@ class Component(VectorOperator):
 
 @stored("operator/divergence")
 class Divergence(VectorOperator):
-    """f -> Σ_i ∂f_i/∂x_i, for d outputs in d dimensions.
+    """f -> Σ_i ∂f_i/∂x_i, for d outputs in d dimensions. `path(x, op)` is `(*shape, n)`.
 
     Examples:
         >>> from torchrf.operators import Gradient
@@ -73,13 +75,12 @@ class Divergence(VectorOperator):
     def applied(self, value: Value, dim: int) -> Value:
         return Added(*[_slope(part, axis, dim) for axis, part in enumerate(self._vector(value, dim))])
 
-    def __repr__(self) -> str:
-        return "Divergence()"
-
 
 @stored("operator/curl")
 class Curl(VectorOperator):
-    """f -> ∂f₂/∂x₁ − ∂f₁/∂x₂ in two dimensions. In three it is the vector ∇ × f, which adds a last axis of size 3.
+    """f -> ∂f₂/∂x₁ − ∂f₁/∂x₂ in two dimensions. In three it is the vector ∇ × f.
+
+    `path(x, op)` is `(*shape, n)` in two dimensions, and `(*shape, n, 3)` in three.
 
     Examples:
         >>> import torch, torchrf as rf
@@ -100,9 +101,6 @@ class Curl(VectorOperator):
             return Added(_slope(parts[j], i, dim), Composed(Multiplier(-1.0), _slope(parts[i], j, dim)))
 
         return turn(0, 1) if dim == 2 else [turn(1, 2), turn(2, 0), turn(0, 1)]
-
-    def __repr__(self) -> str:
-        return "Curl()"
 
 
 def _slope(part: Operator, axis: int, dim: int) -> Operator:

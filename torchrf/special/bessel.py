@@ -68,7 +68,9 @@ def _log_series(a: Tensor, log_t: Tensor) -> Tensor:
 
 
 def log_bessel_k(nu: Any, z: Any) -> Tensor:
-    """ln K_ν(z), for any real ν and z > 0. The arguments broadcast, and gradients reach both.
+    """ln K_ν(z), for any real ν and z > 0.
+
+    The result has the broadcast shape of `nu` and `z`, and the dtype of `z`. Gradients reach both.
 
     Examples:
         >>> round(log_bessel_k(0.5, 1000.0).item(), 6)
@@ -87,7 +89,9 @@ def log_bessel_k(nu: Any, z: Any) -> Tensor:
 
 
 def bessel_k(nu: Any, z: Any) -> Tensor:
-    """K_ν(z) = ∫₀^∞ exp(−z cosh t) cosh(νt) dt. The arguments broadcast, and gradients reach both.
+    """K_ν(z) = ∫₀^∞ exp(−z cosh t) cosh(νt) dt.
+
+    The result has the broadcast shape of `nu` and `z`, and the dtype of `z`. Gradients reach both.
 
     Examples:
         >>> round(bessel_k(1.0, 2.0).item(), 10)
