@@ -157,6 +157,14 @@ def test_a_dip_that_the_plan_missed_is_reported_where_it_is_evaluated(domain, me
             paths(points)
 
 
+def test_a_spike_in_a_coefficient_is_reported_where_it_is_evaluated():
+    spike = (lambda x: 3.0 * ((x[:, 0] - 0.3717).abs() < 1e-7)) * rf.Average([2.0])
+    f = rf.RandomField(rf.OperatorKernel(rf.RBFKernel(), rf.Identity() + spike), rf.Box(0, 1)).sample()
+    f([0.3])
+    with pytest.warns(rf.AccuracyWarning, match="too narrow"):
+        f([0.3717])
+
+
 def matern(nu):
     return having(kernels.MaternKernel(nu), lengthscale=0.3)
 

@@ -32,6 +32,10 @@ class Transformed(Covariance):
         return self.base.stationary and self._invariant and self.left is self.right
 
     @property
+    def uneven_part(self) -> Covariance | None:
+        return self if _holds_function((self.left, self.right)) else super().uneven_part
+
+    @property
     def smoothness(self) -> float:
         return self.base.smoothness - max(self.left.order, self.right.order)
 
@@ -58,3 +62,9 @@ class Transformed(Covariance):
 
         symbol = self.left.bind(omega.new_zeros(1, omega.shape[-1])).apply(of_mode).squeeze(-1)
         return self.base._density(omega) * (symbol.real**2 + symbol.imag**2)
+
+
+def _holds_function(item: object) -> bool:
+    """Whether operators have a coefficient that is a function of x."""
+    item = tuple(vars(item).values()) if isinstance(item, Operator) else item
+    return any(_holds_function(part) for part in item) if isinstance(item, tuple) else callable(item)
