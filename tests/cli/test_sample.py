@@ -115,7 +115,8 @@ def test_no_more_than_a_batch_is_held(monkeypatch):
         ("--grid 0", "--grid"),
         ("--grid 100000 100000", "--memory-limit"),
         ("--lower 2", "inverted"),
-        ("--tol 1e-12", "tol"),
+        ("--tol 1e-12", "use --dtype float64"),
+        ("--option domain=1", "--option"),
         ("--device banana", "--device"),
         ("--device cuda:99", "--device"),
         ("--out missing/f.npy", "no directory"),
@@ -135,6 +136,19 @@ def test_a_bad_flag_gets_one_line_and_changes_nothing(flags, message, capsys, tm
     out, err = capsys.readouterr()
     assert not out and err.count("\n") == 1 and err.startswith("torchrf: error:") and message in err
     assert os.listdir() == ["old.npy"] and (tmp_path / "old.npy").read_text() == "old"
+
+
+@pytest.mark.parametrize("flags", ["--mean 1e300", "--variance 1e6 --transform lognormal"])
+def test_fields_that_overflow_are_refused(flags, capsys):
+    assert sample(f"--grid 8 8 --out f.npy --quiet {flags}") == 2
+    assert "overflow float32" in capsys.readouterr().err and not os.listdir()
+
+
+def test_any_failure_is_one_sentence(monkeypatch, capsys):
+    fail_from(monkeypatch, 0, ArithmeticError("It broke.\nTry 1.5 times less."))
+    assert sample("--grid 8 --out f.npy --quiet") == 1
+    wanted = "torchrf: error: the run failed with ArithmeticError: It broke; try 1.5 times less\n"
+    assert capsys.readouterr().err == wanted
 
 
 def test_without_matplotlib_nothing_is_drawn(monkeypatch, capsys):

@@ -1,6 +1,8 @@
 """The `torchrf` command."""
 
 import contextlib
+import importlib
+import re
 import signal
 import sys
 import threading
@@ -9,9 +11,11 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from torchrf.cli._arguments import UsageError, parse
-from torchrf.cli._sample import sample
 
 __all__ = ["main"]
+
+# The library's remedies, as the command's user would apply them.
+_AS_FLAGS = {"memory_limit": "--memory-limit", "a domain with dtype=torch.float64": "--dtype float64"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,12 +27,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with _stoppable(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _tell("warning", message)
-            sample(parse(argv))
+            flags = parse(argv)
+            # Only now, since it imports torch.
+            importlib.import_module("torchrf.cli._sample").sample(flags)
     except (UsageError, ValueError, TypeError) as error:
-        _tell("error", str(error).replace("memory_limit", "--memory-limit"))
+        _tell("error", error)
         return 2
     except (OSError, MemoryError, RuntimeError) as error:
         _tell("error", str(error) or "out of memory")
+        return 1
+    except Exception as error:
+        _tell("error", f"the run failed with {type(error).__name__}: {error}")
         return 1
     except KeyboardInterrupt as stop:
         _tell("stopped", "no unfinished file was kept")
@@ -37,7 +46,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _tell(kind: str, message: object) -> None:
-    print(f"torchrf: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    """Print a message as one sentence on one line."""
+    sentence = "; ".join(" ".join(str(message).split()).removesuffix(".").split(". "))
+    sentence = re.sub(r"; [A-Z][a-z]+ ", lambda start: start[0].lower(), sentence)
+    for words, flag in _AS_FLAGS.items():
+        sentence = sentence.replace(words, flag)
+    print(f"torchrf: {kind}: {sentence}", file=sys.stderr)
 
 
 @contextlib.contextmanager

@@ -1,14 +1,28 @@
-"""The command's flags."""
+"""The command's flags. Nothing here imports torch, so help and mistakes are answered at once."""
 
 import argparse
+import difflib
 import math
+import re
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
 import torchrf
-from torchrf._core.memory import MEMORY_LIMIT
-from torchrf.cli._fields import KERNELS, TRANSFORMS
-from torchrf.expansions import methods
+
+_LENGTH = {"lengthscale": [0.1]}
+# Each value of `--kernel`, with its own flags and their defaults.
+KERNEL_FLAGS: dict[str, dict[str, Any]] = {
+    "matern": {**_LENGTH, "nu": 2.5},
+    "sphere-matern": {**_LENGTH, "nu": 2.5},
+    "exponential": _LENGTH,
+    "rbf": _LENGTH,
+    "rq": {**_LENGTH, "alpha": 2.0},
+    "wendland": {**_LENGTH, "kappa": 1.0, "mu": 4.0},
+    "spherical": _LENGTH,
+    "brownian": {},
+    "laplacian": {"alpha": 2.0, "tau": 3.0, "boundary": "periodic"},
+}
 
 
 class UsageError(Exception):
@@ -50,11 +64,18 @@ def _option(text: str) -> tuple[str, Any]:
     return name, {"true": True, "false": False}.get(value.lower(), value)
 
 
+def method_names() -> list[str]:
+    """The methods, read from the source of `expansions/`, which cannot be imported without torch."""
+    files = (Path(torchrf.__file__).parent / "expansions").rglob("*.py")
+    line = re.compile(r"""^    method(?:: \S+)? = ["']([\w-]+)["']""", re.MULTILINE)
+    return sorted({name for file in files for name in line.findall(file.read_text("utf-8"))})
+
+
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """The flags of `torchrf sample`, with the kernel's defaults filled in."""
-    parser = _Parser(prog="torchrf", description="Random fields with the covariance you asked for.")
+    parser = _Parser(prog="torchrf", description="Gaussian random fields with the covariance you asked for.")
     parser.add_argument("--version", action="version", version=f"torchrf {torchrf.__version__}")
-    sample = parser.add_subparsers(dest="command", required=True).add_parser(
+    sample = parser.add_subparsers(dest="command").add_parser(
         "sample",
         help="draw fields on a grid into a file, a directory of shards or a picture",
         description="Draw random fields on a grid. Field i depends on the seed and i alone.",
@@ -63,7 +84,14 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     _add_field_flags(sample)
     _add_run_flags(sample)
-    flags = parser.parse_args(argv)
+    flags, unknown = parser.parse_known_args(argv)
+    # Before what is missing, since a mistyped flag is the likelier cause of that.
+    if unknown:
+        _refuse(unknown[0], sample if flags.command else parser)
+    if flags.command is None:
+        parser.error("no command was given; see torchrf sample --help")
+    if flags.grid is None and flags.lonlat is None:
+        parser.error("one of --grid and --lonlat is required")
     _settle_kernel(flags)
     _settle_grid(flags, sample)
     for name in ("lengthscale", "lower", "upper"):
@@ -77,9 +105,17 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     return flags
 
 
+def _refuse(word: str, parser: argparse.ArgumentParser) -> NoReturn:
+    close = difflib.get_close_matches(
+        word.partition("=")[0], re.findall(r"--[\w-]+", parser.format_help()), 1, 0.7
+    )
+    hint = f"did you mean {close[0]}?" if close else f"see {parser.prog} --help"
+    raise UsageError(f"unrecognized argument {word}; {hint}")
+
+
 def _add_field_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the kernel").add_argument
-    add("--kernel", choices=KERNELS, default="matern", help="default: matern")
+    add("--kernel", choices=KERNEL_FLAGS, default="matern", help="default: matern")
     add("--lengthscale", type=_POSITIVE, nargs="+", metavar="L", help="one, or one per axis (default: 0.1)")
     add("--nu", type=_POSITIVE, help="matern, sphere-matern: the smoothness (default: 2.5)")
     add("--kappa", type=_FINITE, help="wendland: the smoothness (default: 1)")
@@ -94,8 +130,8 @@ def _add_field_flags(parser: argparse.ArgumentParser) -> None:
     add("--variance", type=_POSITIVE, default=1.0, help="multiplies the kernel (default: 1)")
     add("--mean", type=_FINITE, help="added to the fields (default: 0)")
 
-    group = parser.add_argument_group("the grid")
-    add, either = group.add_argument, group.add_mutually_exclusive_group(required=True).add_argument
+    group = parser.add_argument_group("the grid, by --grid or --lonlat")
+    add, either = group.add_argument, group.add_mutually_exclusive_group().add_argument
     either("--grid", type=_COUNT, nargs="+", metavar="N", help="the number of nodes on each axis")
     either(
         "--lonlat", type=_COUNT, nargs=2, metavar=("NLAT", "NLON"), help="cells on a sphere, north to south"
@@ -108,12 +144,16 @@ def _add_field_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the draw").add_argument
     add("--paths", type=_COUNT, default=1, metavar="N", help="the number of fields (default: 1)")
     add("--seed", type=_SEED, default=0, help="default: 0")
-    add("--method", choices=["auto", *methods()], default="auto", metavar="NAME", help="%(choices)s")
+    add("--method", choices=["auto", *method_names()], default="auto", metavar="NAME", help="%(choices)s")
     add("--option", type=_option, action="append", default=[], metavar="NAME=VALUE", help="of the method")
     add("--tol", type=_POSITIVE, default=1e-3, help="the covariance's relative error (default: 1e-3)")
     laws = ["normal", "uniform", "rademacher", "laplace"]
     add("--coefficients", choices=laws, default="normal", help="their law (default: normal)")
-    add("--transform", choices=TRANSFORMS, help="write exp(f), or 1 where f > 0 and 0 elsewhere")
+    add(
+        "--transform",
+        choices=["lognormal", "two-phase"],
+        help="write exp(f), or 1 where f > 0 and 0 elsewhere",
+    )
     add("--dtype", choices=["float32", "float64"], default="float32", help="default: float32")
 
 
@@ -132,13 +172,7 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
         help="fields per shard (default: up to 256 MiB, 16 shards or more)",
     )
     add("--device", default="cpu", help="such as cuda, which torchrun's ranks share out (default: cpu)")
-    add(
-        "--memory-limit",
-        type=_POSITIVE,
-        default=MEMORY_LIMIT / 2**30,
-        metavar="GIB",
-        help="default: %(default)g",
-    )
+    add("--memory-limit", type=_POSITIVE, default=4.0, metavar="GIB", help="default: 4")
     add("--quiet", action="store_true", help="print no report and no progress")
 
 
@@ -157,8 +191,8 @@ def _settle_grid(flags: argparse.Namespace, parser: argparse.ArgumentParser) -> 
 
 
 def _settle_kernel(flags: argparse.Namespace) -> None:
-    defaults = KERNELS[flags.kernel].defaults
-    for name in sorted({name for family in KERNELS.values() for name in family.defaults}):
+    defaults = KERNEL_FLAGS[flags.kernel]
+    for name in sorted({name for family in KERNEL_FLAGS.values() for name in family}):
         if getattr(flags, name) is None:
             setattr(flags, name, defaults.get(name))
         elif name not in defaults:

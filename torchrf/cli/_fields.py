@@ -3,26 +3,16 @@
 import argparse
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
 
 import gpytorch
 import torch
 from gpytorch.kernels import Kernel
 
 from torchrf import kernels
+from torchrf.cli._arguments import KERNEL_FLAGS
 from torchrf.data import LogNormal, TwoPhase
 from torchrf.domains import Grid, LonLatGrid
 from torchrf.field import RandomField
-from torchrf.kernels import ShiftedLaplacianKernel
-
-
-@dataclass(frozen=True)
-class Family:
-    """A value of `--kernel`: how to make it from the grid and its own flags, and their defaults."""
-
-    make: Callable[..., Kernel]
-    defaults: dict[str, Any]
 
 
 def _gpytorch(kind: type[Kernel]) -> Callable[..., Kernel]:
@@ -37,17 +27,17 @@ def _ours(kind: Callable[..., Kernel], **fixed: float) -> Callable[..., Kernel]:
     return lambda _, **values: kind(**values, **fixed)
 
 
-_LENGTH = {"lengthscale": [0.1]}
-KERNELS = {
-    "matern": Family(_ours(kernels.MaternKernel), {**_LENGTH, "nu": 2.5}),
-    "sphere-matern": Family(_ours(kernels.SphereMaternKernel), {**_LENGTH, "nu": 2.5}),
-    "exponential": Family(_ours(kernels.MaternKernel, nu=0.5), _LENGTH),
-    "rbf": Family(_gpytorch(gpytorch.kernels.RBFKernel), _LENGTH),
-    "rq": Family(_gpytorch(gpytorch.kernels.RQKernel), {**_LENGTH, "alpha": 2.0}),
-    "wendland": Family(_ours(kernels.WendlandKernel), {**_LENGTH, "kappa": 1.0, "mu": 4.0}),
-    "spherical": Family(_ours(kernels.SphericalKernel), _LENGTH),
-    "brownian": Family(_ours(kernels.BrownianKernel), {}),
-    "laplacian": Family(ShiftedLaplacianKernel, {"alpha": 2.0, "tau": 3.0, "boundary": "periodic"}),
+# Each value of `--kernel`: how to make it from the grid and its own flags.
+KERNELS: dict[str, Callable[..., Kernel]] = {
+    "matern": _ours(kernels.MaternKernel),
+    "sphere-matern": _ours(kernels.SphereMaternKernel),
+    "exponential": _ours(kernels.MaternKernel, nu=0.5),
+    "rbf": _gpytorch(gpytorch.kernels.RBFKernel),
+    "rq": _gpytorch(gpytorch.kernels.RQKernel),
+    "wendland": _ours(kernels.WendlandKernel),
+    "spherical": _ours(kernels.SphericalKernel),
+    "brownian": _ours(kernels.BrownianKernel),
+    "laplacian": kernels.ShiftedLaplacianKernel,
 }
 TRANSFORMS: dict[str, Callable[[torch.Tensor], torch.Tensor]] = {
     "lognormal": LogNormal(),
@@ -78,11 +68,12 @@ def make_grid(flags: argparse.Namespace, device: torch.device) -> Grid | LonLatG
 
 def make_field(flags: argparse.Namespace, grid: Grid | LonLatGrid) -> RandomField:
     """The field that the flags describe, planned."""
-    family, before = KERNELS[flags.kernel], torch.get_default_dtype()
+    own = {name: getattr(flags, name) for name in KERNEL_FLAGS[flags.kernel]}
+    before = torch.get_default_dtype()
     # Kernels hold their parameters in the default dtype.
     torch.set_default_dtype(grid.dtype)
     try:
-        kernel = family.make(grid, **{name: getattr(flags, name) for name in family.defaults})
+        kernel = KERNELS[flags.kernel](grid, **own)
         kernel = kernel if flags.variance == 1 else kernels.scaled(kernel, flags.variance)
     finally:
         torch.set_default_dtype(before)
@@ -95,6 +86,6 @@ def make_field(flags: argparse.Namespace, grid: Grid | LonLatGrid) -> RandomFiel
         "progress": not flags.quiet,
     }
     for name, _ in flags.option:
-        if name in settings:
+        if name in (*settings, "kernel", "domain"):
             raise ValueError(f"--option {name} is not an option of a method; see torchrf sample --help")
     return RandomField(kernel.to(grid.device), grid, **settings, **dict(flags.option))

@@ -122,7 +122,11 @@ class _Run:
 
     def _values(self, indices: range) -> Tensor:
         values = self.items.values(indices)
-        return (TRANSFORMS[self.flags.transform](values) if self.flags.transform else values).cpu()
+        if self.flags.transform:
+            values = TRANSFORMS[self.flags.transform](values)
+        if (self.flags.transform or self.flags.mean) and not values.isfinite().all():
+            raise ValueError(f"the fields overflow {self.flags.dtype}; lower --mean or --variance")
+        return values.cpu()
 
     def _write(self, file: Path, spans: list[range], progress: tqdm) -> None:
         shape = (sum(map(len, spans)), *self.grid.shape)
