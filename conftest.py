@@ -107,5 +107,5 @@ def shared_data():
 
     folder = Path(__file__).parent.parent / "shared" / "data"
     if not folder.is_dir():
-        pytest.skip("the public data sets are not in ../shared/data")
+        pytest.skip("the public data sets are missing; docs/contributing.md says where they go")
     return lambda name: pd.read_csv(folder / f"{name}.csv")

@@ -7,12 +7,14 @@ under a `HEADER` of its own, or a remark as a string. A job that cannot run, or 
 import argparse
 import importlib
 import sys
+import time
 import traceback
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import torch
 
+from benchmarks import page
 from benchmarks.harness import HEADER, Row, Unavailable, has_float64, running_on
 
 
@@ -29,33 +31,38 @@ def obstacle(error: Exception, device: torch.device) -> str | None:
     return None
 
 
-def print_row(row: Row | Sequence | str, width: int) -> None:
+def table_line(row: Row | Sequence | str, width: int) -> str:
     if isinstance(row, str):
         row = [row, *[""] * (width - 1)]
     cells = row.cells() if isinstance(row, Row) else map(str, row)
-    print(f"| {' | '.join(cells)} |", flush=True)
+    return f"| {' | '.join(cells)} |"
 
 
-def run_job(name: str, job: Callable, device: torch.device, width: int) -> bool:
-    """Print a job's rows. False if it failed for another cause than an `obstacle`."""
+def run_job(name: str, job: Callable, device: torch.device, width: int, lines: list[str]) -> bool:
+    """Print a job's rows, and add them to `lines`. False if it failed for another cause than an `obstacle`."""
+
+    def print_row(row: Row | Sequence | str) -> None:
+        lines.append(table_line(row, width))
+        print(lines[-1], flush=True)
+
     torch.manual_seed(0)
     try:
         for row in job(device):
-            print_row(row, width)
+            print_row(row)
     except Exception as error:
         if reason := obstacle(error, device):
-            print_row(f"`{name}` is skipped from here: {reason}", width)
+            print_row(f"`{name}` is skipped from here: {reason}")
             return True
         traceback.print_exc()
-        print_row(f"`{name}` failed: {type(error).__name__}", width)
+        print_row(f"`{name}` failed: {type(error).__name__}")
         return False
     finally:
         torch.set_default_dtype(torch.float32)
     return True
 
 
-def run_suite(name: str, device: torch.device) -> bool:
-    """Print the table of a suite, or of `suite.job`. False if a job failed."""
+def run_suite(name: str, device: torch.device, tables: dict[str, list[str]]) -> bool:
+    """Print the table of a suite, or of `suite.job`, and enter each job's in `tables`. False if a job failed."""
     suite, _, wanted = name.partition(".")
     print(f"\n### {suite}\n")
     try:
@@ -69,9 +76,12 @@ def run_suite(name: str, device: torch.device) -> bool:
     if wanted and wanted not in jobs:
         raise Unavailable(f"no job {wanted!r} in {suite}; choose from {', '.join(jobs)}")
     header = getattr(module, "HEADER", HEADER)
-    print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")
-    chosen = [wanted] if wanted else jobs
-    passed = [run_job(f"{suite}.{key}", jobs[key], device, len(header)) for key in chosen]
+    top = [table_line(header, len(header)), f"{'|---' * len(header)}|"]
+    print(*top, sep="\n")
+    passed = []
+    for key in [wanted] if wanted else jobs:
+        lines = tables[f"{suite}.{key}"] = list(top)
+        passed.append(run_job(f"{suite}.{key}", jobs[key], device, len(header), lines))
     return all(passed)
 
 
@@ -82,7 +92,11 @@ def main() -> None:
     )
     parser.add_argument("names", nargs="*", help=f"suite or suite.job; default: all of {', '.join(suites)}")
     parser.add_argument("--device", default="cpu", help="such as cuda, cuda:1 or mps; sim is simulated")
+    parser.add_argument("--write", action="store_true", help="put a whole run into docs/benchmarks.md")
     arguments = parser.parse_args()
+    if arguments.write and arguments.names:
+        parser.error("--write takes no names, since the page holds one whole run")
+    start, tables = time.monotonic(), {}
     for name in arguments.names:
         if (suite := name.partition(".")[0]) not in suites:
             parser.error(f"no suite {suite!r}; choose from {', '.join(suites)}")
@@ -93,9 +107,12 @@ def main() -> None:
                 print("and all other peers on the CPU. The targets were set for a CPU.")
             if device.type == "sim":
                 print("The device is simulated: its times mean nothing.")
-            passed = [run_suite(name, device) for name in arguments.names or suites]
+            passed = [run_suite(name, device, tables) for name in arguments.names or suites]
     except Unavailable as error:
         parser.exit(2, f"{parser.prog}: {error}\n")
+    if arguments.write:
+        text = page.rewritten(page.PAGE.read_text("utf-8"), tables, device, time.monotonic() - start)
+        page.PAGE.write_text(text, "utf-8")
     sys.exit(0 if all(passed) else 1)
 
 

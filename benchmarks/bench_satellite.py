@@ -69,7 +69,7 @@ def choose(x, y):
 
 def bench_satellite(device):
     if not FILE.exists():
-        raise Unavailable(f"{FILE.name} is not in ../shared/data")
+        raise Unavailable(f"{FILE.name} is missing; docs/contributing.md says where the public data go")
     torch.set_default_dtype(torch.float64)
     data, start = np.load(FILE), clock()
     post = fitted(*CHOSEN, torch.tensor(data["x_train"], device=device), data["y_train"])

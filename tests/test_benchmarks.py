@@ -1,9 +1,11 @@
 """The benchmarks wait for their device, run on it, and go on where a job cannot run."""
 
+import re
+
 import pytest
 import torch
 
-from benchmarks import bench_training, harness
+from benchmarks import bench_training, harness, page
 from benchmarks.__main__ import run_job
 from tests.simulated import APPLE
 
@@ -40,7 +42,7 @@ def test_a_job_runs_on_the_device(sim, monkeypatch):
 )
 def test_a_job_that_cannot_run_says_why(sim, capsys, job, passed, words):
     with sim.running(APPLE):
-        assert run_job("job", job, sim.device, 2) == passed
+        assert run_job("job", job, sim.device, 2, []) == passed
     assert words in capsys.readouterr().out
 
 
@@ -48,3 +50,15 @@ def test_a_job_that_cannot_run_says_why(sim, capsys, job, passed, words):
 def test_an_unavailable_device_is_named(name):
     with pytest.raises(harness.Unavailable, match=f"'{name}' is not available"), harness.running_on(name):
         pass
+
+
+def test_the_page_holds_each_job_once_and_nothing_of_an_earlier_run():
+    jobs = [
+        f"{file.stem.removeprefix('bench_')}.{job}"
+        for file in (page.PAGE.parent.parent / "benchmarks").glob("bench_*.py")
+        for job in re.findall(r"^def bench_(\w+)", file.read_text(), re.MULTILINE)
+    ]
+    tables = {job: ["| job |", "|---|", f"| {job} |"] for job in jobs}
+    text = page.rewritten(page.PAGE.read_text(), tables, torch.device("cpu"), 420)
+    rows = [line[2:-2] for line in text.splitlines() if line.startswith("| ") and line != "| job |"]
+    assert sorted(rows) == sorted(jobs) and "7 minutes" in text
