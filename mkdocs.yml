@@ -27,6 +27,8 @@ plugins:
             show_root_full_path: true
             show_root_heading: true
             show_source: false
+            separate_signature: true
+            show_signature_annotations: true
 nav:
   - Getting started:
       - index.md

@@ -1,5 +1,6 @@
-"""Installed outside the checkout, the package runs the README's command."""
+"""Installed outside the checkout, the package runs the README's command and programs."""
 
+import re
 import shutil
 import subprocess
 import sys
@@ -46,3 +47,10 @@ def test_the_main_job_from_an_installed_copy(source, tmp_path, monkeypatch):
     assert "fft" in run(sys.executable, site / "bin" / "torchrf", *COMMAND.split())
     assert np.load("fields.npy").shape == (4, 256, 256)
     assert Path("fields.png").read_bytes().startswith(b"\x89PNG")
+    programs = re.findall(
+        r"^```python\n(.*?)^```", (ROOT / "README.md").read_text(), re.DOTALL | re.MULTILINE
+    )
+    assert len(programs) == 3
+    # Each in a namespace of its own, since a reader may copy any one of them.
+    script = f"for program in {programs!r}: exec(program, {{}})"
+    assert "lengthscale" in run(sys.executable, "-c", script)

@@ -18,15 +18,40 @@ class ToleranceError(ValueError):
 
 
 class SmoothnessError(ValueError):
-    """More derivatives were asked for than the kernel has."""
+    """More derivatives were asked for than the kernel has.
+
+    Examples:
+        >>> import torchrf as rf
+        >>> rf.RandomField(rf.MaternKernel(nu=0.5), rf.Box(0, 1), derivatives=1)
+        Traceback (most recent call last):
+        torchrf.errors.SmoothnessError: derivatives=1 needs a kernel of smoothness ν > 1, but this one has ν = 0.5
+    """
 
 
 class MemoryLimitError(ToleranceError):
-    """The work would need more than `memory_limit` bytes, and was refused before it allocated them."""
+    """The work would need more than `memory_limit` bytes, and was refused before it allocated them.
+
+    Examples:
+        >>> import torchrf as rf
+        >>> rf.RandomField(rf.MaternKernel(), rf.Grid((10**5, 10**5)))  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        torchrf.errors.MemoryLimitError: a grid of shape (100000, 100000) needs about ...
+    """
 
 
 class AccuracyWarning(UserWarning):
-    """A result lies outside what the promise covers."""
+    """A result lies outside what the promise covers.
+
+    Examples:
+        To make it an error:
+
+        >>> import warnings, torchrf as rf
+        >>> f = rf.RandomField(rf.MaternKernel(lengthscale=0.3), rf.Box(0, 1)).sample()
+        >>> with warnings.catch_warnings(action="error", category=rf.AccuracyWarning):
+        ...     f([5.0])  # doctest: +IGNORE_EXCEPTION_DETAIL
+        Traceback (most recent call last):
+        torchrf.errors.AccuracyWarning: outside the domain
+    """
 
 
 def warn_accuracy(message: str) -> None:
