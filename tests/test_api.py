@@ -10,7 +10,19 @@ import pytest
 LISTED = set(
     re.findall(r"^::: (\S+)", (Path(__file__).parent.parent / "docs/api.md").read_text(), re.MULTILINE)
 )
-MODULES = "bases botorch conditioning data diagnostics linalg plot pyro pyro.models spde special".split()
+MODULES = [
+    "bases",
+    "botorch",
+    "conditioning",
+    "data",
+    "diagnostics",
+    "linalg",
+    "plot",
+    "pyro",
+    "pyro.models",
+    "spde",
+    "special",
+]
 
 
 @pytest.mark.parametrize("name", ["torchrf", *(f"torchrf.{module}" for module in MODULES)])
