@@ -1,34 +1,32 @@
-"""The API reference has every public name, with a docstring and an example."""
+"""The API reference has every public name, with an example."""
 
-import importlib
 import inspect
+import pkgutil
 import re
 from pathlib import Path
 
 import pytest
 
-LISTED = set(
-    re.findall(r"^::: (\S+)", (Path(__file__).parent.parent / "docs/api.md").read_text(), re.MULTILINE)
-)
-MODULES = [
-    "bases",
-    "botorch",
-    "conditioning",
-    "data",
-    "diagnostics",
-    "linalg",
-    "plot",
-    "pyro",
-    "pyro.models",
-    "spde",
-    "special",
-]
+PAGE = Path(__file__).parent.parent / "docs/api.md"
+PACKAGES = ["torchrf", "torchrf.botorch", "torchrf.conditioning", "torchrf.pyro"]
 
 
-@pytest.mark.parametrize("name", ["torchrf", *(f"torchrf.{module}" for module in MODULES)])
-def test_each_name_of_a_module_is_listed_and_has_an_example(name):
-    module = importlib.import_module(name)
-    for member in module.__all__:
-        item = getattr(module, member)
-        assert {name, f"{name}.{member}", f"torchrf.{member}"} & LISTED, f"{name}.{member} is not listed"
-        assert inspect.ismodule(item) or ">>> " in (item.__doc__ or ""), f"{name}.{member} has no example"
+def members(item):
+    return [getattr(item, name) for name in item.__all__] if inspect.ismodule(item) else []
+
+
+@pytest.fixture(scope="module")
+def listed():
+    entries = [
+        pkgutil.resolve_name(name) for name in re.findall(r"^::: (\S+)", PAGE.read_text(), re.MULTILINE)
+    ]
+    return entries + [member for entry in entries for member in members(entry)]
+
+
+@pytest.mark.parametrize("package", PACKAGES)
+def test_every_public_name_is_listed(package, listed):
+    assert not [item for item in members(pkgutil.resolve_name(package)) if item not in listed]
+
+
+def test_every_entry_has_an_example(listed):
+    assert not [item for item in listed if not inspect.ismodule(item) and ">>> " not in (item.__doc__ or "")]
