@@ -73,6 +73,14 @@ def test_sparse_matrix_equals_the_dense_one():
         compact.sparse(x, memory_limit=1000)
 
 
+@pytest.mark.parametrize(
+    "build", [rf.NuggetKernel, lambda: rf.SphericalKernel([0.1, 0.5], active_dims=[1, 0])]
+)
+def test_sparse_matrix_of_a_nugget_and_of_swapped_axes(build):
+    kernel, x = build(), torch.rand(20, 2).repeat(2, 1)
+    torch.testing.assert_close(sparse_matrix(kernel, x).to_dense(), kernel(x).to_dense())
+
+
 @pytest.mark.parametrize(("exponent", "degree"), [(0.5, 0), (1.99, 0), (2, 1), (3, 1), (4, 2), (5.5, 2)])
 @pytest.mark.parametrize("dim", [1, 3])
 @pytest.mark.parametrize("shift", [0, 5e5])

@@ -102,7 +102,8 @@ def sparse_matrix(kernel: Kernel, x1: Any, x2: Any = None, *, memory_limit: floa
     support, batch = covariance.support(x.shape[1]), covariance.batch_shape
     if support is None:
         raise ValueError("kernel must have a compact support, as WendlandKernel and SphericalKernel do")
-    widths = support.detach().reshape(-1, x.shape[1]).amax(0).cpu().double()
+    # A nugget's support has no width.
+    widths = support.detach().reshape(-1, x.shape[1]).amax(0).cpu().double().clamp(min=1e-100)
     first, second = [KDTree((points.detach().cpu().double() / widths).numpy()) for points in (x, y)]
     size = first.count_neighbors(second, 1.0, p=math.inf) * (64 + 16 * x.shape[1]) * batch.numel()
     require_memory(size, memory_limit, "the sparse matrix", "shorten the lengthscale")
