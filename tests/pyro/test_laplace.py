@@ -160,7 +160,7 @@ def test_feeds_predictive_and_paths_and_can_be_copied():
     with pytest.raises(RuntimeError, match="fit"):
         guide()
     with torch.inference_mode():
-        guide.fit(field, x, y=x)
+        guide.fit(field, x, y=x + torch.randn(8))
     for parallel in (False, True):
         draws = Predictive(models.regression, guide=guide, num_samples=3, parallel=parallel)(field, new)
         assert draws["y"].shape == (3, 5)

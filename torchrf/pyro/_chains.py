@@ -20,6 +20,7 @@ from torchrf.expansions import Expansion
 from torchrf.field import Path, RandomField
 from torchrf.field.parameters import Params, Ranges, is_positive
 from torchrf.field.path_map import PathMap
+from torchrf.pyro._truncation import Function
 
 # For each plan, the values between which `tol` is known to hold; None once a breach has been reported.
 _covered: weakref.WeakKeyDictionary[Expansion, Ranges | None] = weakref.WeakKeyDictionary()
@@ -32,11 +33,13 @@ class FlatRun(Messenger):
         watch: Whether kernel parameters may be read, to report that `tol` does not hold.
         in_function: Whether the site that is being sampled holds a function's coefficients.
         params: The kernel parameters so far.
+        functions: The random functions so far, by site.
     """
 
     def __init__(self, watch: bool) -> None:
         self.watch, self.in_function = watch, False
         self.params: list[Tensor] = []
+        self.functions: dict[str, Function] = {}
 
 
 def flat_run() -> FlatRun | None:

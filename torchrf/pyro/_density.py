@@ -26,6 +26,7 @@ from torch.distributions.transforms import identity_transform
 
 from torchrf._core.checks import as_real
 from torchrf.pyro._chains import FlatRun
+from torchrf.pyro._truncation import DRAWS, Function, warn_if_too_coarse
 
 # A Normal site with more elements than this counts among the coefficients.
 _LONG = 16
@@ -65,6 +66,7 @@ class Run(NamedTuple):
         params: The kernel parameters that its random functions were given.
         prior: Minus the sum of the coefficients' terms.
         rest: Minus the sum of the others.
+        functions: Its random functions, by site.
     """
 
     terms: dict[str, Tensor]
@@ -73,6 +75,7 @@ class Run(NamedTuple):
     params: list[Tensor]
     prior: Tensor
     rest: Tensor
+    functions: dict[str, Function]
 
 
 class Density:
@@ -153,7 +156,9 @@ class Density:
         zero, first = self.centre.new_zeros(()), {site.name for site in self.sites if site.is_coefficient}
         prior = sum((terms[name].sum() for name in terms if name in first), zero)
         rest = sum((terms[name].sum() for name in terms if name not in first), zero)
-        return Run(terms, values, sum(jacobians.values(), zero), handler.params, -prior, -rest)
+        return Run(
+            terms, values, sum(jacobians.values(), zero), handler.params, -prior, -rest, handler.functions
+        )
 
     def vector(self, unconstrained: Mapping[str, Any], fallback: Tensor) -> Tensor:
         """The vector for Pyro's `initial_params`. Sites that they leave out keep their part of `fallback`."""
@@ -230,6 +235,22 @@ class Density:
             name: torch.stack([row[name] for row in values]) for name in values[0]
         }
 
+    @torch.no_grad()
+    def check_plans(self, typical: Tensor, draw: Callable[[], Tensor]) -> None:
+        """Warn of each field that is too coarse for the posterior, given one vector of it and a way to draw more."""
+
+        @functools.cache
+        def drawn() -> tuple[list[dict[str, Function]], Tensor]:
+            x = draw()
+            return [self.run(self.parts(row.clone())).functions for row in x], x[:, self.split :]
+
+        def draws_of(name: str) -> tuple[list[Function], Tensor]:
+            runs, others = drawn()
+            return [run[name] for run in runs], others
+
+        for name, function in self.run(self.parts(typical.clone())).functions.items():
+            warn_if_too_coarse(name, function, functools.partial(draws_of, name))
+
     def site_at(self, entry: int) -> Site:
         """The site that holds an entry of the vector."""
         return self.sites[bisect.bisect(list(itertools.accumulate(self.sizes)), entry)]
@@ -249,28 +270,42 @@ class Density:
         return tracer.trace
 
 
-class Extremes:
-    """The draws so far with the least and the greatest value of each kernel parameter."""
+class Watched:
+    """The draws of a chain at which its fields are checked.
+
+    Attributes:
+        extremes: Those with the least and the greatest value of each kernel parameter, and their parameters.
+        thinned: Those of every `stride`-th step.
+    """
 
     def __init__(self, density: Density) -> None:
         self.density = density
-        self.kept: tuple[Tensor, Tensor] | None = None
+        self.extremes: tuple[Tensor, Tensor] | None = None
+        self.thinned: list[Tensor] = []
+        self.steps, self.stride = 0, 1
 
     def add(self, x: Tensor, params: Tensor) -> None:
         """Take in vectors `(n, size)` and their kernel parameters `(n, k)`."""
+        if self.steps % self.stride == 0:
+            self.thinned.append(x[:DRAWS].clone())
+            if sum(map(len, self.thinned)) > 2 * DRAWS:
+                self.thinned, self.stride = self.thinned[::2], 2 * self.stride
+        self.steps += 1
         if params.shape[1] > _LONG:
             params = torch.stack(params.aminmax(dim=1), 1)
-        if self.kept is not None:
-            x, params = torch.cat([x, self.kept[0]]), torch.cat([params, self.kept[1]])
+        if self.extremes is not None:
+            x, params = torch.cat([x, self.extremes[0]]), torch.cat([params, self.extremes[1]])
         if params.numel():
             ends = torch.cat([params.argmin(0), params.argmax(0)])
-            self.kept = x[ends], params[ends]
+            self.extremes = x[ends], params[ends]
 
-    def watch(self) -> None:
-        """Warn if `tol` may not hold at them."""
+    def check(self) -> None:
+        """Warn if `tol` may not hold at them, or is too loose for the data."""
         with torch.no_grad():
-            for x in self.kept[0] if self.kept else ():
+            for x in self.extremes[0] if self.extremes else ():
                 self.density.run(self.density.parts(x), watch=True)
+        if self.thinned:
+            self.density.check_plans(self.thinned[-1][0], lambda: torch.cat(self.thinned)[-DRAWS:])
 
 
 def require_model(model: Any) -> Callable[..., Any]:

@@ -18,8 +18,10 @@ from torchrf._core.checks import as_real
 from torchrf._core.trees import same_values
 from torchrf.field import Path, RandomField
 from torchrf.field.parameters import Params
+from torchrf.field.path_map import PathMap
 from torchrf.field.random_field import path_map
 from torchrf.pyro._priors import pyro_samples
+from torchrf.pyro._truncation import DRAWS, Function, warn_if_too_coarse
 
 
 def paths(
@@ -28,7 +30,8 @@ def paths(
     """The random function `name` of a model, at each of the draws.
 
     The model runs as far as that site for each draw, so parameters that it computes from other sites, and
-    laws with latent parameters, come out as they were during inference.
+    laws with latent parameters, come out as they were during inference. It warns if the draws show that the
+    data were too precise for the field's `tol`.
 
     Args:
         name: The site's name, as in `draws`: `"a/f"` under `scope(prefix="a")`. The name given to `sample` will
@@ -76,8 +79,20 @@ def paths(
             params = {key: value.to(z.device).expand((*axes, *events[key])) for key, value in params.items()}
             return draw.z.expand((*axes, z.shape[-1])), params
 
-        found = _mapped(replay, flat)
-        return field.path(*tree_map(lambda value: value.reshape((*shape, *value.shape[1:])), found))
+        z, params = _mapped(replay, flat)
+        path = field.path(*tree_map(lambda value: value.reshape((*shape, *value.shape[1:])), (z, params)))
+        _check_plan(prototype.name, to_paths, z, params, draws)
+        return path
+
+
+def _check_plan(name: str, to_paths: PathMap, z: Tensor, params: Params, draws: Mapping[str, Any]) -> None:
+    """Warn if the field is too coarse for these draws, which may come from any of Pyro's own methods."""
+    rows = list(range(0, len(z), max(len(z) // DRAWS, 1)))
+    functions = [Function(to_paths, z[k], {key: value[k] for key, value in params.items()}) for k in rows]
+    scalars = [value for value in draws.values() if isinstance(value, Tensor) and value.numel() == len(z)]
+    columns = [value.reshape(-1, 1).cpu().double() for value in scalars]
+    others = torch.cat([torch.zeros(len(z), 0, device="cpu"), *columns], 1)
+    warn_if_too_coarse(name, functions[-1], lambda: (functions, others[rows]))
 
 
 def _mapped(function: Callable[[dict[str, Tensor]], Any], rows: dict[str, Tensor]) -> Any:

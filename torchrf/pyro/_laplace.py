@@ -18,6 +18,7 @@ from torchrf.pyro._batch import FAILURES
 from torchrf.pyro._curvature import LowRank, Quadratic, solve
 from torchrf.pyro._density import Density, require_model
 from torchrf.pyro._marginal import Marginal, Profile, marginal, maximise, profile
+from torchrf.pyro._truncation import DRAWS
 
 
 class _Gaussian(NamedTuple):
@@ -77,6 +78,7 @@ class LaplaceGuide:
             gaussian = _gaussian(density, best)
             density.run(density.parts(gaussian.centre), watch=True)
         self._gaussian, self._mode_cache = gaussian, None
+        density.check_plans(gaussian.centre, self._fixed_draws)
         return self
 
     @property
@@ -98,7 +100,7 @@ class LaplaceGuide:
         white = dist.Normal(centre.new_zeros(density.split + len(gaussian.directions)), 1.0).to_event(1)
         noise = pyro.sample("_LaplaceGuide_noise", white, infer={"is_auxiliary": True})
         with torch.no_grad():
-            log_jacobian, values = self._values(noise[None].flatten(0, -2))
+            log_jacobian, values = density.constrained(self._vectors(noise[None].flatten(0, -2)))
         leading = noise.shape[:-1]
         correction = (gaussian.log_determinant / 2 - log_jacobian).reshape(leading)
         pyro.sample(
@@ -117,8 +119,15 @@ class LaplaceGuide:
                 values[site.name] = pyro.sample(site.name, dist.Delta(value, event_dim=site.event_dim))
         return values
 
-    def _values(self, noise: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-        """The log-Jacobian of the sites' transforms and their values, for rows of white noise."""
+    def _fixed_draws(self) -> Tensor:
+        """Some draws that leave torch's random state alone."""
+        gaussian = self._fitted()
+        shape = DRAWS, gaussian.density.split + len(gaussian.directions)
+        noise = torch.randn(shape, generator=torch.Generator().manual_seed(0), device="cpu")
+        return self._vectors(noise.to(gaussian.centre))
+
+    def _vectors(self, noise: Tensor) -> Tensor:
+        """The draws that rows of white noise stand for."""
         density, centre, part, directions, _, _ = self._fitted()
         x, split = centre + noise[:, density.split :] @ directions, density.split
         if self._mode_cache is None:
@@ -128,7 +137,7 @@ class LaplaceGuide:
         for rows in chunks(len(x), split, x.device) if split else ():
             draws = inverse_root_matmul(lambda columns: product(columns.T).T, noise[rows, :split].T, tol=1e-2)
             x[rows, :split] += part.power(draws.value.T, -0.5)
-        return density.constrained(x)
+        return x
 
     def _fitted(self) -> _Gaussian:
         if self._gaussian is None:

@@ -15,7 +15,7 @@ from torchrf._core.checks import as_count, as_positive
 from torchrf._core.execution import full_precision
 from torchrf._core.memory import MEMORY_LIMIT, require_memory
 from torchrf.errors import warn
-from torchrf.pyro._density import Density, Extremes, require_model
+from torchrf.pyro._density import Density, Watched, require_model
 from torchrf.pyro._hmc import Chains
 from torchrf.pyro._statistics import mixing
 
@@ -30,7 +30,7 @@ class BatchedMCMC:
 
     Warm-up adapts the step size, the length of a trajectory and a preconditioner, which holds the directions that the
     data inform. A model that cannot be batched runs chain by chain, with a warning. `run` also warns of divergences,
-    an R-hat over 1.05 and an effective sample size under 100.
+    an R-hat over 1.05, an effective sample size under 100, and data that are too precise for a field's `tol`.
 
     Args:
         model: A Pyro model with continuous latent sites. It needs no batch axes. It runs only a few times, after
@@ -220,7 +220,7 @@ class _Record:
         self.chains, self.saved, self.length = chains, saved, length
         self.count = self.divergences = 0
         self.tables: dict[str | int, Tensor] = {}
-        self.extremes = Extremes(chains.density)
+        self.watched = Watched(chains.density)
 
     def add(self) -> None:
         chains = self.chains
@@ -234,7 +234,7 @@ class _Record:
             if key not in self.tables:
                 self.tables[key] = row.new_empty(len(row), self.length, *row.shape[1:])
             self.tables[key][:, self.count] = row
-        self.extremes.add(chains.x, params)
+        self.watched.add(chains.x, params)
         self.divergences += int(chains.diverged.sum())
         self.count += 1
 
@@ -244,7 +244,7 @@ class _Record:
     def report(self) -> None:
         """Warn of all that casts doubt on the draws."""
         batch, total = self.chains.batch, self.count * len(self.chains.x)
-        self.extremes.watch()
+        self.watched.check()
         if not batch.recheck(self.chains.x):
             warn(f"the draws may be wrong: the model has changed during the run, as {batch.obstacle}")
         problems = [f"{self.divergences} of {total} transitions diverged"] if self.divergences else []

@@ -12,12 +12,13 @@ from torchrf.field import Path, RandomField
 from torchrf.field.parameters import resolve
 from torchrf.field.path_map import PathMap
 from torchrf.field.random_field import path_map
-from torchrf.pyro._chains import chain_path, coefficient_site, in_chain
+from torchrf.pyro._chains import chain_path, coefficient_site, flat_run, in_chain
 from torchrf.pyro._coefficients import sample_coefficients
 from torchrf.pyro._draws import offer_to_replay
 from torchrf.pyro._guard import guard_sites
 from torchrf.pyro._plates import Plates, in_plates
 from torchrf.pyro._priors import pyro_samples, sample_priors
+from torchrf.pyro._truncation import Function
 
 # The estimated seconds that planning anew may take, where "auto" first chose a random basis.
 _FOR_A_FIXED_BASIS = 30.0
@@ -66,6 +67,8 @@ def sample(
     values = {key: plates.beside(z, value) for key, value in given.items()}
     values |= {key: plates.laid_out(z, value, *shapes) for key, (value, *shapes) in drawn.items()}
     offer_to_replay(name, plates.names[-1], field, z, values)
+    if (run := flat_run()) is not None:
+        run.functions[plates.names[-1]] = Function(paths, z, values)
     path = (
         chain_path(field, paths, z, values) if in_chain(plates.names.__contains__) else field.path(z, values)
     )

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchrf._core.execution import full_precision
 from torchrf.errors import warn
 from torchrf.pyro._batch import ENERGY, Batch
-from torchrf.pyro._density import Density, Extremes, require_model
+from torchrf.pyro._density import Density, Watched, require_model
 
 # A slice's proposals are known in advance, as long as each is refused. So a small model tries this many at once.
 _AT_ONCE, _SMALL = 8, 4096
@@ -85,7 +85,7 @@ class EllipticalSlice(MCMCKernel):
     def cleanup(self) -> None:
         chain, self._chain = self._chain, None
         if chain is not None:
-            chain.extremes.watch()
+            chain.watched.check()
 
 
 class _Chain:
@@ -98,7 +98,7 @@ class _Chain:
         self._recheck()
         self.energy = float(self.batch(self.x.expand(self.at_once, -1), ENERGY)[0][0])
         self.widths = (4 * density.spread[density.split :]).tolist()
-        self.extremes = Extremes(density)
+        self.watched = Watched(density)
 
     def _recheck(self) -> None:
         if not self.batch.recheck(self.x.expand(self.at_once, -1)) and self.count > self.warmup:
@@ -111,7 +111,7 @@ class _Chain:
     def values(self) -> dict[str, Tensor]:
         params, values = self.batch.values(self.x.expand(self.at_once, -1))
         if self.count > self.warmup:
-            self.extremes.add(self.x[None], params[:1])
+            self.watched.add(self.x[None], params[:1])
         return {name: value[0] for name, value in values.items()}
 
     def advance(self) -> None:
