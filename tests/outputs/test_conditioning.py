@@ -65,11 +65,15 @@ def test_different_places_missing_values_drift_and_covariates():
         close(post.drift_coefficients, coefficients, y.std(0)[:, None])
 
 
-def test_cross_validation_leaves_out_whole_points():
+@pytest.mark.parametrize("solver", ["auto", "sparse"])
+def test_cross_validation_leaves_out_whole_points(solver):
     kernel = KERNELS["multitask"]()
     x, y, noise = draw_data(kernel, 5)
     y[1, 0] = torch.nan
-    result = rf.condition(kernel, rf.Observation(x, y, noise=noise, missing="drop"), drift=0).cross_validate()
+    whole = rf.Observation(x, y, noise=noise, missing="drop")
+    result = rf.condition(kernel, whole, drift=0, solver=solver).cross_validate()
+    with pytest.raises(ValueError, match="give folds"):
+        rf.condition(kernel, whole, solver="sparse", memory_limit=1000).cross_validate()
     means = []
     for row in range(5):
         others = torch.arange(5) != row

@@ -14,6 +14,7 @@ from torchrf._core.checks import as_count, as_positive
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.observation import Observation, name_rows
 from torchrf.conditioning.solvers.held_out import held_out
+from torchrf.conditioning.solvers.variances import standard_deviation
 from torchrf.io import stored
 
 
@@ -62,7 +63,7 @@ class CrossValidation:
     @property
     def std(self) -> Tensor:
         """The square root of `variance`."""
-        return torch.where(self.variance == 0, 1, self.variance).sqrt() * (self.variance != 0)
+        return standard_deviation(self.variance)
 
     @property
     def standardized_residuals(self) -> Tensor:

@@ -16,7 +16,7 @@ class FitReport:
     """The result of `fit`, as `post.fit_report`. It is a record, and does not follow the kernel.
 
     Attributes:
-        estimates: The fitted values by name, in natural units.
+        estimates: The fitted values by name, in natural units and in the parameters' shapes.
         standard_errors: From the Fisher information. Infinite for a value that the data do not determine; NaN for
             one on a bound, and for all if more than 48 numbers were fitted.
         converged: Whether the search ended at a maximum, and not for want of steps, on a slope or against a bound.

@@ -100,13 +100,10 @@ class Kriging:
         return precise_device(self.observations[0].x.device)
 
     def result(self, values: Tensor, *queries: Any) -> Tensor:
-        """Values as a user gets them: on the data's device, in `result_dtype`."""
-        return move(values, self.observations[-1].device, self.result_dtype(*queries))
-
-    @property
-    def variance_shape(self) -> torch.Size:
-        """The leading axes of a variance, which does not depend on the data."""
-        return self.frozen().batch_shape
+        """Values as a user gets them: on the data's device, in their dtype, or the queries' where that is wider."""
+        stated = [x.dtype if isinstance(x, FiniteDomain) else stated_dtype(x) for x in queries]
+        dtype = max([self.dtype, *[kind for kind in stated if kind]], key=lambda kind: kind.itemsize)
+        return move(values, self.observations[-1].device, dtype)
 
     def _new_drift(self, given: Any, covariance: Covariance, observed: FunctionalList) -> Drift:
         epsilon = max(torch.finfo(item.x.dtype).eps for item in self.observations)
@@ -215,18 +212,14 @@ class Kriging:
         self, targets: Functionals, covariates: Tensor | None = None, sets: PointSets | None = None
     ) -> Tensor:
         (system, fit), design, prior = self.fit(), self.drift(targets, covariates), self.target_mean(targets)
-        if sets is None:
-            return system.evaluate(fit, targets, design) + prior
-        return system.evaluate_sets(fit, targets, design, sets) + sets.own(prior)
+        return system.evaluate(fit, targets, design, sets) + (prior if sets is None else sets.own(prior))
 
     def _system_for(self, problem: Problem, columns: int) -> System:
         system = self.solver.system_for(problem, columns)
-        # Its tiles are fitted to the data, and the variance shares them with the mean.
-        return (
-            self.solver.fit(problem, self.data(problem.observed))[0]
-            if isinstance(system, SparseSystem)
-            else system
-        )
+        if isinstance(system, SparseSystem):
+            # Its tiles are fitted to the data, and the variance shares them with the mean.
+            return self.solver.fit(problem, self.data(problem.observed))[0]
+        return system
 
     def variance(
         self, targets: Functionals, covariates: Tensor | None = None, sets: PointSets | None = None
@@ -285,41 +278,44 @@ class Kriging:
             )
         return functionals(points, part).to(torch.float64)
 
-    def result_dtype(self, *queries: Any) -> torch.dtype:
-        """The data's dtype, or the queries' where that is wider."""
-        stated = [x.dtype if isinstance(x, FiniteDomain) else stated_dtype(x) for x in queries]
-        return max([self.dtype, *[kind for kind in stated if kind]], key=lambda kind: kind.itemsize)
-
-    def at(
-        self, function: Callable[..., Tensor], x: Any, op: Operator | None, batch: torch.Size | None = None
-    ) -> Tensor:
-        """`function` of a user's points and operator, shaped and typed as a Path would give it.
-
-        Given the `batch` with which its results begin, the points may have leading axes; see `apply_operator`.
-        """
+    def at(self, function: Callable[..., Tensor], x: Any, op: Operator | None) -> Tensor:
+        """`function` of a user's points and operator, shaped and typed as a Path would give it."""
         check_operator(op)
-        points = self.points(x) if batch is None else query_sets(x, self.points)
+        return self._applied(function, x, self.points(x), op, ())
+
+    def predict(self, x: Any, op: Operator | None, covariates: Any, variance: bool) -> Tensor:
+        """`at` for `mean` or `variance`, whose points may have covariates and leading axes; see `apply_operator`."""
+        check_operator(op)
+        points, listed, batch = query_sets(x, self.points), x, self.batch_shape
+        if variance and points.dim() > 2:
+            # It does not depend on the data.
+            batch = self.frozen().batch_shape
+        if covariates is not None and points.dim() > 2:
+            sets = PointSets(batch, points.shape)
+            listed = sets.flatten(points, 1)
+            if not callable(covariates):
+                covariates = _listed_covariates(as_real(covariates, "covariates"), points, sets)
+        each, moment = (
+            iter(self.covariates_at(listed, op, covariates)),
+            self.variance if variance else self.mean,
+        )
+        return self._applied(lambda targets, *sets: moment(targets, next(each), *sets), x, points, op, batch)
+
+    def _applied(
+        self,
+        function: Callable[..., Tensor],
+        x: Any,
+        points: Tensor,
+        op: Operator | None,
+        batch: tuple[int, ...],
+    ) -> Tensor:
         op = query_operator(self.frozen, self.observations, points.flatten(0, -2), op)
 
         def evaluate(at: Functionals, *sets: PointSets) -> Tensor:
             return function(at.to(torch.float64), *sets)
 
         shape = x.shape if isinstance(x, FiniteDomain) else None
-        return self.result(apply_operator(evaluate, points, op, shape, self.outputs, batch or ()), x)
-
-    def predict(
-        self, function: Callable[..., Tensor], x: Any, op: Operator | None, covariates: Any, batch: torch.Size
-    ) -> Tensor:
-        """`at` for `mean` or `variance`, which also take the targets' covariates."""
-        check_operator(op)
-        listed = x
-        if covariates is not None and (points := query_sets(x, self.points)).dim() > 2:
-            sets = PointSets(batch, points.shape)
-            listed = sets.flatten(points, 1)
-            if not callable(covariates):
-                covariates = _listed_covariates(as_real(covariates, "covariates"), points, sets)
-        each = iter(self.covariates_at(listed, op, covariates))
-        return self.at(lambda targets, *sets: function(targets, next(each), *sets), x, op, batch)
+        return self.result(apply_operator(evaluate, points, op, shape, self.outputs, batch), x)
 
     def needs_covariates(self, given: Any, name: str = "covariates") -> Covariates | None:
         """The data's covariates, if a prediction needs some. Absent and unwanted ones are refused."""

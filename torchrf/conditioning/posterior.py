@@ -13,7 +13,7 @@ from torch import Tensor
 from torchrf._core.execution import full_precision
 from torchrf._core.memory import MEMORY_LIMIT
 from torchrf._core.trees import detached, same_values
-from torchrf.conditioning.conversion.combined import CombinedPosterior, standard_deviation
+from torchrf.conditioning.conversion.combined import CombinedPosterior
 from torchrf.conditioning.conversion.models import convert
 from torchrf.conditioning.cross_validation import CrossValidation, cross_validate
 from torchrf.conditioning.fit_report import FitReport
@@ -22,6 +22,7 @@ from torchrf.conditioning.observation import Observation, check_operator
 from torchrf.conditioning.sampling.field import PosteriorField
 from torchrf.conditioning.solvers.solver import SPARSE_AFTER_FIT, SolverReport
 from torchrf.conditioning.solvers.sparse.system import SparseSystem
+from torchrf.conditioning.solvers.variances import standard_deviation
 from torchrf.domains.sphere import common_radius
 from torchrf.field import RandomField
 from torchrf.io import stored
@@ -39,7 +40,8 @@ class Posterior(abc.ABC):  # noqa: B024
 
     It follows its kernel: after the parameters change, the next call factorises again. All results are
     differentiable in the points, the data, the noise and the parameters. They are computed in float64 and
-    returned in the data's dtype, or the query's where that is wider.
+    returned in the data's dtype, or the query's where that is wider. At points `(n, d)` they have the shape
+    `(*batch_shape, n)`, and a last axis for several outputs.
 
     Attributes:
         fit_report: What `fit` found, which `print` shows with the log-likelihood; None for other posteriors.
@@ -140,8 +142,7 @@ class Posterior(abc.ABC):  # noqa: B024
         Returns:
             Shape `(*data sets and kernel batch, n)`.
         """
-        kriging = self._kriging
-        return kriging.predict(kriging.mean, x, op, covariates, kriging.batch_shape)
+        return self._kriging.predict(x, op, covariates, variance=False)
 
     @full_precision
     def variance(self, x: Any, op: Operator | None = None, *, covariates: Any = None) -> Tensor:
@@ -149,8 +150,7 @@ class Posterior(abc.ABC):  # noqa: B024
 
         Takes what `mean` takes. It is the same for all data sets, so its shape is `(*kernel batch, n)`.
         """
-        kriging = self._kriging
-        return kriging.predict(kriging.variance, x, op, covariates, kriging.variance_shape)
+        return self._kriging.predict(x, op, covariates, variance=True)
 
     def std(self, x: Any, op: Operator | None = None, *, covariates: Any = None) -> Tensor:
         """The square root of `variance`. Where that is zero, so is the gradient."""
@@ -314,7 +314,7 @@ def condition(
     Args:
         kernel: Any single-output GPyTorch kernel, or a conditionally positive definite one. For t outputs, a
             `MultitaskKernel`, an `LCMKernel` or a vector kernel.
-        *observations: The data. One factorisation serves all their data sets.
+        *observations: The data, at points `(n, d)` with values `(..., n)`. One factorisation serves all data sets.
         mean: The known prior mean: a number, or a function `(n, d) -> (n,)` such as a GPyTorch mean.
             For t outputs, t numbers or a function `(n, d) -> (n, t)`.
         drift: Functions with unknown coefficients: a polynomial degree (0 is ordinary kriging), or a

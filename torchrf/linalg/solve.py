@@ -17,7 +17,13 @@ from torchrf.linalg.recurrence import conjugate_steps, stalled
 
 @stored("linalg/solution", tensors="value", numbers="error iterations")
 class Solution(NamedTuple):
-    """The result of an iteration, the largest error over its columns, and the steps taken."""
+    """An iteration's result, shaped as its right-hand side; the largest error over its columns; and the steps taken.
+
+    Examples:
+        >>> value, error, iterations = conjugate_gradients(2 * torch.eye(3), torch.ones(3, 2))
+        >>> value.shape, error, iterations
+        (torch.Size([3, 2]), 0.0, 1)
+    """
 
     value: Tensor
     error: float

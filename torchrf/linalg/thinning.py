@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrf.linalg.inverse_cholesky import Entries, regressions
 from torchrf.linalg.neighbors import nearest
-from torchrf.linalg.tiles import levels
+from torchrf.linalg.tiles import levels, padded
 
 # A round adds this share of the points before it, and a few. Its points do not see one another, so a larger one
 # keeps more of them; a smaller one costs more calls.
@@ -47,6 +47,6 @@ def thin(
         known = (left <= budget[..., targets]).reshape(-1, len(visited)).all(0).cpu().numpy()
         kept = np.concatenate([kept, visited[~known]])
         dropped.append(visited[known])
-        tables.append(np.pad(table[known], ((0, 0), (0, neighbors - table.shape[1])), constant_values=-1))
+        tables.append(padded(table[known], neighbors))
         variances.append(left[..., torch.as_tensor(known, device=budget.device)])
     return kept, np.concatenate(dropped), np.concatenate(tables), torch.cat(variances, -1)

@@ -56,10 +56,8 @@ class FarField:
         origin = metric.new_zeros(len(metric)).clamp(*targets.points.aminmax(dim=0))
         self.sources = sources.moved(sources.points - origin)
         self.targets = Functionals(targets.points - origin, targets.stencils)
-        self.source_points, self.target_points = (
-            self.sources.points @ metric.mT,
-            self.targets.points @ metric.mT,
-        )
+        self.source_points = self.sources.points @ metric.mT
+        self.target_points = self.targets.points @ metric.mT
         self.reach = sources.map(lambda part: _reach(part, metric), dim=0) + _reach(targets[:1], metric)
 
     @classmethod
@@ -119,10 +117,8 @@ class _Descent:
 
     def leaves(self, index: Tensor) -> Iterator[tuple[Tensor, Sums]]:
         """The numbers of the targets of each smallest box, and the finished forms there."""
-        box, near = (
-            ChebyshevBox(self.field.target_points),
-            torch.arange(len(self.field.sources), device=index.device),
-        )
+        box = ChebyshevBox(self.field.target_points)
+        near = torch.arange(len(self.field.sources), device=index.device)
         error = self.linear.new_zeros(self.forms + (0 if self.quadratic is None else len(near)))
         return self._visit(index, box, Sums(near, error[:, None].expand(-1, box.size), error))
 

@@ -85,7 +85,7 @@ def test_a_target_beside_a_node_is_not_moved_onto_it():
 
 
 def test_the_tiles_serve_where_iterations_fail(monkeypatch):
-    monkeypatch.setattr(gridded._ByFFT, "most_steps", 1)
+    monkeypatch.setattr(gridded, "_MOST_STEPS", 1)
     (x, gaps), kernel = clouded((30, 30)), matern(0.2)
     sparse, dense = both(kernel, rf.Observation(x, drawn(kernel, x, 0.05), noise=0.05))
     variance = sparse.variance(gaps)

@@ -34,7 +34,7 @@ _REMEDY = "build its kernel and mean, and call condition(kernel, Observation(x, 
 
 
 def check_agreement(
-    model: Any, prior: Callable[[Tensor], Moments], x: Tensor, y: Tensor, unit: Tensor | float
+    model: Any, prior: Callable[[Tensor], Moments], x: Tensor, y: Tensor, unit: Tensor
 ) -> None:
     """Raise a ValueError if the model predicts otherwise than the conversion.
 
@@ -115,7 +115,7 @@ def _adds_noise(model: Any, noise: Tensor) -> bool:
 
 
 def _has_posterior(
-    model: Any, prior: Callable[[Tensor], Moments], subset: Tensor, x: Tensor, y: Tensor, unit: Tensor | float
+    model: Any, prior: Callable[[Tensor], Moments], subset: Tensor, x: Tensor, y: Tensor, unit: Tensor
 ) -> bool:
     count, points = len(subset), _with_points_between(x[subset])
     mean, covariance = prior(points)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrf.conditioning.solvers.variances import standard_deviation
 from torchrf.field.combinations import Combination, Sum
 from torchrf.field.combined import CombinedField
 from torchrf.io import stored
@@ -65,8 +66,3 @@ class CombinedPosterior:
 
     def _values(self, call: Any, x: Any, op: Operator | None) -> Tensor:
         return self.combination.values(self.members, call, x, op, len(self.members[0].batch_shape))
-
-
-def standard_deviation(variance: Tensor) -> Tensor:
-    """The square root. Where the variance is zero, so is the gradient."""
-    return torch.where(variance == 0, 1, variance).sqrt() * (variance != 0)

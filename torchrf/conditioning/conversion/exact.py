@@ -9,48 +9,26 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from torchrf._core.devices import has_float64
 from torchrf.conditioning.conversion.agreement import check_agreement
-from torchrf.conditioning.conversion.transforms import fold_inputs, outcome_map, scaled, steps
+from torchrf.conditioning.conversion.members import Member
+from torchrf.conditioning.conversion.transforms import steps
 from torchrf.conditioning.observation import Observation
 from torchrf.covariance.mean import Mean
 from torchrf.kernels import freeze
 
 
 def read_model(model: Any) -> tuple[gpytorch.kernels.Kernel, Observation, torch.nn.Module]:
-    """Copies of the model's prior and its data, in raw units, checked against the model's own predictions."""
-    dtype, device, precise = model.train_inputs[0].dtype, model.train_inputs[0].device, torch.float64
-    with torch.no_grad(), contextlib.nullcontext() if has_float64(device) else torch.device("cpu"):
-        model = evaluation_copy(model)
-        if not has_float64(device):
-            model.cpu()
-        given = _raw_inputs(model, precise)
-        x, y = given.to(precise), model.train_targets.detach()
-        model.to(precise)
-        kernel, mean = copy.deepcopy(model.covar_module), copy.deepcopy(model.mean_module)
-        noise = model.likelihood.noise.detach()
-        unit: Tensor | float = 1.0
-        if hasattr(model, "input_transform"):
-            kernel, transform = fold_inputs(
-                kernel, copy.deepcopy(model.input_transform), x, model.input_transform
-            )
-            mean = torch.nn.Sequential(transform, mean)
-        if hasattr(model, "outcome_transform"):
-            outcome = outcome_map(model.outcome_transform, x[:1], 1)
-            outcome.shift, outcome.factor = outcome.shift[0], outcome.factor[0]
-            unit = outcome.factor.square()
-            kernel = scaled(kernel, unit)
-            mean, y = torch.nn.Sequential(mean, outcome), outcome(y.to(precise))
-        observation = Observation(given, y, noise=noise * unit)
-        observation.dtype, observation._device = dtype, device
-
-        covariance, frozen_mean = freeze(kernel, dtype=precise), Mean(mean)
-        if getattr(model, "_has_transformed_inputs", False):
-            # They were rounded to the model's own dtype.
-            model.set_train_data(model.input_transform(x), strict=False)
-        check_agreement(
-            model, lambda at: (frozen_mean.values(at), covariance(at, at)), x, y.to(precise), unit
-        )
+    """The prior and the data of a private copy of a model, in raw units, checked against its own predictions."""
+    given, y = _raw_inputs(model), model.train_targets.detach()
+    x, model = given.double(), model.to(torch.float64)
+    kernel, mean, outcome = Member(model, torch.Size(), (), False).prior(model, x)
+    y, unit = outcome(y.double()) if hasattr(model, "outcome_transform") else y, outcome.factor.square()
+    observation = Observation(given, y, noise=model.likelihood.noise.detach() * unit)
+    covariance, frozen_mean = freeze(kernel, dtype=torch.float64), Mean(mean)
+    if getattr(model, "_has_transformed_inputs", False):
+        # They were rounded to the model's own dtype.
+        model.set_train_data(model.input_transform(x), strict=False)
+    check_agreement(model, lambda at: (frozen_mean.values(at), covariance(at, at)), x, y.double(), unit)
     return kernel, observation, mean
 
 
@@ -77,7 +55,7 @@ def evaluation_copy(model: Any) -> Any:
     return twin
 
 
-def _raw_inputs(model: Any, precise: torch.dtype) -> Tensor:
+def _raw_inputs(model: Any) -> Tensor:
     """The points that the model's input transform maps to the inputs it predicts from."""
     inputs = model.train_inputs[0].detach()
     if not getattr(model, "_has_transformed_inputs", False):
@@ -98,9 +76,9 @@ def _raw_inputs(model: Any, precise: torch.dtype) -> Tensor:
     kept = model._original_train_inputs.detach().to(inputs.device)
     if maps_to_inputs(model.input_transform, kept.to(inputs), 16 * torch.finfo(kept.dtype).eps):
         return kept
-    transform = copy.deepcopy(model.input_transform).to(precise)
+    transform = copy.deepcopy(model.input_transform).to(torch.float64)
     with contextlib.suppress(NotImplementedError):
-        recovered = transform.untransform(inputs.to(precise))
+        recovered = transform.untransform(inputs.double())
         if maps_to_inputs(transform, recovered, 1e-6):
             return recovered
     raise ValueError(

@@ -48,6 +48,8 @@ class Member:
     def kernel(self, batched: gpytorch.kernels.Kernel) -> Any:
         """Its kernel. GPyTorch's own indexing would index `active_dims` too."""
         kernel = copy.deepcopy(batched)
+        if not self.shape:
+            return kernel
         held = [
             (owner, name, len(event_shape(owner, name))) for owner, name in parameter_owners(kernel).values()
         ]
@@ -68,11 +70,9 @@ class Member:
     def transform(self) -> nn.Module | None:
         """Its input transform."""
         transform = getattr(self.model, "input_transform", None)
-        return (
-            MemberOf(transform, *self.input_place, 2)
-            if transform is not None and self.input_place[0]
-            else transform
-        )
+        if transform is None or not self.input_place[0]:
+            return transform
+        return MemberOf(transform, *self.input_place, 2)
 
     def outcome(self, x: Tensor, outputs: int = 1) -> Rescaling:
         """The map from its outcomes at the first of these points back to the user's, one for each of `outputs`."""
@@ -97,4 +97,6 @@ class Member:
         """The scalar kernel and mean of a model's `covar_module` and `mean_module`, and its `outcome`."""
         kernel, mean = self.in_raw_inputs(self.kernel(owner.covar_module), self.mean(owner.mean_module), x)
         outcome = self.outcome(x)
-        return scaled(kernel, outcome.factor.square()), nn.Sequential(mean, outcome), outcome
+        if hasattr(self.model, "outcome_transform"):
+            kernel, mean = scaled(kernel, outcome.factor.square()), nn.Sequential(mean, outcome)
+        return kernel, mean, outcome

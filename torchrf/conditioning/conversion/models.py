@@ -32,10 +32,8 @@ def convert(model: Any, condition: Condition) -> Any:
     if isinstance(model, AbstractModelList) or is_botorch(model, "ModelList"):
         return _listed([convert(part, condition) for part in model.models])
     _require_readable(model)
-    if _is_plain(model):
-        kernel, observation, mean = read_model(model)
-        return condition(kernel, observation, mean=mean)
-    like = next(model.parameters())
+    is_plain = _is_plain(model)
+    like = model.train_inputs[0] if is_plain else next(model.parameters())
 
     def as_the_model(kernel: Any, *observations: Observation, mean: Any = None) -> Any:
         for observation in observations:
@@ -45,10 +43,13 @@ def convert(model: Any, condition: Condition) -> Any:
     with torch.no_grad(), contextlib.nullcontext() if has_float64(like.device) else torch.device("cpu"):
         twin = evaluation_copy(model)
         variational.fix_jitter(twin)
-        twin = (twin if has_float64(like.device) else twin.cpu()).to(torch.float64)
-        posterior, x, jitter = _read(twin, as_the_model)
-        check_prediction(twin, posterior, x, tasks.rows_of(twin), jitter)
-    return posterior
+        twin = twin if has_float64(like.device) else twin.cpu()
+        if not is_plain:
+            posterior, x, jitter = _read(twin.to(torch.float64), as_the_model)
+            check_prediction(twin, posterior, x, tasks.rows_of(twin), jitter)
+            return posterior
+        kernel, observation, mean = read_model(twin)
+    return as_the_model(kernel, observation, mean=mean)
 
 
 def _process(model: Any) -> Any:
@@ -114,12 +115,10 @@ def _read(model: Any, condition: Condition) -> tuple[Any, Tensor, Tensor | float
         posteriors, inputs, jitters = zip(*found, strict=True)
         return _combined(list(posteriors), shape, by_output), inputs[0], 2 * max(jitters)
     shape, joint = _batch(model), isinstance(model.likelihood, MultitaskGaussianLikelihood)
-    x = (
-        model._original_train_inputs
-        if getattr(model, "_has_transformed_inputs", False)
-        else model.train_inputs[0]
+    is_transformed = getattr(model, "_has_transformed_inputs", False)
+    x = move_like(
+        model._original_train_inputs if is_transformed else model.train_inputs[0], model.train_targets
     )
-    x = move_like(x, model.train_targets)
     probes = x.reshape(-1, *x.shape[-2:])[0]
     read: Callable[[Member, Tensor, Condition], Any]
     if is_botorch(model, "MultiTaskGP"):

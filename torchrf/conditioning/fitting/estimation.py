@@ -58,7 +58,7 @@ def fit(
 
     Args:
         kernel: The kernel to fit.
-        *observations: The data, which are not changed.
+        *observations: The data, at points `(n, d)` with values `(..., n)`. They are not changed.
         mean: As for `condition`.
         drift: As for `condition`; the likelihood is then restricted (REML).
         learn_noise: Whether to fit a noise variance, for all observations or for each. Each output gets its

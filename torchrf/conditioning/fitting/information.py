@@ -32,10 +32,8 @@ class Factorised(Protocol):
 def information(search: Search, likelihood: Factorised, point: np.ndarray) -> np.ndarray:
     """The information of the data and the priors, in units of the search space's steps."""
     space, slopes, curvatures = search.space, [], []
-    steps, prior = (
-        space.steps(point),
-        Objective(space, lambda: torch.as_tensor(search.log_prior(), device=search.kriging.device)),
-    )
+    steps = space.steps(point)
+    prior = Objective(space, lambda: torch.as_tensor(search.log_prior(), device=search.kriging.device))
 
     def at(moved: np.ndarray) -> tuple[np.ndarray, Tensor, Tensor, Tensor | float]:
         pull = prior.at(moved).gradient * steps
@@ -45,10 +43,8 @@ def information(search: Search, likelihood: Factorised, point: np.ndarray) -> np
     for axis, move in enumerate(_DIFFERENCE * np.diag(steps)):
         work.spend(0.0, "Fisher information")
         above, below = np.minimum(point + move, space.high), np.maximum(point - move, space.low)
-        (pull, residual, log_std, weight), (other_pull, other_residual, other_log_std, _) = (
-            at(above),
-            at(below),
-        )
+        (pull, residual, log_std, weight) = at(above)
+        (other_pull, other_residual, other_log_std, _) = at(below)
         width = (above - below)[axis] / steps[axis] or 1.0
         of_std = (log_std - other_log_std).expand_as(residual)
         of_mean = residual * (of_std / 2).exp() - other_residual * (-of_std / 2).exp()

@@ -43,12 +43,11 @@ class DenseLikelihood:
     def __call__(self, covariance: Covariance) -> Tensor:
         problem, data = self._problem(covariance), self.data()
         self.partition = self.partition or self.solver.contrasts(problem).partition
-        value = (
-            _without_jitter(Contrasts(problem, self.partition), data)
-            if self.solver.dense_fits(problem)
-            else None
-        )
-        return self.solver.dense_system(problem).log_likelihood(data).sum() if value is None else value
+        if self.solver.dense_fits(problem):
+            value = _without_jitter(Contrasts(problem, self.partition), data)
+            if value is not None:
+                return value
+        return self.solver.dense_system(problem).log_likelihood(data).sum()
 
     def innovations(self, covariance: Covariance) -> tuple[Tensor, Tensor, float]:
         """Each contrast given those before it: (y − μ)/σ, ln σ, and a weight of 1."""

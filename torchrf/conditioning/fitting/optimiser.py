@@ -144,11 +144,8 @@ def scoring(
         trial = loss.at(point)
         change, pulled = (trial.gradient - best.gradient) * steps, matrix @ move
         if math.isfinite(trial.value) and change @ move > 0:
-            matrix = (
-                matrix
-                + np.outer(change, change) / (change @ move)
-                - np.outer(pulled, pulled) / (pulled @ move)
-            )
+            matrix = matrix + np.outer(change, change) / (change @ move)
+            matrix -= np.outer(pulled, pulled) / (pulled @ move)
         if trial.value < best.value:
             best, radius = trial, min(max(radius, 2 * length), _TRUST)
             matrix = None if length > 0.5 else matrix

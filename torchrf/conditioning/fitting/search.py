@@ -140,10 +140,8 @@ class Search:
 
         guess(0)
         for index, noise in self.noises.items():
-            noise.reach = (
-                math.log(float((noise.value / summary.variances[index]).max()) / _LEAST_NOISE),
-                60.0,
-            )
+            share = float((noise.value / summary.variances[index]).max())
+            noise.reach = (math.log(share / _LEAST_NOISE), 60.0)
         self.space = Parameters(unknowns, whiten_mean(of_mean, residuals()))
         self.guesses = []
         for number in range(1, 1 + min(10 * self.complexity, 40)):

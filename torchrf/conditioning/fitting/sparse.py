@@ -133,14 +133,8 @@ def refine_sparsely(
         if share * len(whole) > 3 * size:
             search.space.write(end.point)
             whole.follow()
-            end = climb(
-                search,
-                search.objective(whole.sample(share * len(whole))),
-                whole,
-                end,
-                iterations,
-                0.3 / share,
-            )
+            sample = search.objective(whole.sample(share * len(whole)))
+            end = climb(search, sample, whole, end, iterations, 0.3 / share)
     for attempt in range(4):
         search.space.write(end.point)
         if not whole.follow() and attempt:
@@ -163,11 +157,8 @@ def _finish(search: Search, whole: SparseLikelihood, end: Minimum, iterations: i
         for _ in range(4 if math.isfinite(best.value) else 0):
             end = climb(search, Corrected(rough, best), whole, best, min(iterations, 8))
             length = np.abs((end.point - best.point) / search.space.steps(best.point)).max(initial=0)
-            if (
-                best.value - end.value < _SAFE_GAIN * size
-                and length < 0.3
-                and not (end.exhausted or end.stalled)
-            ):
+            is_safe = best.value - end.value < _SAFE_GAIN * size and length < 0.3
+            if is_safe and not (end.exhausted or end.stalled):
                 return end
             if not (trial := loss.at(end.point)).value < best.value:
                 break

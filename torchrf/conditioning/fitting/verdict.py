@@ -8,13 +8,7 @@ import torch
 
 from torchrf.conditioning.fitting.guesses import has_amplitude
 from torchrf.conditioning.fitting.likelihood import Likelihood
-from torchrf.conditioning.fitting.optimiser import (
-    NEGLIGIBLE,
-    Minimum,
-    Objective,
-    against_bounds,
-    minimise,
-)
+from torchrf.conditioning.fitting.optimiser import NEGLIGIBLE, Minimum, Objective, against_bounds, minimise
 from torchrf.conditioning.fitting.parameters import Parameters
 from torchrf.conditioning.fitting.search import Search
 from torchrf.conditioning.kriging import Kriging

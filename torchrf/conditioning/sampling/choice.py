@@ -61,10 +61,8 @@ class PosteriorPlanner:
     def plan(self) -> Choice:
         candidates = [candidate for method in self.methods for candidate in self._candidates(method)]
         if not candidates:
-            method, job = (
-                self.methods[0],
-                self._on_own_domain.request(self.request, self.members, self.request.tol),
-            )
+            method = self.methods[0]
+            job = self._on_own_domain.request(self.request, self.members, self.request.tol)
             lack = next(filter(None, map(method.obstacle, scalar_requests(job))), None)
             raise ValueError(f"method {method.method!r} {lack}")
         try:

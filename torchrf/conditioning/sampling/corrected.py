@@ -35,7 +35,7 @@ class FittedBasis(Basis):
         if not isinstance(prepared, Coefficients):
             return super().evaluate_sets(prepared, at, sets)
         at = at.to(prepared.kernel.dtype)
-        return self.system.evaluate_sets(prepared, at, self.drift(at), sets)
+        return self.system.evaluate(prepared, at, self.drift(at), sets)
 
     def features(self, at: Functionals) -> Tensor:
         at = at.to(self.system.contrasts.noise.dtype)
@@ -53,16 +53,12 @@ class PosteriorBasis(Basis):
         self.batch_shape = broadcast_shapes(posterior.batch_shape, posterior.fit.kernel.shape[:-1])
         self.outputs = posterior.outputs
 
-    def _corrected(self, values: Tensor, function: Coefficients, at: Functionals) -> Tensor:
-        posterior = self.posterior
-        return (
-            values + posterior.system.evaluate(function, at, posterior.drift(at)) + posterior.prior_mean(at)
-        )
-
-    def _correction_on_sets(self, function: Coefficients, at: Functionals, sets: PointSets) -> Tensor:
-        posterior = self.posterior
-        kriged = posterior.system.evaluate_sets(function, at, posterior.drift(at), sets)
-        return kriged + sets.own(posterior.prior_mean(at))
+    def _corrected(
+        self, values: Tensor, function: Coefficients, at: Functionals, sets: PointSets | None = None
+    ) -> Tensor:
+        posterior, mean = self.posterior, self.posterior.prior_mean(at)
+        values = values + posterior.system.evaluate(function, at, posterior.drift(at), sets)
+        return values + (mean if sets is None else sets.own(mean))
 
     def _padding(self, at: Functionals) -> Tensor:
         return self.posterior.padding * self.posterior.rounding(at)
@@ -75,8 +71,6 @@ class DirectBasis(PosteriorBasis):
     A path is rewritten as prior translates at the centres and at the data, so a point costs O(m + n), and
     the data are met by a solve rather than by a cancellation.
     """
-
-    may_narrow = False
 
     def __init__(self, posterior: Conditioned, inner: TranslateBasis) -> None:
         super().__init__(posterior, inner.size)
@@ -98,7 +92,7 @@ class DirectBasis(PosteriorBasis):
     ) -> Tensor:
         at = at.to(self.posterior.dtype)
         matrix = KernelMatrix(self.posterior.prior, at, self.inner.sites, lazy=True)
-        return matrix.apply_sets(prepared[0], sets) + self._correction_on_sets(prepared[1], at, sets)
+        return self._corrected(matrix.apply_sets(prepared[0], sets), prepared[1], at, sets)
 
     def features(self, at: Functionals) -> Tensor:
         return self.inner.features(at)

@@ -20,6 +20,7 @@ from torchrf.conditioning.sampling.subgrid import SubgridBasis
 from torchrf.conditioning.solvers.sparse.system import SparseSystem
 from torchrf.conditioning.solvers.system import Coefficients
 from torchrf.conditioning.solvers.term import TermSystem
+from torchrf.conditioning.solvers.variances import standard_deviation
 from torchrf.covariance import Covariance
 from torchrf.covariance.functional_lists import FunctionalList
 from torchrf.domains import FiniteDomain, Grid, LonLatGrid
@@ -69,13 +70,8 @@ class PathwiseBasis(PosteriorBasis):
         self.observed = posterior.observed
         super().__init__(posterior, prior.size + noisy * len(self.observed))
         self.batch_shape = broadcast_shapes(self.batch_shape, prior.batch_shape)
-        self.prior, self.target, self.enclosing, self.noisy, self.coarse = (
-            prior,
-            target,
-            enclosing,
-            noisy,
-            coarse,
-        )
+        self.prior, self.target, self.enclosing = prior, target, enclosing
+        self.noisy, self.coarse = noisy, coarse
         self.table_cache: KernelMatrix | None = None
         self.gap_cache: Tensor | None = None
 
@@ -113,7 +109,7 @@ class PathwiseBasis(PosteriorBasis):
         if isinstance(system, TermSystem) and not system.white:
             at_data = at_data + combine(z[..., self.prior.size :].to(at_data), system.error_root())
         elif self.noisy:
-            at_data = at_data + z[..., self.prior.size :] * self._spread()
+            at_data = at_data + z[..., self.prior.size :] * standard_deviation(system.noise())
         return self.posterior.fit - system.coefficients(at_data)
 
     def evaluate(self, prepared: tuple[Any, Coefficients], at: Functionals) -> Tensor:
@@ -122,9 +118,7 @@ class PathwiseBasis(PosteriorBasis):
 
     def evaluate_sets(self, prepared: tuple[Any, Coefficients], at: Functionals, sets: PointSets) -> Tensor:
         at = self._placed(at)
-        return self.prior.evaluate_sets(prepared[0], at, sets) + self._correction_on_sets(
-            prepared[1], at, sets
-        )
+        return self._corrected(self.prior.evaluate_sets(prepared[0], at, sets), prepared[1], at, sets)
 
     def values(self, z: Tensor, domain: FiniteDomain) -> Tensor | None:
         if self.outputs:
@@ -135,10 +129,8 @@ class PathwiseBasis(PosteriorBasis):
             values = _on_grid(self.prior, state, enclosing, at)
         elif isinstance(enclosing.domain, FiniteDomain) and enclosing.locations is not None:
             everywhere = values_on(self.prior, self._own(z), enclosing.domain)
-            values, function = (
-                everywhere[..., enclosing.nodes],
-                self._correction(everywhere[..., enclosing.locations], z),
-            )
+            values = everywhere[..., enclosing.nodes]
+            function = self._correction(everywhere[..., enclosing.locations], z)
         elif isinstance(enclosing.domain, LonLatGrid) and not self._nugget:
             values = values_on(self.prior, self._own(z), enclosing.domain).flatten(-2)
             function = self.prepare(z)[1]
@@ -199,16 +191,9 @@ class PathwiseBasis(PosteriorBasis):
         features, system = torch.cat(pieces, -1), self.posterior.system
         if isinstance(system, TermSystem) and not system.white:
             return torch.cat([features, -system.error_root() @ weights.mT], -2)
-        return (
-            torch.cat([features, -(weights * self._spread()[..., None, :]).mT], -2)
-            if self.noisy
-            else features
-        )
-
-    def _spread(self) -> Tensor:
-        """The observations' standard deviations, with a finite gradient where they are zero."""
-        noise = self.posterior.system.noise()
-        return torch.where(noise > 0, noise, 1).sqrt() * (noise > 0)
+        if self.noisy:
+            return torch.cat([features, -(weights * standard_deviation(system.noise())[..., None, :]).mT], -2)
+        return features
 
     @property
     def has_subgrid(self) -> bool:

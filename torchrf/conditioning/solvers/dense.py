@@ -19,13 +19,11 @@ _STRIP = 256
 class DenseSystem(System):
     """A system with the Cholesky factor L of its matrix."""
 
+    is_dense = True
+
     def __init__(self, contrasts: Contrasts, factor: Tensor, jitter: float, condition: float) -> None:
         super().__init__(contrasts, jitter)
         self.factor, self.condition = factor, condition
-
-    @property
-    def is_dense(self) -> bool:
-        return True
 
     def precision(self) -> Tensor:
         """The Z `(n, n)` with dataᵀ Z data = cᵀ A⁻¹ c for the contrasts c. No batch, no gradients."""

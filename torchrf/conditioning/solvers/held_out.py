@@ -39,7 +39,15 @@ def held_out(
         folds: Each observation's fold, `(n,)`.
         small: Whether each fold is one point.
     """
-    solver.system_for(problem, len(folds))
+    is_sparse = isinstance(solver.system_for(problem, len(folds)), SparseSystem)
+    if is_sparse and small and int(folds.bincount().max()) > 1:
+        if not solver.dense_fits(problem):
+            raise ValueError(
+                "the sparse solver cannot leave out each point's several outputs together, and the dense one would "
+                "pass memory_limit; give folds, such as folds=10"
+            )
+        solver = solver.exact()
+        solver.dense_system(problem)
     system, fit = solver.fit(problem, data)
     first, rows = system.contrasts.partition.first, torch.arange(len(folds), device=folds.device)
     # A noise-free datum that is repeated in another fold is never lost.
@@ -61,10 +69,8 @@ def held_out(
         blocks = [fold for group in groups for fold in group]
         results = [_refitted(solver, problem, data, fold, rows[folds != folds[fold[0]]]) for fold in blocks]
     index = torch.cat([rows[:0], *[block.flatten() for block in blocks]])
-    errors, variances = (
-        torch.zeros_like(fit.kernel),
-        data.new_zeros(*system.contrasts.batch_shape, len(folds)),
-    )
+    errors = torch.zeros_like(fit.kernel)
+    variances = data.new_zeros(*system.contrasts.batch_shape, len(folds))
     if results:
         errors = errors.index_copy(-1, index, torch.cat([error for error, _ in results], -1))
         variances = variances.index_copy(-1, index, torch.cat([variance for _, variance in results], -1))

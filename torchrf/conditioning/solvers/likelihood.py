@@ -10,6 +10,7 @@ too large where it falls faster. A series under a Markov kernel needs no tiles, 
 """
 
 import math
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -201,7 +202,7 @@ class Vecchia:
         # One gather serves all pieces: the gradient of each gather is as long as the data.
         pieces, flat = list(_pieces(tiling)), torch.cat([tiles.table.flatten() for tiles in tiling])
         inputs = torch.cat([columns, noise[:, None]], 1).index_select(0, flat.clamp_min(0))
-        run: Callable[..., Tensor] = recomputed if _entries(tiling) > _KEPT else _called
+        run: Callable[..., Tensor] = recomputed if _entries(tiling) > _KEPT else operator.call
         parts = []
         for piece, own in zip(pieces, inputs.split([piece.table.numel() for piece in pieces]), strict=True):
             work.spend(0.0, "tiles")
@@ -223,10 +224,6 @@ class Vecchia:
         white = (gaps - (shift / (1 + total.rsqrt())[:, None])[site]) * own_noise.rsqrt()[:, None]
         log_std = (own_noise.log() + total[site].log() / site.bincount()[site]) / 2
         return first_noise / total, first + shift, torch.cat([white, log_std[:, None]], 1)
-
-
-def _called(function: Callable[..., Tensor], *inputs: Any) -> Tensor:
-    return function(*inputs)
 
 
 def _pieces(tiling: list[Tiles]) -> Iterator[Tiles]:

@@ -46,10 +46,8 @@ def places_of(covariance: Covariance, points: Tensor) -> np.ndarray:
     lengths = (2 * (diagonal.abs() / unit).log2()).round().div(2).exp2()
     # A row's shear counts against the later rows' lengths, which can be far shorter than its own.
     grain = (lengths.mT / lengths / 4).clamp(max=0.25)
-    chart.matrix, chart.radii = (
-        lengths * (chart.matrix / diagonal / grain).round() * grain,
-        chart.radii / unit,
-    )
+    chart.matrix = lengths * (chart.matrix / diagonal / grain).round() * grain
+    chart.radii = chart.radii / unit
     return chart.places(points)
 
 

@@ -113,22 +113,17 @@ class Solver:
             return SparseSystem(
                 contrasts, problem, guide, self.memory_limit, cached(self, "sparse_cache", Memo)
             )
-        iterate = self.method == "iterative" or (self.method == "auto" and not self.is_small(problem))
-        if self.factorisation is not None and self.method != "iterative":
-            iterate = False
-        if not iterate or not len(contrasts):
+        is_small = len(contrasts) <= DENSE_LIMIT and self.dense_fits(problem)
+        outgrown = self.method == "auto" and self.factorisation is None and not is_small
+        if not (self.method == "iterative" or outgrown) or not len(contrasts):
             return self._dense(problem, contrasts)
         if self.preconditioner is None:
             with lasting():
                 self.preconditioner = precondition(self._kept())
         return IterativeSystem(contrasts, self.preconditioner, self.tol, self.memory_limit / 4)
 
-    def is_small(self, problem: Problem) -> bool:
-        """Whether the dense factor is quick. The problem must have been through `contrasts`."""
-        return len(self.partition.free) <= DENSE_LIMIT and self.dense_fits(problem)
-
     def is_sparse(self, problem: Problem) -> bool:
-        """Likewise, whether the sparse solver is asked for or pays."""
+        """Whether the sparse solver is asked for or pays. The problem must have been through `contrasts`."""
         if self.method != "auto":
             return self.method == "sparse" and len(problem.observed) > 0
         is_large = self.sparse_past is not None and len(self.partition.free) > self.sparse_past
@@ -158,12 +153,8 @@ class Solver:
     def system_for(self, problem: Problem, columns: int) -> System:
         """The cheaper system for that many right-hand sides."""
         self.contrasts(problem)
-        if (
-            self.method == "auto"
-            and columns > 64
-            and self.dense_fits(problem)
-            and not self.is_sparse(problem)
-        ):
+        many = self.method == "auto" and columns > 64
+        if many and self.dense_fits(problem) and not self.is_sparse(problem):
             return self.dense_system(problem)
         return self.system(problem)
 

@@ -30,17 +30,16 @@ class Contrasts:
 
     def __init__(self, problem: Problem, partition: Partition) -> None:
         self.covariance, self.observed, self.partition = problem.covariance, problem.observed, partition
-        self.free, self.anchors = (
-            self.observed.take(partition.free_by_part),
-            self.observed.take(partition.anchors_by_part),
-        )
+        self.free = self.observed.take(partition.free_by_part)
+        self.anchors = self.observed.take(partition.anchors_by_part)
         self.observation_noise, self.noise = problem.noise, problem.noise[partition.free]
         self.drift_size = problem.design.shape[1]
         self.lagrange = torch.linalg.inv_ex(problem.design[partition.anchors]).inverse
         self.mix = problem.design[partition.free] @ self.lagrange
         if self.drift_size:
-            self.anchor_gram = self.anchors.map(self._to_anchors, -2)
-            self.anchor_gram = self.anchor_gram + torch.diag(problem.noise[partition.anchors])
+            self.anchor_gram = (
+                self.anchors.map(self._to_anchors, -2) + problem.noise[partition.anchors].diag()
+            )
             self.free_to_anchors = self.free.map(self._to_anchors, -2)
         else:
             self.anchor_gram = self.noise.new_zeros(0, 0)
@@ -145,13 +144,11 @@ class System:
     `design` is the drift's functions on the targets, `(t, p)`.
     """
 
+    # Whether a solve costs only two triangular ones.
+    is_dense = False
+
     def __init__(self, contrasts: Contrasts, jitter: float = 0.0) -> None:
         self.contrasts, self.jitter = contrasts, jitter
-
-    @property
-    def is_dense(self) -> bool:
-        """Whether a solve costs only two triangular ones."""
-        return False
 
     def solve_columns(self, columns: Tensor) -> Tensor:
         """A⁻¹ columns for the contrasts' covariance A, `(*batch, r, k)`."""
@@ -198,26 +195,17 @@ class System:
         at_anchors = at_anchors - combine(share, contrasts.anchor_gram.mT)
         return contrasts.spread(solved, share), at_anchors
 
-    def evaluate(self, function: Coefficients, targets: Functionals, design: Tensor) -> Tensor:
-        """The targets of a function, `(..., t)`, in bounded memory."""
-        contrasts = self.contrasts
-        values = KernelMatrix(contrasts.covariance, targets, contrasts.observed, lazy=True).apply(
-            function.kernel
-        )
-        return values + function.drift @ design.mT if contrasts.drift_size else values
-
-    def evaluate_sets(
-        self, function: Coefficients, targets: Functionals, design: Tensor, sets: PointSets
+    def evaluate(
+        self, function: Coefficients, targets: Functionals, design: Tensor, sets: PointSets | None = None
     ) -> Tensor:
-        """The same where each group of functions is read at its own block of the targets only."""
-        contrasts = self.contrasts
-        matrix = KernelMatrix(contrasts.covariance, targets, contrasts.observed, lazy=True)
-        values = matrix.apply_sets(function.kernel, sets)
-        return (
-            values + sets.contract(function.drift, lambda rows: design[rows].T)
-            if contrasts.drift_size
-            else values
-        )
+        """The targets of a function, `(..., t)`, in bounded memory. With `sets`, each group is read at its own only."""
+        matrix = KernelMatrix(self.contrasts.covariance, targets, self.contrasts.observed, lazy=True)
+        values = matrix.apply(function.kernel) if sets is None else matrix.apply_sets(function.kernel, sets)
+        if not self.contrasts.drift_size:
+            return values
+        if sets is None:
+            return values + function.drift @ design.mT
+        return values + sets.contract(function.drift, lambda rows: design[rows].T)
 
     def noise(self) -> Tensor:
         """The variance of each observation's error as the solve takes it, any jitter included, `(..., n)`."""

@@ -46,7 +46,7 @@ class TermSystem(System):
         self.white = all(separate and is_white(part, dim) for part in self.rest)
 
     @property
-    def is_dense(self) -> bool:
+    def is_dense(self) -> bool:  # type: ignore[override]
         return self.whole.is_dense
 
     def solve_columns(self, columns: Tensor) -> Tensor:

@@ -18,6 +18,11 @@ _HOPELESS = 1e9
 _FEWEST_DATA = 500
 
 
+def standard_deviation(variance: Tensor) -> Tensor:
+    """The square root. Where the variance is zero, so is the gradient."""
+    return torch.where(variance == 0, 1, variance).sqrt() * (variance != 0)
+
+
 def variance_in_blocks(
     system: System, targets: Functionals, design: Tensor, known: Tensor | None = None
 ) -> Tensor:

@@ -76,7 +76,7 @@ def _given_summaries(
     summaries: Summaries, design: Tensor, top: Tensor, split: Tensor, factor: Tensor, solved: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The weights of the summaries `top` and of the details given those, and the whitened fault that was mended."""
-    data, sites = summaries.at(slice(None)), summaries.at(summaries.sites[top].flatten())
+    data, sites = summaries.data, summaries.data[summaries.sites[top].flatten()]
     fitted = KernelMatrix(summaries.covariance, data, sites, lazy=True).matmul(solved.flatten(0, 1))
     values, details = summaries.of(design - fitted)
     below, blank = details.index_fill(0, split, 0), torch.zeros_like(values)

@@ -5,6 +5,7 @@ a tile's conditioning set large: across a wide gap, under a kernel of several sc
 stationary kernel's matrix multiplies by FFT, and conjugate gradients give the mean from all the data in less time.
 """
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -46,10 +47,6 @@ class Lattice(NamedTuple):
     offset: float
 
 
-class _ByFFT(IterativeSystem):
-    most_steps = _MOST_STEPS
-
-
 class GriddedMeans:
     """Solves with all the data of one problem. Its `lattice` is None where it cannot."""
 
@@ -62,7 +59,7 @@ class GriddedMeans:
         self.lattice = lattice_of(points, slack, self.most_nodes) if serves else None
         if self.lattice is not None and len(self.lattice.nodes.unique()) < len(points):
             self.lattice = None
-        self.system: _ByFFT | None = None
+        self.system: IterativeSystem | None = None
         self.last: tuple[Tensor, Tensor] | None = None
 
     def coefficients(self, contrasts: Contrasts, data: Tensor) -> Coefficients | None:
@@ -72,7 +69,8 @@ class GriddedMeans:
         with lasting():
             if self.system is None:
                 fixed, (grid, nodes, _) = detached(contrasts), self.lattice
-                self.system = _ByFFT(fixed, precondition(fixed, _NEIGHBORS), _RESIDUAL, 0.0)
+                self.system = IterativeSystem(fixed, precondition(fixed, _NEIGHBORS), _RESIDUAL, 0.0)
+                self.system.most_steps = _MOST_STEPS
                 self.system.embedding = Embedding(grid, nodes[contrasts.partition.free])
             if self.last is None or not same_values(self.last[0], data):
                 try:
@@ -80,8 +78,8 @@ class GriddedMeans:
                 except ToleranceError:
                     self.lattice = self.system = None
                     return None
-        system = _ByFFT(contrasts, self.system.preconditioner, _RESIDUAL, 0.0)
-        system.embedding = self.system.embedding
+        system = copy.copy(self.system)
+        system.contrasts = contrasts
         return system.coefficients(data, recomputed(System.solve_contrasts, system, data, value=self.last[1]))
 
     def means(
@@ -89,16 +87,14 @@ class GriddedMeans:
     ) -> Tensor | None:
         """Those of a field with this covariance, `(..., t)`; None unless the targets are on the lattice, or few."""
         sources, shared = contrasts.observed.points, None
-        if (
-            self.lattice is not None
-            and at.is_values
-            and not (at.points.requires_grad or sources.requires_grad)
-        ):
+        if sources.requires_grad:
+            return None
+        if self.lattice is not None and at.is_values and not at.points.requires_grad:
             # A target counts as on a node only if it is about as near as the data are.
             shared = lattice_of(
                 torch.cat([sources, at.points]), _SLACK + 3 * self.lattice.offset, self.most_nodes
             )
-        if sources.requires_grad or (shared is None and len(at) * len(sources) > _MOST_ENTRIES):
+        if shared is None and len(at) * len(sources) > _MOST_ENTRIES:
             return None
         if (function := self.coefficients(contrasts, data)) is None:
             return None

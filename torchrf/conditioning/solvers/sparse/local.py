@@ -64,8 +64,8 @@ class ConditioningSet:
         """The kernel between some data and the summaries' locations."""
         if not len(rows):
             return self.factor[:0]
-        summaries = self.summaries
-        return self.precision.kernel(summaries.covariance, summaries.at(rows), summaries.at(self.rows))
+        data = self.summaries.data
+        return self.precision.kernel(self.summaries.covariance, data[rows], data[self.rows])
 
     def whiten(self, columns: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.factor, columns, upper=False)

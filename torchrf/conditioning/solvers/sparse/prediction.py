@@ -16,7 +16,7 @@ from torchrf._core import work
 from torchrf._core.products import may_round
 from torchrf._core.recompute import recomputed
 from torchrf.conditioning.solvers.sparse.drift import DRIFT_NODES
-from torchrf.conditioning.solvers.sparse.local import ConditioningSet, by_node
+from torchrf.conditioning.solvers.sparse.local import ConditioningSet
 from torchrf.conditioning.solvers.sparse.model import SparseModel
 from torchrf.conditioning.solvers.sparse.precision import DOUBLE, Precision
 from torchrf.conditioning.solvers.sparse.summaries import Summaries, Summarised
@@ -190,11 +190,9 @@ def _with_drift(
 def _universal(
     model: SparseModel, targets: Targets | LeftOut, design: Tensor, data: Tensor, plan: Plan, simple: Tensor
 ) -> Tensor:
-    estimator, columns, unexplained = (
-        model.estimator(plan.drift_nodes),
-        model.columns(data),
-        _unexplained(design, simple),
-    )
+    estimator = model.estimator(plan.drift_nodes)
+    columns = model.columns(data)
+    unexplained = _unexplained(design, simple)
     means = simple[:, : columns.shape[1]] + unexplained @ (estimator.weights.mT @ columns)
     of_drift = torch.linalg.vecdot(unexplained @ estimator.covariance, unexplained)
     # The last column is a precision for data that are left out, and estimating the drift lowers it.
@@ -224,24 +222,9 @@ def plain_nodes(summaries: Summaries, tiles: list[Tile]) -> np.ndarray:
     return tree.finest(np.concatenate([nodes, tree.children[quiet].ravel()]))
 
 
-class JointKriging:
-    """Universal kriging of any targets from one conditioning set, with the drift's estimator from `drift_nodes`."""
-
-    def __init__(self, model: SparseModel, nodes: np.ndarray, drift_nodes: int, design: Summarised) -> None:
-        self.local, self.estimator = ConditioningSet(model.summaries, nodes), model.estimator(drift_nodes)
-        self.design = self.local.whiten(design.values[self.local.index].flatten(0, 1))
-
-    def halves(self, targets: Targets, design: Tensor) -> tuple[Tensor, Tensor]:
-        """L⁻¹k as rows `(t, m)`, and u `(t, p)`."""
-        half = self.local.whiten(targets.cross(self.local.rows)).mT
-        return half, design - half @ self.design
-
-    def change(self, a: Targets, design_a: Tensor, b: Targets, design_b: Tensor) -> Tensor:
-        """The posterior covariance less the prior's."""
-        (left, of_a), (right, of_b) = self.halves(a, design_a), self.halves(b, design_b)
-        return of_a @ self.estimator.covariance @ of_b.mT - left @ right.mT
-
-    def weights(self, targets: Targets, design: Tensor) -> tuple[Tensor, Tensor]:
-        """The weights `(nodes, WIDTH, t)` of the set's summaries, and u."""
-        half, unexplained = self.halves(targets, design)
-        return by_node(self.local.finish_solve(half.mT)), unexplained
+def joint_halves(
+    local: ConditioningSet, on_data: Summarised, targets: Targets, design: Tensor
+) -> tuple[Tensor, Tensor]:
+    """L⁻¹k as rows `(t, m)`, and u `(t, p)`, from one conditioning set and the drift's functions `on_data`."""
+    half = local.whiten(targets.cross(local.rows)).mT
+    return half, design - half @ local.whiten(on_data.values[local.index].flatten(0, 1))

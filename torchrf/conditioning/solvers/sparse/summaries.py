@@ -90,15 +90,12 @@ class Summaries:
     def index(self, numbers: np.ndarray) -> Tensor:
         return torch.as_tensor(numbers, device=self.points.device)
 
-    def at(self, rows: Tensor | slice) -> Functionals:
-        return self.data[rows]
-
     def _batches(self, levels: list[range]) -> list[slice]:
         runs = [level[some] for level in levels for some in chunks(len(level), 4096, self.points.device)]
         return [slice(run.start, run.stop) for run in runs]
 
     def _gram(self, rows: Tensor) -> Tensor:
-        return self.covariance(self.at(rows), self.at(rows))
+        return self.covariance(self.data[rows], self.data[rows])
 
     def _store(self, batch: slice, gram: Tensor, noise: Tensor) -> None:
         self.noise[batch] = noise
@@ -149,7 +146,7 @@ class Summaries:
 
     def factor(self, nodes: Tensor, precision: Precision = DOUBLE) -> Tensor:
         """The Cholesky factor for disjoint nodes' summaries. Single precision may raise a LinAlgError."""
-        at = self.at(self.sites[nodes].flatten())
+        at = self.data[self.sites[nodes].flatten()]
         upper = at.points.new_empty(len(at), len(at), dtype=precision.dtype)
         for start in range(0, len(at), _STRIP):
             strip = slice(start, start + _STRIP)

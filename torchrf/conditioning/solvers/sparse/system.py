@@ -16,12 +16,13 @@ from torchrf._core.recompute import recomputed
 from torchrf._core.trees import detached, same_values
 from torchrf.conditioning.solvers.problem import Problem
 from torchrf.conditioning.solvers.sparse.gridded import GriddedMeans
+from torchrf.conditioning.solvers.sparse.local import ConditioningSet, by_node
 from torchrf.conditioning.solvers.sparse.model import SparseModel
 from torchrf.conditioning.solvers.sparse.prediction import (
-    JointKriging,
     Plan,
     complaint,
     drift_sizes,
+    joint_halves,
     plain_nodes,
     plan_and_predict,
     predict,
@@ -130,22 +131,20 @@ class SparseSystem(System):
                 break
         return self._tracked(_drift, function.kernel, size)
 
-    def evaluate(self, function: Coefficients, targets: Functionals, design: Tensor) -> Tensor:
-        data, covariance = function.kernel, self.term or self.contrasts.covariance
+    def evaluate(
+        self, function: Coefficients, targets: Functionals, design: Tensor, sets: PointSets | None = None
+    ) -> Tensor:
+        if sets is None:
+            return self._means(function.kernel, targets, design)
+        data = sets.for_each_path(function.kernel)
+        return sets.one_by_one(lambda pick, rows: self._means(pick(data), targets[rows], design[rows]))
+
+    def _means(self, data: Tensor, targets: Functionals, design: Tensor) -> Tensor:
+        covariance = self.term or self.contrasts.covariance
         if (exact := self.gridded.means(self.contrasts, covariance, data, targets, design)) is not None:
             return exact
         means = self._predicted(targets, design, data, variance=False)[:, :-1]
         return means.mT.reshape(*data.shape[:-1], len(targets))
-
-    def evaluate_sets(
-        self, function: Coefficients, targets: Functionals, design: Tensor, sets: PointSets
-    ) -> Tensor:
-        data, drift = sets.for_each_path(function.kernel), sets.for_each_path(function.drift)
-        return sets.one_by_one(
-            lambda pick, rows: self.evaluate(
-                Coefficients(pick(data), pick(drift)), targets[rows], design[rows]
-            )
-        )
 
     def variance(self, targets: Functionals, design: Tensor) -> Tensor:
         for_means = self.gridded.lattice is None
@@ -154,9 +153,8 @@ class SparseSystem(System):
     def left_out(self, data: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The errors `(..., t)` of predicting each of some observations from all others, and their variances."""
         own = torch.searchsorted(self.model.rows, rows)
-        results = self._predicted(
-            own, data.new_zeros(len(rows), self.contrasts.drift_size), data, variance=True
-        )
+        design = data.new_zeros(len(rows), self.contrasts.drift_size)
+        results = self._predicted(own, design, data, variance=True)
         return (results[:, :-1] / results[:, -1:]).mT.reshape(*data.shape[:-1], len(rows)), 1 / results[:, -1]
 
     def covariance(self, a: Functionals, design_a: Tensor, b: Functionals, design_b: Tensor) -> Tensor:
@@ -204,9 +202,8 @@ class SparseSystem(System):
     ) -> Tensor:
         """`predict`, for targets or for the rows of data that are left out."""
         is_guide = same_values(data, self.guide)
-        kept, value = self._kept(
-            at, design, data, variance or (is_guide and len(at) <= _WITH_VARIANCE), for_means
-        )
+        with_variance = variance or (is_guide and len(at) <= _WITH_VARIANCE)
+        kept, value = self._kept(at, design, data, with_variance, for_means)
         if value is None and is_guide and kept.results is not None:
             value = kept.results
         value = None if value is None else value.clone()
@@ -273,9 +270,13 @@ def _covariance(
     nodes: np.ndarray,
     drift_nodes: int,
 ) -> Tensor:
-    joint = JointKriging(model, nodes, drift_nodes, model.summaries.of(model.design))
-    left, right = _targets(model, term, a), _targets(model, term, b)
-    return left.covariance(a, b) + joint.change(left, design_a, right, design_b)
+    on_data, local = model.summaries.of(model.design), ConditioningSet(model.summaries, nodes)
+    first = _targets(model, term, a)
+    left, of_a = joint_halves(local, on_data, first, design_a)
+    right, of_b = joint_halves(local, on_data, _targets(model, term, b), design_b)
+    return first.covariance(a, b) + (
+        of_a @ model.estimator(drift_nodes).covariance @ of_b.mT - left @ right.mT
+    )
 
 
 def _weights(
@@ -284,9 +285,11 @@ def _weights(
     summaries, targets, unexplained = model.summaries, _targets(model, term, at), torch.zeros_like(design)
     on_summaries, on_data = design.new_zeros(len(model.tree), len(at), WIDTH), summaries.of(model.design)
     for tile in plan.tiles:
-        joint = JointKriging(model, plain_nodes(summaries, [tile]), plan.drift_nodes, on_data)
-        some = summaries.index(tile.members)
-        own, unexplained[some] = joint.weights(targets[some], design[some])
-        on_summaries[joint.local.index[:, None], some] = own.mT
+        local, some = (
+            ConditioningSet(summaries, plain_nodes(summaries, [tile])),
+            summaries.index(tile.members),
+        )
+        half, unexplained[some] = joint_halves(local, on_data, targets[some], design[some])
+        on_summaries[local.index[:, None], some] = by_node(local.finish_solve(half.mT)).mT
     weights = summaries.spread(on_summaries.mT) + model.estimator(plan.drift_nodes).weights @ unexplained.mT
     return weights.new_zeros(len(at), model.size).index_copy(1, model.rows, weights.mT)
