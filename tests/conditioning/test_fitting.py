@@ -18,13 +18,17 @@ def noisy_data(count=60):
     return x, generator.multivariate_normal(np.zeros(count), matern32(x, x) + 0.05 * np.eye(count))
 
 
+@pytest.fixture(scope="module")
+def peer():
+    return GaussianProcessRegressor(1.0 * sk.Matern(0.3, nu=1.5) + sk.WhiteKernel(0.1)).fit(*noisy_data())
+
+
 @pytest.mark.parametrize(
     ("length", "height", "origin"), [(1.0, 1.0, 0.0), (2e4, 300.0, 5.7e6), (1e-3, 1e-3, 0.0)]
 )
-def test_reaches_the_optimum_of_scikit_learn_in_any_units(length, height, origin, dtype):
+def test_reaches_the_optimum_of_scikit_learn_in_any_units(length, height, origin, dtype, peer):
     torch.set_default_dtype(dtype)
     x, y = noisy_data()
-    peer = GaussianProcessRegressor(1.0 * sk.Matern(0.3, nu=1.5) + sk.WhiteKernel(0.1)).fit(x, y)
     kernel, data = rf.scaled(rf.MaternKernel(nu=1.5), 1.0), rf.Observation(origin + length * x, height * y)
     post = rf.fit(kernel, data)
     found = [

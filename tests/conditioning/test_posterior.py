@@ -212,7 +212,7 @@ def test_gradients_match_finite_differences(solver, blocks, monkeypatch):
     prior, x = kernel(2.5), torch.rand(6, 2)
     slope = torch.rand(2, 2)
 
-    def results(length, scale, y, noise, coefficient, t):
+    def results(length, scale, y, noise, coefficient, t, solver=solver):
         data = (
             rf.Observation(x, y, noise=noise),
             rf.Observation(slope, y[:2], rf.Partial((1, 0)) * coefficient),
@@ -222,9 +222,19 @@ def test_gradients_match_finite_differences(solver, blocks, monkeypatch):
 
     inputs = [torch.randn(6), torch.tensor(0.1), torch.tensor(1.5), torch.rand(3, 2)]
     inputs = [prior.base_kernel.raw_lengthscale, prior.raw_outputscale, *[t.requires_grad_() for t in inputs]]
-    assert torch.autograd.gradcheck(results, inputs, fast_mode=True)
     if solver == "dense":
+        assert torch.autograd.gradcheck(results, inputs, fast_mode=True)
         assert torch.autograd.gradgradcheck(results, inputs, fast_mode=True)
+        return
+    # The differences are taken by the dense solver, which is many times quicker at this size.
+    for tensor, gradient in zip(inputs, torch.autograd.grad(results(*inputs), inputs), strict=True):
+        start, step, ends = tensor.detach().clone(), 1e-6 * torch.randn_like(tensor), []
+        with torch.no_grad():
+            for sign in (1, -1):
+                tensor.copy_(start + sign * step)
+                ends.append(results(*inputs, solver="dense").item())
+            tensor.copy_(start)
+        assert (gradient * step).sum().item() == pytest.approx((ends[0] - ends[1]) / 2, rel=1e-4, abs=1e-12)
 
 
 def test_follows_the_kernel_and_can_be_differentiated_again_and_again():

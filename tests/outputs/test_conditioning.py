@@ -65,13 +65,11 @@ def test_different_places_missing_values_drift_and_covariates():
         close(post.drift_coefficients, coefficients, y.std(0)[:, None])
 
 
-@pytest.mark.parametrize("solver", ["auto", "sparse"])
-def test_cross_validation_leaves_out_whole_points(solver):
+def test_cross_validation_leaves_out_whole_points():
     kernel = KERNELS["multitask"]()
     x, y, noise = draw_data(kernel, 5)
     y[1, 0] = torch.nan
     whole = rf.Observation(x, y, noise=noise, missing="drop")
-    result = rf.condition(kernel, whole, drift=0, solver=solver).cross_validate()
     with pytest.raises(ValueError, match="give folds"):
         rf.condition(kernel, whole, solver="sparse", memory_limit=1000).cross_validate()
     means = []
@@ -79,7 +77,9 @@ def test_cross_validation_leaves_out_whole_points(solver):
         others = torch.arange(5) != row
         data = rf.Observation(x[others], y[others], noise=noise, missing="drop")
         means.append(rf.condition(kernel, data, drift=0).mean(x[row, None])[0])
-    close(result.mean, torch.stack(means)[~y.isnan()], noise.sqrt().expand(5, 3)[~y.isnan()])
+    for solver in ("auto", "sparse"):
+        result = rf.condition(kernel, whole, drift=0, solver=solver).cross_validate()
+        close(result.mean, torch.stack(means)[~y.isnan()], noise.sqrt().expand(5, 3)[~y.isnan()])
 
 
 def test_data_on_divergence_and_curl_and_data_sets():

@@ -170,6 +170,14 @@ class Kriging:
             raise ValueError("the kernel's number of outputs has changed; condition on the data again")
         return covariance
 
+    def modules(self) -> Any:
+        """One module that holds the `kernel` and, if it is a module, the `mean`."""
+        holder = gpytorch.Module()
+        holder.kernel = self.kernel
+        if isinstance(self.given_mean, torch.nn.Module):
+            holder.mean = self.given_mean
+        return holder
+
     def observed(self) -> FunctionalList:
         return FunctionalList([part for item in self.observations for part in item._functionals()])
 

@@ -71,10 +71,7 @@ class Posterior(abc.ABC):  # noqa: B024
             return f"{self!r}\n{self.fit_report.table(float(self._kriging.log_likelihood().sum()))}"
 
     def _values(self) -> list[Tensor]:
-        modules = [
-            part for part in (self.kernel, self._kriging.given_mean) if isinstance(part, torch.nn.Module)
-        ]
-        return [parameter.detach() for module in modules for parameter in module.parameters()]
+        return [parameter.detach() for parameter in self._kriging.modules().parameters()]
 
     def __repr__(self) -> str:
         term = "" if self._kriging.term is None else f"terms {self._kriging.term} of "
@@ -116,7 +113,8 @@ class Posterior(abc.ABC):  # noqa: B024
 
         They are in the units of the data. First come those of the plain monomials, by rising degree: 1, x₁, x₂,
         x₁², x₁x₂, x₂², … in two dimensions. Then those of a drift function's columns, then the covariates'.
-        Several outputs have a row each, `(..., t, p)`.
+        Several outputs have a row each, `(..., t, p)`. A conditionally positive definite kernel is itself fixed only
+        up to the polynomial that it needs, so those coefficients have no meaning, and differ between solvers.
 
         Examples:
             >>> import torchrf as rf
@@ -153,7 +151,7 @@ class Posterior(abc.ABC):  # noqa: B024
         return self._kriging.predict(x, op, covariates, variance=True)
 
     def std(self, x: Any, op: Operator | None = None, *, covariates: Any = None) -> Tensor:
-        """The square root of `variance`. Where that is zero, so is the gradient."""
+        """The square root of `variance`, `(*kernel batch, n)`. Where that is zero, so is the gradient."""
         return standard_deviation(self.variance(x, op, covariates=covariates))
 
     @full_precision

@@ -50,7 +50,7 @@ class InverseCholesky:
         return self.rmatmul(self.matmul(vectors))
 
     def logdet(self) -> Tensor:
-        """The log-determinant of (GᵀG)⁻¹, which bounds that of A from above."""
+        """The log-determinant of (GᵀG)⁻¹, `(*batch,)`, which bounds that of A from above."""
         return -2 * self.weights[..., -1].log().sum(-1)
 
     def to_dense(self) -> Tensor:

@@ -26,7 +26,7 @@ from torchrf.conditioning.fitting.repeats import (
     noise_is_confounded,
     without_copies,
 )
-from torchrf.conditioning.fitting.search import Search, modules_of
+from torchrf.conditioning.fitting.search import Search
 from torchrf.conditioning.fitting.sparse import SparseLikelihood, climb, refine_sparsely
 from torchrf.conditioning.kriging import Kriging
 from torchrf.conditioning.observation import Observation
@@ -112,7 +112,7 @@ def fit(
     given.observations = [copy.copy(item) for item in given.observations]
     for item, trial in zip(given.observations, search.kriging.observations, strict=True):
         item.noise = move(trial.noise.detach(), item.y.device)
-    both = zip(modules_of(given).parameters(), search.modules.parameters(), strict=True)
+    both = zip(given.modules().parameters(), search.modules.parameters(), strict=True)
     changes = [
         (own.detach(), move_like(new.detach(), own), own.detach().clone())
         for own, new in both

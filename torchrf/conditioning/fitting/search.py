@@ -8,9 +8,7 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
-import gpytorch
 import numpy as np
 import torch
 from torch import Tensor
@@ -43,7 +41,7 @@ class Search:
     """
 
     def __init__(self, given: Kriging, learn_noise: Sequence[bool]) -> None:
-        self.modules = copy.deepcopy(modules_of(given)).to(given.device).double()
+        self.modules = copy.deepcopy(given.modules()).to(given.device).double()
         self.kriging = kriging = copy.copy(given)
         kriging.kernel, kriging.solver = self.modules.kernel, copy.copy(given.solver)
         kriging.given_mean = getattr(self.modules, "mean", given.given_mean)
@@ -153,15 +151,6 @@ class Search:
             item.set(torch.where(value > 0, value, item.value) if item in self.noises.values() else value)
         self.given = self.space.read()
         self.space.write(self.space.typical)
-
-
-def modules_of(kriging: Kriging) -> Any:
-    """One module that holds the `kernel` and, if it is a module, the `mean`."""
-    holder = gpytorch.Module()
-    holder.kernel = kriging.kernel
-    if isinstance(kriging.given_mean, torch.nn.Module):
-        holder.mean = kriging.given_mean
-    return holder
 
 
 def _subset_sizes(count: int) -> list[int | None]:
