@@ -62,6 +62,8 @@ def warn_accuracy(message: str) -> None:
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Issue a warning that points at the user's own line."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in ("torchrf", "torch"):
+    # contextlib's frames come from context managers that decorate our functions.
+    ours = "torchrf", "torch", "contextlib"
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in ours:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

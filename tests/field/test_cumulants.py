@@ -108,6 +108,7 @@ def test_a_law_that_washes_out_brings_one_warning(law, method, tmp_path):
     with pytest.warns(UserWarning, match="all but Gaussian.*white noise.*convolution") as caught:
         field = make_field(rf.Grid((128, 128)), law, method=method)
     assert len(caught) == 1 and caught[0].filename == __file__
+    assert "kurtosis of inf" not in str(caught[0].message)
     assert "all but Gaussian" in quietly(lambda: field.report).reason
     rf.save(field, tmp_path / "field")
     assert quietly(lambda: rf.load(tmp_path / "field").report).method == method

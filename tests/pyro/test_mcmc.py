@@ -1,5 +1,7 @@
 """`BatchedMCMC` against dense solves, quadrature, closed forms, Pyro's NUTS and simulation-based calibration."""
 
+import contextlib
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -127,8 +129,9 @@ def test_warns_of_chains_that_disagree():
         )
 
     start = {"a": torch.tensor([-3.0, 3.0, -3.0, 3.0])}
-    with pytest.warns(UserWarning, match="R-hat is .* for site 'a'; the effective sample size"):
+    with pytest.warns(UserWarning, match="R-hat is .* for site 'a'; the effective sample size") as caught:
         run_batched(model, num_chains=4, draws=20, warmup=0, initial_params=start, max_tree_depth=1)
+    assert caught[0].filename != contextlib.__file__
 
 
 @too_short

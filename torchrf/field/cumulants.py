@@ -79,7 +79,8 @@ def warn_if_washed_out(job: Job, expansion: Expansion, basis: Basis) -> bool:
 def washed_out_remark(law: Law, expansion: Expansion, left: Remainder) -> str:
     """That the law hardly shows, and the remedy."""
     remark = f"the field is all but Gaussian: the {law.name} law washes out under method {expansion.method!r}"
-    if left.excess_kurtosis is not None:
+    # An infinite kurtosis stays so however little of the law is left.
+    if left.excess_kurtosis is not None and math.isfinite(left.excess_kurtosis):
         remark += f", which leaves an excess kurtosis of {left.excess_kurtosis:.2g} at a typical point"
     if law.needs_cells:
         return f"{remark}. A lower intensity keeps more of it"
