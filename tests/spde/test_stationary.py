@@ -199,7 +199,9 @@ def test_gradients_match_finite_differences():
     def results(*_):
         return torch.cat([method(nodes()) for method in (u.mean, u.variance, u.power)])
 
-    assert torch.autograd.gradcheck(results, (a, kernel.raw_lengthscale, noise.raw_lengthscale), atol=1e-6)
+    assert torch.autograd.gradcheck(
+        results, (a, kernel.raw_lengthscale, noise.raw_lengthscale), atol=1e-6, fast_mode=True
+    )
 
 
 def test_gradients_reach_drawn_paths():

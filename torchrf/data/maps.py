@@ -24,7 +24,7 @@ def _number(value: Any, name: str) -> float:
 
 @stored("transform/log_normal", numbers="mu sigma")
 class LogNormal:
-    """a = exp(μ + σ f), a positive coefficient such as a permeability.
+    """a = exp(μ + σ f), a positive coefficient such as a permeability. It keeps the values' shape.
 
     Args:
         mu: μ, the mean of ln a for a centred field.
@@ -54,7 +54,7 @@ class LogNormal:
 
 @stored("transform/two_phase", numbers="below above threshold")
 class TwoPhase:
-    """a = `above` where f > threshold, and `below` elsewhere: a medium of two materials.
+    """a = `above` where f > threshold, and `below` elsewhere: a medium of two materials, in f's shape.
 
     Args:
         below: The value of one phase.
@@ -95,7 +95,7 @@ class TwoPhase:
 
 @stored("transform/marginal", objects="distribution", tensors="mean std")
 class Marginal:
-    """a = F⁻¹(Φ((f − mean) / std)), whose value at every point has the distribution F.
+    """a = F⁻¹(Φ((f − mean) / std)), whose value at every point has the distribution F. It keeps the values' shape.
 
     The map is monotone, so it keeps the field's rank correlations. It does not keep its covariance.
 

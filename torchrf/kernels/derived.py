@@ -64,6 +64,7 @@ class OperatorKernel(WrapperKernel):
 
     @property
     def is_stationary(self) -> bool:
+        """Whether the base is, and the operators are the same at every point."""
         return self.base_kernel.is_stationary and self.left.is_invariant and self.right.is_invariant
 
     def __call__(self, x1: Any, x2: Any = None, diag: bool = False, **params: Any) -> Any:

@@ -81,6 +81,7 @@ class ShiftedLaplacianKernel(FreezableKernel):
 
     @property
     def is_stationary(self) -> bool:
+        """Whether the ends are periodic."""
         return self.boundary == "periodic"
 
     def _freeze(self, freezer: Freezer) -> Covariance:

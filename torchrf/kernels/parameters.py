@@ -79,7 +79,13 @@ def natural_parameters(kernel: Kernel) -> dict[str, Tensor]:
 
 
 def parameter_event_shapes(kernel: Kernel) -> dict[str, torch.Size]:
-    """The shape of each of `natural_parameters` without its batch axes."""
+    """The shape of each of `natural_parameters` without its batch axes.
+
+    Examples:
+        >>> from torchrf.kernels import RBFKernel
+        >>> parameter_event_shapes(RBFKernel([0.1, 0.2]))
+        {'lengthscale': torch.Size([1, 2])}
+    """
     require_kernel(kernel)
     return {name: event_shape(*owner) for name, owner in parameter_owners(kernel).items()}
 

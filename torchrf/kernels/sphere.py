@@ -47,6 +47,7 @@ class SphereMaternKernel(LengthscaleKernel):
 
     @property
     def is_stationary(self) -> bool:
+        """False: it is defined on the surface only."""
         return False
 
     def _frozen_for(self, x1: Tensor, x2: Tensor) -> Covariance:

@@ -53,7 +53,7 @@ class ThinPlateKernel(FreezableKernel):
         return (1 / self.omega0) ** 2
 
     def coefficients(self, distance: Any) -> tuple[Tensor, Tensor]:
-        """b(r) and c(r) of the exact kernel (Bakhvalov's (62) and (63))."""
+        """b(r) and c(r) of the exact kernel (Bakhvalov's (62) and (63)), each shaped like `distance`."""
         distance = as_real(distance, "distance")
         x = self.omega0 * distance.to(precise_dtype(distance.device)).abs()
         return ThinPlateProfile(self.omega0, True).b(x), self.c * x.cos()

@@ -97,6 +97,12 @@ def pixel_bounds(grid: Grid, shown: tuple[int, int] = (0, 1)) -> list[float]:
     ]
 
 
+def dots(ax: Axes, coordinates: Any, values: np.ndarray, style: dict[str, Any]) -> Any:
+    """Scattered values in colour, as dots that shrink with their number."""
+    size = min(60.0, max(1.0, 40_000 / len(values)))
+    return ax.scatter(*map(array, coordinates), **{"c": values, "s": size, "linewidths": 0, **style})
+
+
 def aspect(width: float, height: float) -> Any:
     """True shapes, unless that would leave only a sliver."""
     return "equal" if height <= 8 * width and width <= 8 * height else "auto"

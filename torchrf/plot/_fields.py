@@ -15,6 +15,7 @@ from torchrf.plot._canvas import (
     aspect,
     axes,
     domain_of,
+    dots,
     drawable,
     masked,
     new_axes,
@@ -76,24 +77,27 @@ def image(
         >>> image(f).images[0].get_array().shape
         (30, 40)
     """
-    shown: Any
-    if (sphere := sphere_of(f, domain)) is not None:
-        shown, count = draw_map(f, sphere, ax and axes(ax), resolution, style)
-        shown.axes.figure.colorbar(shown, ax=shown.axes, label=label)
-        note_first(shown.axes, count)
-        return shown.axes
+    draw, domain = (_draw_plane, domain) if (sphere := sphere_of(f, domain)) is None else (draw_map, sphere)
+    shown, count = draw(f, domain, ax, resolution, style)
+    shown.axes.figure.colorbar(shown, ax=shown.axes, label=label)
+    note_first(shown.axes, count)
+    return shown.axes
+
+
+def _draw_plane(
+    f: Any, domain: Any, ax: Axes | None, resolution: int, style: dict[str, Any]
+) -> tuple[Any, int]:
+    """The first path in colour, and the number of paths."""
     values, nodes = drawable(f, domain, 2, resolution)
     ax = axes(ax)
+    shown: Any
     if isinstance(nodes, Grid):
         shown = ax.imshow(values[0].T, **{"origin": "lower", "extent": pixel_bounds(nodes), **style})
     else:
-        size = min(60.0, max(1.0, 40_000 / nodes.size))
-        shown = ax.scatter(*array(nodes.points).T, **{"c": values[0], "s": size, "linewidths": 0, **style})
+        shown = dots(ax, nodes.points.T, values[0], style)
     ax.set(xlabel=AXIS_NAMES[0], ylabel=AXIS_NAMES[1], aspect=style.get("aspect", aspect(*nodes.extent)))
     plain_ticks(ax)
-    ax.figure.colorbar(shown, ax=ax, label=label)
-    note_first(ax, len(values))
-    return ax
+    return shown, len(values)
 
 
 def landscape(

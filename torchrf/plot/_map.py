@@ -6,11 +6,9 @@ import numpy as np
 import torch
 
 from torchrf._core.checks import as_count
-from torchrf.diagnostics.samples import tabulate
 from torchrf.domains import Domain, FiniteDomain, LonLatGrid, PointSet, as_domain, to_lonlat
 from torchrf.domains.sphere import common_radius
-from torchrf.field import Path
-from torchrf.plot._canvas import Axes, array, new_axes
+from torchrf.plot._canvas import Axes, axes, dots, drawable, new_axes
 
 
 @torch.no_grad()
@@ -32,17 +30,12 @@ def draw_map(
         domain = LonLatGrid(
             (rings, 2 * rings), domain.sphere_radius or 1, dtype=domain.dtype, device=domain.device
         )
-    if callable(f) and not isinstance(f, Path) and isinstance(domain, FiniteDomain):
-        f = f(domain.points)
-    values, nodes = tabulate(f, domain, "f", "domain", finite=False)
-    ax, first = new_axes(size=(7.2, 3.4)) if ax is None else ax, array(values[0])
+    values, nodes = drawable(f, domain, 3, resolution)
+    ax = new_axes(size=(7.2, 3.4)) if ax is None else axes(ax)
     if isinstance(nodes, LonLatGrid):
-        shown = ax.imshow(first, **{"origin": "upper", "extent": (0, 360, -90, 90), **style})
+        shown = ax.imshow(values[0], **{"origin": "upper", "extent": (0, 360, -90, 90), **style})
     else:
-        size = min(60.0, max(1.0, 40_000 / nodes.size))
-        shown = ax.scatter(
-            *map(array, to_lonlat(nodes.points)), **{"c": first, "s": size, "linewidths": 0, **style}
-        )
+        shown = dots(ax, to_lonlat(nodes.points), values[0], style)
     ax.set(xlabel="longitude (°E)", ylabel="latitude (°N)", xlim=(0, 360), ylim=(-90, 90))
     ax.set(xticks=np.arange(0, 361, 90), yticks=np.arange(-90, 91, 45), aspect=style.get("aspect", "equal"))
     return shown, len(values)

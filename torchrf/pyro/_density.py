@@ -10,6 +10,7 @@ import contextlib
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import AffineTransform, Independent, Normal, Transform, biject_to
 from torch.distributions.transforms import identity_transform
+from torch.utils._pytree import tree_leaves, tree_map
 
 from torchrf._core.checks import as_real
 from torchrf.pyro._chains import FlatRun
@@ -227,13 +229,7 @@ class Density:
             return x.new_zeros(len(x)), {
                 site.name: part.reshape(-1, *site.centre.shape).to(site.centre.dtype) for site, part in parts
             }
-        if len(x) > 1:
-            with contextlib.suppress(RuntimeError):
-                return torch.vmap(single, chunk_size=max(2**20 // self.size, 1))(x)
-        jacobians, values = zip(*map(single, x), strict=True)
-        return torch.stack(jacobians), {
-            name: torch.stack([row[name] for row in values]) for name in values[0]
-        }
+        return mapped(single, x, max(2**20 // self.size, 1))
 
     @torch.no_grad()
     def check_plans(self, typical: Tensor, draw: Callable[[], Tensor]) -> None:
@@ -314,6 +310,15 @@ def require_model(model: Any) -> Callable[..., Any]:
             f"model must be the Pyro model itself, a function or a module; got {type(model).__name__}"
         )
     return model
+
+
+def mapped(function: Callable[[Any], Any], rows: Any, chunk_size: int | None = None) -> Any:
+    """A function's stacked results for each row: all at once if `vmap` can, else one by one with its own errors."""
+    if (count := len(tree_leaves(rows)[0])) > 1:
+        with contextlib.suppress(Exception):
+            return torch.vmap(function, chunk_size=chunk_size)(rows)
+    results = [function(tree_map(operator.itemgetter(k), rows)) for k in range(count)]
+    return tree_map(lambda *values: torch.stack(values), *results)
 
 
 def gradients(total: Tensor, inputs: Sequence[Tensor], create_graph: bool = False) -> list[Tensor]:

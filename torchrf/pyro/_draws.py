@@ -1,6 +1,5 @@
 """From posterior draws back to paths."""
 
-import contextlib
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -20,6 +19,7 @@ from torchrf.field import Path, RandomField
 from torchrf.field.parameters import Params
 from torchrf.field.path_map import PathMap
 from torchrf.field.random_field import path_map
+from torchrf.pyro._density import mapped
 from torchrf.pyro._priors import pyro_samples
 from torchrf.pyro._truncation import DRAWS, Function, warn_if_too_coarse
 
@@ -79,7 +79,7 @@ def paths(
             params = {key: value.to(z.device).expand((*axes, *events[key])) for key, value in params.items()}
             return draw.z.expand((*axes, z.shape[-1])), params
 
-        z, params = _mapped(replay, flat)
+        z, params = mapped(replay, flat)
         path = field.path(*tree_map(lambda value: value.reshape((*shape, *value.shape[1:])), (z, params)))
         _check_plan(prototype.name, to_paths, z, params, draws)
         return path
@@ -93,15 +93,6 @@ def _check_plan(name: str, to_paths: PathMap, z: Tensor, params: Params, draws: 
     columns = [value.reshape(-1, 1).cpu().double() for value in scalars]
     others = torch.cat([torch.zeros(len(z), 0, device="cpu"), *columns], 1)
     warn_if_too_coarse(name, functions[-1], lambda: (functions, others[rows]))
-
-
-def _mapped(function: Callable[[dict[str, Tensor]], Any], rows: dict[str, Tensor]) -> Any:
-    """A function's stacked results for each row: all at once if `vmap` can, else one by one with its own errors."""
-    with contextlib.suppress(Exception):
-        return torch.vmap(function)(rows)
-    count = len(next(iter(rows.values())))
-    results = [function({site: value[k] for site, value in rows.items()}) for k in range(count)]
-    return tree_map(lambda *values: torch.stack(values), *results)
 
 
 def offer_to_replay(given_name: str, site: str, field: RandomField, z: Tensor, params: Params) -> None:

@@ -83,11 +83,11 @@ class LaplaceGuide:
 
     @property
     def hyperparameters(self) -> dict[str, Tensor]:
-        """The sites that have one value in every draw."""
+        """The sites that have one value in every draw, each in its site's shape."""
         return {name: value for name, value in self.median().items() if name in self._fitted().fixed}
 
     def median(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
-        """Each latent site at the Gaussian's centre. Like Pyro's guides it takes, and ignores, any arguments."""
+        """Each latent site at the Gaussian's centre, in its own shape. As in Pyro, any arguments are ignored."""
         gaussian = self._fitted()
         with torch.no_grad():
             return gaussian.density.run(gaussian.density.parts(gaussian.centre.clone())).values

@@ -135,7 +135,7 @@ class BatchedMCMC:
         return select_samples(self._draws(), num_samples, group_by_chain)
 
     def diagnostics(self) -> dict[str, Any]:
-        """Each site's "n_eff" and "r_hat"; and by chain, the "divergences" and the "acceptance rate"."""
+        """Each site's "n_eff" and "r_hat", in its shape; and by chain, the "divergences" and the "acceptance rate"."""
         found = {
             name: dict(zip(("n_eff", "r_hat"), mixing(draws), strict=True))
             for name, draws in self._draws().items()

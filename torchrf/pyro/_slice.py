@@ -26,7 +26,8 @@ class EllipticalSlice(MCMCKernel):
 
     The coefficients move on the ellipse z cos a + ν sin a through a draw ν of their prior, to a point whose likelihood
     is above a random level. Each entry of the other sites then takes one slice step. There is nothing to tune. It
-    mixes slowly where the data say much, so take thousands of steps and check `summary()`.
+    mixes slowly where the data say much, so take thousands of steps and check `summary()`. `MCMC.get_samples`
+    gives a random function's coefficients as `(draws, m)`.
 
     Args:
         model: A Pyro model with continuous latent sites, whose random functions have normal coefficients. Its
@@ -53,6 +54,7 @@ class EllipticalSlice(MCMCKernel):
 
     @full_precision
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
+        """Find a start. Pyro's `MCMC` calls this and the other methods."""
         density = Density(self.model, args, kwargs)
         density.require_white("EllipticalSlice")
         with torch.no_grad():

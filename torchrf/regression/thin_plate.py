@@ -139,7 +139,7 @@ class ThinPlateRegressor:
         return self._like(x, mean), self._like(x, std)
 
     def score(self, x: Any, y: Any, sample_weight: Any = None) -> float:
-        """R² of the prediction, averaged over outputs."""
+        """R² of the prediction at x `(n, d)` against y `(n,)` or `(n, k)`, averaged over outputs."""
         if sample_weight is None:
             x, y = drop_masked(("x", x, 0), ("y", y, 0))
         else:
