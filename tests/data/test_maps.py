@@ -3,6 +3,7 @@ import pytest
 import torch
 from scipy import stats
 
+import torchrf as rf
 from torchrf.data import LogNormal, Marginal, TwoPhase
 
 LEVELS = (np.arange(20_000) + 0.5) / 20_000
@@ -59,3 +60,17 @@ def test_gradients():
 def test_bad_arguments_are_named(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [TwoPhase(fraction=0.3), LogNormal.from_moments(1.0, 0.5), Marginal(stats.gamma(2.0))],
+    ids=["two-phase", "log-normal", "marginal"],
+)
+def test_a_data_set_says_when_a_map_assumes_another_variance(transform):
+    kernel, grid = rf.scaled(rf.MaternKernel(1.5, 0.3), 0.04), rf.Grid((6, 5))
+    with pytest.warns(rf.AccuracyWarning, match=r"about 0.2; wrap the kernel in scaled\(kernel, 25\)"):
+        rf.FieldDataset(rf.RandomField(kernel, grid), 3, transform=transform)
+    rf.FieldDataset(rf.RandomField(rf.scaled(kernel, 25), grid), 3, transform=transform)
+    for free in TwoPhase(), LogNormal(), Marginal(stats.gamma(2.0), std=0.2):
+        rf.FieldStream(rf.RandomField(kernel, grid), transform=free)

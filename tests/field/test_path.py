@@ -130,3 +130,32 @@ def test_a_region_with_a_lambda_does_not_stop_saving():
 def test_bad_input_is_named(f, call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(f)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("method", ["cholesky", "fft", "lanczos", "newton"])
+def test_a_gross_loss_of_variance_between_a_grids_nodes_is_reported(method):
+    grid = rf.Grid((9, 9), upper=800.0)
+    centres = rf.Grid((8, 8), 50.0, 750.0).points
+    field = rf.RandomField(rf.scaled(rf.MaternKernel(0.5, 100.0), 1e-4), grid, method=method)
+    field.sample()(grid.points[::3])
+    with pytest.warns(UserWarning, match="between those of Grid"):
+        values = field.sample((200,))(centres)
+    assert values.var() < 0.9e-4
+    smooth = rf.RandomField(rf.MaternKernel(2.5, 400.0), grid, method=method)
+    assert smooth.sample()(centres).shape == (64,)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_posterior_on_points_says_that_it_lacks_variance_at_others(double):
+    x = SQUARE.interior(40)
+    post = rf.condition(rf.MaternKernel(1.5, 0.1), rf.Observation(x[:5], torch.zeros(5), noise=0.1))
+    f = post.field(x).sample()
+    f(x[10:30])
+    with pytest.warns(UserWarning, match="between those of PointSet"):
+        f((x[:10] + x[10:20]) / 2)
+
+
+def test_dates_are_refused_with_a_remedy(f):
+    with pytest.raises(TypeError, match="count them in a unit"):
+        f(np.array(["2020-01-01", "2020-01-08"], dtype="datetime64[D]"))

@@ -188,3 +188,26 @@ def test_a_posteriors_field_must_be_on_the_sphere_of_its_data(radius):
     for call in (post.field, lambda grid: post.covariance(grid.points)):
         with pytest.raises(ValueError, match="must lie on the surface of the sphere of radius 6371"):
             call(grid)
+
+
+def test_a_forgotten_radius_is_reported():
+    lon, lat = torch.linspace(0, 330, 12), torch.linspace(-70, 70, 12)
+    post = rf.condition(rf.MaternKernel(1.5, 3000.0), rf.Observation(rf.from_lonlat(lon, lat, 6371), lat))
+    for ask in (
+        lambda: post.mean(rf.from_lonlat([5.0], [50.0])),
+        lambda: post.variance(rf.LonLatGrid((3, 6), 6371e3)),
+        lambda: post.field(rf.LonLatGrid((3, 6))),
+    ):
+        with pytest.warns(rf.AccuracyWarning, match="sphere of radius 6371, but these points"):
+            ask()
+    # Aloft, and deep inside.
+    assert post.mean(rf.LonLatGrid((3, 6), 6381)).shape == (3, 6)
+    assert post.mean([[0.0, 0.0, 100.0]]).shape == (1,)
+
+
+@pytest.mark.parametrize("lon", [[-10.0, 25.0], [170.0, 195.0]])
+def test_a_region_is_drawn_in_one_piece(lon):
+    ax = rf.plot.image([1.0, 2.0], rf.from_lonlat(lon, [40, 60], 6371))
+    np.testing.assert_allclose(ax.collections[0].get_offsets()[:, 0], lon)
+    assert np.ptp(ax.get_xlim()) < 50
+    pyplot.close(ax.figure)

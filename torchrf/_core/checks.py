@@ -97,6 +97,10 @@ def as_real(value: Any, name: str) -> Tensor:
                 array = np.asarray(value)
                 if array.dtype == object and _is_numeric_table(value):
                     array = value.to_numpy(dtype=np.float64, na_value=math.nan)
+                if array.dtype.kind in "mM":
+                    raise TypeError(
+                        "it holds times; count them in a unit, as (t - t[0]) / numpy.timedelta64(1, 'D')"
+                    )
                 if array.dtype.kind not in "fiub":
                     raise TypeError(f"its entries have type {array.dtype}")
                 value = torch.from_numpy(

@@ -5,6 +5,7 @@ derivative is one in space, unless the user wraps it in `Surface`; where that lo
 """
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,7 +18,7 @@ from torchrf.conditioning.observation import Observation
 from torchrf.covariance import Covariance
 from torchrf.covariance.zonal import lives_on_sphere, require_sphere_points
 from torchrf.domains import Domain
-from torchrf.domains.sphere import common_radius, require_on_sphere
+from torchrf.domains.sphere import ROUNDING, common_radius, require_on_sphere
 from torchrf.errors import warn_accuracy
 from torchrf.operators import Operator
 from torchrf.operators.surface import along_sphere, is_tangent
@@ -49,6 +50,7 @@ def query_operator(
     require_sphere_points(kernel, lambda: _points(observations, x))
     if lives_on_sphere(kernel):
         return along_sphere(op)
+    _warn_if_other_radius(observations, x)
     if not is_tangent(op):
         _warn_if_ambient(op, _points(observations, x))
     return op
@@ -62,10 +64,26 @@ def refuse_lonlat(observations: Sequence[Observation], x: Any, name: str) -> Non
             require_on_sphere(points, None, name)
 
 
+def _warn_if_other_radius(observations: Sequence[Observation], x: Tensor) -> None:
+    """Warn if the data lie on one sphere and the points on another, as when `radius=` was forgotten."""
+    if x.shape[-1] != 3 or not (asked := common_radius(x.flatten(0, -2))):
+        return
+    data = _points(observations)
+    given = common_radius(data) if len(data) >= _FEWEST else None
+    # Within a factor of two, or at a few points that share a radius by chance, it may be meant.
+    is_unit = math.isclose(asked, 1, rel_tol=ROUNDING)
+    if given and (is_unit or x[..., 0].numel() >= _FEWEST) and not 0.5 < asked / given < 2:
+        warn_accuracy(
+            f"the data lie on a sphere of radius {given:.5g}, but these points on one of radius {asked:.5g}; "
+            "give from_lonlat, LonLatGrid and Sphere the same radius="
+        )
+
+
 def require_same_sphere(kernel: Covariance, observations: Sequence[Observation], domain: Domain) -> None:
     """Refuse paths off the data's sphere, or on one where they would not meet data on their own derivatives."""
     name = "the domain, like the data of a SphereMaternKernel,"
     require_sphere_points(kernel, lambda: _points(observations, domain.probes(256)), name)
+    _warn_if_other_radius(observations, domain.probes(256))
     for item in observations if domain.sphere_radius is not None else ():
         if not is_tangent(item.op):
             raise ValueError(

@@ -52,6 +52,11 @@ class Covariance(Batched):
         return min([math.inf] + [part.smoothness for part in self._parts()])
 
     @property
+    def unconditioned(self) -> "Covariance":
+        """The prior's covariance if this is a posterior's, and otherwise itself."""
+        return self
+
+    @property
     def has_nugget(self) -> bool:
         """Whether K jumps where points coincide, so that it cannot be interpolated. See `split_nugget`."""
         return any(part.has_nugget for part in self._parts())

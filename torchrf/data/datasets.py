@@ -12,6 +12,7 @@ from torch.utils.data import Dataset, IterableDataset, default_collate, get_work
 
 from torchrf._core.checks import as_count
 from torchrf.data.items import Items
+from torchrf.data.maps import warn_if_variance_differs
 from torchrf.field import RandomField
 from torchrf.io import stored
 
@@ -35,6 +36,7 @@ class _Source:
         if return_params and not params:
             raise ValueError("return_params=True needs params= that say which parameters to draw")
         self._items = Items(field, seed, params)
+        warn_if_variance_differs(transform, self.field)
         self._transform, self._return_params = transform, bool(return_params)
 
     @property

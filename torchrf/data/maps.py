@@ -10,6 +10,8 @@ from torch.distributions import Distribution
 
 from torchrf._core.checks import as_constant, as_positive, as_real, require_finite
 from torchrf._core.devices import call_user, move_like, to_precise
+from torchrf.errors import warn_accuracy
+from torchrf.field import RandomField
 from torchrf.io import stored
 
 
@@ -22,7 +24,7 @@ def _number(value: Any, name: str) -> float:
     return float(tensor)
 
 
-@stored("transform/log_normal", numbers="mu sigma")
+@stored("transform/log_normal", numbers="mu sigma [_assumed_std?]")
 class LogNormal:
     """a = exp(μ + σ f), a positive coefficient such as a permeability. It keeps the values' shape.
 
@@ -36,6 +38,8 @@ class LogNormal:
         tensor([1.0000, 2.7183]...)
     """
 
+    _assumed_std: float | None = None
+
     def __init__(self, mu: float = 0.0, sigma: float = 1.0) -> None:
         self.mu, self.sigma = _number(mu, "mu"), as_positive(sigma, "sigma")
 
@@ -43,7 +47,9 @@ class LogNormal:
     def from_moments(cls, mean: float, std: float) -> "LogNormal":
         """The map that gives a this mean and standard deviation, for a centred field of variance 1."""
         variance = math.log1p((as_positive(std, "std") / as_positive(mean, "mean")) ** 2)
-        return cls(math.log(mean) - variance / 2, math.sqrt(variance))
+        made = cls(math.log(mean) - variance / 2, math.sqrt(variance))
+        made._assumed_std = 1.0
+        return made
 
     def __call__(self, values: Any) -> Tensor:
         return (self.mu + self.sigma * as_real(values, "values")).exp()
@@ -52,7 +58,7 @@ class LogNormal:
         return f"LogNormal(mu={self.mu:g}, sigma={self.sigma:g})"
 
 
-@stored("transform/two_phase", numbers="below above threshold")
+@stored("transform/two_phase", numbers="below above threshold [_assumed_std?]")
 class TwoPhase:
     """a = `above` where f > threshold, and `below` elsewhere: a medium of two materials, in f's shape.
 
@@ -68,6 +74,8 @@ class TwoPhase:
         tensor([ 3., 12.]...)
     """
 
+    _assumed_std: float | None = None
+
     def __init__(
         self,
         below: float = 0.0,
@@ -82,6 +90,8 @@ class TwoPhase:
             if not 0 < _number(fraction, "fraction") < 1:
                 raise ValueError(f"fraction must lie between 0 and 1, got {fraction}")
             threshold = -statistics.NormalDist().inv_cdf(fraction)
+            # Half lies above the mean at any variance.
+            self._assumed_std = None if fraction == 0.5 else 1.0
         self.below, self.above = _number(below, "below"), _number(above, "above")
         self.threshold = 0.0 if threshold is None else _number(threshold, "threshold")
 
@@ -138,6 +148,10 @@ class Marginal:
         levels = (torch.erfc(-standard / math.sqrt(2)) / 2).clamp(margin, 1 - margin)
         return move_like(call_user(self._quantiles, levels), values)
 
+    @property
+    def _assumed_std(self) -> float | None:
+        return float(self.std) if self.std.numel() == 1 else None
+
     def _quantiles(self, levels: Tensor) -> Tensor:
         if isinstance(self.distribution, Distribution):
             return self.distribution.icdf(levels)
@@ -147,3 +161,17 @@ class Marginal:
 
     def __repr__(self) -> str:
         return f"Marginal({self.distribution!r})"
+
+
+@torch.no_grad()
+def warn_if_variance_differs(transform: Any, field: RandomField) -> None:
+    """Warn where one of these maps was set up for a standard deviation that the field misses by over 10%."""
+    assumed = transform._assumed_std if isinstance(transform, LogNormal | TwoPhase | Marginal) else None
+    if assumed is not None:
+        covariance = field.covariance(field.domain.precise.probes(15))
+        typical = math.sqrt(float(covariance.diagonal(dim1=-2, dim2=-1).median()))
+        if abs(typical - assumed) > 0.1 * assumed:
+            warn_accuracy(
+                f"{transform!r} assumes a standard deviation of {assumed:g}, but the field's is about {typical:.3g}; "
+                f"wrap the kernel in scaled(kernel, {(assumed / max(typical, 1e-150)) ** 2:.3g})"
+            )

@@ -91,7 +91,9 @@ class Queue:
 
     def reason(self, taken: Candidate) -> str:
         """Why the cheapest candidate was taken."""
-        rival = next((self.candidates[place] for _, place, floor in sorted(self.heap) if not floor), None)
+        estimated = (self.candidates[place] for _, place, floor in sorted(self.heap) if not floor)
+        # A posterior may use one method in two ways.
+        rival = next((each for each in estimated if each.name != taken.name), None)
         against = f", against {rival.seconds:.2g} s for {rival.name!r}" if rival else ""
         if rival and rival.seconds < taken.seconds and not rival.method.fixed_basis:
             against += ", whose random basis must save more"

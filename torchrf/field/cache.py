@@ -46,7 +46,7 @@ class Measured:
     "field/plan_cache",
     objects="plan",
     numbers="warned_outside_ranges",
-    caches="measured structure told remeasurement_cache",
+    caches="measured structure told remeasurement_cache checked_cache",
 )
 class PlanCache:
     """A plan, and what has been measured of it at the kernel's present parameters."""

@@ -18,7 +18,7 @@ from torchrf.covariance.mean import Mean
 from torchrf.domains import Domain, FiniteDomain, Grid, LonLatGrid, Region
 from torchrf.expansions import Basis
 from torchrf.expansions.base import values_on
-from torchrf.field.checks import warn_if_truncated, warn_if_unresolved, warn_outside
+from torchrf.field.checks import warn_between_points, warn_if_truncated, warn_if_unresolved, warn_outside
 from torchrf.field.narrowing import basis_for
 from torchrf.field.queries import apply_operator, query_points, query_sets
 from torchrf.field.surface import on_domain
@@ -31,7 +31,7 @@ from torchrf.operators import Functionals, Operator
     objects="domain? _basis _kernel? _mean?",
     tensors="_selection?",
     numbers="validate _derivatives [_tol?]",
-    caches="_prepared_cache",
+    caches="_prepared_cache checked_cache",
 )
 class Path(torch.nn.Module):
     """Fixed functions f = mean + Σ zₖ wₖ, as `RandomField.sample`, `rsample` and `path` return them.
@@ -55,6 +55,8 @@ class Path(torch.nn.Module):
     coefficients: Tensor
     # The field's `tol`, where the paths must keep it and are not exact.
     _tol: float | None = None
+    # The calls that were checked between a finite domain's points, shared by all paths of one plan.
+    checked_cache: set | None = None
 
     def __init__(
         self,
@@ -145,6 +147,7 @@ class Path(torch.nn.Module):
                 basis, z, selection = taken, z.reshape(-1, z.shape[-1])[selection], None
         path = Path(basis, z, self.domain, kernel=self._kernel, mean=self._mean, validate=self.validate)
         path._derivatives, path._tol, path._selection = self._derivatives, self._tol, selection
+        path.checked_cache = self.checked_cache
         return path
 
     def __len__(self) -> int:
@@ -185,12 +188,7 @@ class Path(torch.nn.Module):
             # Raises SmoothnessError, unless the kernel is smoother along the axes in question.
             self._kernel.diagonal(at[:1])
         if readable(at.points) and len(at):
-            domain = self.domain and self.domain.precise
-            warn_outside(domain, at)
-            if self._kernel is not None and at.order > self._derivatives:
-                warn_if_truncated(self._kernel, self._basis, at, self._derivatives)
-            elif self._kernel is not None and domain is not None and self._tol is not None:
-                warn_if_unresolved(self._kernel, self._basis, at, domain, self._tol)
+            self._check(at)
         # A derivative magnifies the rounding of values on a lattice by a power of its spacing.
         differentiated = at.order > 0 or (self._derivatives > 0 and at.points.requires_grad)
         basis, state = self._working_basis, self._prepared(self._dtype(differentiated))
@@ -199,6 +197,18 @@ class Path(torch.nn.Module):
             mean = move(self._mean(at), values.device)
             values = values + (mean if sets is None else sets.own(mean))
         return self._finished(values, (len(at),))
+
+    def _check(self, at: Functionals) -> None:
+        kernel, domain = self._kernel, self.domain and self.domain.precise
+        warn_outside(domain, at)
+        if kernel is not None and at.order > self._derivatives:
+            warn_if_truncated(kernel, self._basis, at, self._derivatives)
+        elif kernel is not None and domain is not None and self._tol is not None:
+            if kernel.uneven_part is not None:
+                warn_if_unresolved(kernel, self._basis, at, domain, self._tol)
+            elif isinstance(domain, FiniteDomain):
+                self.checked_cache = set() if self.checked_cache is None else self.checked_cache
+                warn_between_points(kernel, self._basis, at, domain, self._tol, self.checked_cache)
 
     def _dtype(self, precise: bool = False) -> torch.dtype:
         z = self.coefficients
@@ -236,7 +246,9 @@ class Path(torch.nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         """Copies and saved paths are the same functions, cut loose from the autograd graph."""
-        state = map_tensors({**super().__getstate__(), "_prepared_cache": None}, Tensor.detach)
+        state = map_tensors(
+            {**super().__getstate__(), "_prepared_cache": None, "checked_cache": None}, Tensor.detach
+        )
         if isinstance(self.domain, Region):
             state["domain"] = self.domain._portable()
         return state

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchrf._core.batches import broadcast_shapes
+from torchrf._core.caching import cached
 from torchrf._core.checks import as_real, require_finite
 from torchrf._core.devices import move
-from torchrf._core.execution import readable
+from torchrf._core.execution import eager, readable
 from torchrf.covariance.mean import Mean
 from torchrf.errors import warn_accuracy
 from torchrf.expansions import Expansion
@@ -50,7 +51,7 @@ class PathMap(NamedTuple):
     def combine(self, frozen: Frozen, z: Tensor) -> Path:
         """The other half."""
         (covariance, basis), job, plan = frozen, self.job, self.cache.plan
-        return Path(
+        path = Path(
             basis,
             z,
             job.domain,
@@ -60,6 +61,9 @@ class PathMap(NamedTuple):
             tol=job.tol if plan.accuracy.error > 0 and not plan.expansion.fixed_size else None,
             validate=self.validate,
         )
+        if self.validate and eager():
+            path.checked_cache = cached(self.cache, "checked_cache", set)
+        return path
 
     def draw(self, frozen: Frozen, shape: torch.Size, generators: Iterable[torch.Generator | None]) -> Path:
         """Random paths of this shape from each generator, joined on the first axis. A random basis allows one."""

@@ -32,10 +32,16 @@ def draw_map(
         )
     values, nodes = drawable(f, domain, 3, resolution)
     ax = new_axes(size=(7.2, 3.4)) if ax is None else axes(ax)
+    ax.set(xlabel="longitude (°E)", ylabel="latitude (°N)")
     if isinstance(nodes, LonLatGrid):
         shown = ax.imshow(values[0], **{"origin": "upper", "extent": (0, 360, -90, 90), **style})
     else:
-        shown = dots(ax, to_lonlat(nodes.points), values[0], style)
-    ax.set(xlabel="longitude (°E)", ylabel="latitude (°N)", xlim=(0, 360), ylim=(-90, 90))
-    ax.set(xticks=np.arange(0, 361, 90), yticks=np.arange(-90, 91, 45), aspect=style.get("aspect", "equal"))
+        lon, lat = to_lonlat(nodes.points)
+        # A region gets a map of its own extent, also where it straddles 0°.
+        for east in ((lon + 180) % 360 - 180, lon):
+            if east.max() - east.min() < 120 and lat.max() - lat.min() < 60:
+                return dots(ax, (east, lat), values[0], style), len(values)
+        shown = dots(ax, (lon, lat), values[0], style)
+    ax.set(xlim=(0, 360), ylim=(-90, 90), xticks=np.arange(0, 361, 90), yticks=np.arange(-90, 91, 45))
+    ax.set_aspect(style.get("aspect", "equal"))
     return shown, len(values)

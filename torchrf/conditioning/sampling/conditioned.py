@@ -82,6 +82,10 @@ class Conditioned(Covariance):
         return self.prior.outputs
 
     @property
+    def unconditioned(self) -> Covariance:
+        return self.prior
+
+    @property
     def uneven_part(self) -> Covariance | None:
         return self.prior.uneven_part
 
