@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -140,10 +141,16 @@ def _call_on(name: str, call: bytes) -> Any:
         return function(*arguments)
 
 
+def _host_peak() -> int:
+    # On Linux `ru_maxrss` starts from the parent's peak, which is large late in a whole run.
+    if (status := Path("/proc/self/status")).exists():
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
 def peak_memory() -> str:
     """The most that this process has held. With a device, it says which memory that is."""
-    host = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    text = f"{host / 1e9:.2f} GB"
+    text = f"{_host_peak() / 1e9:.2f} GB"
     if _device.type == "cpu":
         return text
     peak = getattr(torch.get_device_module(_device), "max_memory_allocated", None)
