@@ -14,7 +14,7 @@ from torchrf.operators.partials import multi_indices, partial_at
 
 # At most this many points of a call have their variance checked: the roughest in each part of the domain.
 _CHECKED_POINTS = 256
-# Between the points of a finite domain, so many calls on a plan are checked, each at so many points. Loops pay no more.
+# Between the points of a finite domain, so many calls on a field are checked, each at so many points.
 _CHECKED_CALLS, _POINTS_BETWEEN = 4, 8
 # Where `tol` need not hold, a variance that is off by this share is still worth a warning.
 _GROSS = 0.1
@@ -71,7 +71,7 @@ def warn_if_unresolved(
 def warn_between_points(
     covariance: Covariance, basis: Basis, at: Functionals, domain: FiniteDomain, tol: float, checked: set
 ) -> None:
-    """Check the variance of values between a finite domain's points. `checked` remembers the plan's earlier calls."""
+    """Check the variance of values between a finite domain's points. `checked` holds the field's earlier calls."""
     if (
         len(checked) >= _CHECKED_CALLS
         or not at.is_pointwise

@@ -55,7 +55,7 @@ class Path(torch.nn.Module):
     coefficients: Tensor
     # The field's `tol`, where the paths must keep it and are not exact.
     _tol: float | None = None
-    # The calls that were checked between a finite domain's points, shared by all paths of one plan.
+    # The calls that were checked between a finite domain's points, shared by all paths of one field.
     checked_cache: set | None = None
 
     def __init__(
